@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers already fill the cores, and OpenMP threads that share a core spin against each other.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of public data sets: eht/, uvfits/, era5/, stations/ and cylinder/."""
+    folder = os.environ.get("NDMD_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set NDMD_TEST_DATA to the folder of public test data")
+    return Path(folder)
