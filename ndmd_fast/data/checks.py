@@ -1,0 +1,68 @@
+"""Turning what users pass into checked, read-only arrays."""
+
+import math
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ndmd_fast.errors import InputError
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def warn(message: str) -> None:
+    """Tell the user about their data, pointing at their own line of code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def read_only(values: np.ndarray) -> np.ndarray:
+    values.flags.writeable = False
+    return values
+
+
+def as_numbers(name: str, values: Any, dtype: type = np.float64) -> np.ndarray:
+    """Convert to float64 or complex128; masked entries become NaN."""
+    if values is None:
+        raise InputError(f"{name} is missing; pass an array of numbers")
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+    try:
+        kind = np.asarray(values).dtype.kind
+        if kind in "mM" or (kind == "c" and dtype is not np.complex128):
+            raise TypeError("it holds " + ("complex numbers" if kind == "c" else "dates or durations"))
+        return np.ma.filled(values.astype(dtype), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values, dtype)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must hold {'' if dtype is np.complex128 else 'real '}numbers: {error}") from None
+
+
+def require(name: str, values: np.ndarray, good: np.ndarray, what: str) -> None:
+    """Refuse an array unless every entry is `good`, naming the first that is not."""
+    if not good.all():
+        first = int(np.argmin(good))
+        raise InputError(f"{name} must be {what}, but {int((~good).sum()):,} of {good.size:,} entries are not "
+                         f"({name}[{first}] is {values[first]}); correct or remove those rows")
+
+
+def as_number(name: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:
+    """Check an option that is one finite number, by default not negative."""
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or (number < 0 and not signed) or (positive and number == 0):
+        wanted = "a positive number" if positive else "a finite number" if signed else "a number, zero or more"
+        raise InputError(f"{name} must be {wanted}, not {value!r}")
+    return number
+
+
+def listed(names: Any, most: int = 12) -> str:
+    """Names for a message, cut short where a file holds very many or very long ones."""
+    texts = [text if len(text := str(name)) <= 40 else text[:37] + "..." for name in names]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(text if text.isprintable() else repr(text) for text in texts[:most]) + more

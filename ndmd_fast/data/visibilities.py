@@ -1,0 +1,245 @@
+"""Interferometer data, and the steps that prepare it for a fit."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ndmd_fast.data.averaging import average_rows
+from ndmd_fast.data.checks import as_number, as_numbers, listed, read_only, require
+from ndmd_fast.data.scattering import sgra_kernel
+from ndmd_fast.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+COLUMNS = ("time", "u", "v", "vis", "sigma", "station1", "station2", "channel_hz")
+_UNITS = {"time": "h", "u": "wavelengths", "v": "wavelengths", "sigma": "Jy", "channel_hz": "Hz"}
+_METADATA = ("source", "ra_deg", "dec_deg", "frequency_hz", "mjd")
+BAND_MARK = "@"
+
+
+def site_of(station: str) -> str:
+    """The telescope behind a station name. Bands loaded together have gains of their own, as in "AA@227.1GHz"."""
+    return str(station).partition(BAND_MARK)[0]
+
+
+class FrameIndex(NamedTuple):
+    """Rows grouped into frames of one time stamp, and stations numbered in alphabetical order."""
+
+    times: np.ndarray  # (T,) hours
+    offsets: np.ndarray  # (T + 1,) frame t is rows offsets[t]:offsets[t + 1]
+    frame: np.ndarray  # (N,) the frame of each row
+    stations: tuple[str, ...]  # (S,)
+    station1: np.ndarray  # (N,) positions in `stations`
+    station2: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Visibilities:
+    """Stokes I visibilities, one row for each time, baseline and channel, sorted by time.
+
+    V(u, v) = Σ I(x, y) exp(+2πi(ux + vy)), with x east and y north. Arrays are read-only; every method returns a
+    new object and adds a line to `history`.
+
+    Attributes:
+        time: Hours from 0 UT of day `mjd`, running past 24.
+        u, v: Baseline in wavelengths, at the row's own frequency.
+        vis: Complex visibility in Jy.
+        sigma: Standard deviation of the real part, and of the imaginary part, in Jy.
+        station1, station2: Station names.
+        channel_hz: The frequency of each row; `frequency_hz` if not given.
+        frequency_hz: The frequency of the observation as a whole.
+        history: Where the data came from and what was done to them.
+    """
+
+    time: np.ndarray
+    u: np.ndarray
+    v: np.ndarray
+    vis: np.ndarray
+    sigma: np.ndarray
+    station1: np.ndarray
+    station2: np.ndarray
+    channel_hz: np.ndarray = field(default_factory=lambda: np.empty(0))
+    source: str = ""
+    ra_deg: float = 0.0
+    dec_deg: float = 0.0
+    frequency_hz: float = 230e9
+    mjd: int = 51544
+    history: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "source": str(self.source),
+            "ra_deg": as_number("ra_deg", self.ra_deg, signed=True),
+            "dec_deg": as_number("dec_deg", self.dec_deg, signed=True),
+            "frequency_hz": as_number("frequency_hz", self.frequency_hz, positive=True),
+            "mjd": int(as_number("mjd", self.mjd, signed=True)),
+            "history": (self.history,) if isinstance(self.history, str) else tuple(map(str, self.history)),
+        }
+        if checked["mjd"] != self.mjd:
+            raise InputError(f"mjd must be a whole day, not {self.mjd!r}; put the fraction into time, as hours")
+        columns = self._checked_columns()
+        order = np.argsort(columns["time"], kind="stable")
+        checked |= {name: read_only(values[order]) for name, values in columns.items()}
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _checked_columns(self) -> dict[str, np.ndarray]:
+        columns = {name: as_numbers(name, getattr(self, name)) for name in ("time", "u", "v", "sigma")}
+        columns["vis"] = as_numbers("vis", self.vis, np.complex128)
+        columns["channel_hz"] = as_numbers("channel_hz", self.channel_hz if np.size(self.channel_hz) else self.frequency_hz)
+        columns |= {name: np.asarray(getattr(self, name)).astype(str) for name in ("station1", "station2")}
+        shape = columns["vis"].shape
+        if len(shape) != 1 or not shape[0]:
+            raise InputError(f"vis must be a one-dimensional array with at least one row, but its shape is {shape}")
+        for name, values in columns.items():
+            if values.shape not in (shape, ()):
+                raise InputError(f"{name} has shape {values.shape} but vis has {shape}; give one entry for each row")
+            values = columns[name] = np.broadcast_to(values, shape)
+            if values.dtype.kind != "U":
+                require(name, values, np.isfinite(values), "finite")
+        for name in ("sigma", "channel_hz"):
+            require(name, columns[name], columns[name] > 0, "positive")
+        require("station2", columns["station2"], columns["station1"] != columns["station2"],
+                "another station than station1 (autocorrelations cannot be imaged)")
+        return columns
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        index = self._index
+        return (f"<Visibilities of {self.source or 'an unnamed source'} at {self.frequency_hz / 1e9:.4g} GHz: "
+                f"{len(self):,} rows, {len(index.stations)} stations, {len(index.times):,} times from "
+                f"{self.time[0]:.2f} to {self.time[-1]:.2f} h on MJD {self.mjd}>")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Copies sent to other processes come back writeable otherwise.
+        self.__dict__.update(state | {name: read_only(state[name]) for name in COLUMNS})
+
+    @cached_property
+    def _index(self) -> FrameIndex:
+        times, starts, frame = np.unique(self.time, return_index=True, return_inverse=True)
+        names, numbers = np.unique(np.concatenate([self.station1, self.station2]), return_inverse=True)
+        first, second = read_only(numbers).reshape(2, -1)
+        offsets = read_only(np.append(starts, len(self)))
+        return FrameIndex(read_only(times), offsets, read_only(frame), tuple(names.tolist()), first, second)
+
+    def _derive(self, step: str, **changes: Any) -> Visibilities:
+        return replace(self, history=(*self.history, step), **changes)
+
+    def _take(self, rows: np.ndarray, step: str) -> Visibilities:
+        """The rows that a mask or an index array picks."""
+        return self._derive(step, **{name: getattr(self, name)[rows] for name in COLUMNS})
+
+    def average(self, seconds: float = 0.0, *, channels: bool = False) -> Visibilities:
+        """Average complex visibilities with inverse-variance weights. All baselines of a bin get one time stamp.
+
+        Bins start afresh after each gap longer than a bin. A warning says when phases wander so much within bins that
+        amplitude is lost.
+
+        Args:
+            seconds: Length of a bin; 0 leaves the times as they are.
+            channels: Also merge all channels of a baseline, at their mean u and v. Otherwise each stays apart.
+        """
+        seconds = as_number("seconds", seconds, positive=not channels)
+        step = f"average(seconds={seconds:g}{', channels=True' if channels else ''})"
+        return self._derive(step, **average_rows(self, seconds, channels))
+
+    def inflate_sigma(self, fraction: float = 0.0, jy: float = 0.0) -> Visibilities:
+        """Add systematic error in quadrature: σ² + (fraction · |V|)² + jy². Average first, or it averages down."""
+        fraction, jy = as_number("fraction", fraction), as_number("jy", jy)
+        if fraction > 1:
+            raise InputError(f"fraction is a share of the amplitude, so {fraction:g} is {fraction:.0%}; "
+                             f"for {fraction:g}% pass {fraction / 100:g}")
+        sigma = np.sqrt(self.sigma**2 + (fraction * np.abs(self.vis)) ** 2 + jy**2)
+        return self._derive(f"inflate_sigma(fraction={fraction:g}, jy={jy:g})", sigma=sigma)
+
+    def select(
+        self,
+        *,
+        uv_min: float | None = None,
+        uv_max: float | None = None,
+        time_min: float | None = None,
+        time_max: float | None = None,
+        snr_min: float | None = None,
+        stations: str | Iterable[str] | None = None,
+        drop_stations: str | Iterable[str] | None = None,
+    ) -> Visibilities:
+        """Keep the rows that meet every condition. Bounds are inclusive.
+
+        Args:
+            uv_min, uv_max: Baseline length in wavelengths.
+            time_min, time_max: Hours, as in `time`.
+            snr_min: The least |V|/σ.
+            stations: Keep only baselines between these stations (a list, or names joined by commas).
+            drop_stations: Remove every baseline to these stations.
+        """
+        length = np.hypot(self.u, self.v)
+        bounds = [("uv_min", uv_min, length), ("uv_max", uv_max, length), ("time_min", time_min, self.time),
+                  ("time_max", time_max, self.time), ("snr_min", snr_min, np.abs(self.vis) / self.sigma)]
+        keep, terms, spans = np.ones(len(self), bool), [], []
+        for name, bound, values in bounds:
+            if bound is not None:
+                bound = math.inf if bound == math.inf else as_number(name, bound, signed=True)
+                keep &= values >= bound if name.endswith("min") else values <= bound
+                terms.append(f"{name}={bound:.10g}")
+                spans.append(f"; {name[:-4]} runs from {values.min():.4g} to {values.max():.4g}")
+        for name, names in (("stations", stations), ("drop_stations", drop_stations)):
+            if names is not None:
+                names = [part.strip() for part in names.split(",")] if isinstance(names, str) else list(map(str, names))
+                named = self._stations_named(names)
+                allowed = named if name == "stations" else ~named
+                keep &= allowed[self._index.station1] & allowed[self._index.station2]
+                terms.append(f"{name}={names!r}")
+        step = f"select({', '.join(terms)})"
+        if not keep.any():
+            raise InputError(f"{step} leaves no visibilities{''.join(dict.fromkeys(spans))}. "
+                             "Baselines are in wavelengths and times in hours; widen the selection")
+        return self._take(keep, step)
+
+    def _stations_named(self, names: list[str]) -> np.ndarray:
+        stations = self._index.stations
+        if unknown := sorted(set(names) - {*stations, *map(site_of, stations)}):
+            raise InputError(f"there is no station {listed(unknown)}; the data have {listed(stations, 40)}")
+        return np.array([station in names or site_of(station) in names for station in stations])
+
+    def deblur(self) -> Visibilities:
+        """Divide `vis` and `sigma` by the Gaussian scattering kernel towards Sgr A*, at each row's wavelength."""
+        if "deblur()" in self.history:
+            raise InputError("these data are already deblurred; a second deblur would sharpen them past the truth")
+        kernel = sgra_kernel(self.u, self.v, self.channel_hz)
+        if kernel.min() < 1e-30:
+            raise InputError(f"at {self.frequency_hz / 1e9:.4g} GHz the scattering towards Sgr A* leaves no signal on "
+                             "the longest baselines; select shorter ones (uv_max) first, or do not deblur")
+        return self._derive("deblur()", vis=self.vis / kernel, sigma=self.sigma / kernel)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything, as real-valued variables over the dimension `row`; `from_dataset` undoes it."""
+        import xarray as xr
+
+        variables = {name: ("row", getattr(self, name), {"units": _UNITS[name]} if name in _UNITS else {})
+                     for name in COLUMNS if name != "vis"}
+        variables["vis_real"] = ("row", self.vis.real, {"units": "Jy"})
+        variables["vis_imag"] = ("row", self.vis.imag, {"units": "Jy"})
+        attrs = {name: getattr(self, name) for name in _METADATA}
+        return xr.Dataset(variables, attrs=attrs | {"kind": "visibilities", "steps": json.dumps(self.history)})
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> Visibilities:
+        """Rebuild what `to_dataset` wrote."""
+        try:
+            fields = {name: dataset[name].values for name in COLUMNS if name != "vis"}
+            fields["vis"] = dataset["vis_real"].values + 1j * dataset["vis_imag"].values
+            fields |= {name: dataset.attrs[name] for name in _METADATA}
+            history = tuple(json.loads(dataset.attrs["steps"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"the dataset does not hold complete visibilities: {error}") from None
+        return cls(**fields, history=history)
