@@ -16,7 +16,7 @@ _RADII = np.linspace(0, 3.2, 97)
 _ORDERS = np.arange(17)
 _ANGLES = 192
 _OCTAVES = 3
-_LARGEST_EDDY = 0.8  # correlation length along the ring, in ring radii; it is half that across the ring
+_LARGEST_EDDY = 0.8  # correlation length along the ring, in ring radii; a little less across the ring
 _AXISYMMETRIC_POWER = 0.03  # holds the total flux's wander near 10 %, as in Sgr A*
 _TRAILING_TURN = 1.0  # eddies are at their strongest after this much rotation, in radians, so arms trail
 _ORBITAL_SPEED = 0.25  # in units of c, for Doppler beaming
@@ -107,7 +107,7 @@ class _ShearedField:
     def _eddies(self, octave: int, generation: int) -> np.ndarray:
         rng = np.random.default_rng([self.seed, octave, int(generation) % 2**63])
         length = _LARGEST_EDDY / 2**octave
-        smoothing = np.exp(-(((_RADII[:, None] - _RADII) / (length / 2)) ** 2))
+        smoothing = np.exp(-(((_RADII[:, None] - _RADII) / (0.75 * length)) ** 2))
         smoothing /= np.linalg.norm(smoothing, axis=1, keepdims=True)
         real, imaginary = smoothing @ rng.normal(size=(2, len(_RADII), len(_ORDERS)))
         power = np.exp(-0.5 * (_ORDERS * length) ** 2) * np.where(_ORDERS == 0, _AXISYMMETRIC_POWER, 1)
