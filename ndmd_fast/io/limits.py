@@ -1,0 +1,15 @@
+"""Limits on size. Each is checked before the memory is asked for."""
+
+from ndmd_fast.errors import InputError
+
+MAX_ROWS = 50_000_000  # visibilities or samples in one data set
+MAX_TEXT_BYTES = 2**30
+MAX_UNPACKED_BYTES = 2 * 2**30  # a compressed file is unpacked in memory
+MAX_LINE_CHARACTERS = 2**20
+MAX_COLUMNS = 10_000
+MAX_FITS_HEADER_BYTES = 64 * 2**20  # AIPS histories reach a few megabytes
+
+
+def check_rows(count: int, what: str, remedy: str) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"it holds {count:,} {what}, over the limit of {MAX_ROWS:,}; {remedy}")
