@@ -1,9 +1,12 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if not shutil.which("nvidia-smi"):
+    os.environ.setdefault("TRITON_INTERPRET", "1")  # read once, when Triton is imported
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and OpenMP threads that share a core spin against each other.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
