@@ -1,0 +1,104 @@
+"""The table of back ends. Each offers the functions of `kernels.reference`, with the same signatures."""
+
+import warnings
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import NamedTuple
+
+import torch
+
+from ndmd_fast.errors import InputError
+
+__all__ = ["BACKENDS", "describe_backends", "gain_kernels", "linear_kernels", "resolve_backend"]
+
+
+class Backend(NamedTuple):
+    """The subpackages that hold a back end's kernels; they are imported on first use."""
+
+    linear: str  # synthesis, nudft and modal_visibilities
+    gains: str
+
+
+BACKENDS = {
+    "reference": Backend("reference", "reference"),
+    "cpu": Backend("cpu", "cpu"),
+    "triton": Backend("triton", "reference"),
+    "cuda": Backend("triton", "cuda"),
+}
+_FASTEST_FIRST = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}
+
+
+@cache
+def _load(subpackage: str) -> ModuleType:
+    return import_module(f"{__name__}.{subpackage}")
+
+
+def linear_kernels(backend: str, dtype: torch.dtype) -> ModuleType:
+    """The synthesis and Fourier kernels of a resolved back end. Only the reference works in float64."""
+    return _load(BACKENDS[backend].linear if dtype == torch.float32 else "reference")
+
+
+def gain_kernels(backend: str) -> ModuleType:
+    """The gain solver of a resolved back end."""
+    return _load(BACKENDS[backend].gains)
+
+
+def _obstacle(backend: str, device: torch.device) -> str | None:
+    """Why a back end cannot run on a device, or None if it can."""
+    for subpackage in BACKENDS[backend]:
+        try:
+            reason = _load(subpackage).unavailable(device)
+        except (ImportError, OSError) as error:
+            reason = f"its {subpackage} kernels cannot be loaded ({error})"
+        if reason:
+            return str(reason)
+    return None
+
+
+def _choose(device: torch.device) -> str:
+    passed_over = []
+    chosen = "reference"
+    for backend in _FASTEST_FIRST.get(device.type, ()):
+        reason = _obstacle(backend, device)
+        if reason is None and device.type == "cuda":
+            reason = _load("selftest").first_use_check(backend, device)
+        if reason is None:
+            chosen = backend
+            break
+        passed_over.append(f"{backend!r} cannot be used: {reason}")
+    if passed_over:
+        message = f"Falling back to the slower {chosen!r} back end, because {'; '.join(passed_over)}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return chosen
+
+
+@cache
+def _resolve(name: str, device: torch.device) -> str:
+    if name == "auto":
+        return _choose(device)
+    if name not in BACKENDS:
+        raise InputError(f"backend={name!r} is unknown; choose 'auto' or one of {', '.join(map(repr, BACKENDS))}")
+    reason = _obstacle(name, device)
+    if reason is None and device.type == "cuda" and name != "reference":
+        reason = _load("selftest").first_use_check(name, device)
+    if reason:
+        raise InputError(f"backend={name!r} cannot run on {device}: {reason}. backend='auto' picks one that can")
+    return name
+
+
+def resolve_backend(name: str, device: torch.device | str) -> str:
+    """The back end that `name` means on `device`. A missing one is an error; "auto" warns once if it falls back."""
+    return _resolve(name, torch.device(device))
+
+
+def describe_backends() -> dict[str, str]:
+    """For each back end, "available: <what it is>" or "unavailable: <why>" on this machine."""
+    lines = {}
+    for name, backend in BACKENDS.items():
+        on_gpu = backend.linear == "triton" and torch.cuda.is_available()
+        if reason := _obstacle(name, torch.device("cuda" if on_gpu else "cpu")):
+            lines[name] = f"unavailable: {reason}"
+        else:
+            lines[name] = "available: " + "; ".join(_load(part).describe() for part in dict.fromkeys(backend))
+    return lines

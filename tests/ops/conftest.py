@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture(params=["reference"])
+def backend(request):
+    return request.param
