@@ -64,6 +64,8 @@ STATIONS = {
     )
 }
 
+EHT_CODES = {"AA": "ALMA", "AP": "APEX", "AZ": "SMT", "JC": "JCMT", "LM": "LMT", "SM": "SMA", "SP": "SPT"}
+
 _MEMBERS = {
     "eht2017": "ALMA APEX JCMT LMT PV SMA SMT SPT",
     "ngeht": "ALMA APEX BAJA CNI GAM GLT HAY JCMT KP LLA LMT OVRO SMA SMT SPT",

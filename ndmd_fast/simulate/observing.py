@@ -8,7 +8,17 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
-from ndmd_fast.simulate.arrays import ARRAYS, BEST_DURATION_HOURS, BEST_START_HOURS, SGR_A, Station, Target, named_array
+from ndmd_fast.simulate.arrays import (
+    ARRAYS,
+    BEST_DURATION_HOURS,
+    BEST_START_HOURS,
+    EHT_CODES,
+    SGR_A,
+    STATIONS,
+    Station,
+    Target,
+    named_array,
+)
 from ndmd_fast.simulate.checks import require_finite, require_non_negative, require_positive
 from ndmd_fast.simulate.coverage import copy_window, schedule, synthesise
 from ndmd_fast.simulate.gains import GainErrors
@@ -114,3 +124,12 @@ def _baseline_gains(rows: Visibilities, errors: GainErrors, seed: int) -> np.nda
     first, second = index.reshape(2, -1)
     gains = errors.draw(hours, stations.tolist(), seed)
     return gains[frame, first] * gains[frame, second].conj()
+
+
+def write_uvfits(data: Visibilities, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Save visibilities as a UVFITS file that `ndmd_fast.load` and eht-imaging read."""
+    from ndmd_fast.io import uvfits_writer
+
+    positions_m = {name: station.position_m for name, station in STATIONS.items()}
+    positions_m |= {code: positions_m[name] for code, name in EHT_CODES.items()}
+    uvfits_writer.write_uvfits(data, path, positions_m=positions_m, overwrite=overwrite)

@@ -37,6 +37,9 @@ class Scene(ABC):
     target: Target | None = None
     """Where on the sky the scene belongs, if it says."""
 
+    def __repr__(self) -> str:
+        return f"<Scene: {self.name}, {self.fov_uas:g} µas across>"
+
     def movie(self, hours: ArrayLike, npix: int = 64, fov_uas: float | None = None) -> xr.DataArray:
         """Frames (time, y, x) in Jy/pixel, laid out as those of `Result.movie`."""
         require_positive(npix=npix, fov_uas=fov_uas)
@@ -47,7 +50,7 @@ class Scene(ABC):
             raise InputError(f"cannot draw {len(times)} frames at npix={npix}; ask for fewer, whole pixels or frames")
         fov_uas, npix = fov_uas or self.fov_uas, int(npix)
         frames = np.empty((len(times), npix, npix))
-        for batch in _batches(len(times), npix**2):
+        for batch in _batches(len(times), max(npix, 128) ** 2):
             frames[batch] = self._draw(times[batch], npix, fov_uas)
         axis = sky_axis(npix, fov_uas)
         coordinates = {
@@ -82,7 +85,7 @@ class Scene(ABC):
         """East and north axes that are fine enough for this spatial frequency, and the frames on them."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FormulaScene(Scene):
     """A scene given by a formula about its own centre, from which it reaches no further than `reach_uas`."""
 
@@ -97,9 +100,6 @@ class FormulaScene(Scene):
             raise InputError(f"centre_uas must be a pair (east, north), not {self.centre_uas!r}")
         require_finite(centre_east=self.centre_uas[0], centre_north=self.centre_uas[1])
         object.__setattr__(self, "fov_uas", 2 * (self.reach_uas + float(np.abs(self.centre_uas).max())))
-
-    def __repr__(self) -> str:
-        return f"<Scene: {self.name}, {self.fov_uas:g} µas across>"
 
     def _draw(self, hours: np.ndarray, npix: int, fov_uas: float) -> np.ndarray:
         axis = sky_axis(npix, fov_uas)

@@ -1,0 +1,110 @@
+"""Writing visibilities as a UVFITS file in the AIPS layout."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from astropy.io import fits
+
+from ndmd_fast.atomic import atomic_path
+from ndmd_fast.data import Visibilities
+from ndmd_fast.errors import InputError
+
+_MAX_STATIONS = 255  # BASELINE is 256 × first + second
+_JD_OF_MJD_ZERO = 2400000.5
+_NOMINAL_BANDWIDTH_HZ = 2e9
+
+
+def write_uvfits(
+    data: Visibilities,
+    path: str | os.PathLike[str],
+    *,
+    positions_m: Mapping[str, Sequence[float]] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write Stokes I as RR = LL in one channel, in single precision. Every row keeps its u and v in wavelengths.
+
+    Stations that `positions_m` does not name are put at the Earth's centre, which u and v do not depend on.
+    """
+    names, numbers = np.unique(np.concatenate([data.station1, data.station2]), return_inverse=True)
+    if len(names) > _MAX_STATIONS:
+        raise InputError(f"UVFITS numbers at most {_MAX_STATIONS} stations, not {len(names)}; select fewer")
+    if unwritable := [name for name in names.tolist() if not (name.isascii() and name.isprintable())]:
+        raise InputError(f"UVFITS holds only ASCII station names; rename {', '.join(map(repr, unwritable))}")
+    date = str(np.datetime64("1858-11-17") + np.timedelta64(data.mjd, "D"))
+    hdus = fits.HDUList(
+        [
+            _groups(data, *(numbers.reshape(2, -1) + 1), date),
+            _antenna_table(names.tolist(), positions_m or {}, data.frequency_hz, date),
+            _frequency_table(),
+        ]
+    )
+    with atomic_path(path, overwrite=overwrite) as scratch:
+        hdus.writeto(scratch)
+
+
+def _groups(data: Visibilities, first: np.ndarray, second: np.ndarray, date: str) -> fits.GroupsHDU:
+    # AIPS wants the lower station number first; turning a baseline round conjugates it.
+    sign = np.where(first < second, 1, -1)
+    cells = np.zeros((len(data), 1, 1, 1, 1, 4, 3), np.float32)
+    # Each hand carries half the weight of their mean. The cross hands keep a weight of zero, which flags them.
+    cells[:, 0, 0, 0, 0, :2] = np.stack([data.vis.real, sign * data.vis.imag, 0.5 / data.sigma**2], axis=-1)[:, None]
+    steps = np.diff(np.unique(data.time)) * 3600
+    days, fraction = np.divmod(data.time / 24, 1)
+    parameters = [
+        ("UU---SIN", sign * data.u / data.frequency_hz),
+        ("VV---SIN", sign * data.v / data.frequency_hz),
+        ("WW---SIN", 0.0),
+        ("BASELINE", 256 * np.minimum(first, second) + np.maximum(first, second)),
+        ("DATE", _JD_OF_MJD_ZERO + data.mjd + days),
+        ("DATE", fraction),
+        ("INTTIM", np.median(steps) if len(steps) else 1.0),
+    ]
+    columns = [np.broadcast_to(values, len(data)) for _, values in parameters]
+    hdu = fits.GroupsHDU(fits.GroupData(cells, parnames=[name for name, _ in parameters], pardata=columns, bitpix=-32))
+
+    axes = [("COMPLEX", 1.0, 1.0), ("STOKES", -1.0, -1.0), ("FREQ", data.frequency_hz, _NOMINAL_BANDWIDTH_HZ)]
+    axes += [("IF", 1.0, 1.0), ("RA", data.ra_deg, 1.0), ("DEC", data.dec_deg, 1.0)]
+    for axis, (kind, value, step) in enumerate(axes, start=2):
+        hdu.header.update({f"CTYPE{axis}": kind, f"CRVAL{axis}": value, f"CDELT{axis}": step, f"CRPIX{axis}": 1.0})
+    for number in range(1, len(parameters) + 1):
+        hdu.header.update({f"PSCAL{number}": 1.0, f"PZERO{number}": 0.0})
+    hdu.header.update(OBJECT=_ascii(data.source), OBSRA=data.ra_deg, OBSDEC=data.dec_deg, EPOCH=2000.0, BUNIT="JY")
+    hdu.header.update({"DATE-OBS": date, "TELESCOP": "VLBI", "INSTRUME": "VLBI", "ORIGIN": "ndmd_fast"})
+    for step_taken in data.history:
+        hdu.header.add_history(_ascii(step_taken))
+    return hdu
+
+
+def _antenna_table(
+    names: list[str], positions_m: Mapping[str, Sequence[float]], frequency_hz: float, date: str
+) -> fits.BinTableHDU:
+    zeros = np.zeros(len(names))
+    columns = [
+        fits.Column("ANNAME", f"{max(8, *map(len, names))}A", array=names),
+        fits.Column("STABXYZ", "3D", "METERS", array=np.array([positions_m.get(name, (0, 0, 0)) for name in names])),
+        fits.Column("NOSTA", "1J", array=np.arange(len(names)) + 1),
+        fits.Column("MNTSTA", "1J", array=zeros),
+        fits.Column("STAXOF", "1E", "METERS", array=zeros),
+        fits.Column("POLTYA", "1A", array=["R"] * len(names)),
+        fits.Column("POLAA", "1E", "DEGREES", array=zeros),
+        fits.Column("POLTYB", "1A", array=["L"] * len(names)),
+        fits.Column("POLAB", "1E", "DEGREES", array=zeros),
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="AIPS AN", ver=1)
+    table.header.update(ARRAYX=0.0, ARRAYY=0.0, ARRAYZ=0.0, FRAME="ITRF", ARRNAM="VLBI", FREQ=frequency_hz)
+    table.header.update(RDATE=date, TIMSYS="UTC", DATUTC=0.0, UT1UTC=0.0, NUMORB=0, NOPCAL=0, NO_IF=1, FREQID=1)
+    return table
+
+
+def _frequency_table() -> fits.BinTableHDU:
+    cells = [("FRQSEL", "1J", 1), ("IF FREQ", "1D", 0.0), ("CH WIDTH", "1E", _NOMINAL_BANDWIDTH_HZ)]
+    cells += [("TOTAL BANDWIDTH", "1E", _NOMINAL_BANDWIDTH_HZ), ("SIDEBAND", "1J", 1)]
+    columns = [fits.Column(name, form, array=[value]) for name, form, value in cells]
+    table = fits.BinTableHDU.from_columns(columns, name="AIPS FQ", ver=1)
+    table.header["NO_IF"] = 1
+    return table
+
+
+def _ascii(text: str) -> str:
+    return "".join(letter if " " <= letter <= "~" else "?" for letter in text)
