@@ -1,0 +1,24 @@
+"""Scores and diagnostics for movies: a fit's, a rival's or the truth."""
+
+from ndmd_fast.analysis.flow import flow_similarity, mean_flow
+from ndmd_fast.analysis.images import align, blur
+from ndmd_fast.analysis.metrics import cross_correlation, dynamic_error, lpips, normalised_error, psnr, rmse, ssim
+from ndmd_fast.analysis.rotation import cylinder, keplerian_speed, pattern_speed, plot_cylinder
+
+__all__ = [
+    "align",
+    "blur",
+    "cross_correlation",
+    "cylinder",
+    "dynamic_error",
+    "flow_similarity",
+    "keplerian_speed",
+    "lpips",
+    "mean_flow",
+    "normalised_error",
+    "pattern_speed",
+    "plot_cylinder",
+    "psnr",
+    "rmse",
+    "ssim",
+]

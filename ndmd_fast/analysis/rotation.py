@@ -1,0 +1,120 @@
+"""Cylinder plots: a ring's brightness unrolled against time, and the speed at which its pattern turns."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage, optimize
+
+from ndmd_fast.analysis.frames import as_frames, elapsed, pixel_steps
+from ndmd_fast.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SOLAR_GRAVITATIONAL_SECONDS = 4.925491e-6  # GM/c³
+_KPC_LIGHT_SECONDS = 1.029271e11
+_MAX_ORDER = 16
+_STILL = 1e-6  # variation below this share of the brightness is rounding error
+
+
+def cylinder(
+    movie: xr.DataArray,
+    radius_uas: float | None = None,
+    *,
+    centre_uas: tuple[float, float] = (0.0, 0.0),
+    angles: int = 180,
+) -> xr.DataArray:
+    """Brightness (time, angle) on a circle about `centre_uas` = (east, north). Angles are degrees east of north.
+
+    The radius, kept in `attrs["radius_uas"]`, defaults to that at which the mean image is brightest.
+    """
+    steps, frames = pixel_steps(movie), as_frames(movie)
+    elapsed(movie)
+    y, x = movie["y"].values, movie["x"].values
+    east, north = centre_uas
+    room = min(east - x.min(), x.max() - east, north - y.min(), y.max() - north)
+    if not 0 < (room if radius_uas is None else radius_uas) <= room or angles < 4:
+        raise InputError(
+            f"a cylinder plot needs at least 4 angles and a circle inside the frame, where there is room for "
+            f"a radius of {max(room, 0):.3g}; change radius_uas or centre_uas, or draw a wider movie"
+        )
+    degrees = np.arange(angles) * 360 / angles
+    sin, cos = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+
+    def on_circles(image: np.ndarray, radii: np.ndarray | float) -> np.ndarray:
+        rows, columns = (north + radii * cos - y[0]) / steps[0], (east + radii * sin - x[0]) / steps[1]
+        return ndimage.map_coordinates(image, [rows, columns], order=3, mode="nearest")
+
+    if radius_uas is None:
+        radii = np.linspace(0, room, 4 * len(x))[1:]
+        profile = on_circles(frames.mean(0), radii[:, None]).mean(1)
+        # A source that peaks in the middle has no ring: take the circle that carries the most flux.
+        is_ring = radii[profile.argmax()] > abs(steps[1])
+        radius_uas = float(radii[(profile if is_ring else profile * radii).argmax()])
+    values = np.array([on_circles(frame, radius_uas) for frame in frames])
+    coordinates = {"time": movie["time"], "angle": ("angle", degrees, {"units": "degree"})}
+    return xr.DataArray(values, coordinates, ("time", "angle"), attrs=movie.attrs | {"radius_uas": radius_uas})
+
+
+def pattern_speed(unrolled: xr.DataArray) -> float:
+    """The rotation, in rad/h, that best carries the moving part of each row of a cylinder plot into the next.
+
+    Positive is counter-clockwise, from north through east. NaN if nothing moves, or with under three frames.
+    """
+    steps = np.diff(elapsed(unrolled))
+    if len(steps) < 2:
+        return math.nan
+    values = unrolled.transpose("time", "angle").values
+    orders = np.arange(1, min(_MAX_ORDER, (values.shape[1] - 1) // 2) + 1)
+    harmonics = np.fft.rfft(values, norm="forward")[:, orders]
+    close = steps < 1.5 * np.median(steps)  # pairs across a gap between scans would alias
+    # Centring the earlier and the later rows apart removes a still background without biasing the speed.
+    earlier, later = (rows[close] - rows[close].mean(0) for rows in (harmonics[:-1], harmonics[1:]))
+    if not abs(earlier).max() > _STILL * abs(values).max():
+        return math.nan
+    products, turns = later * earlier.conj(), np.outer(steps[close], orders)
+
+    def mismatch(speed: float) -> float:
+        return -float((products * np.exp(1j * speed * turns)).real.sum())
+
+    speeds, spacing = np.linspace(-np.pi, np.pi, 8 * _MAX_ORDER + 1, retstep=True)
+    best, step = min(speeds / np.median(steps), key=mismatch), spacing / np.median(steps)
+    found = optimize.minimize_scalar(mismatch, bounds=(best - step, best + step), options={"xatol": 1e-6 * step})
+    return float(found.x)
+
+
+def keplerian_speed(radius_uas: float, *, solar_masses: float = 4.0e6, distance_kpc: float = 8.15) -> float:
+    """The orbital rate in rad/h at an apparent radius, ignoring spin and lensing. The defaults are Sgr A*'s."""
+    if not all(0 < value < math.inf for value in (radius_uas, solar_masses, distance_kpc)):
+        raise InputError("radius_uas, solar_masses and distance_kpc must all be positive")
+    gravitational_seconds = solar_masses * _SOLAR_GRAVITATIONAL_SECONDS
+    radius_seconds = math.radians(radius_uas / 3.6e9) * distance_kpc * _KPC_LIGHT_SECONDS
+    return 3600 * math.sqrt(gravitational_seconds / radius_seconds**3)
+
+
+def plot_cylinder(unrolled: xr.DataArray, ax: "Axes | None" = None, *, keplerian: float | None = None) -> "Axes":
+    """Draw a cylinder plot with a line at its pattern speed and, if given, one at a `keplerian` rate in rad/h."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots()[1]
+    since, speed = elapsed(unrolled), pattern_speed(unrolled)
+    times, degrees = unrolled["time"].values, unrolled["angle"].values
+    values = unrolled.transpose("angle", "time").values
+    ax.pcolormesh(times, degrees, values, cmap="afmhot", shading="nearest", rasterized=True)
+
+    # Both lines pass through the brightest passing feature, and turn the way the pattern does.
+    angle, frame = np.unravel_index((values - values.mean(1, keepdims=True)).argmax(), values.shape)
+    lines = [(speed, "pattern", "magenta")] if math.isfinite(speed) else []
+    if keplerian is not None:
+        lines.append((-abs(keplerian) if speed < 0 else abs(keplerian), "Keplerian", "white"))
+    for rate, name, colour in lines:
+        track = (degrees[angle] + np.degrees(rate * (since - since[frame]))) % 360
+        track[1:][abs(np.diff(track)) > 180] = np.nan
+        ax.plot(times, track, "--", color=colour, linewidth=1.2, label=f"{name} {rate:.3g} rad/h")
+    if lines:
+        ax.legend(loc="upper right", fontsize="x-small", facecolor="0.2", labelcolor="white")
+    ax.set(xlabel="time (h)", ylabel="position angle (° east of north)", ylim=(0, 360), yticks=range(0, 361, 90))
+    return ax
