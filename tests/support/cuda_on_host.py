@@ -1,0 +1,49 @@
+"""Builds csrc/cuda against the stand-in runtime of host_cuda/, and runs launches in a sanitized process."""
+
+import io
+import os
+import shutil
+import struct
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ndmd_fast.kernels.cuda import launchers
+
+SOURCES = Path(__file__).parents[2] / "csrc" / "cuda"
+RUNTIME = Path(__file__).parent / "host_cuda"
+
+
+def build(source, output, *flags):
+    if not shutil.which("g++"):
+        pytest.skip("g++ is needed to run the CUDA kernel on host threads")
+    options = ["-std=c++20", "-O1", "-pthread", "-Wall", "-Wextra", "-Werror", f"-I{RUNTIME}", f"-I{SOURCES}", *flags]
+    subprocess.run(["g++", *options, "-x", "c++", source, "-o", output], check=True)
+    return output
+
+
+def build_sanitized(sanitizers, folder):
+    flags = f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all", "-g1"
+    return build(RUNTIME / "run_launch.cpp", folder / "run_launch", *flags)
+
+
+def launch_through(program, **environment):
+    """A stand-in for `launchers.launch` that raises RuntimeError with the report of a sanitizer."""
+
+    def launch(tensors, frames, stations, iterations):
+        arrays = [np.empty(0) if tensor is None else tensor.detach().numpy() for tensor in tensors]
+        shape = frames, launchers.block_threads(stations), launchers.shared_bytes(stations), stations, iterations
+        request = struct.pack("5q", *shape) + b"".join(
+            struct.pack("q", item.nbytes) + item.tobytes() for item in arrays
+        )
+        variables = os.environ | {"TSAN_OPTIONS": "halt_on_error=1"} | environment
+        run = subprocess.run([program], input=request, capture_output=True, env=variables, timeout=600)
+        if run.returncode or run.stderr:
+            raise RuntimeError(run.stderr.decode())
+        reply = io.BytesIO(run.stdout)
+        for array in arrays:
+            array[...] = np.frombuffer(reply.read(array.nbytes), array.dtype).reshape(array.shape)
+
+    return launch

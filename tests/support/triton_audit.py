@@ -1,0 +1,85 @@
+"""Makes Triton's interpreter show the faults that it otherwise hides.
+
+It runs one program at a time, reads any address, and multiplies in full float32 whatever precision was asked for.
+"""
+
+import numpy as np
+import torch
+
+
+def _tf32(values, *, rounded):
+    """Ten bits of mantissa. Triton rounds the leading part of a split, and the tensor cores truncate what they get."""
+    bits = np.ascontiguousarray(values).view(np.uint32) + np.uint32(0x1000 * rounded)
+    return (bits & np.uint32(0xFFFFE000)).view(np.float32)
+
+
+def tensor_core_product(left, right, precision):
+    if precision == "TF32":
+        return _tf32(left, rounded=False) @ _tf32(right, rounded=False)
+    assert precision == "TF32x3"
+    left_high, right_high = _tf32(left, rounded=True), _tf32(right, rounded=True)
+    left_low, right_low = _tf32(left - left_high, rounded=False), _tf32(right - right_high, rounded=False)
+    return left_low @ right_high + left_high @ right_low + left_high @ right_high
+
+
+class _Launch:
+    """The addresses that one launch touches."""
+
+    def __init__(self, arguments):
+        self.tensors = [item for item in arguments if isinstance(item, torch.Tensor)]
+        assert all(tensor.is_contiguous() for tensor in self.tensors)
+        self.read, self.writes = set(), {}
+
+    def _locate(self, addresses):
+        for index, tensor in enumerate(self.tensors):
+            start = tensor.data_ptr()
+            if start <= int(addresses.min()) and int(addresses.max()) < start + tensor.nbytes:
+                return index, (addresses.astype(np.int64) - start) // tensor.element_size()
+        raise AssertionError("an access lies outside every argument")
+
+    def note(self, pointers, mask, *, writing):
+        addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
+        if addresses.size:
+            index, elements = self._locate(addresses)
+            if writing:
+                self.writes.setdefault(index, []).append(elements)
+            else:
+                self.read.add(index)
+
+    def check_owners(self):
+        for index, elements in self.writes.items():
+            assert index not in self.read, "an output is also read, so programs could race"
+            counts = np.bincount(np.concatenate(elements), minlength=self.tensors[index].numel())
+            assert (counts == 1).all(), "each element of an output must be written exactly once"
+
+
+def install(monkeypatch):
+    """From now on every launch is checked for bounds and owners, and tl.dot rounds as tensor cores do."""
+    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+
+    from ndmd_fast.kernels.triton.launch import Kernel
+
+    call, load, store = Kernel.__call__, InterpreterBuilder.create_masked_load, InterpreterBuilder.create_masked_store
+    launches = []
+
+    def audited_call(kernel, grid, *arguments):
+        assert all(0 < length < 2**16 for length in grid(kernel.configs[0].kwargs))
+        launches.append(_Launch(arguments))
+        call(kernel, grid, *arguments)
+        launches.pop().check_owners()
+
+    def audited_load(builder, pointers, mask, *rest):
+        launches[-1].note(pointers, mask, writing=False)
+        return load(builder, pointers, mask, *rest)
+
+    def audited_store(builder, pointers, value, mask, *rest):
+        launches[-1].note(pointers, mask, writing=True)
+        return store(builder, pointers, value, mask, *rest)
+
+    def dot(builder, left, right, total, precision, *rest):
+        return TensorHandle(tensor_core_product(left.data, right.data, precision.name) + total.data, total.dtype.scalar)
+
+    monkeypatch.setattr(Kernel, "__call__", audited_call)
+    monkeypatch.setattr(InterpreterBuilder, "create_masked_load", audited_load)
+    monkeypatch.setattr(InterpreterBuilder, "create_masked_store", audited_store)
+    monkeypatch.setattr(InterpreterBuilder, "create_dot", dot)
