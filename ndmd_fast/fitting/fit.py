@@ -1,0 +1,83 @@
+"""The whole fit: load, search, refine, assess."""
+
+import os
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import torch
+
+from ndmd_fast.errors import FitWarning
+from ndmd_fast.fitting.data_types import load_data, set_up_for
+from ndmd_fast.fitting.isolation import isolated_torch
+from ndmd_fast.fitting.options import Options
+from ndmd_fast.fitting.outcome import Ending, conclude
+from ndmd_fast.fitting.provenance import open_checkpoint
+from ndmd_fast.result import Result
+from ndmd_fast.training import Progress, Recipe, train
+
+
+def fit(
+    data: Any,
+    *,
+    modes: int | None = None,
+    fov_uas: float | None = None,
+    gains: bool | float | Mapping[str, Any] = True,
+    flux: Any = None,
+    recipe: str | Recipe = "fast",
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    backend: str = "auto",
+    progress: bool = True,
+    data_terms: str | Sequence[str] | Mapping[str, float] | None = None,
+    holdout: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> Result:
+    """Fit a NeuralDMD model. Ctrl-C returns the best fit so far; a doubtful fit raises a `FitWarning`.
+
+    Args:
+        data: `Visibilities`, `Samples`, `Measurements`, or anything that `load` reads.
+        modes: How many dynamic modes. None lets the data choose, and 0 gives a still image.
+        fov_uas: Field of view in µas. None lets the data choose.
+        gains: Solve for station gains; False says that the data are calibrated. A number, or a mapping from
+            station to number, sets the prior width of log-amplitudes (0.1 is 10 %). A pair adds that of phases.
+        flux: Total flux in Jy, or a light curve (hours, Jy). By default it comes from the shortest baselines.
+        recipe: "fast", "paper" or a `Recipe`.
+        seed: The same seed gives the same result, on the same machine and number of threads.
+        device: "auto" takes a GPU if there is one; or "cpu", "cuda", "cuda:1".
+        backend: Which kernels: "auto", "cpu", "triton", "cuda" or "reference".
+        progress: Show a bar with χ² and the time left.
+        data_terms: Among "visibility" (the default), "amplitude", "closure_phase" and "log_closure_amplitude";
+            a mapping gives them weights.
+        holdout: The share of stations that a fit of `Samples` leaves out, to measure its error there.
+        checkpoint: A file that holds the state of the fit until it is finished.
+        resume: Go on from `checkpoint`, if it exists.
+    """
+    began = time.perf_counter()
+    options = Options.checked(modes, fov_uas, gains, flux, recipe, seed, device, backend, data_terms, holdout)
+    data = load_data(data)
+    set_up = set_up_for(data, options)
+    saved = open_checkpoint(checkpoint, resume, data, options)
+
+    with isolated_torch(options.seed), closing(Progress(progress, saved)) as bar:
+        try:
+            start = set_up.begin(data, options, bar)
+            bar.offer(lambda: start)
+            converged = train(
+                start.model, start.likelihood, start.schedule, penalty=start.penalty, progress=bar, checkpoint=saved
+            )
+            result = conclude(data, options, start, Ending.CONVERGED if converged else Ending.UNCONVERGED, bar)
+        except KeyboardInterrupt:
+            if bar.best_so_far is None:
+                raise
+            result, saved = conclude(data, options, bar.best_so_far(), Ending.INTERRUPTED, bar), None
+
+    if saved:
+        saved.discard()
+    result.provenance["seconds"] = time.perf_counter() - began
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result

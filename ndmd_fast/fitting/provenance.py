@@ -1,0 +1,57 @@
+"""What identifies a fit: for the record in its result, and for telling whose a checkpoint is."""
+
+import hashlib
+import json
+import os
+import platform
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import torch
+
+from ndmd_fast import __version__
+from ndmd_fast.errors import InputError
+from ndmd_fast.fitting.options import Options
+from ndmd_fast.training.checkpoint import Checkpoint
+
+
+def data_digest(data: Any) -> str:
+    """SHA-256 of the measurements themselves, whatever file or steps they came through."""
+    digest = hashlib.sha256()
+    for name, column in sorted(data.to_dataset().variables.items()):
+        digest.update(f"{name} {column.dtype} {column.shape}".encode())
+        digest.update(np.ascontiguousarray(column.values).tobytes())
+    return digest.hexdigest()
+
+
+def describe_fit(data: Any, options: Options) -> dict[str, Any]:
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {
+            "ndmd_fast": __version__,
+            "torch": str(torch.__version__),
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        },
+        "options": options.as_json(),
+        "backend": options.backend,
+        "device": str(options.device),
+        "threads": torch.get_num_threads(),
+        "data_sha256": data_digest(data),
+        "data_history": list(getattr(data, "history", ())),
+    }
+
+
+def open_checkpoint(
+    path: str | os.PathLike[str] | None, resume: bool, data: Any, options: Options
+) -> Checkpoint | None:
+    if path is None:
+        if resume:
+            raise InputError("resume=True needs checkpoint=, the file that the earlier fit was given")
+        return None
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"checkpoint must be the name of a file, not {path!r}")
+    identity = {name: json.dumps(value, sort_keys=True) for name, value in options.as_json().items()}
+    identity |= {"data": data_digest(data), "version of ndmd_fast": __version__}
+    return Checkpoint(path, identity, resume=resume)

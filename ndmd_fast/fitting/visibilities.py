@@ -1,0 +1,95 @@
+"""Visibilities in `fit`: the start, and the χ², gains and warnings at the end."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+import xarray as xr
+
+from ndmd_fast.data import Visibilities
+from ndmd_fast.fitting.data_types import Assessment
+from ndmd_fast.fitting.imaging import Imaging
+from ndmd_fast.fitting.imaging_advice import advise
+from ndmd_fast.fitting.options import Options
+from ndmd_fast.likelihood.gains import MarginalGains
+from ndmd_fast.likelihood.rows import Rows
+from ndmd_fast.likelihood.terms import TERM_NAMES, plain_term
+from ndmd_fast.likelihood.visibilities import RADIANS_PER_UAS, VisibilityLikelihood
+from ndmd_fast.result.labels import time_coordinate
+from ndmd_fast.training import Progress, Start
+from ndmd_fast.training.paper import paper_start
+
+_MOST_CLOSURES = 200_000  # of each kind in a reported χ²; a sample this large is good to about 1 %
+
+
+def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
+    imaging, recipe = Imaging(data, options), options.recipe
+    if recipe.start == "search":
+        from ndmd_fast.fitting.imaging_search import search
+
+        return search(imaging, progress)
+    domain = imaging.domain(options.fov_uas or _generous_fov_uas(imaging), recipe.npix or 64)
+    likelihood = imaging.likelihood(domain).requires_grad_(False)  # the paper's gains have no constant offsets
+    return paper_start(likelihood, domain, recipe, modes=imaging.modes, seed=options.seed, progress=progress)
+
+
+def _generous_fov_uas(imaging: Imaging) -> float:
+    """Three times the width of the Gaussian that the shortest resolving baselines suggest, and 4 to 16 beams."""
+    length, share = np.hypot(imaging.data.u, imaging.data.v), np.abs(imaging.data.vis) / imaging.flux.mean_jy
+    resolving = np.flatnonzero((share < 0.6) & (length > 0.04 * length.max()))
+    shortest = resolving[np.argsort(length[resolving])[: len(resolving) // 20 + 1]]
+    widths = 2 * np.sqrt(-np.log(2) * np.log(share[shortest].clip(0.05))) / (np.pi * length[shortest])
+    width_uas = np.median(widths) / RADIANS_PER_UAS if len(shortest) else 0.0
+    return float(np.clip(3 * width_uas, 4 * imaging.beam_uas, 16 * imaging.beam_uas))
+
+
+def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
+    likelihood, rows, model = cast(VisibilityLikelihood, start.likelihood), Rows.of(data), start.model
+    modes, dynamics = likelihood.locate(model.modes), model.dynamics(likelihood.times)
+    predicted, _, total = likelihood.predict(modes, dynamics)
+    domain = start.domain
+    if likelihood.flux.rule != "free":  # the scaling that fixed the flux becomes part of the model's unit
+        domain = replace(domain, value_scale=domain.value_scale / float(total))
+
+    sigma, prediction, gains = torch.tensor(data.sigma, device=predicted.device), predicted.cdouble(), None
+    freedom = 2.0 * len(data)
+    if likelihood.priors is not None:
+        solver = likelihood.gains or MarginalGains(rows, likelihood.priors, options.backend)
+        solution = solver.solve_thoroughly(prediction, sigma)
+        table, frame = (solution.log_gains + likelihood.priors.offsets()).exp(), solver.plan.frame_index
+        prediction = prediction * table[frame, solver.station1] * table[frame, solver.station2].conj()
+        gains = _gain_table(data, table.cpu().numpy(), time_coordinate(domain, data._index.times))
+        freedom -= float(solution.dof.sum())
+
+    terms = {name: plain_term(name, rows, sigma.device, most_closures=_MOST_CLOSURES) for name in TERM_NAMES}
+    chi2_terms = {name: float(term(prediction, sigma)[1]) for name, term in terms.items()}
+    chi2_terms["visibility"] *= 2 * len(data) / max(freedom, 1)
+    fitted = ["visibility"] if "visibility" in likelihood.weights else list(likelihood.weights)
+    assessment = Assessment(
+        domain=domain,
+        chi2=float(np.mean([chi2_terms[name] for name in fitted])),
+        chi2_terms=chi2_terms,
+        prediction=prediction.cpu().numpy(),
+        gains=gains,
+        notes={
+            "fov_uas": abs(domain.x_edges[0] - domain.x_edges[1]),
+            "npix": domain.shape[0],
+            "flux_rule": likelihood.flux.rule,
+            "degrees_of_freedom": freedom,
+        },
+    )
+    mean_image = torch.tensordot(dynamics.mean(0), modes, 1).cpu().numpy()
+    return replace(assessment, warnings=tuple(advise(Imaging(data, options), assessment, mean_image)))
+
+
+def _gain_table(data: Visibilities, gains: np.ndarray, time: xr.Variable) -> xr.DataArray:
+    index, present = data._index, np.zeros(gains.shape, bool)
+    present[index.frame, index.station1] = present[index.frame, index.station2] = True
+    return xr.DataArray(
+        np.where(present, gains, complex(np.nan, np.nan)),
+        {"time": time, "station": np.array(index.stations)},
+        ("time", "station"),
+        name="gains",
+        attrs={"long_name": "complex station gain"},
+    )

@@ -1,0 +1,99 @@
+"""Spatial modes as functions on [−1, 1]². x grows with an image's column and y with its row."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ndmd_fast.model.layers import Dense
+
+_VALUES_AT_ONCE = 1 << 24  # bounds the scratch memory of an evaluation at scattered points to 64 MB
+
+
+def pixel_centres(count: int, device: torch.device | str | None = None) -> Tensor:
+    """The centres of `count` equal cells that tile [−1, 1], in float64."""
+    return (2 * torch.arange(count, dtype=torch.float64, device=device) + 1) / count - 1
+
+
+class ModeField(nn.Module):
+    """All the modes in real form: `forward` maps points (P, 2), as (x, y), to float32 rows (C, P)."""
+
+    def on_grid(self, x: Tensor, y: Tensor) -> Tensor:
+        """The rows on a product grid: (nx,), (ny,) -> (C, ny, nx)."""
+        points = torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=-1)
+        return self(points.flatten(0, 1)).unflatten(1, (len(y), len(x)))
+
+    def freeze(self) -> "ModeField":
+        """The form that a result keeps. A search's temporary parametrisation returns its `LatticeModes`."""
+        return self
+
+
+class ModeNetwork(ModeField):
+    """The paper's coordinate network: a positional encoding of `bandwidth` octaves, then residual SiLU blocks."""
+
+    octaves: Tensor
+
+    def __init__(self, rows: int, *, width: int = 256, blocks: int = 4, bandwidth: int = 2, seed: int = 0):
+        super().__init__()
+        self.config = {"rows": rows, "width": width, "blocks": blocks, "bandwidth": bandwidth}
+        generator = torch.Generator().manual_seed(seed)
+        self.register_buffer("octaves", math.pi * 2 ** torch.arange(bandwidth, dtype=torch.float64), persistent=False)
+        self.first = Dense(2 + 4 * bandwidth, width, generator)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(Dense(width, width, generator), nn.SiLU(), Dense(width, width, generator))
+            for _ in range(blocks)
+        )
+        self.last = Dense(width, rows, generator)
+
+    def forward(self, points: Tensor) -> Tensor:
+        chunks = points.double().split(_VALUES_AT_ONCE // self.config["width"])
+        return torch.cat([self._rows(chunk) for chunk in chunks], dim=1)
+
+    def _rows(self, points: Tensor) -> Tensor:
+        angles = (points[:, :, None] * self.octaves).flatten(1)
+        hidden = self.first(torch.cat([points, angles.sin(), angles.cos()], dim=1).float())
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        return self.last(hidden).T
+
+
+class LatticeModes(ModeField):
+    """One layer of separable cosine features with a linear read-out: band-limited, and cheap on grids."""
+
+    def __init__(self, rows: int, ny: int, nx: int):
+        super().__init__()
+        self.config = {"rows": rows, "ny": ny, "nx": nx}
+        self.weights = nn.Parameter(torch.zeros(rows, ny, nx, dtype=torch.float32))
+
+    @classmethod
+    def from_values(cls, values: Tensor) -> "LatticeModes":
+        """The modes that take `values` (C, ny, nx) at the pixel centres."""
+        values = torch.as_tensor(values).detach()
+        rows, ny, nx = values.shape
+        down, across = (cosine_features(pixel_centres(n, values.device), n) / n for n in (ny, nx))
+        modes = cls(rows, ny, nx).to(values.device)
+        modes.weights.data.copy_(down.T @ values.double() @ across)
+        return modes
+
+    def forward(self, points: Tensor) -> Tensor:
+        rows, _, nx = self.weights.shape
+        parts = []
+        for chunk in points.split(max(1, _VALUES_AT_ONCE // (rows * nx))):
+            across, down = self._features(chunk[:, 0], chunk[:, 1])
+            parts.append(((down @ self.weights) * across).sum(2))
+        return torch.cat(parts, dim=1)
+
+    def on_grid(self, x: Tensor, y: Tensor) -> Tensor:
+        across, down = self._features(x, y)
+        return down @ (self.weights @ across.T)
+
+    def _features(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        _, ny, nx = self.weights.shape
+        return cosine_features(x, nx).to(self.weights.dtype), cosine_features(y, ny).to(self.weights.dtype)
+
+
+def cosine_features(positions: Tensor, count: int) -> Tensor:
+    """The first `count` cosines on [−1, 1], each of unit mean square: (P,) -> (P, count), float64."""
+    orders = torch.arange(count, dtype=torch.float64, device=positions.device)
+    inside = positions.double().clamp(-1, 1)  # beyond the edge a cosine would show a mirror image
+    return ((inside[:, None] + 1) * (math.pi / 2 * orders)).cos() * (1 + orders.clamp(max=1)).sqrt()

@@ -1,0 +1,48 @@
+"""The uncertainty of a fit, as draws of deviations from it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ndmd_fast.model.modes import LatticeModes
+from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dynamics
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """S draws of what to add to a model's own modes and rates, in the model's units. b keeps its fitted value."""
+
+    modes: Tensor  # (S, C, ny, nx) at the pixel centres of any lattice
+    omega: Tensor  # (S, M)
+    alpha: Tensor  # (S, M)
+
+    def __post_init__(self) -> None:
+        for name, dtype in (("modes", torch.float32), ("omega", torch.float64), ("alpha", torch.float64)):
+            object.__setattr__(self, name, torch.as_tensor(getattr(self, name)).detach().to("cpu", dtype))
+        draws, rows, _, _ = self.modes.shape
+        if not self.omega.shape == self.alpha.shape == (draws, rows // 2):
+            raise ValueError(f"omega and alpha must have shape {(draws, rows // 2)} to match the modes")
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+    def mode_deviations(self, draw: int) -> LatticeModes:
+        return LatticeModes.from_values(self.modes[draw])
+
+    def dynamics(self, draw: int, model: NeuralDMD, times: Tensor) -> Tensor:
+        """The dynamics (T, C) of one draw, in float64.
+
+        A mode fades from the forecast because its phase is lost, not its power. So the share that has faded comes
+        back here at a random phase, and the draws spread as far as the source varies.
+        """
+        fitted = model.spectrum()
+        drawn = fitted._replace(alpha=(fitted.alpha + self.alpha[draw]).clamp(max=0))
+        drawn = drawn._replace(omega=fitted.omega + self.omega[draw])
+        turns = torch.rand(len(model.fade), generator=torch.Generator().manual_seed(draw), dtype=torch.float64)
+        scrambled = drawn._replace(phase=drawn.phase + 2 * math.pi * turns)
+        faded = (-torch.expm1(-2 * model.fade * distance_from_window(times)[:, None])).sqrt()
+        dynamics = modal_dynamics(drawn, times, model.fade)
+        dynamics[:, 1:] += faded.repeat_interleave(2, dim=1) * modal_dynamics(scrambled, times, 0 * model.fade)[:, 1:]
+        return dynamics

@@ -1,0 +1,189 @@
+"""The result file: NetCDF-4, with a movie and the spectrum at the top for any CF reader, and the fit in groups.
+
+A SHA-256 of the file follows its last byte, where HDF5 ignores it. It is checked before the file is parsed, since
+HDF5 reads some kinds of damage without complaint. Tools that edit the file drop it, and the file stays readable.
+"""
+
+import hashlib
+import io
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ndmd_fast import __version__
+from ndmd_fast.atomic import atomic_path
+from ndmd_fast.errors import InputError
+from ndmd_fast.model import Domain, Posterior
+from ndmd_fast.model.storage import describe_model, rebuild_model
+from ndmd_fast.result.data_kinds import class_of, kind_of
+from ndmd_fast.training.recipes import Recipe
+
+if TYPE_CHECKING:
+    from ndmd_fast.result.result import Result
+
+FORMAT, FORMAT_VERSION = "ndmd_fast result", 1
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SEAL, _DIGEST_BYTES = b"ndmd_fast sha256", 32
+
+
+def global_attrs(result: "Result") -> dict[str, str]:
+    steps = [*result.provenance.get("data_history", ()), f"{result.provenance.get('created', '')} fitted by ndmd_fast"]
+    return {
+        "Conventions": "CF-1.9",
+        "title": _storable(f"NeuralDMD reconstruction of {getattr(result.data, 'source', '') or result.domain.name}"),
+        "source": f"ndmd_fast {__version__}",
+        "history": _storable("\n".join(steps)),
+    }
+
+
+def _storable(text: str) -> str:
+    """File names may hold bytes that are not UTF-8, and HDF5 text ends at a NUL."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", " ")
+
+
+def to_bytes(groups: Mapping[str, xr.Dataset]) -> bytes:
+    """Build the file in memory: HDF5 does not recover cleanly from a full disk, and a plain write does."""
+    buffer = io.BytesIO()
+    for number, (group, dataset) in enumerate(groups.items()):
+        encoding = {name: _encoding(variable, name in dataset.dims) for name, variable in dataset.variables.items()}
+        dataset.to_netcdf(buffer, "a" if number else "w", group=group, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    return buffer.getvalue()
+
+
+def _encoding(variable: xr.Variable, is_axis: bool) -> dict[str, Any]:
+    encoding: dict[str, Any] = {"_FillValue": None} if is_axis else {}
+    if variable.dtype.kind == "U":
+        encoding["dtype"] = "S1"  # fixed-width text can be compressed
+    if variable.ndim and variable.size and variable.dtype.kind != "O":
+        encoding |= {"zlib": True, "complevel": 1, "shuffle": True}
+    return encoding
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes, overwrite: bool) -> None:
+    with atomic_path(path, overwrite=overwrite) as scratch:
+        scratch.write_bytes(content)
+
+
+def write_result(result: "Result", overview: xr.Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
+    architecture, weights = describe_model(result.model)
+    description = {
+        "model": architecture,
+        "domain": asdict(result.domain),
+        "recipe": asdict(result.recipe),
+        "data_kind": kind_of(result.data),
+        "chi2": result.chi2,
+        "chi2_terms": result.chi2_terms,
+        "warnings": result.warnings,
+        "provenance": result.provenance,
+    }
+    groups = {
+        "weights": _from_arrays(weights),
+        "data": result.data.to_dataset(),
+        "prediction": _split_complex(xr.DataArray(result.prediction)),
+        "training": result.history,
+    }
+    if result.posterior is not None:
+        groups["posterior"] = _from_arrays({name: draws.numpy() for name, draws in vars(result.posterior).items()})
+    if result.gains is not None:
+        groups["gains"] = _split_complex(result.gains)
+    if result.holdout is not None:
+        groups["holdout"] = result.holdout
+    overview.attrs = global_attrs(result) | {"format": FORMAT, "format_version": np.int32(FORMAT_VERSION)}
+    overview.attrs["fit"] = json.dumps(description | {"groups": list(groups)}, default=lambda value: value.tolist())
+    content = to_bytes({"/": overview, **groups})
+    write_bytes(path, content + _SEAL + hashlib.sha256(content).digest(), overwrite)
+
+
+def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of a `Result`."""
+    try:
+        content = _read_checked(Path(path).expanduser())
+        return _parse(content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # HDF5, xarray, JSON and torch each have their own ways to refuse
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: the result is damaged or cut short ({cause}); copy it again or refit") from error
+
+
+def _read_checked(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
+                raise InputError("this is not a result file, or its start is damaged; data files are opened by load")
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the name") from None
+    body, seal = content[: -len(_SEAL) - _DIGEST_BYTES], content[-len(_SEAL) - _DIGEST_BYTES :]
+    if seal.startswith(_SEAL) and seal != _SEAL + hashlib.sha256(body).digest():
+        raise InputError("the result is damaged, as its checksum does not match; copy it again or refit")
+    return content
+
+
+def _parse(content: bytes) -> dict[str, Any]:
+    def group(name: str, decode_times: bool = True) -> xr.Dataset:
+        options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": decode_times, "decode_timedelta": False}
+        dataset = xr.load_dataset(io.BytesIO(content), group=name, **options).drop_encoding()
+        texts = {key: values.astype(str) for key, values in dataset.variables.items() if values.dtype.kind == "O"}
+        return dataset.assign(texts)
+
+    fit = _description(content)
+    stored = fit["groups"]
+    return {
+        "model": rebuild_model(fit["model"], _to_arrays(group("weights"))),
+        "domain": Domain(**{name: _as_tuples(value) for name, value in fit["domain"].items()}),
+        "posterior": Posterior(**_to_arrays(group("posterior"))) if "posterior" in stored else None,
+        "data": class_of(fit["data_kind"]).from_dataset(group("data")),
+        "prediction": _join_complex(group("prediction")).values,
+        "chi2": fit["chi2"],
+        "chi2_terms": fit["chi2_terms"],
+        "gains": _join_complex(group("gains", decode_times=False)).rename("gains") if "gains" in stored else None,
+        "holdout": group("holdout") if "holdout" in stored else None,
+        "history": group("training"),
+        "warnings": tuple(fit["warnings"]),
+        "recipe": Recipe(**fit["recipe"]),
+        "provenance": fit["provenance"],
+    }
+
+
+def _description(content: bytes) -> dict[str, Any]:
+    import h5netcdf
+
+    with h5netcdf.File(io.BytesIO(content), "r") as file:
+        attrs = dict(file.attrs)
+    if attrs.get("format") != FORMAT:
+        raise InputError("this is not a result that ndmd_fast saved; data files are opened by load")
+    if (version := int(attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"the result has format version {version}, which is newer than the {FORMAT_VERSION} that "
+            f"ndmd_fast {__version__} reads; upgrade ndmd_fast"
+        )
+    return json.loads(attrs["fit"])
+
+
+def _from_arrays(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    return xr.Dataset({name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()})
+
+
+def _to_arrays(dataset: xr.Dataset) -> dict[str, Any]:
+    return {str(name): variable.values for name, variable in dataset.variables.items()}
+
+
+def _split_complex(array: xr.DataArray) -> xr.Dataset:
+    parts = {"real": array.real} | ({"imag": array.imag} if array.dtype.kind == "c" else {})
+    return xr.Dataset(parts, attrs=array.attrs)
+
+
+def _join_complex(parts: xr.Dataset) -> xr.DataArray:
+    values = parts["real"].values + 1j * parts["imag"].values if "imag" in parts else parts["real"].values
+    return xr.DataArray(values, parts.coords, parts["real"].dims, attrs=parts.attrs)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

@@ -1,0 +1,199 @@
+"""What `fit` returns."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ndmd_fast.errors import InputError
+from ndmd_fast.model import Domain, NeuralDMD, Posterior
+from ndmd_fast.result import export, netcdf
+from ndmd_fast.result.frames import Frames
+from ndmd_fast.result.grid import Grid, check_size
+from ndmd_fast.result.labels import time_coordinate, value_attrs, variable_name
+from ndmd_fast.result.spectrum import Ranking, complex_modes, mode_coordinate, rank_modes, spectrum_table
+from ndmd_fast.training.recipes import Recipe
+
+_MOST_DEFAULT_TIMES = 4096
+_PREVIEW_VALUES = 1 << 20
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """A fitted model, which can be evaluated at any time and place.
+
+    Methods that return images take a grid: `npix` pixels a side over the fitted field (for visibilities, over
+    `fov_uas` if given), or the axes `x` and `y`. `time` defaults to `times`.
+
+    Attributes:
+        chi2: Reduced χ², about 1 for a good fit.
+        chi2_terms: For visibilities, that of the visibilities, amplitudes, closure phases and log closure amplitudes.
+        gains: Complex gains (time, station), NaN where a station is absent; None if none were solved for.
+        prediction: The model at each row of `data`, with the gains applied.
+        holdout: The error at the data that were left out, if any were.
+        history: Loss and χ² at each step.
+        warnings: Reasons to doubt the fit, and what to change.
+        provenance: Options, versions, the data's origin, and what the fit chose.
+    """
+
+    model: NeuralDMD
+    domain: Domain
+    posterior: Posterior | None
+    data: Any
+    prediction: np.ndarray
+    chi2: float
+    chi2_terms: dict[str, float]
+    gains: xr.DataArray | None
+    holdout: xr.Dataset | None
+    history: xr.Dataset
+    warnings: tuple[str, ...]
+    recipe: Recipe
+    provenance: dict[str, Any]
+
+    @property
+    def times(self) -> np.ndarray:
+        """The observed times, or 4,096 of them if there are more."""
+        return _thinned(np.unique(self.data.time), _MOST_DEFAULT_TIMES)
+
+    @property
+    def spectrum(self) -> xr.Dataset:
+        """omega, omega_error, alpha, fade and amplitude of the dynamic modes, strongest first.
+
+        Rates are per hour, or per unit of the data's time if that is a plain number.
+        """
+        return spectrum_table(self.model, self.domain, self.posterior, self._ranking)
+
+    def movie(
+        self,
+        time: ArrayLike | None = None,
+        npix: int | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        fov_uas: float | None = None,
+    ) -> xr.DataArray:
+        """The field (time, y, x), in Jy/pixel or the samples' unit. Times after the data are the forecast."""
+        frames = self._frames(time, npix, x, y, fov_uas)
+        return self._labelled(frames.fitted(), frames, "{}")
+
+    def std(
+        self,
+        time: ArrayLike | None = None,
+        npix: int | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        fov_uas: float | None = None,
+    ) -> xr.DataArray:
+        """The posterior standard deviation of each value of `movie`."""
+        posterior, frames = self._require_posterior(), self._frames(time, npix, x, y, fov_uas)
+        spread = self._labelled(frames.spread(posterior), frames, "standard deviation of {}")
+        return spread.rename(f"{spread.name}_std")
+
+    def sample_movies(
+        self,
+        time: ArrayLike | None = None,
+        npix: int | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        fov_uas: float | None = None,
+        count: int | None = None,
+    ) -> xr.DataArray:
+        """Movies drawn from the posterior (draw, time, y, x): the first `count` of those that the fit kept."""
+        posterior, frames = self._require_posterior(), self._frames(time, npix, x, y, fov_uas)
+        count = len(posterior) if count is None else count
+        if not isinstance(count, Integral) or not 1 <= count <= len(posterior):
+            raise InputError(
+                f"count must be from 1 to {len(posterior)}, not {count!r}; "
+                "to keep more, raise the recipe's posterior_draws="
+            )
+        check_size(count, len(frames.time), *frames.grid.shape)
+        return self._labelled(torch.stack(list(frames.draws(posterior, count))), frames, "posterior draw of {}")
+
+    def modes(
+        self,
+        npix: int | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        fov_uas: float | None = None,
+    ) -> xr.DataArray:
+        """Complex modes (mode, y, x), numbered as in `spectrum`; mode 0 is the static one.
+
+        With t counted from the first observation, the movie is modes[0] + 2 Re Σⱼ modes[j] exp((αⱼ + iωⱼ) t).
+        """
+        grid = Grid(self.domain, npix, x, y, fov_uas)
+        modes = complex_modes(self.model, grid)[np.r_[0, self._ranking.order + 1]]
+        coords = {"mode": mode_coordinate(0, len(modes) - 1), **grid.coords()}
+        return xr.DataArray(modes, coords, tuple(coords), "modes", value_attrs(self.domain, "modes of {}"))
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write everything to one NetCDF file, which `open_result` reads."""
+        ny, nx = Grid(self.domain).shape
+        preview = self.movie(_thinned(self.times, max(_PREVIEW_VALUES // (ny * nx), 2)))
+        netcdf.write_result(self, xr.merge([preview.to_dataset(name="movie"), self.spectrum]), path, overwrite)
+
+    def export_movie(
+        self,
+        path: str | os.PathLike[str],
+        time: ArrayLike | None = None,
+        npix: int | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        fov_uas: float | None = None,
+        std: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the movie for eht-imaging (.h5, .hdf5), or as CF NetCDF (.nc), there with its `std` if asked."""
+        write = export.writer_for(path, self.domain, std)
+        fields = [method(time, npix, x=x, y=y, fov_uas=fov_uas) for method in (self.movie, self.std)[: 1 + std]]
+        netcdf.write_bytes(path, write(self, fields), overwrite)
+
+    def __repr__(self) -> str:
+        count = len(self.model.fade)
+        doubts = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" if self.warnings else ""
+        return f"<Result: {count} dynamic mode{'s' * (count != 1)}, χ² {self.chi2:.3g}{doubts}, of {self.data!r}>"
+
+    def _repr_html_(self) -> str:
+        from ndmd_fast.result.display import notebook_html
+
+        return notebook_html(self)
+
+    @cached_property
+    def _ranking(self) -> Ranking:
+        return rank_modes(self.model, self.domain)
+
+    def _require_posterior(self) -> Posterior:
+        if self.posterior is None:
+            raise InputError(
+                "this fit has no error bars: they come from a finished fit with recipe='fast' and posterior_draws > 0"
+            )
+        return self.posterior
+
+    def _frames(self, time: ArrayLike | None, *grid: Any) -> Frames:
+        return Frames(
+            self.model, Grid(self.domain, *grid), self.domain.parse_time(self.times if time is None else time)
+        )
+
+    def _labelled(self, values: torch.Tensor, frames: Frames, description: str) -> xr.DataArray:
+        coords = {"time": time_coordinate(self.domain, frames.time), **frames.grid.coords()}
+        dims = ("draw", *coords)[-values.ndim :]
+        attrs = value_attrs(self.domain, description)
+        return xr.DataArray(values.numpy(force=True), coords, dims, variable_name(self.domain), attrs)
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` wrote. No code in the file is run."""
+    return Result(**netcdf.read_result(path))
+
+
+def _thinned(times: np.ndarray, most: int) -> np.ndarray:
+    return times if len(times) <= most else times[np.linspace(0, len(times) - 1, most).round().astype(int)]

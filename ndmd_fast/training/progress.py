@@ -1,0 +1,92 @@
+"""What a running fit tells the outside: a progress bar, its history, and its best model so far."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from ndmd_fast.training.checkpoint import Checkpoint
+from ndmd_fast.training.start import Start
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
+_COLUMNS = {"loss": "objective", "chi2": "reduced chi-squared", "learning_rate": "step size"}
+
+
+class Progress:
+    """A fit goes through named stages. Each has a bar, and adds rows to the history."""
+
+    def __init__(self, visible: bool = True, checkpoint: Checkpoint | None = None):
+        self.best_so_far: Callable[[], Start] | None = None
+        self._visible, self._checkpoint = visible, checkpoint
+        self._bar: tqdm | None = None
+        self._stage, self._done = "", 0
+        self._stages: list[str] = []
+        self._rows: list[list[float]] = []
+
+    def aside(self) -> "Progress":
+        """A bar for work that does not look at the data, and so has no place in the history."""
+        return Progress(self._visible)
+
+    def stage(self, name: str, total: int, done: int = 0) -> None:
+        """Begin a stage of at most about `total` steps."""
+        self.close()
+        self._stage, self._done = name, done
+        if self._visible:
+            self._bar = tqdm(desc=name, total=total, initial=done, leave=False, bar_format=_BAR, dynamic_ncols=True)
+
+    def advance(self, steps: int = 1, *, chi2: float | None = None, loss: float = math.nan) -> None:
+        """Move the bar on. With `chi2`, add a row to the history too."""
+        self.show(self._done + steps, chi2)
+        if chi2 is not None:
+            self.record(loss=[float(loss)], chi2=[float(chi2)], learning_rate=[math.nan])
+
+    def offer(self, make_start: Callable[[], Start]) -> None:
+        """Say how to build the best fit so far. It is called only after Ctrl-C."""
+        self.best_so_far = make_start
+
+    def remember(self, name: str, compute: Callable[[], Mapping[str, np.ndarray]]) -> Mapping[str, np.ndarray]:
+        """`compute()`, kept in the checkpoint if there is one, so that a resumed search skips it."""
+        if self._checkpoint is None:
+            return compute()
+        arrays, history = self._checkpoint.recall(name), self._checkpoint.recall(f"{name} history")
+        if arrays and history:
+            self._stages += history["stages"].tolist()
+            self._rows += history["rows"].tolist()
+            return arrays
+        known = len(self._rows)
+        computed = compute()
+        history = {"stages": np.array(self._stages[known:], str), "rows": np.array(self._rows[known:])}
+        self._checkpoint.write({name: computed, f"{name} history": history})
+        return computed
+
+    def show(self, done: int, chi2: float | None) -> None:
+        self._done = done
+        if self._bar is not None:
+            if chi2 is not None:
+                self._bar.set_postfix_str(f"χ² {chi2:.4g}", refresh=False)
+            self._bar.total = max(self._bar.total, done)
+            self._bar.update(done - self._bar.n)
+
+    def record(self, *, loss: ArrayLike, chi2: ArrayLike, learning_rate: ArrayLike) -> None:
+        rows = np.column_stack([loss, chi2, learning_rate])
+        self._stages += [self._stage] * len(rows)
+        self._rows += np.where(np.isfinite(rows), rows, np.nan).tolist()
+
+    def history(self) -> "xr.Dataset":
+        import xarray as xr
+
+        columns = np.reshape(self._rows, (-1, len(_COLUMNS))).T
+        table = {name: ("step", columns[k], {"long_name": label}) for k, (name, label) in enumerate(_COLUMNS.items())}
+        steps = np.arange(len(self._rows), dtype=np.int32)
+        return xr.Dataset(table, {"step": steps, "stage": ("step", np.array(self._stages, str))})
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
