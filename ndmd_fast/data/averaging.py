@@ -88,6 +88,8 @@ def _warn_of_lost_coherence(
         return
     loss = np.quantile(1 - np.sqrt(np.maximum(kept_power[clear], 0) / signal_power[clear]), 0.75)
     if loss > _TOLERATED_LOSS:
-        warn(f"averaging lost {loss:.0%} or more of the amplitude in a quarter of the strong visibilities, because "
-             f"phases change within a bin; average over fewer seconds{' or keep channels apart' if channels else ''}, "
-             "or not at all: the fit solves for station phases at every time stamp")
+        warn(
+            f"averaging lost {loss:.0%} or more of the amplitude in a quarter of the strong visibilities, because "
+            f"phases change within a bin; average over fewer seconds{' or keep channels apart' if channels else ''}, "
+            "or not at all: the fit solves for station phases at every time stamp"
+        )

@@ -1,6 +1,7 @@
 """Turning what users pass into checked, read-only arrays."""
 
 import math
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -10,7 +11,8 @@ import numpy as np
 
 from ndmd_fast.errors import InputError
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_DLPACK_CPU = 1
 
 
 def warn(message: str) -> None:
@@ -26,12 +28,24 @@ def read_only(values: np.ndarray) -> np.ndarray:
     return values
 
 
+def on_host(values: Any) -> Any:
+    """Bring tensors, CuPy arrays and whatever else speaks DLPack to NumPy; leave the rest as it is."""
+    if isinstance(values, np.ndarray) or not hasattr(values, "__dlpack_device__"):
+        return values
+    if hasattr(values, "detach"):
+        return values.detach().cpu().resolve_conj().numpy()
+    if values.__dlpack_device__()[0] == _DLPACK_CPU:
+        return values if hasattr(values, "__array__") else np.from_dlpack(values)
+    import torch
+
+    return torch.from_dlpack(values).cpu().numpy()
+
+
 def as_numbers(name: str, values: Any, dtype: type = np.float64) -> np.ndarray:
     """Convert to float64 or complex128; masked entries become NaN."""
     if values is None:
         raise InputError(f"{name} is missing; pass an array of numbers")
-    if hasattr(values, "detach"):
-        values = values.detach().cpu()
+    values = on_host(values)
     try:
         kind = np.asarray(values).dtype.kind
         if kind in "mM" or (kind == "c" and dtype is not np.complex128):
@@ -45,8 +59,10 @@ def require(name: str, values: np.ndarray, good: np.ndarray, what: str) -> None:
     """Refuse an array unless every entry is `good`, naming the first that is not."""
     if not good.all():
         first = int(np.argmin(good))
-        raise InputError(f"{name} must be {what}, but {int((~good).sum()):,} of {good.size:,} entries are not "
-                         f"({name}[{first}] is {values[first]}); correct or remove those rows")
+        raise InputError(
+            f"{name} must be {what}, but {int((~good).sum()):,} of {good.size:,} entries are not "
+            f"({name}[{first}] is {values[first]}); correct or remove those rows"
+        )
 
 
 def as_number(name: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ndmd_fast.data.checks import as_numbers, read_only, require, warn
+from ndmd_fast.data.checks import as_numbers, on_host, read_only, require, warn
 from ndmd_fast.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,8 +58,12 @@ class Samples:
             require("sigma", columns["sigma"], (columns["sigma"] > 0) | ~observed, "positive")
         if self.geographic:
             for name, limit, what in (("y", 90, "latitude"), ("x", 720, "longitude")):
-                require(name, columns[name], (np.abs(columns[name]) <= limit) | ~observed,
-                        f"a {what} in degrees (geographic data have longitude as x and latitude as y)")
+                require(
+                    name,
+                    columns[name],
+                    (np.abs(columns[name]) <= limit) | ~observed,
+                    f"a {what} in degrees (geographic data have longitude as x and latitude as y)",
+                )
         if not observed.all():
             history += (f"dropped {int((~observed).sum()):,} of {observed.size:,} rows with no value",)
             warn(history[-1])
@@ -86,12 +90,15 @@ class Samples:
             try:
                 flat[name] = np.broadcast_to(values, shape).ravel()
             except ValueError:
-                raise InputError(f"{name} has shape {values.shape} but value has {shape}; "
-                                 "give one entry for each reading") from None
+                raise InputError(
+                    f"{name} has shape {values.shape} but value has {shape}; give one entry for each reading"
+                ) from None
         spanned = np.broadcast_shapes(*(columns[name].shape for name in ("x", "y", "time")))
         if len(shape) > 1 and np.prod(spanned) != np.prod(shape):
-            raise InputError(f"value has shape {shape}, but x, y and time together span only {spanned}; "
-                             "for a (time, station) table pass time=times[:, None]")
+            raise InputError(
+                f"value has shape {shape}, but x, y and time together span only {spanned}; "
+                "for a (time, station) table pass time=times[:, None]"
+            )
         return flat
 
     def __len__(self) -> int:
@@ -100,8 +107,10 @@ class Samples:
     def __repr__(self) -> str:
         places, times = len(np.unique(self.x + 1j * self.y)), np.unique(self.time)
         first, last = (np.datetime_as_string(t, "s") if times.dtype.kind == "M" else f"{t:g}" for t in times[[0, -1]])
-        return (f"<Samples of {self.name}{f' ({self.units})' if self.units else ''}: {len(self):,} readings at "
-                f"{places:,} {'geographic ' if self.geographic else ''}places, {len(times):,} times from {first} to {last}>")
+        return (
+            f"<Samples of {self.name}{f' ({self.units})' if self.units else ''}: {len(self):,} readings at "
+            f"{places:,} {'geographic ' if self.geographic else ''}places, {len(times):,} times from {first} to {last}>"
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Copies sent to other processes come back writeable otherwise.
@@ -118,14 +127,18 @@ class Samples:
 
         variables = {name: ("row", getattr(self, name)) for name in COLUMNS if getattr(self, name) is not None}
         attrs = {f"label_{name}": getattr(self, name) for name in _LABELS}
-        return xr.Dataset(variables, attrs=attrs | {"kind": "samples", "geographic": int(self.geographic),
-                                                    "steps": json.dumps(self.history)})
+        return xr.Dataset(
+            variables,
+            attrs=attrs | {"kind": "samples", "geographic": int(self.geographic), "steps": json.dumps(self.history)},
+        )
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Samples:
         """Rebuild what `to_dataset` wrote."""
         try:
-            fields: dict[str, Any] = {name: dataset[name].values for name in COLUMNS if name != "sigma" or name in dataset}
+            fields: dict[str, Any] = {
+                name: dataset[name].values for name in COLUMNS if name != "sigma" or name in dataset
+            }
             fields |= {name: dataset.attrs[f"label_{name}"] for name in _LABELS}
             fields |= {"geographic": dataset.attrs["geographic"], "history": tuple(json.loads(dataset.attrs["steps"]))}
         except (KeyError, TypeError, ValueError) as error:
@@ -136,7 +149,7 @@ class Samples:
 def as_times(time: Any) -> np.ndarray:
     """Numbers as float64, durations as float64 hours, and datetimes or ISO 8601 text as datetime64[ns] in UTC."""
     try:
-        values = np.asarray(time)
+        values = np.asarray(on_host(time))
     except (TypeError, ValueError, RuntimeError):
         return as_numbers("time", time)
     if values.dtype.kind == "m":
@@ -154,6 +167,8 @@ def as_times(time: Any) -> np.ndarray:
             return (pd.to_timedelta(flat) / pd.Timedelta(hours=1)).to_numpy().reshape(values.shape)
         dates = pd.to_datetime(flat, utc=True, format="ISO8601").tz_localize(None).as_unit("ns")
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError("time must hold numbers, or datetimes from the years 1678 to 2261 (as text: 2024-01-31T12:00): "
-                         + str(error).splitlines()[0].partition(". You might")[0]) from None
+        raise InputError(
+            "time must hold numbers, or datetimes from the years 1678 to 2261 (as text: 2024-01-31T12:00): "
+            + str(error).splitlines()[0].partition(". You might")[0]
+        ) from None
     return dates.to_numpy().reshape(values.shape)

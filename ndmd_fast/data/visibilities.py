@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ndmd_fast.data.averaging import average_rows
-from ndmd_fast.data.checks import as_number, as_numbers, listed, read_only, require
+from ndmd_fast.data.checks import as_number, as_numbers, listed, on_host, read_only, require
 from ndmd_fast.data.scattering import sgra_kernel
 from ndmd_fast.errors import InputError
 
@@ -94,8 +94,9 @@ class Visibilities:
     def _checked_columns(self) -> dict[str, np.ndarray]:
         columns = {name: as_numbers(name, getattr(self, name)) for name in ("time", "u", "v", "sigma")}
         columns["vis"] = as_numbers("vis", self.vis, np.complex128)
-        columns["channel_hz"] = as_numbers("channel_hz", self.channel_hz if np.size(self.channel_hz) else self.frequency_hz)
-        columns |= {name: np.asarray(getattr(self, name)).astype(str) for name in ("station1", "station2")}
+        channel_hz = as_numbers("channel_hz", self.channel_hz)
+        columns["channel_hz"] = channel_hz if channel_hz.size else np.array(float(self.frequency_hz))
+        columns |= {name: np.asarray(on_host(getattr(self, name))).astype(str) for name in ("station1", "station2")}
         shape = columns["vis"].shape
         if len(shape) != 1 or not shape[0]:
             raise InputError(f"vis must be a one-dimensional array with at least one row, but its shape is {shape}")
@@ -107,8 +108,12 @@ class Visibilities:
                 require(name, values, np.isfinite(values), "finite")
         for name in ("sigma", "channel_hz"):
             require(name, columns[name], columns[name] > 0, "positive")
-        require("station2", columns["station2"], columns["station1"] != columns["station2"],
-                "another station than station1 (autocorrelations cannot be imaged)")
+        require(
+            "station2",
+            columns["station2"],
+            columns["station1"] != columns["station2"],
+            "another station than station1 (autocorrelations cannot be imaged)",
+        )
         return columns
 
     def __len__(self) -> int:
@@ -116,9 +121,11 @@ class Visibilities:
 
     def __repr__(self) -> str:
         index = self._index
-        return (f"<Visibilities of {self.source or 'an unnamed source'} at {self.frequency_hz / 1e9:.4g} GHz: "
-                f"{len(self):,} rows, {len(index.stations)} stations, {len(index.times):,} times from "
-                f"{self.time[0]:.2f} to {self.time[-1]:.2f} h on MJD {self.mjd}>")
+        return (
+            f"<Visibilities of {self.source or 'an unnamed source'} at {self.frequency_hz / 1e9:.4g} GHz: "
+            f"{len(self):,} rows, {len(index.stations)} stations, {len(index.times):,} times from "
+            f"{self.time[0]:.2f} to {self.time[-1]:.2f} h on MJD {self.mjd}>"
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Copies sent to other processes come back writeable otherwise.
@@ -157,8 +164,10 @@ class Visibilities:
         """Add systematic error in quadrature: σ² + (fraction · |V|)² + jy². Average first, or it averages down."""
         fraction, jy = as_number("fraction", fraction), as_number("jy", jy)
         if fraction > 1:
-            raise InputError(f"fraction is a share of the amplitude, so {fraction:g} is {fraction:.0%}; "
-                             f"for {fraction:g}% pass {fraction / 100:g}")
+            raise InputError(
+                f"fraction is a share of the amplitude, so {fraction:g} is {fraction:.0%}; "
+                f"for {fraction:g}% pass {fraction / 100:g}"
+            )
         sigma = np.sqrt(self.sigma**2 + (fraction * np.abs(self.vis)) ** 2 + jy**2)
         return self._derive(f"inflate_sigma(fraction={fraction:g}, jy={jy:g})", sigma=sigma)
 
@@ -183,8 +192,13 @@ class Visibilities:
             drop_stations: Remove every baseline to these stations.
         """
         length = np.hypot(self.u, self.v)
-        bounds = [("uv_min", uv_min, length), ("uv_max", uv_max, length), ("time_min", time_min, self.time),
-                  ("time_max", time_max, self.time), ("snr_min", snr_min, np.abs(self.vis) / self.sigma)]
+        bounds = [
+            ("uv_min", uv_min, length),
+            ("uv_max", uv_max, length),
+            ("time_min", time_min, self.time),
+            ("time_max", time_max, self.time),
+            ("snr_min", snr_min, np.abs(self.vis) / self.sigma),
+        ]
         keep, terms, spans = np.ones(len(self), bool), [], []
         for name, bound, values in bounds:
             if bound is not None:
@@ -201,8 +215,10 @@ class Visibilities:
                 terms.append(f"{name}={names!r}")
         step = f"select({', '.join(terms)})"
         if not keep.any():
-            raise InputError(f"{step} leaves no visibilities{''.join(dict.fromkeys(spans))}. "
-                             "Baselines are in wavelengths and times in hours; widen the selection")
+            raise InputError(
+                f"{step} leaves no visibilities{''.join(dict.fromkeys(spans))}. "
+                "Baselines are in wavelengths and times in hours; widen the selection"
+            )
         return self._take(keep, step)
 
     def _stations_named(self, names: list[str]) -> np.ndarray:
@@ -217,16 +233,21 @@ class Visibilities:
             raise InputError("these data are already deblurred; a second deblur would sharpen them past the truth")
         kernel = sgra_kernel(self.u, self.v, self.channel_hz)
         if kernel.min() < 1e-30:
-            raise InputError(f"at {self.frequency_hz / 1e9:.4g} GHz the scattering towards Sgr A* leaves no signal on "
-                             "the longest baselines; select shorter ones (uv_max) first, or do not deblur")
+            raise InputError(
+                f"at {self.frequency_hz / 1e9:.4g} GHz the scattering towards Sgr A* leaves no signal on "
+                "the longest baselines; select shorter ones (uv_max) first, or do not deblur"
+            )
         return self._derive("deblur()", vis=self.vis / kernel, sigma=self.sigma / kernel)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything, as real-valued variables over the dimension `row`; `from_dataset` undoes it."""
         import xarray as xr
 
-        variables = {name: ("row", getattr(self, name), {"units": _UNITS[name]} if name in _UNITS else {})
-                     for name in COLUMNS if name != "vis"}
+        variables = {
+            name: ("row", getattr(self, name), {"units": _UNITS[name]} if name in _UNITS else {})
+            for name in COLUMNS
+            if name != "vis"
+        }
         variables["vis_real"] = ("row", self.vis.real, {"units": "Jy"})
         variables["vis_imag"] = ("row", self.vis.imag, {"units": "Jy"})
         attrs = {name: getattr(self, name) for name in _METADATA}

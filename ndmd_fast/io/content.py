@@ -24,8 +24,13 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ\0": lzma.open,
     b"PK\x03\x04": lambda packed: _only_member(zipfile.ZipFile(packed)),
 }
-_KINDS = {b"SIMPLE  =": "fits", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf", b"CDF\x05": "netcdf",
-          b"\x89HDF\r\n\x1a\n": "netcdf"}
+_KINDS = {
+    b"SIMPLE  =": "fits",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+    b"CDF\x05": "netcdf",
+    b"\x89HDF\r\n\x1a\n": "netcdf",
+}
 _SPREADSHEET = "it is a spreadsheet; save the sheet as CSV"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": _SPREADSHEET,
@@ -42,8 +47,11 @@ def read_content(path: Path) -> Content:
     try:
         if path.is_dir():
             measurement_set = (path / "table.dat").exists()
-            raise InputError("it is a CASA Measurement Set; write it as UVFITS with CASA's exportuvfits"
-                             if measurement_set else "it is a folder; name a file in it")
+            raise InputError(
+                "it is a CASA Measurement Set; write it as UVFITS with CASA's exportuvfits"
+                if measurement_set
+                else "it is a folder; name a file in it"
+            )
         with path.open("rb") as file:
             if path.is_file() and path.stat().st_size:
                 content: Content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -59,7 +67,15 @@ def read_content(path: Path) -> Content:
                 content = _read_bounded(unpacker(io.BytesIO(content)))
             except InputError:
                 raise
-            except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            except (
+                OSError,
+                EOFError,
+                ValueError,
+                RuntimeError,
+                zlib.error,
+                lzma.LZMAError,
+                zipfile.BadZipFile,
+            ) as error:
                 raise InputError(f"the compressed file is truncated or damaged ({error}); fetch it again") from None
             break
     if not len(content):
@@ -84,8 +100,9 @@ def _read_bounded(stream: IO[bytes]) -> bytes:
     held = io.BytesIO()
     while chunk := stream.read(_CHUNK_BYTES):
         if held.tell() + len(chunk) > limits.MAX_UNPACKED_BYTES:
-            raise InputError(f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES:,} bytes; "
-                             "unpack it to a file first")
+            raise InputError(
+                f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES:,} bytes; unpack it to a file first"
+            )
         held.write(chunk)
     return held.getvalue()
 

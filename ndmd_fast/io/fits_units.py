@@ -98,8 +98,11 @@ class Unit:
                 if kind is fits.BinTableHDU and table.columns.dtype.itemsize > self.shape[0]:
                     raise ValueError("its columns are wider than its rows")
                 found = {name.strip().upper(): name for name in table.columns.names}
-                return {name: np.array(table.data[found[name]]).reshape(self.shape[1], -1)
-                        for name in names if name in found and self.shape[1]}
+                return {
+                    name: np.array(table.data[found[name]]).reshape(self.shape[1], -1)
+                    for name in names
+                    if name in found and self.shape[1]
+                }
         except Exception as error:  # astropy raises many kinds, assertions among them
             raise InputError(f"the {self.name} table is damaged ({error}); export the file again") from None
 
@@ -111,8 +114,10 @@ def read_units(content: Content) -> list[Unit]:
         unit = _read_header(content, start)
         end = unit.data_start + unit.data_bytes
         if end > len(content):
-            raise InputError(f"the file is truncated: its headers describe {min(end, 10**30):,} bytes but it holds "
-                             f"{len(content):,}; copy or download it again")
+            raise InputError(
+                f"the file is truncated: its headers describe {min(end, 10**30):,} bytes but it holds "
+                f"{len(content):,}; copy or download it again"
+            )
         units.append(unit)
         start = -(-end // _BLOCK) * _BLOCK
     return units

@@ -1,23 +1,226 @@
-"""`load`: finding the reader for a file or an object."""
+"""`load`: finding the reader for a file or an object.
 
+Readers are imported when needed: astropy, pandas and xarray each take a noticeable part of a second.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ndmd_fast.data import Samples, Visibilities
+from ndmd_fast.data.checks import as_numbers
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.content import read_content
+from ndmd_fast.io.combining import combine
+from ndmd_fast.io.content import kind_of, read_content
 from ndmd_fast.io.options import Options
-from ndmd_fast.io.uvfits import read_uvfits
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ndmd_fast.io.text import Table
 
 
-def load(source: Any, *, target: str | None = None, merge_channels: bool = False) -> Visibilities | Samples:
-    """Read a UVFITS file."""
+def load(
+    source: Any,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    time: str | Sequence[str] | None = None,
+    value: str | Sequence[str] | None = None,
+    sigma: str | None = None,
+    units: str | None = None,
+    geographic: bool | None = None,
+    where: str | Mapping[str, Any] | None = None,
+    start: Any = None,
+    end: Any = None,
+    sites: Any = None,
+    stride: int | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    date_order: str | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    target: str | None = None,
+    merge_channels: bool = False,
+    frequency_hz: float | None = None,
+) -> Visibilities | Samples:
+    """Read visibilities or point samples. A file's kind is found from its content, not its name.
+
+    Options are needed only where the data are ambiguous, and the message then names the one that settles it.
+
+    Args:
+        source: A UVFITS, NetCDF or GRIB file or a text table, compressed or not; an eht-imaging Obsdata, a DataFrame or
+            an xarray object; or a list of these, such as two bands or several months, to be joined.
+        x, y, time, value, sigma: The columns or variables to use. Two values give the speed; several time columns are
+            a date and a time of day, or year, month, day and so on. `sigma="none"` ignores a column of errors.
+        units: Units of the values, where the file does not say.
+        geographic: Whether x and y are longitude and latitude. By default their names decide.
+        where: One level of a grid or one kind of row, as "level=500" or {"element": "TMAX"}.
+        start, end: The first and last time to read.
+        sites: Station positions: a table, or (x, y) pairs. A grid is sampled at them; a table's stations are looked up.
+        stride: Read every nth point of a grid along x and y.
+        missing: Codes that mean "no reading". Giving any turns off the detection of codes such as -999.
+        date_order: "dmy", "mdy" or "ymd".
+        date_format: A strptime format, or "unix", "unix_ms", "excel" or "number".
+        decimal, delimiter, encoding: How a text table is written.
+        target: The source to read from a UVFITS file that holds several.
+        merge_channels: Average the channels of each IF while reading UVFITS.
+        frequency_hz: The frequency of a table of visibilities that does not state it.
+
+    Raises:
+        InputError: The data cannot be used. The message names the file, the cause and the remedy.
+    """
+    options = Options(
+        x=x,
+        y=y,
+        time=time,
+        value=value,
+        sigma=sigma,
+        units=units,
+        geographic=geographic,
+        where=where,
+        start=start,
+        end=end,
+        sites=sites,
+        stride=stride,
+        missing=missing,
+        date_order=date_order,
+        date_format=date_format,
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        target=target,
+        merge_channels=bool(merge_channels),
+        frequency_hz=frequency_hz,
+    )
+    sources = source if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise InputError("the list of files is empty; check the pattern that made it")
+    # Damaged numbers are found by their values afterwards, and reported better than NumPy would.
+    with np.errstate(all="ignore"):
+        return combine([_load_one(one, options) for one in sources])
+
+
+def _load_one(source: Any, options: Options) -> Visibilities | Samples:
     if isinstance(source, Visibilities | Samples):
+        options.allow_only("data that are already loaded")
         return source
-    try:
-        with np.errstate(all="ignore"):
-            return read_uvfits(read_content(Path(source)), Options(target=target, merge_channels=merge_channels))
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    if isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(os.fsdecode(source)))
+        try:
+            if isinstance(source, str) and "://" in source:
+                raise InputError("only local files are read; download it first")
+            data, origin = _read_file(path, options), repr(path.name)
+        except InputError as error:
+            raise InputError(f"{os.fsdecode(source)}: {error}") from error.__cause__
+    else:
+        data, origin = _read_object(source, options), type(source).__name__
+    given = "".join(f", {name}={_brief(value)}" for name, value in options.given().items())
+    return replace(data, history=(f"load({origin}{given})", *data.history))
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    return repr(value) if len(repr(value)) <= 200 and "\n" not in repr(value) else type(value).__name__
+
+
+def _is_a(source: Any, *names: str) -> bool:
+    """An isinstance that imports nothing."""
+    return any(kind.__name__ in names for kind in type(source).__mro__)
+
+
+def _read_file(path: Path, options: Options) -> Visibilities | Samples:
+    content = read_content(path)
+    kind = kind_of(content)
+    if kind == "fits":
+        from ndmd_fast.io.uvfits import read_uvfits
+
+        return read_uvfits(content, options)
+    if kind == "text":
+        from ndmd_fast.io.text import read_text_table
+
+        return _read_table(read_text_table(content, options), options)
+    from ndmd_fast.io.grid_files import open_grid
+
+    with open_grid(path, content, kind, options) as dataset:
+        return _read_dataset(dataset, options)
+
+
+def _read_object(source: Any, options: Options) -> Visibilities | Samples:
+    if _is_a(source, "Obsdata"):
+        from ndmd_fast.io.visibility_tables import read_obsdata
+
+        return read_obsdata(source, options)
+    if _is_a(source, "DataArray"):
+        return _read_dataset(
+            source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name), options
+        )
+    if _is_a(source, "Dataset") and hasattr(source, "data_vars"):
+        return _read_dataset(source.copy(), options)
+    if (table := _table_of(source)) is not None:
+        return _read_table(table, options)
+    raise InputError(
+        f"a {type(source).__name__} cannot be loaded; pass a path, a DataFrame, an xarray object or an "
+        "Obsdata, or build Samples(x=, y=, time=, value=) from arrays"
+    )
+
+
+def _table_of(source: Any) -> Table | None:
+    import pandas as pd
+
+    from ndmd_fast.io.frames import table_of
+
+    if isinstance(source, dict) or (isinstance(source, np.ndarray) and source.dtype.names):
+        try:
+            source = pd.DataFrame(source)
+        except ValueError as error:
+            raise InputError(f"the columns do not make a table: {error}") from None
+    return table_of(source) if isinstance(source, pd.DataFrame | pd.Series) else None
+
+
+def _sites_table(sites: Any) -> Table:
+    from ndmd_fast.io.text import Table, read_text_table
+
+    if isinstance(sites, str | os.PathLike):
+        try:
+            return read_text_table(read_content(Path(os.path.expanduser(sites))), Options())
+        except InputError as error:
+            raise InputError(f"in sites={os.fspath(sites)!r}, {error}") from None
+    if (table := _table_of(sites)) is not None:
+        return table
+    pairs = as_numbers("sites", sites)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
+        raise InputError(f"sites= must be a table or (x, y) pairs of shape (sites, 2), not {pairs.shape}")
+    return Table({"x": pairs[:, 0], "y": pairs[:, 1]}, np.arange(len(pairs)), "row")
+
+
+def _read_table(table: Table, options: Options) -> Visibilities | Samples:
+    from ndmd_fast.io.sample_tables import read_samples
+    from ndmd_fast.io.visibility_tables import holds_visibilities, read_visibility_table
+
+    if options.value is None and holds_visibilities(table):
+        return read_visibility_table(table, options)
+    return read_samples(table, options, None if options.sites is None else _sites_table(options.sites))
+
+
+def _read_dataset(dataset: xr.Dataset, options: Options) -> Visibilities | Samples:
+    import xarray as xr
+
+    from ndmd_fast.io.grids import read_grid
+    from ndmd_fast.io.sites import site_positions
+
+    kind = str(dataset.attrs.get("kind"))
+    if kind in ("samples", "visibilities") and "steps" in dataset.attrs:
+        options.allow_only(f"saved {kind}")
+        return Samples.from_dataset(xr.decode_cf(dataset)) if kind == "samples" else Visibilities.from_dataset(dataset)
+    if any("scale_factor" in field.attrs or "_FillValue" in field.attrs for field in dataset.variables.values()):
+        dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)  # opened without unpacking
+    return read_grid(dataset, options, None if options.sites is None else site_positions(_sites_table(options.sites)))

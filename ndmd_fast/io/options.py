@@ -1,34 +1,101 @@
-"""The options of `load`, and how messages spell them."""
+"""The options of `load`. The command line imports this module, so it imports nothing heavy."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ndmd_fast.errors import InputError
 
 
-def spelled(name: str, value: Any = ...) -> str:
-    """An option as Python and the command line take it: `date_order='dmy' (--date-order dmy)`."""
-    flag = "--" + name.replace("_", "-")
-    if value is ...:
-        return f"{name}= ({flag})"
-    if isinstance(value, bool):
-        return f"{name}={value} ({flag if value else '--no-' + flag[2:]})"
-    word = str(value)
-    return f"{name}={value!r} ({flag} {word if word.replace('_', '').isalnum() else repr(word)})"
+def _option(help_text: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"help": help_text})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Every keyword of `load`, which describes them. None means "find out from the data"."""
+    """Every keyword of `load`. None means "find out from the data"; lists may be text joined by commas."""
 
-    target: str | None = None
-    merge_channels: bool = False
+    x: str | None = _option("column or variable that holds x or longitude")
+    y: str | None = _option("column or variable that holds y or latitude")
+    time: Any = _option("column or variable that holds time; date,hour or year,month,day for several columns")
+    value: Any = _option("column or variable to fit; two, as in u10,v10, give the speed")
+    sigma: str | None = _option("column or variable that holds each reading's standard deviation")
+    units: str | None = _option("units of the values, where the file does not say")
+    geographic: bool | None = _option("whether x and y are longitude and latitude; by default their names decide")
+    where: Any = _option("keep one level or kind of reading, as in level=500 or element=TMAX")
+    start: Any = _option("first time to read: a date such as 2019-10-01T06:00, or a number")
+    end: Any = _option("last time to read; a date with no hour includes that whole day")
+    sites: Any = _option(
+        "table of station positions: a grid is sampled at them, a table's stations are looked up in it"
+    )
+    stride: Any = _option("read every nth point of a grid along x and y")
+    missing: Any = _option("codes that mean no reading, as in -999,M")
+    date_order: str | None = _option("dmy, mdy or ymd, for dates such as 01/02/2024")
+    date_format: str | None = _option("a strptime format for the time column, or unix, excel or number")
+    decimal: str | None = _option("the decimal mark, . or ,")
+    delimiter: str | None = _option("the character between columns, or tab or space")
+    encoding: str | None = _option("text encoding, as in cp1251")
+    target: str | None = _option("the source to read from a UVFITS file that holds several")
+    merge_channels: bool = _option("average the channels of each IF while reading UVFITS", False)
+    frequency_hz: Any = _option("observing frequency of a visibility table that does not state it")
+
+    def __post_init__(self) -> None:
+        for name, choices in (
+            ("date_order", ("dmy", "mdy", "ymd")),
+            ("decimal", (".", ",")),
+            ("geographic", (True, False)),
+        ):
+            if getattr(self, name) not in (None, *choices):
+                raise InputError(f"{name}= must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}")
+        for name in ("x", "y", "sigma", "units", "date_format", "delimiter", "encoding", "target"):
+            if not isinstance(getattr(self, name), str | int | None):
+                raise InputError(
+                    f"{name}= must be text, not {type(getattr(self, name)).__name__}"
+                    + "; to pass arrays, build Samples(x=, y=, time=, value=)" * (name in ("x", "y", "sigma"))
+                )
 
     def given(self) -> dict[str, Any]:
-        return {field.name: value for field in fields(self) if (value := getattr(self, field.name)) is not field.default}
+        return {
+            option.name: value for option in fields(self) if (value := getattr(self, option.name)) is not option.default
+        }
 
     def allow_only(self, kind: str, *names: str) -> None:
         """Refuse an option that would otherwise be ignored."""
         for name in self.given():
             if name not in names:
-                raise InputError(f"{spelled(name)} does not apply to {kind}; leave it out")
+                raise InputError(f"{name}= does not apply to {kind}; leave it out")
+
+    def conditions(self) -> dict[str, Any]:
+        """`where` as a mapping."""
+        if isinstance(self.where, Mapping):
+            return {str(name): label for name, label in self.where.items()}
+        terms = [term.partition("=") for term in as_list(self.where)]
+        if not all(sign for _, sign, _ in terms):
+            raise InputError(f"where= must look like 'level=500', not {self.where!r}")
+        return {name.strip(): label.strip() for name, _, label in terms}
+
+
+def as_list(option: Any) -> list[str]:
+    """An option that is one item, several, or text joined by commas."""
+    if option is None:
+        return []
+    items = option.split(",") if isinstance(option, str) else option if hasattr(option, "__iter__") else [option]
+    return [str(item).strip() for item in items]
+
+
+HELP = {option.name: option.metadata["help"] for option in fields(Options)}
+SAMPLE_OPTIONS = (
+    "x",
+    "y",
+    "time",
+    "value",
+    "sigma",
+    "units",
+    "geographic",
+    "where",
+    "start",
+    "end",
+    "sites",
+    "missing",
+)
+TEXT_OPTIONS = ("decimal", "delimiter", "encoding")

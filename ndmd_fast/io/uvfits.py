@@ -8,12 +8,25 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
 from ndmd_fast.io.fits_units import Unit, read_units
-from ndmd_fast.io.options import Options, spelled
+from ndmd_fast.io.options import Options
+from ndmd_fast.io.stamps import shared_stamps
 from ndmd_fast.io.uvfits_groups import Groups
 from ndmd_fast.io.uvfits_tables import antenna_numbers, channel_frequencies, choose_target, station_names
 
-_PRODUCTS = {1: "I", 2: "Q", 3: "U", 4: "V", -1: "RR", -2: "LL", -3: "RL", -4: "LR",
-             -5: "XX", -6: "YY", -7: "XY", -8: "YX"}
+_PRODUCTS = {
+    1: "I",
+    2: "Q",
+    3: "U",
+    4: "V",
+    -1: "RR",
+    -2: "LL",
+    -3: "RL",
+    -4: "LR",
+    -5: "XX",
+    -6: "YY",
+    -7: "XY",
+    -8: "YX",
+}
 _JD_OF_MJD_ZERO = 2_400_000.5
 _CELLS_AT_ONCE = 2**20
 # Ten times the distance to the Sun-Earth L2 point. Anything longer was not written in seconds.
@@ -27,8 +40,11 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
     groups = Groups(units[0])
     target = choose_target(units, groups, options.target)
     channels = groups.length("IF") * (1 if options.merge_channels else groups.length("FREQ"))
-    limits.check_rows(int(target.groups.sum()) * channels, "visibilities",
-                      f"average each IF's channels with {spelled('merge_channels', True)}, or export less")
+    limits.check_rows(
+        int(target.groups.sum()) * channels,
+        "visibilities",
+        "average each IF's channels with merge_channels=True, or export less",
+    )
 
     first, second, subarray = antenna_numbers(groups)
     u_seconds, v_seconds = _baselines_seconds(groups)
@@ -45,25 +61,50 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
     if not (np.isfinite(frequencies) & (frequencies > 0)).all():
         raise InputError("its FREQ axis and AIPS FQ table give frequencies that are not positive; export it again")
     products, hands = _parallel_hands(groups)
-    kept, vis, weight, at_hz, channel_hz = _total_intensity(groups, rows, hands, frequencies, setup, options.merge_channels)
+    kept, vis, weight, at_hz, channel_hz = _total_intensity(
+        groups, rows, hands, frequencies, setup, options.merge_channels
+    )
     used = "+".join(products[hand] for hand in hands)
     if not len(kept):
-        raise InputError(f"every {used} visibility is flagged (weight zero or less, or not a number); the file has "
-                         f"{listed(products)}. Check the flagging before export")
+        raise InputError(
+            f"every {used} visibility is flagged (weight zero or less, or not a number); the file has "
+            f"{listed(products)}. Check the flagging before export"
+        )
     longest = np.hypot(u_seconds[kept], v_seconds[kept]).max()
     if longest > _LONGEST_BASELINE_SECONDS:
-        raise InputError(f"UU and VV reach {longest:.3g}, so they are not in light-seconds as UVFITS requires; "
-                         "correct their PSCAL cards")
+        raise InputError(
+            f"UU and VV reach {longest:.3g}, so they are not in light-seconds as UVFITS requires; "
+            "correct their PSCAL cards"
+        )
     _warn_of_unapplied_tables(units)
 
     station1, station2 = station_names(units, np.stack([first[kept], second[kept]]), subarray[kept])
     mjd = int(np.floor(days[kept].min()))
-    step = (f"read {used} as Stokes I; left out {len(rows) * channels - len(kept):,} flagged visibilities and "
-            f"{int((target.groups & sound).sum()) - len(rows):,} autocorrelation groups")
+    step = (
+        f"read {used} as Stokes I; left out {len(rows) * channels - len(kept):,} flagged visibilities and "
+        f"{int((target.groups & sound).sum()) - len(rows):,} autocorrelation groups"
+    )
+    hours = (days[kept] - mjd) * 24
+    integration_seconds = np.median(groups.parameter("INTTIM")[kept]) if groups.has("INTTIM") else np.nan
+    stamps = shared_stamps(hours, first[kept] * 2**32 + second[kept], integration_seconds)
+    if shift := np.abs(stamps - hours).max():
+        step += f"; moved times by up to {shift * 3600:.2g} s to give each integration one stamp"
     return Visibilities(
-        time=(days[kept] - mjd) * 24, u=u_seconds[kept] * at_hz, v=v_seconds[kept] * at_hz, vis=vis,
-        sigma=weight**-0.5, station1=station1, station2=station2, channel_hz=channel_hz, source=target.name,
-        ra_deg=target.ra_deg, dec_deg=target.dec_deg, frequency_hz=np.unique(channel_hz).mean(), mjd=mjd, history=(step,))
+        time=stamps,
+        u=u_seconds[kept] * at_hz,
+        v=v_seconds[kept] * at_hz,
+        vis=vis,
+        sigma=weight**-0.5,
+        station1=station1,
+        station2=station2,
+        channel_hz=channel_hz,
+        source=target.name,
+        ra_deg=target.ra_deg,
+        dec_deg=target.dec_deg,
+        frequency_hz=np.unique(channel_hz).mean(),
+        mjd=mjd,
+        history=(step,),
+    )
 
 
 def _check_is_uvfits(units: list[Unit]) -> None:
@@ -82,8 +123,10 @@ def _check_is_uvfits(units: list[Unit]) -> None:
 def _warn_of_unapplied_tables(units: list[Unit]) -> None:
     pending = {unit.name for unit in units if unit.name in ("AIPS FG", "AIPS SN", "AIPS BP") and unit.data_bytes}
     if pending:
-        warn(f"the file's flag or calibration tables ({listed(sorted(pending))}) are not applied; "
-             "if the data need them, export again after the AIPS task SPLIT")
+        warn(
+            f"the file's flag or calibration tables ({listed(sorted(pending))}) are not applied; "
+            "if the data need them, export again after the AIPS task SPLIT"
+        )
 
 
 def _baselines_seconds(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -109,8 +152,10 @@ def _parallel_hands(groups: Groups) -> tuple[list[str], list[int]]:
     for wanted in (("I",), ("RR", "LL"), ("XX", "YY")):
         if hands := [products.index(name) for name in wanted if name in products]:
             return products, hands
-    raise InputError(f"it holds only {listed(products)}, which cannot give total intensity; "
-                     "export Stokes I or a parallel hand (RR, LL, XX, YY)")
+    raise InputError(
+        f"it holds only {listed(products)}, which cannot give total intensity; "
+        "export Stokes I or a parallel hand (RR, LL, XX, YY)"
+    )
 
 
 def _total_intensity(

@@ -38,7 +38,9 @@ class Groups:
                 raise InputError(f"the UVFITS data need one {name} axis, but their axes are {self._axis_names}")
         for position, (name, length) in enumerate(zip(self._axis_names, self._shape, strict=True)):
             if length > 1 and (name not in _AXES or self._axis_names.index(name) != position):
-                raise InputError(f"the UVFITS axis {name!r} has {length} entries; only IF, FREQ and STOKES may have several")
+                raise InputError(
+                    f"the UVFITS axis {name!r} has {length} entries; only IF, FREQ and STOKES may have several"
+                )
         if self.length("COMPLEX") not in (2, 3):
             raise InputError(f"the COMPLEX axis has {self.length('COMPLEX')} entries, not real, imaginary and weight")
 
@@ -98,6 +100,7 @@ class Groups:
         if cells.shape[-1] == 3:
             return vis, cells[..., 2]
         # Compressed data keep one weight and one scale for each group.
-        weight, scale = (self.parameter(name)[rows, None, None, None] if self.has(name) else 1.0
-                         for name in ("WEIGHT", "SCALE"))
+        weight, scale = (
+            self.parameter(name)[rows, None, None, None] if self.has(name) else 1.0 for name in ("WEIGHT", "SCALE")
+        )
         return vis * scale, np.broadcast_to(weight, vis.shape)

@@ -8,7 +8,6 @@ import numpy as np
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.fits_units import Unit
-from ndmd_fast.io.options import spelled
 from ndmd_fast.io.uvfits_groups import Groups
 
 
@@ -65,8 +64,10 @@ def station_names(units: list[Unit], antennas: np.ndarray, subarrays: np.ndarray
         warn("the file has no antenna table (it may have been cut short), so stations are named by their numbers")
     only = next(iter(tables.values())) if len(tables) == 1 else {}
     pairs, inverse = np.unique(subarrays * 2**32 + antennas, return_inverse=True)
-    names = [tables.get(subarray, only).get(antenna, str(antenna))
-             for subarray, antenna in (divmod(pair, 2**32) for pair in pairs.tolist())]
+    names = [
+        tables.get(subarray, only).get(antenna, str(antenna))
+        for subarray, antenna in (divmod(pair, 2**32) for pair in pairs.tolist())
+    ]
     return np.array(names)[inverse.reshape(antennas.shape)]
 
 
@@ -77,8 +78,10 @@ def _antenna_table(unit: Unit) -> dict[float, str]:
     names = _texts(table["ANNAME"])
     uses = Counter(names)
     # Names are cut to eight characters, so two antennas can share one.
-    return {number: name if name and uses[name] == 1 else f"{name}{'-' * bool(name)}{number:g}"
-            for number, name in zip(_row_numbers(table, "NOSTA"), names, strict=False)}
+    return {
+        number: name if name and uses[name] == 1 else f"{name}{'-' * bool(name)}{number:g}"
+        for number, name in zip(_row_numbers(table, "NOSTA"), names, strict=False)
+    }
 
 
 def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,8 +91,10 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
     bands, setup = groups.length("IF"), np.zeros(len(rows), np.int64)
     if "IF FREQ" not in table:
         if bands > 1:
-            raise InputError(f"it has {bands} IFs but no AIPS FQ table to give their frequencies; "
-                             "the file may be truncated, so copy or export it again")
+            raise InputError(
+                f"it has {bands} IFs but no AIPS FQ table to give their frequencies; "
+                "the file may be truncated, so copy or export it again"
+            )
         return (reference_hz + step_hz * groups.steps("FREQ"))[None, None], setup
     zeros = np.zeros((len(table["IF FREQ"]), bands))
     offset_hz, width_hz = _numbers(table, "IF FREQ", zeros), _numbers(table, "CH WIDTH", zeros + step_hz)
@@ -111,23 +116,29 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
 def choose_target(units: list[Unit], groups: Groups, wanted: str | None) -> Target:
     """The one source to read: the only one observed, or the one named."""
     header, no_offset = groups.header, np.zeros(groups.length("IF"))
-    ra_deg, dec_deg = (groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC"))
+    ra_deg, dec_deg = (
+        groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC")
+    )
     numbers = groups.integers("SOURCE", 1)
     observed = np.unique(numbers).tolist()
     table = _table(units, "AIPS SU", "ID. NO.", "SOURCE", "RAEPO", "DECEPO", "FREQOFF")
     known = _row_numbers(table, "ID. NO.") if "SOURCE" in table else []
     names = dict(zip(known, _texts(table["SOURCE"]), strict=False)) if known else {}
-    labels = {number: names.get(number) or (header.text("OBJECT") if len(observed) == 1 else str(number))
-              for number in observed}
+    labels = {
+        number: names.get(number) or (header.text("OBJECT") if len(observed) == 1 else str(number))
+        for number in observed
+    }
     chosen = [number for number, label in labels.items() if wanted is None or label.casefold() == wanted.casefold()]
     if not chosen or len({labels[number] for number in chosen}) > 1:
         cause = "it holds several sources" if chosen else f"it has no source {wanted!r}"
-        raise InputError(f"{cause}; choose among {listed(labels.values(), 40)} with {spelled('target')}")
+        raise InputError(f"{cause}; choose among {listed(labels.values(), 40)} with target=")
     mask = np.isin(numbers, chosen)
     if chosen[0] not in known:
         return Target(labels[chosen[0]], ra_deg % 360, dec_deg, mask, no_offset)
     row = known.index(chosen[0])
-    ra_deg, dec_deg = (float(_numbers(table, name, np.full((len(known), 1), value))[row, 0])
-                       for name, value in (("RAEPO", ra_deg), ("DECEPO", dec_deg)))
+    ra_deg, dec_deg = (
+        float(_numbers(table, name, np.full((len(known), 1), value))[row, 0])
+        for name, value in (("RAEPO", ra_deg), ("DECEPO", dec_deg))
+    )
     offset_hz = _numbers(table, "FREQOFF", np.zeros((len(known), len(no_offset))))[row]
     return Target(labels[chosen[0]], ra_deg % 360, dec_deg, mask, offset_hz)

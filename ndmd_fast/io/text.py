@@ -1,0 +1,251 @@
+"""From the bytes of a text table to its header and cells, however it was saved."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ndmd_fast.errors import InputError
+from ndmd_fast.io import limits
+from ndmd_fast.io.content import Content
+from ndmd_fast.io.names import plain, role_of
+from ndmd_fast.io.options import Options, as_list
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_HEAD_LINES = 300
+_ROWS_AT_ONCE = 20_000
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_STARTS_LIKE_NUMBER = re.compile(r"[-+−]?[.,]?\d")
+# In a table lined up with spaces, "U (lambda)" is one name and "2024-01-31 12:00" one cell.
+_SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{1,40}[)\]])?)')
+_CLOCK = re.compile(r"\d\d?:\d\d.*|[AP]M|UTC", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns of stripped text (object arrays); a DataFrame's may also be numbers or datetimes."""
+
+    columns: dict[str, np.ndarray]
+    lines: np.ndarray  # where each row came from, for messages
+    line_word: str = "line"
+    preamble: str = ""  # the text above the header
+    delimiter: str = ""
+    guessed_encoding: bool = False
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(
+            self, columns={name: cells[rows] for name, cells in self.columns.items()}, lines=self.lines[rows]
+        )
+
+    def locate(self, name: str, cell: object) -> str:
+        """Where a cell is first found, as the start of a message."""
+        row = int(np.argmax(self.columns[name] == cell))
+        return f"{self.line_word} {self.lines[row]}: {str(cell)[:60]!r} in column {name!r}"
+
+
+def read_text_table(content: Content, options: Options) -> Table:
+    if len(content) > limits.MAX_TEXT_BYTES:
+        raise InputError(
+            f"as text, its {len(content):,} bytes are over the limit of {limits.MAX_TEXT_BYTES:,}; "
+            "split it, or save it as NetCDF"
+        )
+    text, guessed = _decode(content[:], options.encoding)
+    limits.check_rows(max(text.count("\n"), text.count("\r")), "lines", "split it into several files")
+    head = list(
+        itertools.islice(((n, line) for n, line in enumerate(_lines(text), 1) if line.strip(" \t\n,;")), _HEAD_LINES)
+    )
+    if not head:
+        raise InputError("the file is empty but for blank lines")
+    if head[0][1].lstrip().startswith(("<", "{", "[{")):
+        raise InputError("it is HTML, XML or JSON, not a table (a failed download can look so); save the data as CSV")
+    delimiter, header_line, names = _find_header(head, options)
+    rows = _rows(itertools.islice(_lines(text), header_line, None), delimiter, header_line, names)
+    columns, lines = _transpose(rows, len(names))
+    preamble = "".join(line for number, line in head if number < header_line)
+    return Table(label_columns(names, columns), lines, "line", preamble, delimiter, guessed)
+
+
+def label_columns(names: list[str], columns: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Give blank and repeated names labels of their own, so that no column hides another."""
+    labelled: dict[str, np.ndarray] = {}
+    for number, (name, cells) in enumerate(zip(names, columns, strict=True), 1):
+        label = name or f"unnamed {number}"
+        while label in labelled:
+            label = f"{label} [column {number}]"
+        labelled[label] = cells
+    return labelled
+
+
+def clean(cell: str) -> str:
+    """Strip spaces, invisible characters, and the guards that make spreadsheets keep a cell as text."""
+    cell = (cell if cell.isascii() and "\x1a" not in cell else cell.translate(_INVISIBLE)).strip()
+    if cell[:1] not in ("=", "'"):
+        return cell
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
+
+
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
+    start = raw[:4096]
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    if not marked and start.count(0) > len(start) // 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text, guessed = raw.decode(str(encoding or marked or "utf-8")), False
+    except LookupError:
+        raise InputError(f"encoding={encoding!r} is no known text encoding; try utf-8, utf-16 or cp1252") from None
+    except ValueError as error:
+        if encoding or marked:
+            raise InputError(
+                f"it is not a known kind of file, nor valid {encoding or marked} text ({error}); "
+                "if it is a table, give its encoding with encoding="
+            ) from None
+        # Digits and delimiters are the same in every legacy code page, so a wrong guess can spoil only labels.
+        text, guessed = raw.decode("cp1252", "replace"), True
+    text = text.rstrip("\0")
+    if "\0" in text or len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 4:
+        raise InputError("it is not a kind of file that can be read: UVFITS, NetCDF, GRIB or a text table")
+    return text, guessed
+
+
+def _lines(text: str) -> Iterator[str]:
+    # A StringIO of the whole text would take four bytes a character.
+    at = 0
+    while at < len(text):
+        end = text.find("\n", at + 2**20) + 1 or len(text)
+        for line in io.StringIO(text[at:end], newline=None):
+            if len(line) > limits.MAX_LINE_CHARACTERS:
+                raise InputError(
+                    f"a line is longer than the limit of {limits.MAX_LINE_CHARACTERS:,} characters, "
+                    "so this is not a table with one row a reading"
+                )
+            yield line
+        at = end
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [clean(quoted or word) for quoted, word in _SPACED_NAME.findall(line)]
+    try:
+        return [clean(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return []
+
+
+def _find_header(head: list[tuple[int, str]], options: Options) -> tuple[str, int, list[str]]:
+    """The delimiter, the header's line number (0 if there is none) and the names of the columns."""
+    given = _DELIMITERS.get(str(options.delimiter).lower(), options.delimiter)
+    if given is not None and (len(str(given)) != 1 or given in ('"', "\r", "\n")):
+        raise InputError(f"delimiter= must be one character, tab or space, not {given!r}")
+    named = {plain(name) for option in (options.x, options.y, options.time, options.value) for name in as_list(option)}
+    scored = []
+    for preference, delimiter in enumerate([str(given)] if given else ["\t", ";", ",", "|", " "]):
+        rows = [_split(line.lstrip("\ufeff").lstrip("#%"), delimiter)[: limits.MAX_COLUMNS + 1] for _, line in head]
+        numeric = [sum(bool(_STARTS_LIKE_NUMBER.match(cell)) for cell in row) for row in rows]
+        widths = Counter(len(row) for row, count in zip(rows, numeric, strict=True) if count > 1)
+        width = max(widths, key=lambda width: (widths[width], width), default=0)
+        for position, row in enumerate(rows):
+            words = [cell for cell in row[:200] if cell and not _STARTS_LIKE_NUMBER.match(cell)]
+            roles = {plain(cell) if plain(cell) in named else role_of(cell) for cell in words} - {None, "other"}
+            if len(row) > 1 and (len(words) > numeric[position] or (roles and row[0] in words[:1])):
+                # A sentence in a title can hold every usual name, but rarely in as many cells as the rows have.
+                fits = abs(len(row) - width) <= 1
+                followed = any(count > 1 for count in numeric[position + 1 : position + 3])
+                score = (bool(roles), fits, followed, len(roles), -preference, len(row) == width, -position)
+                scored.append((score, delimiter, head[position][0], row))
+        if width > 2 and not head[0][1].startswith("#") and all(name.isdigit() for name in named) and named:
+            first = next(position for position, count in enumerate(numeric) if count > 1)
+            numbers = [str(column + 1) for column in range(width)]
+            scored.append(
+                ((True, True, True, widths[width], -preference, True, 1), delimiter, head[first][0] - 1, numbers)
+            )
+    if not scored:
+        raise InputError(
+            "it is not UVFITS, NetCDF or GRIB, and as a table it has no line of column names; add one, "
+            "or number the columns with x=, y=, time= and value=, counting from 1"
+        )
+    _, delimiter, line, names = max(scored, key=lambda entry: entry[0])
+    if len(names) > limits.MAX_COLUMNS:
+        raise InputError(f"it has more than the limit of {limits.MAX_COLUMNS:,} columns; write one row a reading")
+    return delimiter, line, names
+
+
+def _rows(lines: Iterable[str], delimiter: str, header_line: int, names: list[str]) -> Iterator[tuple[int, list[str]]]:
+    """Line number and cells of each row, all as wide as the header."""
+    width, number = len(names), header_line
+    # Blanked, not removed, so that lines keep their numbers and a quote in a comment opens no cell.
+    lines = ("\n" if line.startswith("#") and not line.startswith("#N/A") else line for line in lines)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            start, number = number + 1, header_line + reader.line_num
+            if (
+                number > start
+                and max(cell.count(delimiter) for cell in row if "\n" in cell or delimiter == " ") >= width - 1
+            ):
+                raise csv.Error("a quotation mark is never closed")
+            if len(row) != width and row:
+                row = _fit_to_header(row, width, delimiter, start)
+            if any(row):
+                yield start, row
+    except InputError:
+        raise
+    except (csv.Error, ValueError) as error:
+        raise InputError(
+            f"the row at or after line {min(number, header_line + reader.line_num)} cannot be split into "
+            f"cells ({error}); check its quotation marks"
+        ) from None
+
+
+def _fit_to_header(row: list[str], width: int, delimiter: str, line: int) -> list[str]:
+    numeric = sum(bool(_STARTS_LIKE_NUMBER.match(cell)) for cell in row)
+    if delimiter == " ":
+        while len(row) > width and (clock := next((i for i in range(1, len(row)) if _CLOCK.fullmatch(row[i])), 0)):
+            row[clock - 1 : clock + 1] = [f"{row[clock - 1]} {row[clock]}"]
+    if 2 * numeric < min(len(row), width) and len(row) != width and (delimiter == " " or len(row) > width):
+        if numeric < 2:
+            return [" ".join(row)] + [""] * (width - 1)  # a footnote
+    if any(map(clean, row[width:])) or (delimiter == " " and len(row) < width):
+        remedy = (
+            "cells with spaces need quotation marks, and empty ones a code such as NaN"
+            if delimiter == " "
+            else f"a cell that holds {delimiter!r} needs quotation marks; or set delimiter="
+        )
+        raise InputError(f"line {line} has {len(row)} cells but the header has {width}; {remedy}")
+    return row[:width] + [""] * (width - len(row))
+
+
+def _transpose(rows: Iterator[tuple[int, list[str]]], width: int) -> tuple[list[np.ndarray], np.ndarray]:
+    blocks, lines = [], []
+    while chunk := list(itertools.islice(rows, max(1, _ROWS_AT_ONCE * 10 // max(width, 10)))):
+        # Equal cells share one string, which is what keeps a long table small.
+        codes, distinct = pd.factorize(np.array([row for _, row in chunk], object).ravel())
+        block = np.array([clean(cell) for cell in distinct], object)[codes].reshape(len(chunk), width)
+        filled = (block != "").any(axis=1)
+        blocks.append(block[filled])
+        lines.append(np.array([number for number, _ in chunk])[filled])
+        limits.check_rows(
+            sum(map(len, lines)) * width // 10, "tens of cells", "leave out the columns that are not needed"
+        )
+    if not sum(map(len, lines)):
+        raise InputError("the table has a header but no rows")
+    return list(np.concatenate(blocks).T), np.concatenate(lines)
