@@ -27,6 +27,8 @@ BACKENDS = {
     "cuda": Backend("triton", "cuda"),
 }
 _FASTEST_FIRST = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}
+# A plain dict, because torch.compile would trace through functools.cache into the imports.
+_RESOLVED: dict[tuple[str, str], str] = {}
 
 
 @cache
@@ -56,12 +58,12 @@ def _obstacle(backend: str, device: torch.device) -> str | None:
     return None
 
 
-def _choose(device: torch.device) -> str:
+def _first_that_works(candidates: tuple[str, ...], device: torch.device) -> str:
     passed_over = []
     chosen = "reference"
-    for backend in _FASTEST_FIRST.get(device.type, ()):
+    for backend in candidates:
         reason = _obstacle(backend, device)
-        if reason is None and device.type == "cuda":
+        if reason is None and device.type == "cuda" and backend != "reference":
             reason = _load("selftest").first_use_check(backend, device)
         if reason is None:
             chosen = backend
@@ -69,27 +71,29 @@ def _choose(device: torch.device) -> str:
         passed_over.append(f"{backend!r} cannot be used: {reason}")
     if passed_over:
         message = f"Falling back to the slower {chosen!r} back end, because {'; '.join(passed_over)}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     return chosen
 
 
-@cache
 def _resolve(name: str, device: torch.device) -> str:
     if name == "auto":
-        return _choose(device)
+        return _first_that_works(_FASTEST_FIRST.get(device.type, ()), device)
     if name not in BACKENDS:
         raise InputError(f"backend={name!r} is unknown; choose 'auto' or one of {', '.join(map(repr, BACKENDS))}")
-    reason = _obstacle(name, device)
-    if reason is None and device.type == "cuda" and name != "reference":
-        reason = _load("selftest").first_use_check(name, device)
-    if reason:
+    if reason := _obstacle(name, device):
         raise InputError(f"backend={name!r} cannot run on {device}: {reason}. backend='auto' picks one that can")
-    return name
+    return _first_that_works((name,), device)
 
 
 def resolve_backend(name: str, device: torch.device | str) -> str:
-    """The back end that `name` means on `device`. A missing one is an error; "auto" warns once if it falls back."""
-    return _resolve(name, torch.device(device))
+    """The back end that `name` means on `device`. Asking for a missing one is an error.
+
+    A fallback warns, once: "auto" passing over a missing back end, or a GPU back end failing its first-use check.
+    """
+    key = name, str(device)
+    if key not in _RESOLVED:
+        _RESOLVED[key] = _resolve(name, torch.device(device))
+    return _RESOLVED[key]
 
 
 def describe_backends() -> dict[str, str]:

@@ -1,5 +1,7 @@
 """Checks of the kernels' arguments. They read shapes and types only, so they never wait for a GPU."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,12 +11,22 @@ REAL = (torch.float32, torch.float64)
 COMPLEX = (torch.complex64, torch.complex128)
 
 
+def as_tensor(name: str, array: Any) -> Tensor:
+    """A tensor as it is, or a view of another library's array, such as CuPy's."""
+    if isinstance(array, Tensor):
+        return array
+    if not hasattr(array, "__dlpack__"):
+        raise InputError(f"{name} must be a torch tensor or an array that supports DLPack, not {type(array).__name__}")
+    # torch has no negative strides, and some releases abort the process on being handed them.
+    backwards = any(stride < 0 for stride in getattr(array, "strides", ()))
+    return torch.from_dlpack(array.copy() if backwards else array)
+
+
 def check_tensor(
-    name: str, tensor: Tensor, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...], device: torch.device
-) -> None:
-    """Refuse a tensor of another shape, type or device. None in `shape` allows any length but zero."""
-    if not isinstance(tensor, Tensor):
-        raise InputError(f"{name} must be a torch tensor, not {type(tensor).__name__}")
+    name: str, array: Any, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...], device: torch.device
+) -> Tensor:
+    """Refuse an array of another shape, type or device. None in `shape` allows any length but zero."""
+    tensor = as_tensor(name, array)
     found = tensor.shape
     if found != shape and (
         len(found) != len(shape)
@@ -26,3 +38,4 @@ def check_tensor(
         raise InputError(f"{name} is {tensor.dtype}; convert it to {' or '.join(map(str, dtypes))}")
     if tensor.device != device:
         raise InputError(f"{name} is on {tensor.device}; move it to {device}, where the other arguments are")
+    return tensor

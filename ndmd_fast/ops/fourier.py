@@ -64,7 +64,7 @@ _modal.set_derivative(
 
 def nudft(frames: Tensor, plan: FourierPlan, *, backend: str = "auto") -> Tensor:
     """frames (T, n, n) -> V (N,) = Σ I exp(+2πi(ux + vy)). Column 0 is east, row 0 north, the origin at (n − 1)/2."""
-    check_tensor("frames", frames, (plan.frames, plan.npix, plan.npix), REAL, plan.device)
+    frames = check_tensor("frames", frames, (plan.frames, plan.npix, plan.npix), REAL, plan.device)
     backend = resolve_backend(backend, plan.device)
     return _nudft(frames, plan.tables(backend, frames.dtype), plan.rows, backend)
 
@@ -76,7 +76,7 @@ def modal_visibilities(
 
     The compiled back ends never store the movie.
     """
-    check_tensor("modes", modes, (None, plan.npix, plan.npix), REAL, plan.device)
-    check_tensor("dynamics", dynamics, (plan.frames, modes.shape[0]), (modes.dtype,), plan.device)
+    modes = check_tensor("modes", modes, (None, plan.npix, plan.npix), REAL, plan.device)
+    dynamics = check_tensor("dynamics", dynamics, (plan.frames, modes.shape[0]), (modes.dtype,), plan.device)
     backend = resolve_backend(backend, plan.device)
     return _modal(modes, dynamics, plan.tables(backend, modes.dtype), plan.rows, backend)

@@ -38,11 +38,8 @@ def _solve(model: Tensor, frame_index: Tensor, *arguments: Any) -> tuple[Tensor,
 
 
 def _fake(model: Tensor, frame_index: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    observed, sigma, amplitude_prior, *_, frames, _, _ = arguments
-    table = (frames, amplitude_prior.shape[0])
-    loss, chi2, dof = (sigma.new_empty(frames) for _ in range(3))
-    status = sigma.new_empty(frames, dtype=torch.int32)
-    return loss, chi2, observed.new_empty(table), dof, sigma.new_empty(table), status, model.new_empty(model.shape)
+    _, _, amplitude_prior, *_, frames, _, _ = arguments
+    return reference.empty_solution(model.contiguous(), frames, amplitude_prior.shape[0])
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -88,14 +85,13 @@ def gain_marginal(
     are converted to double precision at every call, unless they are given so.
     """
     device, rows, stations = plan.device, (plan.rows,), (plan.stations,)
-    check_tensor("model", model, rows, COMPLEX, device)
-    check_tensor("observed", observed, rows, COMPLEX, device)
-    check_tensor("sigma", sigma, rows, REAL, device)
-    check_tensor("amplitude_prior", amplitude_prior, stations, REAL, device)
-    check_tensor("phase_prior", phase_prior, stations, REAL, device)
+    model = check_tensor("model", model, rows, COMPLEX, device)
+    observed = check_tensor("observed", observed, rows, COMPLEX, device)
+    sigma = check_tensor("sigma", sigma, rows, REAL, device)
+    amplitude_prior = check_tensor("amplitude_prior", amplitude_prior, stations, REAL, device)
+    phase_prior = check_tensor("phase_prior", phase_prior, stations, REAL, device)
     if start is not None:
-        check_tensor("start", start, (plan.frames, plan.stations), COMPLEX, device)
-        start = start.cdouble()
+        start = check_tensor("start", start, (plan.frames, plan.stations), COMPLEX, device).cdouble()
     if iterations < 0:
         raise InputError(f"iterations must be 0 or more, not {iterations}")
     backend = resolve_backend(backend, device)

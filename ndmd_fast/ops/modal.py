@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ndmd_fast.kernels import linear_kernels, resolve_backend
-from ndmd_fast.ops.checks import REAL, check_tensor
+from ndmd_fast.ops.checks import REAL, as_tensor, check_tensor
 from ndmd_fast.ops.operator import Operator
 from ndmd_fast.ops.plans import SamplePlan
 
@@ -50,9 +50,10 @@ _synthesis.set_derivative(
 
 def synthesis(modes: Tensor, dynamics: Tensor, plan: SamplePlan | None = None, *, backend: str = "auto") -> Tensor:
     """modes (C, P), dynamics (T, C) -> the movie (T, P), or with a plan only its samples (N,)."""
+    modes = as_tensor("modes", modes)
     points, frames, device = (None, None, modes.device) if plan is None else (plan.points, plan.frames, plan.device)
-    check_tensor("modes", modes, (None, points), REAL, device)
-    check_tensor("dynamics", dynamics, (frames, modes.shape[0]), (modes.dtype,), device)
+    modes = check_tensor("modes", modes, (None, points), REAL, device)
+    dynamics = check_tensor("dynamics", dynamics, (frames, modes.shape[0]), (modes.dtype,), device)
     backend = resolve_backend(backend, device)
     if plan is None:
         return _synthesis(modes, dynamics, [], None, backend)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ndmd_fast import kernels
 from ndmd_fast.errors import InputError
+from ndmd_fast.ops.checks import as_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,8 @@ class GainPlan(_Plan):
 
 def _column(name: str, values: ArrayLike | Tensor, dtype: type, rows: int | None = None) -> np.ndarray:
     """A private one-dimensional copy: compiled kernels trust a plan, so the caller must not be able to change it."""
+    if hasattr(values, "__dlpack__") and not isinstance(values, np.ndarray):
+        values = as_tensor(name, values)
     array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
     if array.ndim != 1 or rows not in (None, len(array)):
         raise InputError(f"{name} has shape {array.shape}, but must have shape ({'N' if rows is None else rows},)")

@@ -1,7 +1,8 @@
 """The plain-torch twin of every kernel: any device, float32 or float64, and the definition of the signatures.
 
 A `prepare_*` function turns checked NumPy geometry into a back end's own tables, once. The other functions take
-contiguous tensors, return new ones, record no gradient and never wait for a GPU.
+contiguous tensors, return new ones, record no gradient and never wait for a GPU. They conjugate physically, because
+torch ignores a lazy conjugate inside a custom operator that runs under a dispatch mode, as in torch.compile.
 """
 
 import torch

@@ -49,7 +49,7 @@ def nudft_backward(grad_vis: Tensor, tables: list[Tensor], frames: int, npix: in
     east, north, slot, block_frame = tables
     blocks, _, width = north.shape
     padded = grad_vis.new_zeros(blocks * width).index_copy_(0, slot, grad_vis)
-    by_row = torch.view_as_real(padded.view(blocks, 1, width) * north.conj()).flatten(2)
+    by_row = torch.view_as_real(padded.view(blocks, 1, width) * north.conj_physical()).flatten(2)
     images = torch.bmm(by_row, east.mT)
     return images if blocks == frames else images.new_zeros(frames, npix, npix).index_add_(0, block_frame, images)
 

@@ -48,6 +48,13 @@ def prepare_gains(
     return [torch.from_numpy(table).to(device) for table in (frame, pair, present)]
 
 
+def empty_solution(model: Tensor, frames: int, stations: int) -> tuple[Tensor, ...]:
+    """Uninitialised outputs of `solve_gains`, for a compiled solver to fill."""
+    loss, chi2, dof = (model.new_empty(frames, dtype=torch.float64) for _ in range(3))
+    log_gains, variance = model.new_empty(frames, stations, dtype=torch.complex128), loss.new_empty(frames, stations)
+    return loss, chi2, log_gains, dof, variance, model.new_empty(frames, dtype=torch.int32), torch.empty_like(model)
+
+
 def _power(z: Tensor) -> Tensor:
     return z.real.square() + z.imag.square()
 
@@ -55,7 +62,7 @@ def _power(z: Tensor) -> Tensor:
 def _pair_gains(logs: Tensor) -> Tensor:
     """(T, 2, S) of a and φ -> g_i conj(g_j), (T, S, S)."""
     gains = torch.polar(logs[:, 0].exp(), logs[:, 1])
-    return gains[:, :, None] * gains[:, None, :].conj()
+    return gains[:, :, None] * gains[:, None, :].conj_physical()
 
 
 def _prior_misfit(problem: _Problem, logs: Tensor) -> Tensor:
@@ -94,13 +101,13 @@ def _cold_start(problem: _Problem) -> Tensor:
 def _cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
     # torch.cholesky_solve may check for errors on the host; triangular solves never do.
     half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
+    return torch.linalg.solve_triangular(factor.mT.conj_physical(), half, upper=True)[..., 0]
 
 
 def _linearise(problem: _Problem, logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each pair's Gauss-Newton weight and complex pull, (T, S, S), and −∇Q / 2, (T, 2, S)."""
     gains = _pair_gains(logs)
-    pull = problem.weight * gains.conj() * (problem.ratio - gains)
+    pull = problem.weight * gains.conj_physical() * (problem.ratio - gains)
     downhill = torch.view_as_real(pull.sum(2)).mT - problem.pull * logs
     return problem.weight * _power(gains), pull, downhill
 
@@ -143,10 +150,10 @@ def _sum_pairs(
 
     def summed(values: Tensor) -> Tensor:
         square = values.new_zeros(frames * stations**2).index_add_(0, pair, values).view(frames, stations, stations)
-        return square + square.mH
+        return square + square.mT.conj_physical()
 
     weight = summed(row_weight * _power(model))
-    return weight, summed(row_weight * model.conj() * observed) * torch.where(weight > 0, 1 / weight, 0.0)
+    return weight, summed(row_weight * model.conj_physical() * observed) * torch.where(weight > 0, 1 / weight, 0.0)
 
 
 def _prior_precisions(amplitude_prior: Tensor, phase_prior: Tensor) -> tuple[Tensor, Tensor]:
@@ -196,10 +203,15 @@ def solve_gains(
 
     # The step minimises the linearised Q, so its own dependence on the model drops out of the gradient.
     change = torch.complex(step[:, 0], step[:, 1])
-    stretch = 1 + at_rows(change[:, :, None] + change[:, None, :].conj())
+    stretch = 1 + at_rows(change[:, :, None] + change[:, None, :].conj_physical())
     both = variance.sum(1)
     leverage = at_rows(both[:, :, None] + both[:, None, :] + 2 * (covariance[:, 0] - covariance[:, 1]))
-    gradient = 2 * row_weight * gains.conj() * (leverage * fitted - (observed - fitted * stretch) * stretch.conj())
+    gradient = (
+        2
+        * row_weight
+        * gains.conj_physical()
+        * (leverage * fitted - (observed - fitted * stretch) * stretch.conj_physical())
+    )
 
     status = torch.where(promised > UNCONVERGED_ABOVE, UNCONVERGED, CONVERGED)
     status = torch.where(failed | ~loss.isfinite(), FAILED, status).to(torch.int32)

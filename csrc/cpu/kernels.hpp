@@ -1,0 +1,72 @@
+// What each instruction-set level offers. Buffers are dense and row-major; complex numbers are (real, imaginary) pairs.
+// Every result is the same, bit for bit, for any number of threads.
+#pragma once
+
+#include <cstdint>
+
+namespace ndmd {
+
+using Index = std::int64_t;
+
+struct FourierPlan {
+  const float* phases;         // (N, phase_row_length(npix)), from fill_phases
+  const Index* frame_offsets;  // (T + 1)
+  Index frames, npix;
+};
+
+struct Model {
+  const float* modes;     // (C, P)
+  const float* dynamics;  // (T, C)
+  Index components, points, frames;
+};
+
+// Points are cut into panels, and samples are sorted by panel, then by place = frame * panel width + point in panel.
+struct SamplePlan {
+  const std::int32_t* row;     // (N): where the caller keeps each sorted sample
+  const std::int32_t* place;   // (N)
+  const Index* panel_offsets;  // (panels + 1)
+  bool dense;                  // panels of kDensePanel points, computed whole, or else of kSparsePanel
+};
+constexpr Index kDensePanel = 320, kSparsePanel = 64;
+
+// The constants of kernels/reference/gains.py, which explains them.
+struct GainSettings {
+  double narrowest_prior, widest_prior, free_phase_variance, stop_below, unconverged_above, eigen_shift, eigen_tilt;
+  Index eigen_iterations;
+};
+
+struct GainProblem {
+  const void* model;  // (N) complex, of doubles if double_model and else of floats
+  bool double_model;
+  const double *observed, *sigma;               // (N) complex, (N)
+  const double *amplitude_prior, *phase_prior;  // (S)
+  const double* start;                          // (T, S) complex, or null
+  const std::int32_t* baselines;                // (N, 2): the two stations
+  const Index* frame_offsets;                   // (T + 1)
+  Index frames, stations, iterations;
+};
+
+struct GainSolution {
+  double *loss, *chi2, *log_gains, *dof, *amplitude_variance;  // (T), (T), (T, S) complex, (T), (T, S)
+  std::int32_t* status;                                        // (T)
+  void* gradient;                                              // like the model
+};
+
+struct Kernels {
+  bool threaded;
+  Index (*phase_row_length)(Index npix);
+  void (*fill_phases)(const double* u, const double* v, Index rows, Index npix, float* phases);
+  void (*nudft_forward)(FourierPlan, const float* frames, float* vis, int threads);
+  void (*nudft_backward)(FourierPlan, const float* grad_vis, float* grad_frames, int threads);
+  void (*modal_forward)(FourierPlan, Model, float* vis, float* negativity, int threads);
+  void (*modal_backward)(FourierPlan, Model, const float* grad_vis, const float* grad_negativity, float* grad_modes,
+                         float* grad_dynamics, int threads);
+  void (*samples_forward)(SamplePlan, Model, float* values, int threads);
+  void (*samples_backward)(SamplePlan, Model, const float* grad_values, float* grad_modes, float* grad_dynamics,
+                           int threads);
+  void (*solve_gains)(GainSettings, GainProblem, GainSolution, int threads);
+};
+
+extern const Kernels baseline, avx2, avx512;
+
+}  // namespace ndmd

@@ -1,0 +1,130 @@
+// Modes to visibilities and negativity. Only a batch of frames exists at a time: the team makes it panel by panel and
+// transforms it frame by frame. Sums over pixels are kept apart for each panel, then added in a fixed order.
+#pragma once
+
+#include "fourier.hpp"
+#include "panel.hpp"
+
+namespace ndmd {
+namespace {
+
+// A batch fills about one level-2 cache, but has enough frames to repay packing the modes.
+constexpr Index kBatchFloats = 1 << 18, kFewestBatchFrames = 24;
+
+struct Batches {
+  explicit Batches(const Model& model)
+      : points(model.points),
+        stride(skewed_stride(points)),
+        frames(even_piece(model.frames, larger(kFewestBatchFrames, kBatchFloats / (stride + model.components)))),
+        panel_width(round_up(ceil_div(points, round_up(ceil_div(points, kDensePanel), 2)), 64)),
+        panels(ceil_div(points, panel_width)) {}
+
+  Index first_point(Index panel) const { return panel * panel_width; }
+  Index points_in(Index panel) const { return smaller(panel_width, points - first_point(panel)); }
+
+  Index points, stride, frames, panel_width, panels;
+};
+
+struct WriteAndPenalise {
+  Write write;
+  Vec squares;
+
+  template <int Vectors>
+  NDMD_INLINE void operator()(Index row, Index column, const Vec (&sums)[Vectors]) {
+    write(row, column, sums);
+    Vec total{};
+    NDMD_UNROLL for (int v = 0; v < Vectors; ++v) total += negative_part(sums[v]) * negative_part(sums[v]);
+    squares += total;
+  }
+};
+
+struct AddPenaltyGradient {
+  float* grad_movie;
+  Index stride;
+  float slope;
+
+  template <int Vectors>
+  NDMD_INLINE void operator()(Index row, Index column, const Vec (&sums)[Vectors]) const {
+    float* to = grad_movie + row * stride + column;
+    NDMD_UNROLL for (int v = 0; v < Vectors; ++v) {
+      store(to + v * kLanes, load(to + v * kLanes) + slope * negative_part(sums[v]));
+    }
+  }
+};
+
+inline int modal_threads(const FourierPlan& plan, const Model& model, int threads) {
+  return threads_for(transform_work(plan) + model.frames * model.components * model.points, threads);
+}
+
+inline Index modal_scratch_floats(const FourierPlan& plan, const Model& model) {
+  return larger(Fold(plan.npix).scratch_floats(), Panel::scratch_floats(model));
+}
+
+inline void modal_forward(FourierPlan plan, Model model, float* vis, float* negativity, int threads) {
+  threads = modal_threads(plan, model, threads);
+  const Batches batches(model);
+  const Index movie_floats = batches.frames * batches.stride;
+  const Scratch scratch(movie_floats + 2 * batches.panels, modal_scratch_floats(plan, model), threads);
+  float* movie = scratch.shared();
+  double* panel_negativity = reinterpret_cast<double*>(movie + movie_floats);
+  clear(panel_negativity, batches.panels);
+#pragma omp parallel num_threads(threads)
+  {
+    const FlushSubnormals flush;
+    for (Index first = 0; first < model.frames; first += batches.frames) {
+      const Index frames = smaller(batches.frames, model.frames - first);
+#pragma omp for schedule(static)
+      for (Index p = 0; p < batches.panels; ++p) {
+        const Panel panel(model, batches.first_point(p), batches.points_in(p), scratch.own());
+        const WriteAndPenalise finish{{movie + batches.first_point(p), batches.stride}, {}};
+        const Vec squares = panel.synthesise(first, frames, finish).squares;
+        for (int lane = 0; lane < kLanes; ++lane) panel_negativity[p] += squares[lane];
+      }
+      transform_frames(plan, first, first + frames, movie, batches.stride, vis, scratch.own(), threads);
+    }
+  }
+  double total = 0;
+  for (Index p = 0; p < batches.panels; ++p) total += panel_negativity[p];
+  *negativity = total;
+}
+
+inline void modal_backward(FourierPlan plan, Model model, const float* grad_vis, const float* grad_negativity,
+                           float* grad_modes, float* grad_dynamics, int threads) {
+  threads = modal_threads(plan, model, threads);
+  const Batches batches(model);
+  const Index components = model.components, stride = batches.stride;
+  const Index movie_floats = batches.frames * stride, partial_floats = round_up(batches.frames * components, 16);
+  const Scratch scratch(movie_floats + batches.panels * partial_floats, modal_scratch_floats(plan, model), threads);
+  float *grad_movie = scratch.shared(), *partials = grad_movie + movie_floats;
+  const float slope = 2 * *grad_negativity;
+  for (Index t = 0; t < batches.frames; ++t) clear(grad_movie + t * stride + model.points, stride - model.points);
+#pragma omp parallel num_threads(threads)
+  {
+    const FlushSubnormals flush;
+    for (Index first = 0; first < model.frames; first += batches.frames) {
+      const Index frames = smaller(batches.frames, model.frames - first);
+      adjoint_frames(plan, first, first + frames, grad_vis, grad_movie, stride, scratch.own(), threads);
+#pragma omp for schedule(static)
+      for (Index p = 0; p < batches.panels; ++p) {
+        Panel panel(model, batches.first_point(p), batches.points_in(p), scratch.own());
+        float* partial = partials + p * partial_floats;
+        clear(partial, partial_floats);
+        for (Index t = 0, chunk = even_piece(frames, kFrameChunk); t < frames; t += chunk) {
+          const Index count = smaller(chunk, frames - t);
+          float* grad_chunk = grad_movie + t * stride + batches.first_point(p);
+          if (slope != 0) panel.synthesise(first + t, count, AddPenaltyGradient{grad_chunk, stride, slope});
+          panel.backpropagate(first + t, count, grad_chunk, stride, partial + t * components);
+        }
+        panel.deliver(grad_modes, first > 0);
+      }
+      // The barrier that ends the next batch's transform keeps the partial sums safe until this is done.
+#pragma omp single nowait
+      for (Index p = 0; p < batches.panels; ++p) {
+        (p ? add_to : copy)(grad_dynamics + first * components, partials + p * partial_floats, frames * components);
+      }
+    }
+  }
+}
+
+}  // namespace
+}  // namespace ndmd

@@ -1,0 +1,102 @@
+// Python bindings. Buffers arrive as addresses and structs as tuples; ndmd_fast.ops has checked their shapes and types.
+#include <pybind11/pybind11.h>
+
+#include <type_traits>
+
+#include "kernels.hpp"
+
+namespace py = pybind11;
+using namespace ndmd;
+
+namespace {
+
+// Converts to whichever pointer or number the field or parameter that it initialises needs.
+struct Argument {
+  py::handle value;
+
+  template <class T>
+  operator T*() const {
+    return reinterpret_cast<T*>(value.cast<std::uintptr_t>());
+  }
+  template <class T, class = std::enable_if_t<std::is_arithmetic_v<T>>>
+  operator T() const {
+    return value.cast<T>();
+  }
+};
+
+template <class T>
+constexpr std::size_t kFields = 0;
+template <>
+constexpr std::size_t kFields<FourierPlan> = 4;
+template <>
+constexpr std::size_t kFields<Model> = 5;
+template <>
+constexpr std::size_t kFields<SamplePlan> = 4;
+template <>
+constexpr std::size_t kFields<GainSettings> = 8;
+template <>
+constexpr std::size_t kFields<GainProblem> = 12;
+template <>
+constexpr std::size_t kFields<GainSolution> = 7;
+
+template <class T, std::size_t... Field>
+T from_tuple(const py::tuple& fields, std::index_sequence<Field...>) {
+  if (fields.size() != sizeof...(Field)) throw py::type_error("wrong number of fields; reinstall ndmd_fast");
+  return T{Argument{PyTuple_GET_ITEM(fields.ptr(), Field)}...};
+}
+
+template <class T>
+T convert(py::handle value) {
+  if constexpr (kFields<T> == 0) {
+    return Argument{value};
+  } else {
+    return from_tuple<T>(value.cast<py::tuple>(), std::make_index_sequence<kFields<T>>{});
+  }
+}
+
+template <class>
+using Handle = py::handle;
+
+template <class Result, class... Parameters>
+void define(py::module_& level, const char* name, Result (*kernel)(Parameters...)) {
+  level.def(name, [kernel](Handle<Parameters>... arguments) {
+    const auto without_gil = [kernel](Parameters... converted) {
+      const py::gil_scoped_release release;
+      return kernel(converted...);
+    };
+    return without_gil(convert<Parameters>(arguments)...);
+  });
+}
+
+void add_level(py::module_& module, const char* name, const Kernels& kernels) {
+  py::module_ level = module.def_submodule(name);
+  level.attr("name") = name;
+  level.attr("threaded") = kernels.threaded;
+  define(level, "phase_row_length", kernels.phase_row_length);
+  define(level, "fill_phases", kernels.fill_phases);
+  define(level, "nudft_forward", kernels.nudft_forward);
+  define(level, "nudft_backward", kernels.nudft_backward);
+  define(level, "modal_forward", kernels.modal_forward);
+  define(level, "modal_backward", kernels.modal_backward);
+  define(level, "samples_forward", kernels.samples_forward);
+  define(level, "samples_backward", kernels.samples_backward);
+  define(level, "solve_gains", kernels.solve_gains);
+  module.attr("levels")[name] = level;
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_native, module) {
+  module.attr("DENSE_PANEL") = kDensePanel;
+  module.attr("SPARSE_PANEL") = kSparsePanel;
+  module.attr("levels") = py::dict();  // those that this processor can run, narrowest first
+  add_level(module, "baseline", baseline);
+#ifdef NDMD_X86_LEVELS
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return;
+  add_level(module, "avx2", avx2);
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
+      __builtin_cpu_supports("avx512vl")) {
+    add_level(module, "avx512", avx512);
+  }
+#endif
+}

@@ -1,0 +1,152 @@
+// The two matrix products that all the linear kernels are made of, each in tiles that fill the vector registers.
+#pragma once
+
+#include "simd.hpp"
+
+namespace ndmd {
+namespace {
+
+// Calls Tile::run<Rows, Columns> for sizes that are known only at run time.
+template <class Tile, int Rows, int Columns, class... Arguments>
+NDMD_INLINE void run_tile(Index rows, Index columns, Arguments&... arguments) {
+  if constexpr (Rows > 1) {
+    if (rows < Rows) return run_tile<Tile, Rows - 1, Columns>(rows, columns, arguments...);
+  }
+  if constexpr (Columns > 1) {
+    if (columns < Columns) return run_tile<Tile, Rows, Columns - 1>(rows, columns, arguments...);
+  }
+  Tile::template run<Rows, Columns>(arguments...);
+}
+
+// Cuts a length into the fewest pieces of at most Limit, as equal as can be: a thin last tile would idle the processor.
+template <int Limit>
+struct Pieces {
+  explicit Pieces(int length) : count((length + Limit - 1) / Limit), base(length / (count + !count)) {
+    longer = length - base * count;
+  }
+  Index operator[](int piece) const { return base + (piece < longer); }
+  int count, base, longer;
+};
+
+// out[row][:] = Σ_k a[row * a_row + k * a_step] b[k * b_step + :]
+struct Product {
+  const float* a;
+  Index a_row, a_step;
+  const float* b;
+  Index b_step, depth;
+};
+
+// Memory that a later product will read, fetched a little in each step of this one.
+struct Prefetch {
+  const float* start = nullptr;
+  Index floats = 0;
+};
+
+struct ProductTile {
+  static constexpr int kRows = 6, kVectors = kRegisters / 8;
+
+  template <int Rows, int Vectors, class Finish>
+  static __attribute__((noinline)) void run(const Product& product, Index row, Index column, const char* ahead,
+                                            Index ahead_step, Finish& finish) {
+    Vec sums[Rows][Vectors];
+    NDMD_UNROLL for (int r = 0; r < Rows; ++r) {
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = Vec{};
+    }
+    const float *a = product.a + row * product.a_row, *b = product.b + column;
+    for (Index k = product.depth; k > 0; --k, a += product.a_step, b += product.b_step, ahead += ahead_step) {
+      __builtin_prefetch(ahead, 0, 2);
+      Vec right[Vectors];
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) right[v] = load(b + v * kLanes);
+      NDMD_UNROLL for (int r = 0; r < Rows; ++r) {
+        const Vec left = splat(a[r * product.a_row]);
+        NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] += left * right[v];
+      }
+    }
+    Finish local = finish;  // a copy can live in registers
+    NDMD_UNROLL for (int r = 0; r < Rows; ++r) local(row + r, column, sums[r]);
+    finish = local;
+  }
+};
+
+// Hands each piece of the product to finish(row, column, vectors), and returns `finish`. Columns are padded to vectors.
+template <class Finish>
+Finish multiply(const Product& product, Index rows, Index columns, Finish finish, Prefetch prefetch = {}) {
+  const Pieces<ProductTile::kRows> heights(rows);
+  const Pieces<ProductTile::kVectors> widths(ceil_div(columns, kLanes));
+  const char* ahead = reinterpret_cast<const char*>(prefetch.floats ? prefetch.start : product.b);
+  const Index steps = larger(1, heights.count * widths.count * product.depth);
+  const Index ahead_step = prefetch.floats ? smaller(64, ceil_div(prefetch.floats * sizeof(float), steps)) : 0;
+  for (Index j = 0, column = 0; j < widths.count; column += widths[j++] * kLanes) {
+    for (Index i = 0, row = 0; i < heights.count; row += heights[i++], ahead += ahead_step * product.depth) {
+      run_tile<ProductTile, ProductTile::kRows, ProductTile::kVectors>(heights[i], widths[j], product, row, column,
+                                                                       ahead, ahead_step, finish);
+    }
+  }
+  return finish;
+}
+
+// Writes a product to `out`, or adds it.
+struct Write {
+  float* out;
+  Index stride;
+  bool add = false;
+
+  template <int Vectors>
+  NDMD_INLINE void operator()(Index row, Index column, const Vec (&sums)[Vectors]) const {
+    float* to = out + row * stride + column;
+    if (add) {
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) store(to + v * kLanes, load(to + v * kLanes) + sums[v]);
+    } else {
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) store(to + v * kLanes, sums[v]);
+    }
+  }
+};
+
+// out[i * out_stride + j] += Σ_k a[i * a_stride + k] b[j * b_stride + k], with `length` padded to whole vectors.
+struct Dots {
+  const float* a;
+  Index a_stride;
+  const float* b;
+  Index b_stride, length;
+  float* out;
+  Index out_stride;
+};
+
+struct DotTile {
+  static constexpr int kRows = 3 * kRegisters / 16, kColumns = 4;
+
+  template <int Rows, int Columns>
+  static __attribute__((noinline)) void run(const Dots& dots, Index row, Index column) {
+    Vec sums[Rows * Columns];
+    NDMD_UNROLL for (int i = 0; i < Rows * Columns; ++i) sums[i] = Vec{};
+    const float *a = dots.a + row * dots.a_stride, *b = dots.b + column * dots.b_stride;
+    for (const float* end = a + dots.length; a < end; a += kLanes, b += kLanes) {
+      Vec left[Rows];
+      NDMD_UNROLL for (int r = 0; r < Rows; ++r) left[r] = load(a + r * dots.a_stride);
+      NDMD_UNROLL for (int c = 0; c < Columns; ++c) {
+        const Vec right = load(b + c * dots.b_stride);
+        NDMD_UNROLL for (int r = 0; r < Rows; ++r) sums[r * Columns + c] += left[r] * right;
+      }
+    }
+    sum_runs<Rows * Columns>(sums);
+    float totals[round_up(Rows * Columns, kLanes)];
+    NDMD_UNROLL for (int i = 0; i < Rows * Columns; i += kLanes) store(totals + i, sums[i / kLanes]);
+    NDMD_UNROLL for (int r = 0; r < Rows; ++r) {
+      float* to = dots.out + (row + r) * dots.out_stride + column;
+      NDMD_UNROLL for (int c = 0; c < Columns; ++c) to[c] += totals[r * Columns + c];
+    }
+  }
+};
+
+inline void add_dots(const Dots& dots, Index rows, Index columns) {
+  const Pieces<DotTile::kRows> heights(rows);
+  const Pieces<DotTile::kColumns> widths(columns);
+  for (Index i = 0, row = 0; i < heights.count; row += heights[i++]) {
+    for (Index j = 0, column = 0; j < widths.count; column += widths[j++]) {
+      run_tile<DotTile, DotTile::kRows, DotTile::kColumns>(heights[i], widths[j], dots, row, column);
+    }
+  }
+}
+
+}  // namespace
+}  // namespace ndmd
