@@ -1,0 +1,93 @@
+"""The likelihood of point samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast import ops
+from ndmd_fast.likelihood.gaussian import GaussianLikelihood
+from ndmd_fast.model import ModeField
+
+# Above this share of all (time, point) pairs, one dense product is quicker than a dot product for each sample.
+_DENSE_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Points:
+    """Places in the model's coordinates: the pairs (x[i], y[i]), or with `grid` all of y × x, row by row."""
+
+    x: np.ndarray
+    y: np.ndarray
+    grid: bool = False
+
+    def __len__(self) -> int:
+        return len(self.x) * (len(self.y) if self.grid else 1)
+
+    def take(self, index: np.ndarray) -> "Points":
+        if self.grid:
+            return Points(self.x[index % len(self.x)], self.y[index // len(self.x)])
+        return Points(self.x[index], self.y[index])
+
+
+class SampleLikelihood(GaussianLikelihood):
+    """Sample i reads the field at point `point_index[i]` and time `frame_index[i]`."""
+
+    linear = True
+
+    def __init__(
+        self,
+        points: Points,
+        times: np.ndarray,
+        point_index: np.ndarray,
+        frame_index: np.ndarray,
+        values: np.ndarray,
+        sigma: np.ndarray | None,
+        *,
+        device: torch.device,
+        backend: str,
+    ):
+        super().__init__(times, values, sigma, device)
+        self.points, self.point_index, self.frame_index, self.backend = points, point_index, frame_index, backend
+        self._arrays = (times, values, sigma)
+        self._x, self._y = (torch.tensor(axis, dtype=torch.float64, device=device) for axis in (points.x, points.y))
+        self._plan, self._cells = None, torch.tensor(frame_index * len(points) + point_index, device=device)
+        if len(values) < _DENSE_SHARE * len(points) * len(times):
+            self._plan = ops.plan_samples(point_index, frame_index, len(points), len(times), device=device)
+
+    def locate(self, field: ModeField) -> Tensor:
+        if self.points.grid:
+            return field.on_grid(self._x, self._y).flatten(1)
+        return field(torch.stack([self._x, self._y], dim=1))
+
+    def predict(self, modes: Tensor, dynamics: Tensor) -> Tensor:
+        if self._plan is not None:
+            return ops.synthesis(modes, dynamics, self._plan, backend=self.backend)
+        return ops.synthesis(modes, dynamics, backend=self.backend).flatten().index_select(0, self._cells)
+
+    def linearise(self, modes: Tensor, dynamics: Tensor) -> tuple[Callable[[Tensor, Tensor], Tensor], Tensor]:
+        return lambda modes, dynamics: self.weights * self.predict(modes, dynamics), self.weights * self.values
+
+    def split(self, count: int) -> Sequence["SampleLikelihood"]:
+        """Batches of points, since the cost of a mode network grows with their number."""
+        times, values, sigma = self._arrays
+        _, rank = np.unique(self.point_index, return_inverse=True)
+        batch = np.random.default_rng(0).permutation(rank.max() + 1)[rank] % count
+        batches = []
+        for rows in (np.flatnonzero(batch == number) for number in np.unique(batch)):
+            kept, index = np.unique(self.point_index[rows], return_inverse=True)
+            batches.append(
+                SampleLikelihood(
+                    self.points.take(kept),
+                    times,
+                    index,
+                    self.frame_index[rows],
+                    values[rows],
+                    None if sigma is None else sigma[rows],
+                    device=self.values.device,
+                    backend=self.backend,
+                )
+            )
+        return batches
