@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _SOLAR_GRAVITATIONAL_SECONDS = 4.925491e-6  # GM/c³
 _KPC_LIGHT_SECONDS = 1.029271e11
 _MAX_ORDER = 16
+_LAGS = (1, 2, 4, 8, 16)
 _STILL = 1e-6  # variation below this share of the brightness is rounding error
 
 
@@ -59,30 +60,38 @@ def cylinder(
 
 
 def pattern_speed(unrolled: xr.DataArray) -> float:
-    """The rotation, in rad/h, that best carries the moving part of each row of a cylinder plot into the next.
+    """The rotation, in rad/h, that best carries the moving part of a cylinder plot's rows into later rows.
 
     Positive is counter-clockwise, from north through east. NaN if nothing moves, or with under three frames.
     """
-    steps = np.diff(elapsed(unrolled))
-    if len(steps) < 2:
+    since, values = elapsed(unrolled), unrolled.transpose("time", "angle").values
+    if len(since) < 3 or not np.ptp(values, axis=0).max() > _STILL * abs(values).max():
         return math.nan
-    values = unrolled.transpose("time", "angle").values
     orders = np.arange(1, min(_MAX_ORDER, (values.shape[1] - 1) // 2) + 1)
-    harmonics = np.fft.rfft(values, norm="forward")[:, orders]
-    close = steps < 1.5 * np.median(steps)  # pairs across a gap between scans would alias
-    # Centring the earlier and the later rows apart removes a still background without biasing the speed.
-    earlier, later = (rows[close] - rows[close].mean(0) for rows in (harmonics[:-1], harmonics[1:]))
-    if not abs(earlier).max() > _STILL * abs(values).max():
-        return math.nan
-    products, turns = later * earlier.conj(), np.outer(steps[close], orders)
+    harmonics, step = np.fft.rfft(values)[:, orders], np.median(np.diff(since))
+    # Neighbouring rows settle the number of turns; distant ones keep fine, slow speckle from dominating.
+    lags = [lag for lag in _LAGS if lag == 1 or lag <= len(since) / 5]
+    strides, products = [], []
+    for lag in lags:
+        stride = (since[lag:] - since[:-lag]) / step
+        unbroken = stride < lag + 0.5  # not across a gap between scans
+        if unbroken.any():
+            # Centring the earlier and the later rows apart removes a still background without biasing the speed.
+            earlier, later = (rows[unbroken] - rows[unbroken].mean(0) for rows in (harmonics[:-lag], harmonics[lag:]))
+            strides.append(stride[unbroken])
+            products.append(later * earlier.conj())
+    distinct, which = np.unique(np.concatenate(strides).round(2), return_inverse=True)
+    pooled = np.zeros((len(distinct), len(orders)), complex)
+    np.add.at(pooled, which, np.concatenate(products))
 
-    def mismatch(speed: float) -> float:
-        return -float((products * np.exp(1j * speed * turns)).real.sum())
+    def mismatch(turn_per_step: float) -> float:
+        return -float((pooled * np.exp(1j * turn_per_step * np.outer(distinct, orders))).real.sum())
 
-    speeds, spacing = np.linspace(-np.pi, np.pi, 8 * _MAX_ORDER + 1, retstep=True)
-    best, step = min(speeds / np.median(steps), key=mismatch), spacing / np.median(steps)
-    found = optimize.minimize_scalar(mismatch, bounds=(best - step, best + step), options={"xatol": 1e-6 * step})
-    return float(found.x)
+    turns, spacing = np.linspace(-np.pi, np.pi, 4 * _MAX_ORDER * lags[-1] + 1, retstep=True)
+    best = min(turns, key=mismatch)
+    return float(
+        optimize.minimize_scalar(mismatch, bounds=(best - spacing, best + spacing), options={"xatol": 1e-8}).x / step
+    )
 
 
 def keplerian_speed(radius_uas: float, *, solar_masses: float = 4.0e6, distance_kpc: float = 8.15) -> float:
