@@ -1,5 +1,6 @@
 """A model as plain data, JSON and arrays, so that reading one back runs no code from the file."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,17 +21,24 @@ _KINDS: dict[str, Any] = {
 
 
 def describe_model(model: NeuralDMD) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The architecture, fit for JSON, and the weights by name."""
+    """The architecture, fit for JSON, and the weights laid end to end: one array for each precision."""
     names = {kind: name for name, kind in _KINDS.items()}
     parts: dict[str, Any] = {"modes": model.modes, "spectrum": model.spectrum}
-    config = {role: {"kind": names[type(part)], **part.config} for role, part in parts.items()}
-    return config, {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
+    config: dict[str, Any] = {role: {"kind": names[type(part)], **part.config} for role, part in parts.items()}
+    arrays = {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
+    config["layout"] = [[name, array.dtype.name, array.shape] for name, array in arrays.items()]
+    dtypes = sorted({array.dtype.name for array in arrays.values()})
+    return config, {d: np.concatenate([a.ravel() for a in arrays.values() if a.dtype == d]) for d in dtypes}
 
 
 def rebuild_model(config: Mapping[str, Any], weights: Mapping[str, np.ndarray]) -> NeuralDMD:
     def build(kind: str, **sizes: float) -> Any:
         return _KINDS[kind](**sizes)
 
+    remaining, state = dict(weights), {}
+    for name, dtype, shape in config["layout"]:
+        values, remaining[dtype] = np.split(remaining[dtype], [math.prod(shape)])
+        state[name] = torch.tensor(values.reshape(shape))
     model = NeuralDMD(build(**config["modes"]), build(**config["spectrum"]))
-    model.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+    model.load_state_dict(state)
     return model.requires_grad_(False)

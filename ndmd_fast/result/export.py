@@ -16,6 +16,7 @@ from ndmd_fast.result.netcdf import global_attrs, to_bytes
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
+_ROUNDING_HOURS = 1e-6  # 3.6 ms; UVFITS holds the fraction of a day in float32, to within 2.6 ms
 Writer = Callable[["Result", list[xr.DataArray]], bytes]  # given the movie, and perhaps its standard deviation
 
 
@@ -64,10 +65,10 @@ def _ehtim_hdf5(result: "Result", fields: list[xr.DataArray]) -> bytes:
         "pol_prim": "I",
     }
     hours, frames = domain.unscale_time(domain.scale_time(movie["time"].values)), movie.values
-    if movie["time"].dtype.kind != "M":
-        hours = movie["time"].values  # exactly, since eht-imaging refuses a time just outside the movie
     if len(hours) == 1:  # it interpolates between frames, so it needs two
         hours, frames = hours + np.array([0, 1 / 3600]), np.repeat(frames, 2, axis=0)
+    # It refuses any time outside the movie, and its reading of a UVFITS time can differ from ours by rounding.
+    hours[[0, -1]] += [-_ROUNDING_HOURS, _ROUNDING_HOURS]
 
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:

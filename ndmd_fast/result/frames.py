@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.model import NeuralDMD, Posterior
-from ndmd_fast.result.grid import Grid, check_size, field_means
+from ndmd_fast.result.grid import Grid, check_size, evaluating, field_means
 
 
 class Frames:
@@ -39,6 +39,7 @@ class Frames:
             squares += movie.sub_(fitted).div_(self.domain.value_scale).square_()
         return squares.div_(len(posterior)).sqrt_().mul_(abs(self.domain.value_scale))
 
+    @evaluating()
     def _movie(self, dynamics: Tensor, modes: Tensor, means: Tensor | None) -> Tensor:
         domain = self.domain
         if domain.light_curve and means is not None:

@@ -1,6 +1,8 @@
 """Modes on a grid of the user's choosing, in the user's units."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 import numpy as np
@@ -16,6 +18,13 @@ from ndmd_fast.result.labels import space_coordinate
 
 MOST_VALUES = 1 << 30  # 4 GB of float32
 _SKY_NPIX = 64
+
+
+@contextmanager
+def evaluating() -> Iterator[None]:
+    """No gradients, and full precision whatever autocast the caller has turned on."""
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        yield
 
 
 def check_size(*shape: int) -> None:
@@ -78,7 +87,7 @@ class Grid:
     def coords(self) -> dict[str, xr.Variable]:
         return {"y": space_coordinate(self.domain, "y", self.y), "x": space_coordinate(self.domain, "x", self.x)}
 
-    @torch.no_grad()
+    @evaluating()
     def sample(self, field: ModeField, rows: int) -> Tensor:
         """The field's `rows` rows, without the domain's offset: (C, ny, nx)."""
         check_size(rows, *self.shape)
@@ -104,6 +113,7 @@ class Grid:
         return fluxes
 
 
+@evaluating()
 def field_means(field: ModeField, domain: Domain) -> Tensor:
     """The mean of each row over the fit's own grid: (C,)."""
     return field.on_grid(pixel_centres(domain.shape[1]), pixel_centres(domain.shape[0])).mean((1, 2))

@@ -11,7 +11,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,11 @@ if TYPE_CHECKING:
 FORMAT, FORMAT_VERSION = "ndmd_fast result", 1
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SEAL, _DIGEST_BYTES = b"ndmd_fast sha256", 32
+_POSTERIOR_DIMS = {
+    "modes": ("draw", "row", "lattice_y", "lattice_x"),
+    "omega": ("draw", "dynamic_mode"),
+    "alpha": ("draw", "dynamic_mode"),
+}
 
 
 def global_attrs(result: "Result") -> dict[str, str]:
@@ -83,13 +88,14 @@ def write_result(result: "Result", overview: xr.Dataset, path: str | os.PathLike
         "provenance": result.provenance,
     }
     groups = {
-        "weights": _from_arrays(weights),
+        "weights": xr.Dataset({dtype: (f"{dtype}_index", values) for dtype, values in weights.items()}),
         "data": result.data.to_dataset(),
         "prediction": _split_complex(xr.DataArray(result.prediction)),
         "training": result.history,
     }
     if result.posterior is not None:
-        groups["posterior"] = _from_arrays({name: draws.numpy() for name, draws in vars(result.posterior).items()})
+        draws = {name: (dims, getattr(result.posterior, name).numpy()) for name, dims in _POSTERIOR_DIMS.items()}
+        groups["posterior"] = xr.Dataset(draws)
     if result.gains is not None:
         groups["gains"] = _split_complex(result.gains)
     if result.holdout is not None:
@@ -103,8 +109,13 @@ def write_result(result: "Result", overview: xr.Dataset, path: str | os.PathLike
 def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The fields of a `Result`."""
     try:
-        content = _read_checked(Path(path).expanduser())
-        return _parse(content)
+        file = Path(path).expanduser().open("rb")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}); check the name") from None
+    try:
+        with file:
+            _check_seal(file)
+            return _parse(file)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # HDF5, xarray, JSON and torch each have their own ways to refuse
@@ -112,33 +123,30 @@ def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path}: the result is damaged or cut short ({cause}); copy it again or refit") from error
 
 
-def _read_checked(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
-                raise InputError("this is not a result file, or its start is damaged; data files are opened by load")
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}); check the name") from None
-    body, seal = content[: -len(_SEAL) - _DIGEST_BYTES], content[-len(_SEAL) - _DIGEST_BYTES :]
-    if seal.startswith(_SEAL) and seal != _SEAL + hashlib.sha256(body).digest():
+def _check_seal(file: BinaryIO) -> None:
+    if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
+        raise InputError("this is not a result file, or its start is damaged; data files are opened by load")
+    length = file.seek(max(file.seek(0, os.SEEK_END) - len(_SEAL) - _DIGEST_BYTES, 0))
+    seal = file.read()
+    file.seek(0)
+    if seal.startswith(_SEAL) and seal != _SEAL + hashlib.sha256(file.read(length)).digest():
         raise InputError("the result is damaged, as its checksum does not match; copy it again or refit")
-    return content
 
 
-def _parse(content: bytes) -> dict[str, Any]:
+def _parse(file: BinaryIO) -> dict[str, Any]:
     def group(name: str, decode_times: bool = True) -> xr.Dataset:
+        file.seek(0)
         options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": decode_times, "decode_timedelta": False}
-        dataset = xr.load_dataset(io.BytesIO(content), group=name, **options).drop_encoding()
+        dataset = xr.load_dataset(file, group=name, **options).drop_encoding()
         texts = {key: values.astype(str) for key, values in dataset.variables.items() if values.dtype.kind == "O"}
         return dataset.assign(texts)
 
-    fit = _description(content)
+    fit = _description(file)
     stored = fit["groups"]
     return {
-        "model": rebuild_model(fit["model"], _to_arrays(group("weights"))),
+        "model": rebuild_model(fit["model"], _arrays(group("weights"))),
         "domain": Domain(**{name: _as_tuples(value) for name, value in fit["domain"].items()}),
-        "posterior": Posterior(**_to_arrays(group("posterior"))) if "posterior" in stored else None,
+        "posterior": Posterior(**_arrays(group("posterior"))) if "posterior" in stored else None,
         "data": class_of(fit["data_kind"]).from_dataset(group("data")),
         "prediction": _join_complex(group("prediction")).values,
         "chi2": fit["chi2"],
@@ -152,11 +160,11 @@ def _parse(content: bytes) -> dict[str, Any]:
     }
 
 
-def _description(content: bytes) -> dict[str, Any]:
+def _description(file: BinaryIO) -> dict[str, Any]:
     import h5netcdf
 
-    with h5netcdf.File(io.BytesIO(content), "r") as file:
-        attrs = dict(file.attrs)
+    with h5netcdf.File(file, "r") as root:
+        attrs = dict(root.attrs)
     if attrs.get("format") != FORMAT:
         raise InputError("this is not a result that ndmd_fast saved; data files are opened by load")
     if (version := int(attrs["format_version"])) > FORMAT_VERSION:
@@ -167,11 +175,7 @@ def _description(content: bytes) -> dict[str, Any]:
     return json.loads(attrs["fit"])
 
 
-def _from_arrays(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
-    return xr.Dataset({name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()})
-
-
-def _to_arrays(dataset: xr.Dataset) -> dict[str, Any]:
+def _arrays(dataset: xr.Dataset) -> dict[str, Any]:
     return {str(name): variable.values for name, variable in dataset.variables.items()}
 
 
