@@ -1,0 +1,68 @@
+"""What the commands say on the terminal."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from ndmd_fast.errors import InputError
+
+INTERRUPTED = 130
+_PYTHON_THEN_FLAG = re.compile(r"\b\w+=(?:'[^']*'|[^\s(]*) \((--[^)]+)\)")
+_KEYWORD = re.compile(
+    r"(?<![\w(=-])(fov_uas|modes|gains|flux|overwrite|holdout|data_terms|backend|device|npix|seed|recipe|"
+    r"frame_seconds|start_hours|duration_hours|flux_jy|variable|resume)=('[^']*'|[\w.+-]*\w|)"
+)
+_BARE_KEYWORD = re.compile(r"(?<![\w(=/.'-])(fov_uas|data_terms|frame_seconds|start_hours|duration_hours)\b(?![=./])")
+
+
+def with_flags(message: str) -> str:
+    """Spell the options that a library message names as the command line does."""
+    message = _PYTHON_THEN_FLAG.sub(r"\1", message)
+    message = _KEYWORD.sub(lambda match: _flag(*match.groups()), message)
+    return _BARE_KEYWORD.sub(lambda match: _flag(match[1], ""), message)
+
+
+def _flag(name: str, value: str) -> str:
+    name, value = name.replace("_", "-"), value.strip("'")
+    if value in ("True", "False", ""):
+        return f"--{'no-' * (value == 'False')}{name}"
+    return f"--{name} {'auto' if value == 'None' else value}"
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, InputError | OSError):
+        return with_flags(str(error))
+    if isinstance(error, MemoryError):
+        return "out of memory; average or select the data, or ask for fewer pixels or frames"
+    return f"{type(error).__name__}: {error}\nThis is a fault in ndmd_fast. Add --traceback for details to report."
+
+
+def show_warning(message: Warning | str, *_origin: Any, **_named_origin: Any) -> None:
+    """Stands in for `warnings.showwarning`, leaving out the source line and any progress bar intact."""
+    from tqdm import tqdm
+
+    tqdm.write(f"warning: {with_flags(str(message))}", file=sys.stderr)
+
+
+def print_facts(facts: dict[str, str]) -> None:
+    width = max(map(len, facts))
+    for name, text in facts.items():
+        # Names come from users' files, and must not steer the terminal.
+        print("".join(each if each.isprintable() else " " for each in f"{name:<{width}}  {text}"))
+
+
+def refuse_existing(*paths: Path, overwrite: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give the name of a file with -o")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; choose another place with -o, or add --overwrite to replace it")
+
+
+def protect_inputs(inputs: list[Path], outputs: list[Path]) -> None:
+    for path in outputs:
+        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+            raise InputError(f"{path} is an input, and would be written over; choose another place with -o")

@@ -1,0 +1,105 @@
+"""`ndmd fit`."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ndmd_fast.cli import flags
+from ndmd_fast.cli.console import INTERRUPTED, print_facts, protect_inputs, refuse_existing, show_warning
+from ndmd_fast.cli.times import forecast_times
+from ndmd_fast.errors import FitWarning, InputError
+from ndmd_fast.fitting import fit
+from ndmd_fast.report import folder as names
+from ndmd_fast.report.view import View
+from ndmd_fast.result import Result, open_result
+from ndmd_fast.result.display import describe_data, describe_quality, describe_run
+from ndmd_fast.survey.identity import command_line, fit_digest, setting_paths, source_digest
+from ndmd_fast.survey.settings import Settings, check_names, fit_options, prepare
+
+
+def run(args: Namespace) -> int:
+    settings = flags.settings_from(args) | {"seed": args.seed}
+    folder = args.output or Path(f"{args.files[0].stem}-fit")
+    result = fit_into(folder, args.files, settings, overwrite=args.overwrite, resume=args.resume, quiet=args.quiet)
+    write_outputs(result, folder, args.npix, args.forecast)
+    return exit_status(result, "Run the same command with --resume to go on.")
+
+
+def fit_into(
+    folder: Path, files: list[Path], settings: Settings, *, overwrite: bool, resume: bool, quiet: bool
+) -> Result:
+    """Fit and save the result, unless `resume` finds that this very fit has finished."""
+    check_names(settings)
+    options, checkpoint = fit_options(settings), folder / names.CHECKPOINT
+    check_folder(folder)
+    protect_inputs([*files, *setting_paths(settings).values()], [folder / name for name in names.OUTPUTS])
+    digest = fit_digest(source_digest(files), settings)
+    if resume and not overwrite and (folder / names.RESULT).exists():
+        earlier = open_result(folder / names.RESULT)
+        if earlier.provenance.get("fit_digest") != digest:
+            raise InputError(
+                f"{folder} holds a fit of other data or settings; repeat that fit's command to resume it, "
+                "or add --overwrite to replace it"
+            )
+        if not earlier.provenance["interrupted"]:
+            print("This fit had finished; writing its movie and figures again.")
+            return earlier
+    elif checkpoint.exists() and not (resume or overwrite):
+        raise InputError(
+            f"{folder} holds an unfinished fit; add --resume to go on with it, or --overwrite to start again"
+        )
+    else:
+        refuse_existing(*(folder / name for name in names.OUTPUTS), overwrite=overwrite)
+
+    data = prepare(files if len(files) > 1 else files[0], settings)
+    print_facts({name: text for name, text in describe_data(data).items() if name != "history"})
+    if not resume:
+        checkpoint.unlink(missing_ok=True)
+    result = _fit_with_checkpoint(data, options, checkpoint, resume=resume, quiet=quiet)
+    result.provenance.update(command=command_line(files, settings), fit_digest=digest)
+    result.save(folder / names.RESULT, overwrite=overwrite or resume)
+    return result
+
+
+def _fit_with_checkpoint(data: object, options: dict, checkpoint: Path, *, resume: bool, quiet: bool) -> Result:
+    is_new = not checkpoint.exists()
+    try:
+        # The fit's warnings come last, where they are seen.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            return fit(data, progress=not quiet, checkpoint=checkpoint, resume=resume, **options)
+    except InputError:
+        if is_new:  # the corrected command must not be taken for a second run of this one
+            checkpoint.unlink(missing_ok=True)
+        raise
+
+
+def check_folder(folder: Path) -> None:
+    nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        problem = "cannot be written to" if nearest.is_dir() else "is a file, not a folder"
+        raise InputError(f"{nearest} {problem}; choose another folder with -o")
+
+
+def write_outputs(result: Result, folder: Path, npix: int | None = None, forecast: float | None = None) -> View:
+    print_facts(describe_run(result) | describe_quality(result))
+    view = View(result, npix, forecast)
+    movie = names.SKY_MOVIE if view.is_sky else names.FIELD_MOVIE
+    times = np.concatenate([result.times, forecast_times(result, forecast or 0)])
+    result.export_movie(folder / movie, times, npix, overwrite=True)
+    names.write_pictures(view, folder)
+    print(f"Wrote {', '.join([names.RESULT, movie, *names.PICTURES])} in {folder}")
+    return view
+
+
+def exit_status(result: Result, advice: str) -> int:
+    sys.stdout.flush()
+    for message in result.warnings:
+        show_warning(message)
+    if not result.provenance["interrupted"]:
+        return 0
+    print(f"Interrupted. {advice}", file=sys.stderr)
+    return INTERRUPTED

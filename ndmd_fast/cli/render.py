@@ -1,0 +1,67 @@
+"""`ndmd render`."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from ndmd_fast.cli.console import protect_inputs, refuse_existing
+from ndmd_fast.cli.times import requested_times
+from ndmd_fast.errors import InputError
+from ndmd_fast.report.film import Film, Reel
+from ndmd_fast.report.folder import result_file
+from ndmd_fast.result import Result, open_result
+from ndmd_fast.result.display import time_text, title_of
+from ndmd_fast.result.grid import Grid
+from ndmd_fast.result.screen import Screen, colour_scale
+
+_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".gif")
+_MOST_AXIS_POINTS = 100_000
+_MOST_GIF_FRAMES = 2000
+
+
+def run(args: Namespace) -> int:
+    source = result_file(args.result)
+    path = args.output or source.with_name("render.nc")
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{path}: the name must end in .nc (NetCDF), .h5 or .hdf5 (eht-imaging), or .gif")
+    protect_inputs([source], [path])
+    refuse_existing(path, overwrite=args.overwrite)
+    if (args.x is None) != (args.y is None) or (args.x and (args.npix or args.fov_uas)):
+        raise InputError("give both --x and --y, or else --npix and --fov-uas")
+    grid = {"npix": args.npix, "x": _axis("x", args.x), "y": _axis("y", args.y), "fov_uas": args.fov_uas}
+    result = open_result(source)
+    times = requested_times(result, args)
+    if path.suffix.lower() == ".gif":
+        _film(result, times, grid, with_std=args.std).write_gif(path)
+    else:
+        result.export_movie(path, times, **grid, std=args.std, overwrite=args.overwrite)
+    frames = f"{len(times):,} frame{'s' * (len(times) > 1)}"
+    print(f"Wrote {path}: {frames} from {time_text(times.min())} to {time_text(times.max())}")
+    return 0
+
+
+def _axis(name: str, given: list[float] | None) -> np.ndarray | None:
+    if given is None:
+        return None
+    first, last, count = given
+    if not count.is_integer() or not 1 <= count <= _MOST_AXIS_POINTS or (first == last) != (count == 1):
+        raise InputError(
+            f"--{name} takes the first and last coordinates and then how many, up to {_MOST_AXIS_POINTS:,}, "
+            f"as in --{name} -10 10 41"
+        )
+    return np.linspace(first, last, int(count))
+
+
+def _film(result: Result, times: np.ndarray, grid: dict[str, Any], *, with_std: bool) -> Film:
+    if with_std:
+        raise InputError("--std needs a NetCDF file; end the name in .nc")
+    if len(times) > _MOST_GIF_FRAMES:
+        raise InputError(
+            f"{len(times):,} frames are too many for a GIF; ask for up to {_MOST_GIF_FRAMES:,} with --frames"
+        )
+    screen = Screen(result, None if all(value is None for value in grid.values()) else Grid(result.domain, **grid))
+    frames = screen.movie(times)
+    reel = Reel(title_of(result.data), frames, colour_scale(frames, is_sky=screen.is_sky))
+    end = result.domain.scale_time(result.times[-1])
+    return Film(screen, [reel], times, result.domain.scale_time(times) > end + 1e-6)

@@ -1,0 +1,11 @@
+"""`ndmd selftest`."""
+
+from argparse import Namespace
+
+from ndmd_fast.kernels import selftest
+
+
+def run(args: Namespace) -> int:
+    text, passed = selftest.run_selftest()
+    print(text)
+    return 0 if passed else 1

@@ -1,0 +1,58 @@
+"""The times of the frames that a command asks for. They are reckoned in the model's time, where dates are numbers."""
+
+import math
+from argparse import Namespace
+
+import numpy as np
+
+from ndmd_fast.errors import InputError
+from ndmd_fast.report.view import cadence_of
+from ndmd_fast.result import Result
+
+_MOST_FRAMES = 1_000_000
+_MOST_FORECAST_FRAMES = 4096
+
+
+def requested_times(result: Result, args: Namespace) -> np.ndarray:
+    domain, observed = result.domain, result.domain.scale_time(result.times)
+    ranged = [name for name in ("start", "end", "frames", "step") if getattr(args, name) is not None]
+    if args.times:
+        if ranged or args.forecast is not None:
+            raise InputError(f"give either --times or --{(ranged or ['forecast'])[0]}, not both")
+        return domain.unscale_time([_scaled(result, text) for text in args.times])
+    if not ranged:
+        return np.concatenate([result.times, forecast_times(result, args.forecast or 0)])
+    if args.end is not None and args.forecast is not None:
+        raise InputError("give either --end or --forecast, not both")
+    first = observed[0] if args.start is None else _scaled(result, args.start)
+    last = observed[-1] + (args.forecast or 0) / domain.time_span if args.end is None else _scaled(result, args.end)
+    if last < first:
+        start, end = domain.unscale_time([first, last])
+        raise InputError(f"the frames would start at {start} and end at {end}; give a later --end")
+    step = args.step / domain.time_span if args.step else _cadence(result)
+    count = args.frames or (last - first) / step + 1 + 1e-6
+    if count > _MOST_FRAMES:
+        raise InputError(
+            f"that is {count:,.0f} frames, over the limit of {_MOST_FRAMES:,}; give --frames or a longer --step"
+        )
+    return domain.unscale_time(np.linspace(first, last, count) if args.frames else first + step * np.arange(int(count)))
+
+
+def forecast_times(result: Result, span: float) -> np.ndarray:
+    """Times after the data, at their usual cadence, up to `span` past their end."""
+    ahead = span / result.domain.time_span
+    count = min(math.ceil(ahead / _cadence(result) - 1e-3), _MOST_FORECAST_FRAMES) if span else 0
+    steps = np.linspace(0, ahead, max(count, bool(span)) + 1)[1:]
+    return result.domain.unscale_time(result.domain.scale_time(result.times[-1]) + steps)
+
+
+def _cadence(result: Result) -> float:
+    return cadence_of(result.domain.scale_time(result.times))
+
+
+def _scaled(result: Result, text: str) -> float:
+    try:
+        time: float | str = float(text)
+    except ValueError:
+        time = text
+    return float(result.domain.scale_time(time)[0])

@@ -1,0 +1,154 @@
+"""Moving pictures. matplotlib draws the axes once; the frames are pasted into them, as a GIF or by the browser."""
+
+import json
+import os
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from typing import NamedTuple
+
+import matplotlib
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from ndmd_fast.atomic import atomic_path
+from ndmd_fast.report import style
+from ndmd_fast.result.display import data_uri
+from ndmd_fast.result.screen import ColourScale, Screen
+
+_LEVELS = 208  # of a GIF's 256 colours; the rest are for text
+_FRAME_MILLISECONDS = 70
+_FOOTER_PIXELS = 40
+_PREVIEW_PIXELS, _PREVIEW_FRAMES = 160, 48
+
+
+class Reel(NamedTuple):
+    title: str
+    frames: np.ndarray  # (T, ny, nx)
+    scale: ColourScale
+
+    def levels(self, frame: np.ndarray) -> np.ndarray:
+        shares = (frame - self.scale.low) / (self.scale.high - self.scale.low)
+        return (np.nan_to_num(shares).clip(0, 1) * (_LEVELS - 1)).round().astype(np.uint8)
+
+    def picture(self, frame: int, size: tuple[int, int]) -> Image.Image:
+        """One frame as numbers of colours."""
+        smooth = Image.fromarray(self.frames[frame].astype(np.float32)).resize(size, Image.Resampling.BICUBIC)
+        return Image.fromarray(self.levels(np.asarray(smooth)))
+
+    def palette(self) -> np.ndarray:
+        return matplotlib.colormaps[self.scale.cmap](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3]
+
+
+class Film(NamedTuple):
+    """Reels that play side by side. `forecast` says of each time whether it lies outside the data."""
+
+    screen: Screen
+    reels: Sequence[Reel]
+    times: np.ndarray
+    forecast: np.ndarray
+
+    def backdrop(self, dpi: int) -> tuple[Image.Image, list[tuple[int, int, int, int]]]:
+        """The axes, and the box (left, top, right, bottom) in pixels that each reel plays in."""
+        shared = len({reel.scale for reel in self.reels}) == 1
+        width = 3.4 / max(self.screen.aspect, 0.6) ** 0.5
+        height, pitch = width * self.screen.aspect, width + (0.12 if shared else 1.6)
+        figure, boxes = style.new_figure(0.7 + pitch * (len(self.reels) - 1) + width + 0.95, height + 0.82, dpi), []
+        for number, reel in enumerate(self.reels):
+            left = 0.7 + number * pitch
+            ax = style.place(figure, left, 0.32, width, height)
+            axes = "x" if shared and number else "xy"
+            shown = style.show_image(ax, self.screen, reel.frames[0], reel.scale, axes=axes)
+            shown.set_visible(False)
+            style.set_title(ax, reel.title)
+            if not shared or number == len(self.reels) - 1:
+                style.add_colour_bar(ax, shown, self.screen.value_label)
+            boxes.append(
+                (round(left * dpi), round(0.32 * dpi), round((left + width) * dpi), round((0.32 + height) * dpi))
+            )
+        return style.to_image(figure), boxes
+
+    def write_gif(self, path: str | os.PathLike[str]) -> None:
+        """The reels must share a colour map."""
+        with style.drawing():
+            backdrop, boxes = self.backdrop(100)
+        palette = np.concatenate([self.reels[0].palette(), _fade(style.INK, 32), _fade(style.FORECAST, 16)])
+        stage = Image.new("L", (backdrop.width, backdrop.height + _FOOTER_PIXELS))
+        stage.paste(_nearest(backdrop, palette))
+        font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 14)
+        pictures = []
+        for frame in range(len(self.times)):
+            picture = stage.copy()
+            for reel, (left, top, right, bottom) in zip(self.reels, boxes, strict=True):
+                picture.paste(reel.picture(frame, (right - left, bottom - top)), (left, top))
+            picture.paste(self._footer(frame, stage.width, boxes[0][0], boxes[-1][2], font), (0, backdrop.height))
+            pictures.append(picture)
+        _save_gif(pictures, palette, path)
+
+    def _footer(self, frame: int, width: int, left: int, right: int, font: ImageFont.FreeTypeFont) -> Image.Image:
+        """The time, over a line of time on which the forecast has its own colour."""
+        ink, forecast_ink = _LEVELS + 31, _LEVELS + 47
+        text = Image.new("L", (width, _FOOTER_PIXELS))
+        label = self.screen.time_label(self.times[frame]) + "   forecast" * bool(self.forecast[frame])
+        ImageDraw.Draw(text).text((left, 2), label, 255, font)
+        cover = np.asarray(text)
+        footer = Image.fromarray(_LEVELS + 32 + cover // 16 if self.forecast[frame] else _LEVELS + cover // 8)
+        pen, edges = ImageDraw.Draw(footer), np.linspace(left, right, len(self.times) + 1).round()
+        for each, ahead in enumerate(self.forecast):
+            played, to_come = (forecast_ink, forecast_ink - 10) if ahead else (ink, ink - 25)
+            pen.rectangle((edges[each], 25, edges[each + 1], 28), played if each <= frame else to_come)
+        return footer
+
+    def player_html(self) -> str:
+        """Markup for player.js."""
+        backdrop, boxes = self.backdrop(150)
+        reels = ""
+        for reel, (left, top, right, bottom) in zip(self.reels, boxes, strict=True):
+            columns = reel.frames.shape[-1]
+            strip = Image.fromarray(reel.levels(reel.frames).reshape(-1, columns))
+            strip.putpalette(reel.palette().tobytes())
+            box = 100 * np.array([left, top, right - left, bottom - top]) / np.tile(backdrop.size, 2)
+            place = "left:{:.3f}%;top:{:.3f}%;width:{:.3f}%;height:{:.3f}%".format(*box)
+            reels += (
+                f'<div class="reel" style="{place}"><img alt="{escape(reel.title)}" '
+                f'style="height:{100 * len(self.times)}%" src="{data_uri(style.to_png(strip))}"></div>'
+            )
+        labels = json.dumps([self.screen.time_label(time) for time in self.times])
+        observed = int((~self.forecast).sum())
+        share = 100 * (observed - 0.5) / (len(self.times) - 1) if self.forecast.any() else 100
+        return (
+            f'<div class="player" data-labels="{escape(labels)}" data-observed="{observed}" '
+            f'style="max-width:{backdrop.width * 0.75:.0f}px;--observed:{share:.2f}%">'
+            f'<div class="stage"><img alt="" src="{data_uri(style.to_png(backdrop))}">{reels}</div>'
+            '<div class="controls"><button type="button">Play</button>'
+            f'<input type="range" aria-label="time" min="0" max="{len(self.times) - 1}" value="0">'
+            '<output></output><span class="badge"></span></div></div>'
+        )
+
+
+def write_preview(reel: Reel, aspect: float, path: str | os.PathLike[str]) -> None:
+    """A small GIF with no axes, for a gallery."""
+    size, stride = (_PREVIEW_PIXELS, round(_PREVIEW_PIXELS * aspect)), -(-len(reel.frames) // _PREVIEW_FRAMES)
+    _save_gif([reel.picture(frame, size) for frame in range(0, len(reel.frames), stride)], reel.palette(), path)
+
+
+def _fade(colour: str, steps: int) -> np.ndarray:
+    return np.linspace(255, list(bytes.fromhex(colour[1:])), steps).round().astype(np.uint8)
+
+
+def _nearest(image: Image.Image, palette: np.ndarray) -> Image.Image:
+    """Pillow's own matching is coarse enough to tint a white background."""
+    pixels = np.asarray(image).astype(np.int32)
+    _, first, which = np.unique(pixels @ [1 << 16, 1 << 8, 1], return_index=True, return_inverse=True)
+    distances = np.square(pixels.reshape(-1, 3)[first, None] - palette).sum(-1)
+    return Image.fromarray(distances.argmin(1).astype(np.uint8)[which].reshape(pixels.shape[:2]))
+
+
+def _save_gif(pictures: list[Image.Image], palette: np.ndarray, path: str | os.PathLike[str]) -> None:
+    for picture in pictures:
+        picture.putpalette(palette.tobytes())
+    duration = max(_FRAME_MILLISECONDS, 3000 // len(pictures))
+    with atomic_path(path) as scratch:
+        pictures[0].save(
+            scratch, "GIF", save_all=True, append_images=pictures[1:], duration=duration, loop=0, optimize=False
+        )

@@ -1,0 +1,22 @@
+"""The files in the folder of a fit."""
+
+from pathlib import Path
+
+from ndmd_fast.report.page import write_movie_gif, write_report_page
+from ndmd_fast.report.summary import write_summary
+from ndmd_fast.report.view import View
+
+RESULT, CHECKPOINT, REPORT = "result.nc", "checkpoint.npz", "report.html"
+SKY_MOVIE, FIELD_MOVIE = "movie.hdf5", "movie.nc"
+PICTURES = {"movie.gif": write_movie_gif, "summary.png": write_summary, REPORT: write_report_page}
+OUTPUTS = (RESULT, SKY_MOVIE, FIELD_MOVIE, *PICTURES)
+
+
+def write_pictures(view: View, folder: Path) -> None:
+    for name, write in PICTURES.items():
+        write(view, folder / name)
+
+
+def result_file(path: Path) -> Path:
+    """A fit's folder stands for the result in it."""
+    return path / RESULT if path.is_dir() else path

@@ -1,0 +1,59 @@
+"""The frame of an HTML page that needs no other file. Titles and notes are text; bodies are markup."""
+
+import os
+from html import escape
+from importlib import resources
+from pathlib import Path
+
+from ndmd_fast import __version__
+from ndmd_fast.atomic import atomic_path
+
+# The page may load nothing from the network, whatever finds its way into it.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+_SIGNATURE = '<meta name="generator" content="ndmd_fast">'
+
+
+def card(title: str, body: str, note: str = "", *, wide: bool = False) -> str:
+    caption = f"<figcaption>{escape(note)}</figcaption>" if note else ""
+    return f'<figure class="card{" wide" * wide}"><h3>{escape(title)}</h3>{body}{caption}</figure>'
+
+
+def section(title: str, cards: list[str], layout: str = "cards") -> str:
+    return f'<h2>{escape(title)}</h2>\n<div class="{layout}">' + "\n".join(cards) + "</div>\n"
+
+
+def warning(text: str) -> str:
+    return f'<p class="warning">{escape(text)}</p>'
+
+
+def write_page(path: str | os.PathLike[str], title: str, lead: str, body: str) -> None:
+    css, script = (resources.files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "player.js"))
+    page = f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+{_SIGNATURE}
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{escape(title)}</title>
+<style>{css}</style>
+</head>
+<body><main>
+<h1>{escape(title)}</h1>
+<p class="lead">{escape(lead)}</p>
+{body}
+<p class="note">Written by ndmd_fast {__version__}.</p>
+</main>
+<script>{script}</script>
+</body>
+</html>
+"""
+    with atomic_path(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def is_our_page(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _SIGNATURE.encode() in file.read(400)

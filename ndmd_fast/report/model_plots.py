@@ -1,0 +1,174 @@
+"""Plots of the fitted model, whatever the data were."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ndmd_fast import analysis
+from ndmd_fast.report import style
+from ndmd_fast.report.view import View
+from ndmd_fast.result.display import with_unit
+from ndmd_fast.result.screen import ColourScale, colour_scale
+
+_MOST_MODES_SHOWN, _LABELLED_PEAKS = 6, 3
+
+
+def spread_scale(spread: np.ndarray) -> ColourScale:
+    return ColourScale("cividis", 0.0, max(float(np.quantile(spread, 0.999)), 1e-30))
+
+
+def mean_image(ax: Axes, view: View) -> None:
+    shown = style.show_image(ax, view, view.mean, colour_scale(view.mean, is_sky=view.is_sky))
+    style.add_colour_bar(ax, shown, view.value_label)
+
+
+def uncertainty(ax: Axes, view: View) -> None:
+    assert view.spread is not None
+    typical = np.sqrt(np.square(view.spread[: view.observed]).mean(0))
+    shown = style.show_image(ax, view, typical, spread_scale(typical))
+    style.add_colour_bar(ax, shown, with_unit("standard deviation", view.units))
+
+
+def frame_row(
+    figure: Figure,
+    view: View,
+    frames: Sequence[np.ndarray],
+    scale: ColourScale,
+    top: float,
+    width: float,
+    *,
+    last: bool,
+) -> list[Axes]:
+    """Images side by side with one colour bar. The `last` row of a figure carries the x axis."""
+    row = []
+    for column, frame in enumerate(frames):
+        row.append(style.place(figure, 0.75 + column * (width + 0.05), top, width, width * view.aspect))
+        shown = style.show_image(row[-1], view, frame, scale, axes=("x" * last + "y") * (column == 0))
+    style.add_colour_bar(row[-1], shown, view.units or view.value_label)
+    return row
+
+
+def title_frames(row: list[Axes], view: View, frames: Sequence[int]) -> None:
+    for ax, frame in zip(row, frames, strict=True):
+        ahead = frame >= view.observed
+        label = view.label_of(frame) + ", forecast" * ahead
+        style.set_title(ax, label, fontsize=9 if len(label) < 22 else 8, color=style.FORECAST if ahead else style.INK)
+
+
+def modes_figure(view: View) -> Figure:
+    modes = view.arrange(view.result.modes(**view.where).values[1 : 1 + _MOST_MODES_SHOWN])
+    width = 9.0 / _MOST_MODES_SHOWN
+    height = width * view.aspect
+    figure, omega = style.new_figure(10.8, 2 * height + 1.0), view.result.spectrum["omega"].values
+    for column, mode in enumerate(modes):
+        reach = max(float(np.abs(mode.real).max()), float(np.abs(mode.imag).max()), 1e-30)
+        for row, (name, part) in enumerate((("Re", mode.real), ("Im", mode.imag))):
+            ax = style.place(figure, 0.75 + column * (width + 0.16), 0.45 + row * (height + 0.06), width, height)
+            style.show_image(
+                ax, view, part, ColourScale("RdBu_r", -reach, reach), axes=("x" * row + "y") * (not column)
+            )
+            ax.spines[:].set(visible=True, color="#e5e7eb")
+            ax.text(0.04, 0.96, name, transform=ax.transAxes, va="top")
+            if not row:
+                span = f"±{reach:.2g} {style.shortened(view.units, 12)}"
+                ax.set_title(f"{column + 1}: period {_period(view, omega[column])}\n{span}", y=1.0, fontsize=8)
+    return figure
+
+
+def _period(view: View, omega: float) -> str:
+    if not omega > 0:
+        return "∞"
+    period = 2 * np.pi / omega
+    if view.result.domain.epoch is None:
+        return f"{period:.3g}"
+    return f"{period * 60:.3g} min" if period < 1 else f"{period:.3g} h" if period < 100 else f"{period / 24:.3g} d"
+
+
+def spectrum(ax: Axes, view: View) -> None:
+    table = view.result.spectrum
+    omega, amplitude = table["omega"].values, view.value_factor * table["amplitude"].values
+    ax.vlines(omega, 0, amplitude, color=style.DATA, linewidth=1.2)
+    ax.errorbar(
+        omega, amplitude, xerr=np.nan_to_num(table["omega_error"].values), fmt="o", color=style.DATA, markersize=4
+    )
+    right, top = 1.25 * omega.max() or 1.0, 1.15 * amplitude.max() or 1.0
+    labelled: list[np.ndarray] = []
+    for peak in np.c_[omega, amplitude][:_LABELLED_PEAKS]:
+        if all((np.abs(peak - other) > (0.16 * right, 0.07 * top)).any() for other in labelled):
+            ax.annotate(_period(view, peak[0]), tuple(peak), (4, 4), textcoords="offset points", fontsize=8)
+            labelled.append(peak)
+    unit = "rad per unit of time" if view.result.domain.epoch is None else "rad/h"
+    ax.set(xlim=(-0.02 * right, right), ylim=(0, top), xlabel=f"angular frequency ({unit})")
+    ax.set_ylabel(style.shortened(with_unit("RMS amplitude", view.units)))
+
+
+def mark_forecast(ax: Axes, view: View) -> None:
+    ax.set_xlabel(view.time_axis_label)
+    if len(view.times) > view.observed:
+        ax.axvspan(view.data_times[-1], view.times[-1], color=style.FORECAST, alpha=0.1, linewidth=0)
+        ax.text(0.99, 0.02, "forecast", color=style.FORECAST, transform=ax.transAxes, ha="right", va="bottom")
+        ax.set_xlim(view.times[0], view.times[-1])
+
+
+def light_curve(ax: Axes, view: View) -> None:
+    totals = view.frames.sum((1, 2)) / view.value_factor if view.is_sky else view.frames.mean((1, 2))
+    ax.plot(view.times, totals, "-" if len(totals) > 1 else "o", color=style.MODEL)
+    if view.is_sky:
+        ax.set_ylim(0, 1.25 * max(totals.max(), 1e-30))
+    ax.set_ylabel("total flux (Jy)" if view.is_sky else style.shortened(f"mean {view.value_label}"))
+    mark_forecast(ax, view)
+
+
+def unroll_ring(view: View, frames: np.ndarray, like: xr.DataArray | None = None) -> xr.DataArray:
+    """The first frames of the view on the circle of `like`, or on that of the mean image's brightest ring."""
+    x, y = view.grid.x, view.grid.y
+    movie = xr.DataArray(frames, {"time": view.times[: len(frames)], "y": y, "x": x}, ("time", "y", "x"))
+    if like is not None:
+        return analysis.cylinder(movie, like.attrs["radius_uas"], centre_uas=like.attrs["centre_uas"])
+    # The outline's centre, since the centre of light lies towards a ring's bright side.
+    rows, columns = np.nonzero(view.mean >= min(0.25 * view.mean.max(), view.mean.max()))
+    east, north = (float(np.clip(each.mean(), 0.8 * x.min(), 0.8 * x.max())) for each in (x[columns], y[rows]))
+    return analysis.cylinder(movie, centre_uas=(east, north)).assign_attrs(centre_uas=(east, north))
+
+
+def cylinder(ax: Axes, view: View) -> None:
+    unrolled = unroll_ring(view, view.frames[: view.observed])
+    radius_uas = unrolled.attrs["radius_uas"]
+    is_sgra = "SGRA" in view.result.data.source.upper().replace(" ", "").replace("_", "")
+    analysis.plot_cylinder(unrolled, ax, keplerian=analysis.keplerian_speed(radius_uas) if is_sgra else None)
+    if legend := ax.get_legend():
+        legend.set_frame_on(True)
+    ax.set_xlabel(
+        f"{view.time_axis_label}, on a circle of radius {radius_uas / view.uas_per_unit:.3g} {view.angle_unit}"
+    )
+
+
+def space_time(ax: Axes, view: View) -> None:
+    """The cylinder plot's counterpart for a field with no ring: the middle row of the picture against time."""
+    row = view.frames[:, view.frames.shape[1] // 2]
+    x = np.linspace(*view.extent[:2], 2 * row.shape[1] + 1)[1::2]
+    ax.pcolormesh(view.times, x, row.T, cmap=view.scale.cmap, vmin=view.scale.low, vmax=view.scale.high)
+    if len(view.times) > view.observed:
+        ax.axvline(view.data_times[-1], color="white", linestyle="--")
+    ax.set(xlabel=view.time_axis_label, ylabel=style.shortened(view.x_label))
+
+
+def convergence(ax: Axes, view: View) -> None:
+    history = view.result.history
+    steps, stages = history["step"].values, history["stage"].values
+    name = "chi2" if (history["chi2"].values > 0).any() else "loss"
+    for stage in dict.fromkeys(stages):
+        rows = (stages == stage) & np.isfinite(history[name].values)
+        if rows.any():
+            ax.plot(
+                steps[rows], history[name].values[rows], "o-" if rows.sum() < 40 else "-", markersize=3, label=stage
+            )
+    if name == "chi2":
+        ax.axhline(1, color=style.GREY, linewidth=0.8, linestyle=":")
+        style.log_y(ax)
+    ax.set(xlabel="step", ylabel="reduced χ²" if name == "chi2" else "loss")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)

@@ -1,0 +1,70 @@
+"""Which plots a result gets, and what each is called."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ndmd_fast.data import Samples
+from ndmd_fast.report import model_plots, sample_plots, style, visibility_plots
+from ndmd_fast.report.view import View
+
+_MIN_RING_NPIX = 8
+
+
+class Panel(NamedTuple):
+    title: str
+    draw: Callable[[Axes, View], None]
+    note: str = ""
+    aspect: float | None = None  # height over width of a map, which also has a colour bar
+
+    def draw_in(self, figure: Figure, view: View, left: float, top: float, width: float, height: float) -> Axes:
+        """Draw within a cell, in inches, that also holds the labels."""
+        left, width, height = left + 0.75, width - 0.95, height - 0.5
+        if self.aspect:
+            map_width = min(width - 0.75, height / self.aspect)
+            left, width, height = left + (width - 0.75 - map_width) / 2, map_width, map_width * self.aspect
+        ax = style.place(figure, left, top, width, height)
+        self.draw(ax, view)
+        return ax
+
+
+def model_panels(view: View) -> dict[str, Panel]:
+    panels = {"mean": Panel("Mean image", model_plots.mean_image, "The average over the observed times.", view.aspect)}
+    if view.spread is not None:
+        note = "The posterior standard deviation of a frame, as an RMS over the observed window."
+        panels["uncertainty"] = Panel("Uncertainty", model_plots.uncertainty, note, view.aspect)
+    if view.moves:
+        note = "The strongest modes are marked with their periods. Bars show one standard deviation in frequency."
+        panels["spectrum"] = Panel("Spectrum", model_plots.spectrum, note)
+    if view.moves and view.observed > 1:
+        if not view.is_sky:
+            note = (
+                "The middle row of the movie against time, coloured as the movie. The forecast follows the dashed line."
+            )
+            panels["motion"] = Panel("Space and time", model_plots.space_time, note)
+        elif min(view.grid.shape) >= _MIN_RING_NPIX:
+            note = "Brightness around the brightest circle. Streaks that rise are features that turn counter-clockwise."
+            panels["motion"] = Panel("Cylinder plot", model_plots.cylinder, note)
+    panels["total"] = Panel("Light curve" if view.is_sky else "Mean of the field", model_plots.light_curve)
+    if view.result.history.sizes.get("step"):
+        panels["convergence"] = Panel("Convergence", model_plots.convergence)
+    return panels
+
+
+def data_panels(view: View) -> dict[str, Panel]:
+    panels = {}
+    if view.is_sky:
+        gains = "The model has the fitted gains applied." * (view.result.gains is not None)
+        panels["coverage"] = Panel("Coverage", visibility_plots.coverage, aspect=1.0)
+        panels["match"] = Panel("Data against model", visibility_plots.amplitudes, gains)
+        panels["residuals"] = Panel("Residuals", visibility_plots.residuals_by_length, "Real and imaginary parts.")
+    else:
+        if isinstance(view.result.data, Samples):
+            note = "Rings mark the stations that were held out." * (view.result.holdout is not None)
+            panels["coverage"] = Panel("Station map", sample_plots.station_map, note, view.aspect)
+        panels["match"] = Panel("Data against model", sample_plots.data_against_model)
+        panels["residuals"] = Panel("Residuals", sample_plots.residuals_by_time)
+    note = "The outermost bars also count all that lies beyond them."
+    return panels | {"histogram": Panel("Distribution of residuals", sample_plots.residual_histogram, note)}

@@ -1,0 +1,69 @@
+"""One figure that sums up a fit, and one that sets it beside a known truth."""
+
+import os
+
+import numpy as np
+
+from ndmd_fast.report import model_plots, style
+from ndmd_fast.report.panels import data_panels, model_panels
+from ndmd_fast.report.view import View
+from ndmd_fast.result.display import describe_quality, title_of
+from ndmd_fast.result.screen import colour_scale
+
+_PANEL_ORDER = ("mean", "uncertainty", "motion", "spectrum", "coverage", "match", "residuals", "histogram", "total")
+_PANELS, _COLUMNS = 6, 3
+
+
+def write_summary(view: View, path: str | os.PathLike[str]) -> None:
+    available = model_panels(view) | data_panels(view)
+    panels = [available[name] for name in _PANEL_ORDER if name in available][:_PANELS]
+    frames = view.key_frames(6 if view.aspect > 0.7 else 4) if view.moves else []
+    width = min(10.4 / max(len(frames), 1) - 0.05, 2.6)
+    top = 1.2 + (width * view.aspect + 0.9 if frames else 0)
+    with style.drawing():
+        figure = style.new_figure(12.2, top + 3.1 * -(-len(panels) // _COLUMNS) - 0.3, dpi=120)
+        facts = [f"{name} {text}" for name, text in describe_quality(view.result).items()]
+        if doubts := len(view.result.warnings):
+            facts.append(f"{doubts} warning{'s' * (doubts > 1)} in the report")
+        inches = figure.dpi_scale_trans
+        figure.text(
+            0.75,
+            figure.get_figheight() - 0.42,
+            style.shortened(title_of(view.result.data), 80),
+            size=16,
+            weight="bold",
+            transform=inches,
+        )
+        figure.text(0.75, figure.get_figheight() - 0.7, style.shortened("  ·  ".join(facts), 170), transform=inches)
+        if frames:
+            row = model_plots.frame_row(figure, view, list(view.frames[frames]), view.scale, 1.15, width, last=True)
+            model_plots.title_frames(row, view, frames)
+        for number, panel in enumerate(panels):
+            down, across = divmod(number, _COLUMNS)
+            style.set_title(panel.draw_in(figure, view, 4.05 * across, top + 3.1 * down, 4.05, 2.7), panel.title)
+        style.write_png(figure, path)
+
+
+def write_comparison(view: View, truth: np.ndarray, frames: np.ndarray, path: str | os.PathLike[str]) -> None:
+    """Frames of the truth over those of the reconstruction, each row followed by its cylinder plot."""
+    chosen, width = view.key_frames(5), 1.6
+    scale = colour_scale(np.r_[truth, frames], is_sky=True)
+    true_ring = model_plots.unroll_ring(view, truth)
+    rows = (("Truth", truth, true_ring), ("Reconstruction", frames, model_plots.unroll_ring(view, frames, true_ring)))
+    with style.drawing():
+        figure = style.new_figure(13.2, 2 * width + 0.9, dpi=110)
+        for row, (name, movie, ring) in enumerate(rows):
+            top = 0.33 + row * (width + 0.05)
+            axes = model_plots.frame_row(figure, view, list(movie[chosen]), scale, top, width, last=bool(row))
+            axes[0].text(0.04, 0.96, name, color="white", weight="bold", va="top", transform=axes[0].transAxes)
+            ax = style.place(figure, 10.4, top, 2.65, width)
+            ax.pcolormesh(view.times, ring["angle"], ring.values.T, cmap=scale.cmap, vmin=scale.low, vmax=scale.high)
+            ax.axvline(view.data_times[-1], color="white", linestyle="--", linewidth=1)
+            ax.set(xlabel=view.time_axis_label, ylabel="position angle (°)", yticks=(90, 180, 270))
+            ax.xaxis.set_visible(bool(row))
+            ax.spines[:].set_visible(False)
+            if not row:
+                model_plots.title_frames(axes, view, chosen)
+                style.set_title(ax, "Around the ring", fontsize=9)
+                ax.text(1, 1.05, "forecast", color=style.FORECAST, ha="right", transform=ax.transAxes)
+        style.write_png(figure, path)

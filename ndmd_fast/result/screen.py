@@ -1,0 +1,101 @@
+"""A result's images as they are shown: row 0 at the top, east on the left for the sky, in readable units."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ndmd_fast.data import Samples
+from ndmd_fast.result.grid import Grid
+
+if TYPE_CHECKING:
+    from ndmd_fast.result.result import Result
+
+_ANGLE_UNITS = (("°", 3.6e9), ("arcsec", 1e6), ("mas", 1e3), ("µas", 1.0))
+_SMOOTH_NPIX, _MOST_NPIX = 96, 192
+FEWEST_FRAMES = 40  # a film of data with fewer times has frames between them
+
+
+class ColourScale(NamedTuple):
+    cmap: str
+    low: float
+    high: float
+
+
+def colour_scale(values: np.ndarray, *, is_sky: bool = False) -> ColourScale:
+    """Black is zero on the sky; a field that swings about zero gets two colours."""
+    if is_sky:
+        return ColourScale("afmhot", 0.0, max(float(values.max()), 1e-30))
+    low, high = np.quantile(values, [0.001, 0.999]).tolist()
+    if min(-low, high) > 0.4 * max(-low, high):
+        return ColourScale("RdBu_r", -max(-low, high), max(-low, high))
+    margin = 0.0 if high - low > 1e-5 * abs(high) else 1e-2 * abs(high) or 1.0
+    return ColourScale("viridis", low - margin, high + margin)
+
+
+def _default_grid(result: "Result") -> Grid:
+    side = max(Grid(result.domain).shape)
+    is_resampled = isinstance(result.data, Samples) or side > _MOST_NPIX
+    return Grid(result.domain, min(max(side, _SMOOTH_NPIX), _MOST_NPIX) if is_resampled else None)
+
+
+def _direction(centres: np.ndarray, sign: int) -> tuple[int, tuple[float, float]]:
+    """The stride that makes an axis run the way of `sign`, and its outer edges in that order."""
+    stride = -1 if sign * (centres[-1] - centres[0]) < 0 else 1
+    first, last = centres[::stride][[0, -1]]
+    half = (last - first) / (len(centres) - 1) / 2 if len(centres) > 1 else 0.5 * (sign or 1)
+    return stride, (first - half, last + half)
+
+
+class Screen:
+    """One grid for all the pictures of a result. `extent` is left, right, bottom and top, in the labels' units."""
+
+    def __init__(self, result: "Result", grid: Grid | None = None):
+        self.result, domain = result, result.domain
+        self.is_sky, is_map = domain.kind == "sky", isinstance(result.data, Samples)
+        self.grid = grid or _default_grid(result)
+        self.where: dict[str, Any] = {"x": self.grid.x, "y": self.grid.y}
+        # A map has x to the right and y up; the sky has east to the left; an operator's images stay as they are.
+        rightwards, downwards = (-1, -1) if self.is_sky else (1, -1) if is_map else (0, 0)
+        self._columns, (left, right) = _direction(self.grid.x, rightwards)
+        self._rows, (top, bottom) = _direction(self.grid.y, downwards)
+        self.extent = np.array([left, right, bottom, top])
+
+        self.value_factor, self.angle_unit, self.uas_per_unit, units = 1.0, "", 1.0, domain.units
+        self.x_label, self.y_label = domain.x_name, domain.y_name
+        self.aspect = abs((bottom - top) / (right - left))
+        if self.is_sky:
+            fitting = (unit for unit in _ANGLE_UNITS if abs(right - left) >= 2 * unit[1])
+            self.angle_unit, self.uas_per_unit = next(fitting, _ANGLE_UNITS[-1])
+            self.extent = self.extent / self.uas_per_unit
+            self.value_factor, units = 1e3, "mJy/pixel"
+            self.x_label, self.y_label = f"east ({self.angle_unit})", f"north ({self.angle_unit})"
+        elif domain.kind == "geographic":
+            self.x_label, self.y_label = f"{domain.x_name} (°E)", f"{domain.y_name} (°N)"
+            self.aspect /= max(np.cos(np.radians((top + bottom) / 2)), 0.2)
+        self.aspect = float(np.clip(self.aspect, 0.3, 1.5))  # height over width
+        self.units = units
+        self.value_label = f"{domain.name} ({units})" if units else domain.name
+        self.time_axis_label = "time (h UT)" if self.is_sky else "time (UTC)" if domain.uses_datetimes else "time"
+
+    @cached_property
+    def _is_daily(self) -> bool:
+        times = self.result.times
+        return len(times) >= FEWEST_FRAMES and bool((times == times.astype("datetime64[D]")).all())
+
+    def arrange(self, images: Any) -> np.ndarray:
+        return self.value_factor * np.asarray(images)[..., :: self._rows, :: self._columns]
+
+    def movie(self, times: np.ndarray) -> np.ndarray:
+        return self.arrange(self.result.movie(times, **self.where))
+
+    def time_label(self, time: Any) -> str:
+        if self.is_sky:
+            return f"{time:.{2 if self.result.domain.time_span > 0.5 else 4}f} h UT"
+        if isinstance(time, np.datetime64):
+            rounded = time + np.timedelta64(500, "us")
+            span = self.result.domain.time_span
+            unit: Any = "D" if span > 24 * 1000 or self._is_daily else "m" if span > 2 else "s" if span > 0.03 else "ms"
+            return str(np.datetime_as_string(rounded, unit)).replace("T", " ")
+        decimals = max(0, 2 - int(np.floor(np.log10(self.result.domain.time_span))))
+        return f"t = {time:.{decimals}f}"
