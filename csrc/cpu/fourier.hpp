@@ -125,7 +125,7 @@ inline void unfold_rows(const Fold fold, const float* folded, Index first, Index
 }
 
 // Multiplies the sums over y by (cx, sx), and adds them to each visibility's vector of (real, imaginary) terms.
-struct SumColumns {
+struct SumColumns : InCache {
   const float* phases;
   Index phase_row;
   float* terms;
@@ -151,7 +151,7 @@ inline void transform_rows(const Fold fold, const float* folded, const float* ph
   for (Index parity = 0; parity < 2; ++parity) {
     const Product over_y{phases + fold.width + parity * fold.half, fold.phase_row(), 1,
                          folded + parity * fold.half * fold.stride, fold.stride,     fold.half};
-    multiply(over_y, rows, fold.width, SumColumns{phases, fold.phase_row(), terms, parity == 1},
+    multiply(over_y, rows, fold.width, SumColumns{{}, phases, fold.phase_row(), terms, parity == 1},
              next_phases(phases, rows * fold.phase_row(), parity));
   }
   for (Index row = 0; row < rows; row += kHalf) {
@@ -167,7 +167,8 @@ inline void transform_rows(const Fold fold, const float* folded, const float* ph
 struct FrameTasks {
   FrameTasks(Index frames, int threads)
       : parts(frames < 4 * threads ? threads : 1), count(frames * parts), grain(ceil_div(count, 8 * threads)) {}
-  Index cut(Index length, Index part) const { return length * part / parts; }
+  Index frame(Index task) const { return parts == 1 ? task : quotient(task, parts); }
+  Index cut(Index length, Index part) const { return parts == 1 ? length * part : quotient(length * part, parts); }
   Index parts, count, grain;
 };
 
@@ -180,7 +181,7 @@ inline void transform_frames(const FourierPlan& plan, Index first, Index last, c
   for (Index x = 0; x < fold.width / 2; ++x) weights[x] = fold.weight(x);
 #pragma omp for schedule(dynamic, tasks.grain)
   for (Index task = 0; task < tasks.count; ++task) {
-    const Index frame = task / tasks.parts, part = task % tasks.parts;
+    const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
     const Index start = plan.frame_offsets[first + frame], rows = plan.frame_offsets[first + frame + 1] - start;
     const Index begin = start + tasks.cut(rows, part), end = start + tasks.cut(rows, part + 1);
     if (begin == end) continue;
@@ -205,7 +206,7 @@ inline void adjoint_rows(const Fold fold, const float* phases, const float* grad
     }
     const Index y = parity * fold.half + top;
     multiply({phases + fold.width + y, 1, phase_row, scaled, fold.stride, rows}, bottom - top, fold.width,
-             Write{folded + y * fold.stride, fold.stride, add}, next_phases(phases, rows * phase_row, parity));
+             Write{{}, folded + y * fold.stride, fold.stride, add}, next_phases(phases, rows * phase_row, parity));
   }
 }
 
@@ -217,7 +218,7 @@ inline void adjoint_frames(const FourierPlan& plan, Index first, Index last, con
   float* scaled = scratch + 2 * fold.half * fold.stride;
 #pragma omp for schedule(dynamic, tasks.grain)
   for (Index task = 0; task < tasks.count; ++task) {
-    const Index frame = task / tasks.parts, part = task % tasks.parts;
+    const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
     const Index begin = plan.frame_offsets[first + frame], end = plan.frame_offsets[first + frame + 1];
     const Index top = tasks.cut(fold.half, part), bottom = tasks.cut(fold.half, part + 1);
     if (begin == end) clear(scratch, 2 * fold.half * fold.stride);

@@ -9,7 +9,7 @@ namespace ndmd {
 namespace {
 
 // A batch fills about one level-2 cache, but has enough frames to repay packing the modes.
-constexpr Index kBatchFloats = 1 << 18, kFewestBatchFrames = 24;
+constexpr Index kBatchFloats = 1 << 18, kFewestBatchFrames = 64;
 
 struct Batches {
   explicit Batches(const Model& model)
@@ -25,29 +25,40 @@ struct Batches {
   Index points, stride, frames, panel_width, panels;
 };
 
-struct WriteAndPenalise {
-  Write write;
+// A panel's columns of a batch. They were last used for a transform, so they may have left this core's cache.
+struct BatchColumns {
+  float* start;
+  Index stride;
+
+  float* at(Index row, Index column) const { return start + row * stride + column; }
+  template <int Vectors>
+  NDMD_INLINE void expect(Index row, Index column) const {
+    NDMD_UNROLL for (int x = 0; x < Vectors * kLanes; x += 16) __builtin_prefetch(at(row, column + x), 1);
+  }
+};
+
+struct WriteAndPenalise : BatchColumns {
   Vec squares;
 
   template <int Vectors>
   NDMD_INLINE void operator()(Index row, Index column, const Vec (&sums)[Vectors]) {
-    write(row, column, sums);
     Vec total{};
-    NDMD_UNROLL for (int v = 0; v < Vectors; ++v) total += negative_part(sums[v]) * negative_part(sums[v]);
+    NDMD_UNROLL for (int v = 0; v < Vectors; ++v) {
+      store(at(row, column + v * kLanes), sums[v]);
+      total += negative_part(sums[v]) * negative_part(sums[v]);
+    }
     squares += total;
   }
 };
 
-struct AddPenaltyGradient {
-  float* grad_movie;
-  Index stride;
+struct AddPenaltyGradient : BatchColumns {
   float slope;
 
   template <int Vectors>
   NDMD_INLINE void operator()(Index row, Index column, const Vec (&sums)[Vectors]) const {
-    float* to = grad_movie + row * stride + column;
     NDMD_UNROLL for (int v = 0; v < Vectors; ++v) {
-      store(to + v * kLanes, load(to + v * kLanes) + slope * negative_part(sums[v]));
+      float* to = at(row, column + v * kLanes);
+      store(to, load(to) + slope * negative_part(sums[v]));
     }
   }
 };
@@ -112,7 +123,7 @@ inline void modal_backward(FourierPlan plan, Model model, const float* grad_vis,
         for (Index t = 0, chunk = even_piece(frames, kFrameChunk); t < frames; t += chunk) {
           const Index count = smaller(chunk, frames - t);
           float* grad_chunk = grad_movie + t * stride + batches.first_point(p);
-          if (slope != 0) panel.synthesise(first + t, count, AddPenaltyGradient{grad_chunk, stride, slope});
+          if (slope != 0) panel.synthesise(first + t, count, AddPenaltyGradient{{grad_chunk, stride}, slope});
           panel.backpropagate(first + t, count, grad_chunk, stride, partial + t * components);
         }
         panel.deliver(grad_modes, first > 0);

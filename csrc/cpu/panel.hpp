@@ -37,7 +37,7 @@ class Panel {
   void backpropagate(Index first, Index frames, const float* grad_movie, Index stride, float* grad_dynamics) {
     const Index components = model_.components;
     multiply({dynamics(first), 1, components, grad_movie, stride, frames}, components, points_,
-             Write{grad_modes_, kDensePanel, started_});
+             Write{{}, grad_modes_, kDensePanel, started_});
     add_dots({grad_movie, stride, modes_, kDensePanel, points_, grad_dynamics, components}, frames, components);
     started_ = true;
   }

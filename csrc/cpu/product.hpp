@@ -52,6 +52,7 @@ struct ProductTile {
     NDMD_UNROLL for (int r = 0; r < Rows; ++r) {
       NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = Vec{};
     }
+    NDMD_UNROLL for (int r = 0; r < Rows; ++r) finish.template expect<Vectors>(row + r, column);
     const float *a = product.a + row * product.a_row, *b = product.b + column;
     for (Index k = product.depth; k > 0; --k, a += product.a_step, b += product.b_step, ahead += ahead_step) {
       __builtin_prefetch(ahead, 0, 2);
@@ -85,8 +86,14 @@ Finish multiply(const Product& product, Index rows, Index columns, Finish finish
   return finish;
 }
 
+// A tile calls finish.expect(row, column) before its sums, so that a finish can fetch what it will touch.
+struct InCache {
+  template <int Vectors>
+  void expect(Index, Index) const {}
+};
+
 // Writes a product to `out`, or adds it.
-struct Write {
+struct Write : InCache {
   float* out;
   Index stride;
   bool add = false;

@@ -52,8 +52,13 @@ class SampleKernel {
   // Calls use(row, index in the chunk) for a dense panel's samples in a chunk of frames; returns the next sample.
   template <class Use>
   NDMD_INLINE Index visit(Index panel, Index sample, Index first, Index frames, Use use) const {
-    const Index end = plan_.panel_offsets[panel + 1], base = first * kDensePanel, limit = base + frames * kDensePanel;
-    for (; sample < end && plan_.place[sample] < limit; ++sample) use(plan_.row[sample], plan_.place[sample] - base);
+    const Index base = first * kDensePanel, limit = base + frames * kDensePanel;
+    const std::int32_t *row = plan_.row, *place = plan_.place;
+    const Index end = plan_.panel_offsets[panel + 1];
+    for (; sample + 8 <= end && place[sample + 7] < limit; sample += 8) {
+      NDMD_UNROLL for (int i = 0; i < 8; ++i) use(row[sample + i], place[sample + i] - base);
+    }
+    for (; sample < end && place[sample] < limit; ++sample) use(row[sample], place[sample] - base);
     return sample;
   }
 
@@ -63,7 +68,7 @@ class SampleKernel {
     const Index chunk = even_piece(model_.frames, kFrameChunk);
     for (Index first = 0, sample = plan_.panel_offsets[p]; first < model_.frames; first += chunk) {
       const Index frames = smaller(chunk, model_.frames - first);
-      panel.synthesise(first, frames, Write{movie, kDensePanel});
+      panel.synthesise(first, frames, Write{{}, movie, kDensePanel});
       sample = visit(p, sample, first, frames, [=](Index row, Index at) { values[row] = movie[at]; });
     }
   }

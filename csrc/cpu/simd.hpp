@@ -55,12 +55,16 @@ NDMD_INLINE void add_to(float* to, const float* from, Index count) {
 
 constexpr Index smaller(Index a, Index b) { return a < b ? a : b; }
 constexpr Index larger(Index a, Index b) { return a < b ? b : a; }
-constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+// For sizes. Many processors divide 64-bit numbers so slowly that it shows in the time of a small frame.
+constexpr Index quotient(Index a, Index b) { return (a | b) >> 32 ? a / b : std::uint32_t(a) / std::uint32_t(b); }
+constexpr Index ceil_div(Index a, Index b) { return quotient(a + b - 1, b); }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 // Rows an odd number of cache lines apart spread over all the sets of a cache.
 constexpr Index skewed_stride(Index floats) { return (ceil_div(floats, 16) | 1) * 16; }
 // The length of the fewest, nearly equal pieces of at most `limit`.
-constexpr Index even_piece(Index total, Index limit) { return ceil_div(total, larger(1, ceil_div(total, limit))); }
+constexpr Index even_piece(Index total, Index limit) {
+  return total <= limit ? total : ceil_div(total, ceil_div(total, limit));
+}
 
 // Lane i of the result is lane Pick(i) of a and b laid end to end.
 template <int (*Pick)(int), class T, int... Lane>

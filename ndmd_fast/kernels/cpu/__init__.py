@@ -18,7 +18,7 @@ from ndmd_fast.kernels.reference import gains, grid_backward, grid_forward  # no
 
 LEVELS = ("baseline", "avx2", "avx512")
 # Above this share of the movie, making all of it is quicker than one dot product for each sample.
-_DENSE_COVERAGE = 0.2
+_DENSE_COVERAGE = 0.18
 _GAIN_SETTINGS = (
     gains.NARROWEST_PRIOR,
     gains.WIDEST_PRIOR,
