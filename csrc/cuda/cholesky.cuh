@@ -3,7 +3,8 @@
 // No header is included, so that NVRTC needs no CUDA toolkit.
 
 // Shares the indices 0 to count − 1 among the block's threads. A thread keeps the same indices in every such loop.
-#define FOR_OWN(index, count) for (int index = threadIdx.x; index < (count); index += blockDim.x)
+// Most of these loops go round once, so unrolling them would only slow the compiler.
+#define FOR_OWN(index, count) _Pragma("unroll 1") for (int index = threadIdx.x; index < (count); index += blockDim.x)
 
 namespace ndmd {
 

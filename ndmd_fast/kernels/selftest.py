@@ -7,7 +7,6 @@ import platform
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +52,6 @@ class _Workload:
     def _random(self, *shape: int) -> Tensor:
         return torch.from_numpy(self._rng.standard_normal(shape, np.float32)).to(self._device, self._dtype)
 
-    @cached_property
     def _fourier_tables(self) -> list[Tensor]:
         u, v = self._rng.uniform(-0.5, 0.5, (2, self._rows))
         return self._linear.prepare_fourier(u, v, self._offsets, self._size.npix, self._dtype, self._device)
@@ -80,18 +78,20 @@ class _Workload:
     def nudft(self) -> Call:
         npix, _, frames, _ = self._size
         movie, grad = self._random(frames, npix, npix), torch.view_as_complex(self._random(self._rows, 2))
+        tables = self._fourier_tables()
         return lambda: (
-            self._linear.nudft_forward(movie, self._fourier_tables, self._rows),
-            self._linear.nudft_backward(grad, self._fourier_tables, frames, npix),
+            self._linear.nudft_forward(movie, tables, self._rows),
+            self._linear.nudft_backward(grad, tables, frames, npix),
         )
 
     def modal_visibilities(self) -> Call:
         npix, components, frames, _ = self._size
         model = self._random(components, npix, npix), self._random(frames, components)
         grads = torch.view_as_complex(self._random(self._rows, 2)), self._random()
+        tables = self._fourier_tables()
         return lambda: (
-            *self._linear.modal_forward(*model, self._fourier_tables, self._rows),
-            *self._linear.modal_backward(*grads, *model, self._fourier_tables),
+            *self._linear.modal_forward(*model, tables, self._rows),
+            *self._linear.modal_backward(*grads, *model, tables),
         )
 
     def gain_marginal(self) -> Call:

@@ -8,26 +8,26 @@ import triton_audit
 
 from ndmd_fast import ops
 
-EACH_CONFIGURATION = pytest.mark.parametrize(
-    ("configuration", "options"), [(0, {}), (1, {"layout": cases.strided})], ids=["first", "second_strided"]
-)
-LONG_SUMS = {"split_grid": (300, 3, 2, None), "split_samples": (3, 2, 70, 600)}
+pytestmark = pytest.mark.usefixtures("interpreter")
+
+FOURIER_CHECKS = pytest.mark.parametrize("check", [cases.check_nudft, cases.check_modal_visibilities])
+LONG_SUMS = {"split_grid": (300, 3, 2, None), "split_samples": (3, 2, 2, 300), "many_modes": (3, 2, 70, 9)}
 
 
-@pytest.fixture(autouse=True)
-def audit(interpreter, monkeypatch):
-    triton_audit.install(monkeypatch)
-
-
-@EACH_CONFIGURATION
+@FOURIER_CHECKS
 @pytest.mark.parametrize("case", cases.FOURIER_CASES)
-@pytest.mark.parametrize("check", [cases.check_nudft, cases.check_modal_visibilities])
-def test_fourier(check, case, configuration, options, interpreter):
-    with interpreter.pinned(configuration):
-        check(cases.FOURIER_CASES[case], "triton", **options)
+def test_fourier(check, case):
+    check(cases.FOURIER_CASES[case], "triton")
 
 
-@EACH_CONFIGURATION
+@FOURIER_CHECKS
+@pytest.mark.parametrize("case", ["odd_ragged", "many_frames"])
+def test_fourier_with_fewer_frames_in_a_brick_and_strided_input(check, case, interpreter):
+    with interpreter.pinned(1):
+        check(cases.FOURIER_CASES[case], "triton", layout=cases.strided)
+
+
+@pytest.mark.parametrize(("configuration", "options"), [(0, {}), (1, {"layout": cases.strided})])
 @pytest.mark.parametrize("case", cases.SYNTHESIS_CASES | LONG_SUMS)
 def test_synthesis(case, configuration, options, interpreter):
     with interpreter.pinned(configuration):
@@ -39,7 +39,7 @@ def test_backward_is_the_adjoint(case):
     cases.check_adjoint(cases.FOURIER_CASES[case], "triton")
 
 
-@pytest.mark.parametrize("check", [cases.check_nudft, cases.check_modal_visibilities])
+@FOURIER_CHECKS
 def test_loops_that_a_large_problem_does_not_split(check, interpreter, monkeypatch):
     monkeypatch.setattr(interpreter, "_ENOUGH_PROGRAMS", 2)
     check((5, [40] + [1] * 40, 2), "triton")

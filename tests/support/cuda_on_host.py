@@ -19,7 +19,18 @@ RUNTIME = Path(__file__).parent / "host_cuda"
 def build(source, output, *flags):
     if not shutil.which("g++"):
         pytest.skip("g++ is needed to run the CUDA kernel on host threads")
-    options = ["-std=c++20", "-O1", "-pthread", "-Wall", "-Wextra", "-Werror", f"-I{RUNTIME}", f"-I{SOURCES}", *flags]
+    options = [
+        "-std=c++20",
+        "-O1",
+        "-pthread",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        "-Wno-unknown-pragmas",
+        f"-I{RUNTIME}",
+        f"-I{SOURCES}",
+        *flags,
+    ]
     subprocess.run(["g++", *options, "-x", "c++", source, "-o", output], check=True)
     return output
 

@@ -28,7 +28,7 @@ class _Launch:
     def __init__(self, arguments):
         self.tensors = [item for item in arguments if isinstance(item, torch.Tensor)]
         assert all(tensor.is_contiguous() for tensor in self.tensors)
-        self.read, self.writes = set(), {}
+        self.read, self.writes, self.patched_modules = set(), {}, set()
 
     def _locate(self, addresses):
         for index, tensor in enumerate(self.tensors):
@@ -55,12 +55,12 @@ class _Launch:
 
 def install(monkeypatch):
     """From now on every launch is checked for bounds and owners, and tl.dot rounds as tensor cores do."""
-    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+    from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder, TensorHandle
 
     from ndmd_fast.kernels.triton.launch import Kernel
 
     call, load, store = Kernel.__call__, InterpreterBuilder.create_masked_load, InterpreterBuilder.create_masked_store
-    launches = []
+    call_inlined, launches = InterpretedFunction.__call__, []
 
     def audited_call(kernel, grid, *arguments):
         assert all(0 < length < 2**16 for length in grid(kernel.configs[0].kwargs))
@@ -79,6 +79,14 @@ def install(monkeypatch):
     def dot(builder, left, right, total, precision, *rest):
         return TensorHandle(tensor_core_product(left.data, right.data, precision.name) + total.data, total.dtype.scalar)
 
+    def quick_call_inlined(function, *arguments, **options):
+        # The interpreter spends half its time patching triton.language anew for each call of an inlined function.
+        if function.fn.__module__ in launches[-1].patched_modules:
+            return function.rewrite()(*arguments, **options)
+        launches[-1].patched_modules.add(function.fn.__module__)
+        return call_inlined(function, *arguments, **options)
+
+    monkeypatch.setattr(InterpretedFunction, "__call__", quick_call_inlined)
     monkeypatch.setattr(Kernel, "__call__", audited_call)
     monkeypatch.setattr(InterpreterBuilder, "create_masked_load", audited_load)
     monkeypatch.setattr(InterpreterBuilder, "create_masked_store", audited_store)

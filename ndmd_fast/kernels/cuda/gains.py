@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ndmd_fast.kernels import reference
 from ndmd_fast.kernels.cuda import launchers
+from ndmd_fast.kernels.reference.gains import empty_solution
 
 
 def prepare_gains(
@@ -37,16 +38,14 @@ def solve_gains(
     tables: list[Tensor],
     frames: int,
     iterations: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """The six fields of `ops.GainSolution`, then the gradient of each row's frame loss, shaped and typed as `model`."""
     stations = len(amplitude_prior)
     data = observed, sigma, amplitude_prior, phase_prior, start
     if stations > launchers.MOST_STATIONS:
         return reference.solve_gains(model, *data, tables, frames, iterations)
     _, pair, present, order, frame_offsets = tables
-    loss, chi2, dof = (sigma.new_empty(frames) for _ in range(3))
-    log_gains, variance = observed.new_empty(frames, stations), sigma.new_empty(frames, stations)
-    status, gradient = sigma.new_empty(frames, dtype=torch.int32), torch.empty_like(observed)
+    *solution, gradient = empty_solution(observed, frames, stations)
     inputs = model.to(torch.complex128), *data, pair, present, order, frame_offsets
-    launchers.launch([*inputs, loss, chi2, log_gains, dof, variance, status, gradient], frames, stations, iterations)
-    return loss, chi2, log_gains, dof, variance, status, gradient.to(model.dtype)
+    launchers.launch([*inputs, *solution, gradient], frames, stations, iterations)
+    return *solution, gradient.to(model.dtype)
