@@ -257,7 +257,7 @@ class Visibilities:
     def from_dataset(cls, dataset: xr.Dataset) -> Visibilities:
         """Rebuild what `to_dataset` wrote."""
         try:
-            fields = {name: dataset[name].values for name in COLUMNS if name != "vis"}
+            fields: dict[str, Any] = {name: dataset[name].values for name in COLUMNS if name != "vis"}
             fields["vis"] = dataset["vis_real"].values + 1j * dataset["vis_imag"].values
             fields |= {name: dataset.attrs[name] for name in _METADATA}
             history = tuple(json.loads(dataset.attrs["steps"]))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def _join_visibilities(parts: list[Visibilities], history: tuple[str, ...]) -> V
                 for name in ("station1", "station2")
             }
         pieces.append(piece)
-    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in COLUMNS}
+    columns: dict[str, Any] = {name: np.concatenate([piece[name] for piece in pieces]) for name in COLUMNS}
     _refuse_repeats([(part.mjd, len(part), part.vis[:100].tobytes()) for part in parts])
     if max(bands) > 1.2 * min(bands):
         warn(
@@ -78,7 +79,7 @@ def _join_samples(parts: list[Samples], history: tuple[str, ...]) -> Samples:
         ]
     )
     names = ["x", "y", "time", "value", *["sigma"] * (parts[0].sigma is not None)]
-    columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return replace(parts[0], **columns, units=next(iter(traits["units"]), ""), history=history)
 
 

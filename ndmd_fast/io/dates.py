@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from ndmd_fast.data.checks import warn
 from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import plain, role_of, split_units
@@ -40,6 +41,7 @@ _DATE = re.compile(
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ](?!24)\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-+]\d\d:?\d\d)?)?)?|\d{8}T\d{4,6}Z?")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EPOCHS = {"unix": ("1970-01-01", 1.0), "unix_ms": ("1970-01-01", 1e-3), "excel": ("1899-12-30", 86400.0)}
+_USUAL_COUNTS = {"unix": (1e8, 4e9), "unix_ms": (1e11, 4e12), "excel": (1.8e4, 6e4)}
 _CLOCK_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 
@@ -47,7 +49,12 @@ def read_times(table: Table, names: list[str], numbers: NumberReader, options: O
     """Numbers or datetimes from one column, from date and time of day, or from year, month, day and so on."""
     if len(names) == 1:
         return _one_column(table, names[0], numbers, options)
-    if (role_of(names[0]) != "year" and len(names) == 2) or role_of(names[0]) in ("date", "datetime"):
+    if role_of(names[1]) == "day of year":
+        days = numbers.read(names[1], codes=False)
+        if ((days < 1) | (days >= 367)).any():
+            raise InputError(f"column {names[1]!r} is not a day of the year from 1 to 366; name the time with time=")
+        dates, rest = _from_parts(table, names[:1], numbers) + _durations((days - 1) * 86400), names[2:]
+    elif (role_of(names[0]) != "year" and len(names) == 2) or role_of(names[0]) in ("date", "datetime"):
         dates, rest = _one_column(table, names[0], numbers, options), names[1:]
     else:
         dates, rest = _from_parts(table, names[:3], numbers), names[3:]
@@ -59,8 +66,12 @@ def read_times(table: Table, names: list[str], numbers: NumberReader, options: O
         raise InputError(f"column {names[0]!r} has times of day, and so has {rest[0]!r}; choose one with time=")
     for name, unit in zip(rest, _CLOCK_SECONDS, strict=False):
         seconds = _seconds_of_day(table, name, numbers, _CLOCK_SECONDS[unit])
-        dates = dates + pd.to_timedelta(np.round(seconds * 1e6), unit="us").to_numpy()
+        dates = dates + _durations(seconds)
     return dates
+
+
+def _durations(seconds: np.ndarray) -> np.ndarray:
+    return pd.to_timedelta(np.round(seconds * 1e6), unit="us").to_numpy()
 
 
 def _one_column(table: Table, name: str, numbers: NumberReader, options: Options) -> np.ndarray:
@@ -109,7 +120,7 @@ def _by_format(table: Table, name: str, numbers: NumberReader, style: str) -> np
 
 
 def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None) -> np.ndarray:
-    """Numbers stay numbers, unless they spell dates (20240131) or the column's name says that they count from an epoch."""
+    """Numbers stay numbers, unless they spell dates (20240131) or the column's name calls them dates."""
     index, distinct = pd.factorize(values)
     if style == "number" or not len(distinct):
         return values
@@ -119,13 +130,7 @@ def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None
         dates = pd.to_datetime([f"{value:.0f}" for value in distinct], format=_COMPACT[digits], errors="coerce")
         if (dates.year < 2200).all():
             return np.append(as_times(dates.to_numpy()), np.datetime64("NaT"))[index]
-    if style is None and role_of(name) in ("date", "datetime") and not split_units(name)[1]:
-        ranges = {
-            "unix": (1e8, 4e9),
-            "unix_ms": (1e11, 4e12),
-            "excel": (1e4, 8e4) if role_of(name) == "date" else (0, 0),
-        }
-        style = next((style for style, (first, last) in ranges.items() if first < low and high < last), None)
+    style = style or _guess_epoch(name, low, high)
     if style is None:
         return values
     epoch, unit_seconds = _EPOCHS[style]
@@ -133,12 +138,23 @@ def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None
         raise InputError(f"column {name!r} runs from {low:g} to {high:g}, too far for date_format={style!r}")
     # Spreadsheets print too few digits of a day for anything finer than a second.
     seconds = np.round(values * unit_seconds, 0 if style == "excel" else 6)
-    return np.datetime64(epoch, "ns") + pd.to_timedelta(np.round(seconds * 1e6), unit="us").to_numpy()
+    return np.datetime64(epoch, "ns") + _durations(seconds)
+
+
+def _guess_epoch(name: str, low: float, high: float) -> str | None:
+    if split_units(name)[1] or "_" + plain(name).rpartition("_")[2] in ("_s", "_sec", "_seconds", "_h", "_hours"):
+        return None
+    style = next((style for style, (first, last) in _USUAL_COUNTS.items() if first < low and high < last), None)
+    if style == "excel" and "date" not in plain(name) and role_of(name) != "date":
+        # Seconds since midnight fall in the same range.
+        warn(f"column {name!r} is read as plain numbers; if it holds a spreadsheet's dates, pass date_format='excel'")
+        return None
+    return style if role_of(name) in ("date", "datetime") else None
 
 
 def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.ndarray:
     parts = pd.DataFrame(
-        {"day": 1.0}
+        {"month": 1.0, "day": 1.0}
         | {part: numbers.read(name, codes=False) for part, name in zip(("year", "month", "day"), names, strict=False)}
     )
     parts["year"] = parts["year"].mask(parts["year"].between(0, 99), _full_year(parts["year"]))
@@ -205,7 +221,7 @@ def _as_iso(table: Table, name: str, cells: list[str], order: str | None) -> dic
     matches = {}
     for cell in cells:
         if cell not in settled:
-            if not (match := _DATE.fullmatch(_WEEKDAY.sub("", " ".join(cell[:100].lower().split())))):
+            if not (match := _DATE.fullmatch(_regular(cell))):
                 raise _not_a_date(table, name, cell)
             matches[cell] = match
     marks = {match[2].strip() for match in matches.values() if len(match[1]) < 3}
@@ -230,6 +246,13 @@ def _as_iso(table: Table, name: str, cells: list[str], order: str | None) -> dic
             )
         settled[cell] = dates[0]
     return settled
+
+
+def _regular(cell: str) -> str:
+    """Lower case, no weekday, and three separate parts of the date before any time of day."""
+    text = _WEEKDAY.sub("", " ".join(cell[:100].lower().split()))
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=$|[ t_])", r"\1-\2-\3", text)
+    return re.sub(r"^([a-z]{3} \d\d?) (\d\d:.+) (\d{4})$", r"\1 \3 \2", text)  # as C's ctime writes it
 
 
 def _iso_of(match: re.Match[str], order: str) -> str | None:
@@ -261,7 +284,7 @@ def within(times: np.ndarray, options: Options) -> np.ndarray:
             continue
         try:
             if times.dtype.kind != "M":
-                first = last = float(bound)
+                first = last = np.array(float(bound))
             elif isinstance(bound, str) and re.fullmatch(r"\d{4}(-\d\d){0,2}", bound):
                 first, last = (
                     as_times(edge.to_datetime64()) for edge in (pd.Period(bound).start_time, pd.Period(bound).end_time)

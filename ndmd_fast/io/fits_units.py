@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,20 @@ _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _END = re.compile(rb"END {5}")
 
 
+@lru_cache(maxsize=1024)
+def _value_of(text: str) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            card = fits.Card.fromstring(text)
+            card.verify("silentfix")
+            return card.value if isinstance(card.value, str | int | float) else None
+        except (fits.VerifyError, ValueError):
+            return None
+
+
 @dataclass(frozen=True)
 class Unit:
-    """One header and where its data lie. Old files hold cards that astropy cannot parse, so cards are read on demand."""
+    """One header and where its data lie. Cards are parsed on demand, since old files hold some that cannot be."""
 
     content: Content
     cards: dict[str, str]
@@ -29,15 +41,7 @@ class Unit:
 
     def get(self, key: str) -> Any:
         """The value of a card; None if it is absent or unparsable."""
-        if key not in self.cards:
-            return None
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                card = fits.Card.fromstring(self.cards[key])
-                card.verify("silentfix")
-                return card.value if isinstance(card.value, str | int | float) else None
-            except (fits.VerifyError, ValueError):
-                return None
+        return _value_of(self.cards[key]) if key in self.cards else None
 
     def text(self, key: str) -> str:
         value = self.get(key)

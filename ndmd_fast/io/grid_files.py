@@ -26,7 +26,7 @@ _BEST_COMPRESSION, _ALWAYS_PLAUSIBLE_BYTES = 2000, 2**26
 
 @contextmanager
 def open_grid(path: Path, content: Content, kind: str, options: Options) -> Iterator[xr.Dataset]:
-    """Yield the file's dataset. Reading is lazy, so damage may show only inside the block; it becomes InputError too."""
+    """Yield the file's dataset. It is lazy, so damage that shows inside the block becomes InputError too."""
     with ExitStack() as stack:
         if not isinstance(content, mmap.mmap):  # unpacked or piped, and the libraries want a file
             path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked"

@@ -6,6 +6,7 @@ MAX_ROWS = 50_000_000  # visibilities or samples in one data set
 MAX_TEXT_BYTES = 2**30
 MAX_UNPACKED_BYTES = 2 * 2**30  # a compressed file is unpacked in memory
 MAX_LINE_CHARACTERS = 2**20
+MAX_CELLS = 200_000_000  # rows times columns of a text table
 MAX_COLUMNS = 10_000
 MAX_FITS_HEADER_BYTES = 64 * 2**20  # AIPS histories reach a few megabytes
 

@@ -164,7 +164,7 @@ def _read_object(source: Any, options: Options) -> Visibilities | Samples:
             source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name), options
         )
     if _is_a(source, "Dataset") and hasattr(source, "data_vars"):
-        return _read_dataset(source.copy(), options)
+        return _read_dataset(source, options)
     if (table := _table_of(source)) is not None:
         return _read_table(table, options)
     raise InputError(
@@ -217,6 +217,8 @@ def _read_dataset(dataset: xr.Dataset, options: Options) -> Visibilities | Sampl
     from ndmd_fast.io.grids import read_grid
     from ndmd_fast.io.sites import site_positions
 
+    if "format_version" in dataset.attrs and "fit" in dataset.attrs:
+        raise InputError("it is a saved fit, not data; open it with open_result, whose .data holds what was fitted")
     kind = str(dataset.attrs.get("kind"))
     if kind in ("samples", "visibilities") and "steps" in dataset.attrs:
         options.allow_only(f"saved {kind}")

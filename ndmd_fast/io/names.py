@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
@@ -18,13 +19,14 @@ _USUAL = {
     "year": "year yr yyyy yy",
     "month": "month mon mo",
     "day": "day dy dd days",
+    "day of year": "doy yday jday dayofyear day_of_year",
     "hour": "hour hr hh hours",
     "minute": "minute minutes mi",
     "second": "second seconds sec ss",
     "frame": "frame step timestep time_step",
     "value": "value values val reading measurement observation obs observed",
     "sigma": "sigma std stdev stddev std_dev sd err error uncertainty unc stderr standard_deviation",
-    "station": "station site sensor id stn stid name buoy platform usaf wban icao wmo",
+    "station": "station site sensor id stn stid stationid siteid sensorid name buoy platform usaf wban icao wmo",
     "height": "elevation elev altitude alt",
     "other": "index idx row no nr n flag flags qc quality unnamed expver number",
 }
@@ -47,14 +49,18 @@ def split_units(label: str) -> tuple[str, str]:
     return label, next((units for units in _UNIT_ENDINGS if label.lower().endswith("_" + units.lower())), "")
 
 
+@lru_cache(maxsize=4096)
 def plain(label: str) -> str:
     """A name without units, case, accents or punctuation."""
     letters = unicodedata.normalize("NFKD", split_units(label.strip()[:200])[0].casefold())
     return re.sub(r"[\W_]+", "_", "".join(c for c in letters if not unicodedata.combining(c))).strip("_")
 
 
+@lru_cache(maxsize=4096)
 def role_of(label: str) -> str | None:
     """What a name usually stands for: a key of the table above."""
+    if label in ("MM", "mm"):  # as in the header YY MM DD hh mm
+        return "month" if label == "MM" else "minute"
     name = plain(label)
     for form in (
         name,

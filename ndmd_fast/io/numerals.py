@@ -46,6 +46,7 @@ _NO_READING = {
     "#num!",
     "#ref!",
     "#null!",
+    "#name?",
     "inf",
     "-inf",
     "+inf",
@@ -83,6 +84,7 @@ _WRITTEN_WITH = {
     )
     for point, group in ((".", ","), (",", "."))
 }
+_PLAIN_DECIMAL = re.compile(r"-?[0-9]+\.(?:[0-9]{4,}|[0-9][0-9]?)")  # three decimals could be a group of thousands
 _ANGLE = re.compile(
     r"""([NSEW]?) ?(-?)([\d.,]+) ?°? ?(?:(?<=[° ])([\d.,]+) ?' ?(?:([\d.,]+) ?(?:"|''))?)? ?([NSEW]?)"""
 )
@@ -128,7 +130,12 @@ class NumberReader:
     def _parse(self, name: str, cells: np.ndarray, angle: bool) -> np.ndarray:
         numbers, doubtful = np.full(len(cells), np.nan), {}
         marks: set[str] = set()
-        for position, cell in enumerate(cells):
+        # Most columns are plain decimals throughout, which need no weighing cell by cell.
+        quick = np.array([self._decimal != "," and bool(_PLAIN_DECIMAL.fullmatch(cell)) for cell in cells], bool)
+        if quick.any():
+            numbers[quick], marks = cells[quick].astype(float), {"."}
+        for position in np.flatnonzero(~quick):
+            cell = cells[position]
             readings = _readings(cell)
             if self._decimal:
                 readings = {mark: number for mark, number in readings.items() if mark in ("", self._decimal)}
@@ -179,6 +186,8 @@ def _readings(cell: str) -> dict[str, float]:
     if len(cell) > 400:
         return {}
     cell = cell if cell.isascii() else cell.translate(_SIGNS)
+    if cell[-1:] == "-" or (cell[:1], cell[-1:]) == ("(", ")"):  # minus signs as accountants write them
+        cell = "-" + (cell[:-1] if cell[-1] == "-" else cell[1:-1])
     readings = {}
     for point, group in ((".", ","), (",", ".")):
         if _WRITTEN_WITH[point].fullmatch(cell):

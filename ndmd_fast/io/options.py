@@ -1,43 +1,61 @@
 """The options of `load`. The command line imports this module, so it imports nothing heavy."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ndmd_fast.errors import InputError
 
-
-def _option(help_text: str, default: Any = None) -> Any:
-    return field(default=default, metadata={"help": help_text})
+HELP = {
+    "x": "column or variable that holds x or longitude",
+    "y": "column or variable that holds y or latitude",
+    "time": "column or variable that holds time; date,hour or year,month,day for several columns",
+    "value": "column or variable to fit; two, as in u10,v10, give the speed",
+    "sigma": "column or variable that holds each reading's standard deviation",
+    "units": "units of the values, where the file does not say",
+    "geographic": "whether x and y are longitude and latitude; by default their names decide",
+    "where": "keep one level or kind of reading, as in level=500 or element=TMAX",
+    "start": "first time to read: a date such as 2019-10-01T06:00, or a number",
+    "end": "last time to read; a date with no hour includes that whole day",
+    "sites": "table of station positions: a grid is sampled at them, a table's stations are looked up in it",
+    "stride": "read every nth point of a grid along x and y",
+    "missing": "codes that mean no reading, as in -999,M",
+    "date_order": "dmy, mdy or ymd, for dates such as 01/02/2024",
+    "date_format": "a strptime format for the time column, or unix, excel or number",
+    "decimal": "the decimal mark, . or ,",
+    "delimiter": "the character between columns, or tab or space",
+    "encoding": "text encoding, as in cp1251",
+    "target": "the source to read from a UVFITS file that holds several",
+    "merge_channels": "average the channels of each IF while reading UVFITS",
+    "frequency_hz": "observing frequency of a visibility table that does not state it",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Every keyword of `load`. None means "find out from the data"; lists may be text joined by commas."""
 
-    x: str | None = _option("column or variable that holds x or longitude")
-    y: str | None = _option("column or variable that holds y or latitude")
-    time: Any = _option("column or variable that holds time; date,hour or year,month,day for several columns")
-    value: Any = _option("column or variable to fit; two, as in u10,v10, give the speed")
-    sigma: str | None = _option("column or variable that holds each reading's standard deviation")
-    units: str | None = _option("units of the values, where the file does not say")
-    geographic: bool | None = _option("whether x and y are longitude and latitude; by default their names decide")
-    where: Any = _option("keep one level or kind of reading, as in level=500 or element=TMAX")
-    start: Any = _option("first time to read: a date such as 2019-10-01T06:00, or a number")
-    end: Any = _option("last time to read; a date with no hour includes that whole day")
-    sites: Any = _option(
-        "table of station positions: a grid is sampled at them, a table's stations are looked up in it"
-    )
-    stride: Any = _option("read every nth point of a grid along x and y")
-    missing: Any = _option("codes that mean no reading, as in -999,M")
-    date_order: str | None = _option("dmy, mdy or ymd, for dates such as 01/02/2024")
-    date_format: str | None = _option("a strptime format for the time column, or unix, excel or number")
-    decimal: str | None = _option("the decimal mark, . or ,")
-    delimiter: str | None = _option("the character between columns, or tab or space")
-    encoding: str | None = _option("text encoding, as in cp1251")
-    target: str | None = _option("the source to read from a UVFITS file that holds several")
-    merge_channels: bool = _option("average the channels of each IF while reading UVFITS", False)
-    frequency_hz: Any = _option("observing frequency of a visibility table that does not state it")
+    x: str | None = None
+    y: str | None = None
+    time: Any = None
+    value: Any = None
+    sigma: str | None = None
+    units: str | None = None
+    geographic: bool | None = None
+    where: Any = None
+    start: Any = None
+    end: Any = None
+    sites: Any = None
+    stride: Any = None
+    missing: Any = None
+    date_order: str | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    target: str | None = None
+    merge_channels: bool = False
+    frequency_hz: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -83,7 +101,6 @@ def as_list(option: Any) -> list[str]:
     return [str(item).strip() for item in items]
 
 
-HELP = {option.name: option.metadata["help"] for option in fields(Options)}
 SAMPLE_OPTIONS = (
     "x",
     "y",

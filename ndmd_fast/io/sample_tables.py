@@ -15,6 +15,7 @@ from ndmd_fast.io.numerals import NumberReader
 from ndmd_fast.io.options import SAMPLE_OPTIONS, TEXT_OPTIONS, Options, as_list
 from ndmd_fast.io.text import Table
 
+_QUANTITY_COLUMNS = ("element", "variable", "parameter", "datatype")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -61,9 +62,8 @@ def read_samples(table: Table, options: Options, sites: Table | None) -> Samples
         options = replace(options, x=None, y=None)
     if (positions := find_positions(table, options)) is None:
         raise no_positions(table)
-    rows = len(table)
-    table, stated_units = without_notes(table, options, [positions.x, positions.y])
-    notes, numbers = rows - len(table) - bool(stated_units), NumberReader(table, options)
+    table, stated_units, notes = without_notes(table, options, [positions.x, positions.y])
+    numbers = NumberReader(table, options)
     time_names = _time_columns(table, options, numbers)
     value_names, sigma_name = _value_columns(table, options, numbers, [positions.x, positions.y, *time_names])
 
@@ -81,9 +81,7 @@ def read_samples(table: Table, options: Options, sites: Table | None) -> Samples
     name, units = split_units(value_names[0])
     units = options.units or units or stated_units.get(value_names[0], "")
     if table.guessed_encoding and not (name + units).replace("°", "").isascii():
-        warn(
-            f"the file is not UTF-8, so {value_names[0]!r} was read as Windows-1252; if that looks wrong, pass encoding="
-        )
+        warn(f"{value_names[0]!r} is not UTF-8 and was read as Windows-1252; if it looks wrong, pass encoding=")
     step = (
         f"columns x={positions.x!r}, y={positions.y!r}, time={','.join(time_names)!r}, value={','.join(value_names)!r}"
     )
@@ -103,8 +101,8 @@ def read_samples(table: Table, options: Options, sites: Table | None) -> Samples
 
 
 def usable_rows(table: Table, faults: dict[str, np.ndarray], notes: int = 0) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The rows with no fault. The others are counted aloud, each under its first fault, and in the line returned."""
-    keep, counts = np.ones(len(table), bool), [f"{notes:,} with only text"] if notes else []
+    """The rows with no fault, and a line for the history that counts the others, each under its first fault."""
+    keep, counts = np.ones(len(table), bool), [f"{notes:,} of notes or comments"] if notes else []
     for cause, rows in faults.items():
         if (rows := rows & keep).any():
             counts.append(f"{rows.sum():,} with {cause} (first at {table.line_word} {table.lines[rows.argmax()]})")
@@ -118,29 +116,29 @@ def usable_rows(table: Table, faults: dict[str, np.ndarray], notes: int = 0) -> 
     return keep, (line,)
 
 
-def without_notes(table: Table, options: Options, numeric: list[str]) -> tuple[Table, dict[str, str]]:
-    """Remove repeated headers and a row of units, which is returned: rows with words wherever `numeric` wants numbers."""
+def without_notes(table: Table, options: Options, numeric: list[str]) -> tuple[Table, dict[str, str], int]:
+    """Remove rows that are no readings: units under the header, repeated headers, footnotes and totals.
+
+    They are told by having no digit in any of the `numeric` columns. Returns the rest of the table, the units by
+    column, and how many other rows went.
+    """
     numbers, note = NumberReader(table, options), np.ones(len(table), bool)
     for name in numeric:
         if table.columns[name].dtype != object:
-            return table, {}
+            return table, {}, 0
         index, distinct = pd.factorize(table.columns[name])
-        note &= np.array([not any(map(str.isdigit, cell[:3])) for cell in distinct])[index]
+        note &= np.array([not any(map(str.isdigit, cell[:4])) for cell in distinct])[index]
     if note.all():
         raise InputError(f"columns {listed(numeric)} hold no numbers; check the header, or name other columns")
-    first = {name: cells[0] for name, cells in table.columns.items() if cells.dtype == object}
+    texts = {name: cells for name, cells in table.columns.items() if cells.dtype == object}
+    first = {name: cells[0].strip("()[]") for name, cells in texts.items()}
     has_units = note[0] and not any(map(numbers.is_number, first.values())) and sum(map(bool, first.values())) > 1
-    # Rows that merely lack their position are left in, to be counted under that cause.
-    unplaced = [
-        row for row in np.flatnonzero(note) if all(numbers.is_blank(table.columns[name][row]) for name in numeric)
-    ]
-    for row in unplaced:
-        cells = [cells[row] for cells in table.columns.values() if cells.dtype == object]
-        note[row] = sum(cell[:1].isdigit() for cell in cells) < 2 and any(
-            cell[:1].isalpha() and not numbers.is_blank(cell) for cell in cells
-        )
-    note[0] |= has_units
-    return table.take(~note), {name: cell.strip("()[]") for name, cell in first.items()} if has_units else {}
+    for row in np.flatnonzero(note):
+        # A reading that merely lacks its position stays, to be counted under that cause.
+        cells = [cells[row] for cells in texts.values() if not numbers.is_blank(cells[row])]
+        if all(numbers.is_blank(texts[name][row]) for name in numeric) and not (has_units and row == 0):
+            note[row] = bool(cells) and (not cells[0][0].isdigit() and (len(cells) == 1 or "total" in cells[0].lower()))
+    return table.take(~note), first if has_units else {}, int(note.sum() - has_units)
 
 
 def _with_role(table: Table, role: str | None) -> list[str]:
@@ -181,20 +179,35 @@ def _time_columns(table: Table, options: Options, numbers: NumberReader) -> list
         return stamp
     if date := one("date"):
         return date + (one("time") or (one("hour") and one("hour") + one("minute")))
+    if one("year") and one("day of year") and not one("month"):
+        return one("year") + one("day of year") + (one("time") or (one("hour") and one("hour") + one("minute")))
+    if one("day") and not one("month") and (clock := one("time")) and _is_clock(table, clock[0]):
+        return one("day") + clock
     if one("year") and one("month") and (one("day") or not one("time")):
         clock = one("time") or (one("hour") and one("hour") + (one("minute") and one("minute") + one("second")))
-        if one("time") and not numbers.holds_numbers(clock[0]) and len(str(table.columns[clock[0]][0])) > 9:
+        if one("time") and not numbers.holds_numbers(clock[0]) and not _is_clock(table, clock[0]):
             return clock  # whole dates, of which the other columns are parts
         return one("year") + one("month") + (one("day") and one("day") + clock)
     dated = [name for name, cells in table.columns.items() if cells.dtype.kind == "M"]
     short = [name for name in _with_role(table, "time") if plain(name) not in taken]
-    counters = [name for role in (*_CALENDAR, "frame") for name in _with_role(table, role) if plain(name) not in taken]
+    counters = [
+        name
+        for role in (*_CALENDAR, "day of year", "frame")
+        for name in _with_role(table, role)
+        if plain(name) not in taken
+    ]
     if name := only("time", one("time") or dated or short or counters):
         return [name]
     raise InputError(
         f"no column is named like a time or date, among {listed(table.columns, 40)}; name it with time=. "
         "If this is a list of stations, pass it as sites= beside the data"
     )
+
+
+def _is_clock(table: Table, name: str) -> bool:
+    """Whether a column holds times of day, such as 6:30, and no dates."""
+    cells = table.columns[name]
+    return cells.dtype.kind == "m" or any(":" in str(cell)[:3] for cell in cells[:100])
 
 
 def _value_columns(
@@ -210,10 +223,8 @@ def _value_columns(
         named = [name for name in free if role_of(name) == "value"]
         candidates = named or unknown or [name for name in numeric if role_of(name) in ("height", "x", "y")]
     values = choose_values(options.value, as_list(options.value), list(table.columns), candidates)
-    for name in free:
-        kinds = (
-            pd.unique(table.columns[name]) if plain(name) in ("element", "variable", "parameter", "datatype") else ()
-        )
+    for name in (name for name in free if plain(name) in _QUANTITY_COLUMNS):
+        kinds = pd.unique(table.columns[name])
         if len(kinds) > 1:
             raise InputError(
                 f"column {name!r} mixes several quantities ({listed(kinds)}); "

@@ -8,7 +8,7 @@ from ndmd_fast.data.checks import warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.numerals import NumberReader
 from ndmd_fast.io.options import Options
-from ndmd_fast.io.sample_tables import find_positions, no_positions, usable_rows
+from ndmd_fast.io.sample_tables import find_positions, no_positions, usable_rows, without_notes
 from ndmd_fast.io.text import Table
 
 Sites = tuple[np.ndarray, np.ndarray]
@@ -19,8 +19,9 @@ _EDGE_TOLERANCE = 1e-7
 def site_positions(table: Table) -> Sites:
     if (positions := find_positions(table, Options())) is None:
         raise InputError(f"in sites=, {no_positions(table)}".partition(";")[0] + "; rename them so")
+    table, _, notes = without_notes(table, Options(), [positions.x, positions.y])
     x, y = positions.read(NumberReader(table, Options()))
-    keep, _ = usable_rows(table, {"no position in sites=": np.isnan(x + y)})
+    keep, _ = usable_rows(table, {"no position in sites=": np.isnan(x + y)}, notes)
     return x[keep], y[keep]
 
 

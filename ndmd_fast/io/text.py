@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -28,7 +29,10 @@ _MARKS = {
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _HEAD_LINES = 300
 _ROWS_AT_ONCE = 20_000
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_COMMENT = re.compile(r"#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)")  # but not a spreadsheet's #DIV/0!
 _STARTS_LIKE_NUMBER = re.compile(r"[-+−]?[.,]?\d")
 # In a table lined up with spaces, "U (lambda)" is one name and "2024-01-31 12:00" one cell.
 _SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{1,40}[)\]])?)')
@@ -67,7 +71,8 @@ def read_text_table(content: Content, options: Options) -> Table:
             "split it, or save it as NetCDF"
         )
     text, guessed = _decode(content[:], options.encoding)
-    limits.check_rows(max(text.count("\n"), text.count("\r")), "lines", "split it into several files")
+    line_count = max(text.count("\n"), text.count("\r"))
+    limits.check_rows(line_count, "lines", "split it into several files")
     head = list(
         itertools.islice(((n, line) for n, line in enumerate(_lines(text), 1) if line.strip(" \t\n,;")), _HEAD_LINES)
     )
@@ -76,6 +81,11 @@ def read_text_table(content: Content, options: Options) -> Table:
     if head[0][1].lstrip().startswith(("<", "{", "[{")):
         raise InputError("it is HTML, XML or JSON, not a table (a failed download can look so); save the data as CSV")
     delimiter, header_line, names = _find_header(head, options)
+    if line_count * len(names) > limits.MAX_CELLS:
+        raise InputError(
+            f"its {line_count:,} lines of {len(names):,} columns are over the limit of {limits.MAX_CELLS:,} "
+            "cells; leave out the columns that are not needed"
+        )
     rows = _rows(itertools.islice(_lines(text), header_line, None), delimiter, header_line, names)
     columns, lines = _transpose(rows, len(names))
     preamble = "".join(line for number, line in head if number < header_line)
@@ -95,7 +105,9 @@ def label_columns(names: list[str], columns: list[np.ndarray]) -> dict[str, np.n
 
 def clean(cell: str) -> str:
     """Strip spaces, invisible characters, and the guards that make spreadsheets keep a cell as text."""
-    cell = (cell if cell.isascii() and "\x1a" not in cell else cell.translate(_INVISIBLE)).strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).translate(_FULL_WIDTH))
+    cell = cell.rstrip("\0\x1a").strip()
     if cell[:1] not in ("=", "'"):
         return cell
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
@@ -118,9 +130,9 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
                 "if it is a table, give its encoding with encoding="
             ) from None
         # Digits and delimiters are the same in every legacy code page, so a wrong guess can spoil only labels.
-        text, guessed = raw.decode("cp1252", "replace"), True
+        text, guessed = raw.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS_1252), True
     text = text.rstrip("\0")
-    if "\0" in text or len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 4:
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 4 or text[:4096].count("\0") > len(text[:4096]) // 4:
         raise InputError("it is not a kind of file that can be read: UVFITS, NetCDF, GRIB or a text table")
     return text, guessed
 
@@ -168,13 +180,13 @@ def _find_header(head: list[tuple[int, str]], options: Options) -> tuple[str, in
                 # A sentence in a title can hold every usual name, but rarely in as many cells as the rows have.
                 fits = abs(len(row) - width) <= 1
                 followed = any(count > 1 for count in numeric[position + 1 : position + 3])
-                score = (bool(roles), fits, followed, len(roles), -preference, len(row) == width, -position)
+                score = (bool(roles), fits, followed, len(roles), -preference, len(words), len(row) == width, -position)
                 scored.append((score, delimiter, head[position][0], row))
         if width > 2 and not head[0][1].startswith("#") and all(name.isdigit() for name in named) and named:
             first = next(position for position, count in enumerate(numeric) if count > 1)
             numbers = [str(column + 1) for column in range(width)]
             scored.append(
-                ((True, True, True, widths[width], -preference, True, 1), delimiter, head[first][0] - 1, numbers)
+                ((True, True, True, widths[width], -preference, 0, True, 1), delimiter, head[first][0] - 1, numbers)
             )
     if not scored:
         raise InputError(
@@ -190,8 +202,8 @@ def _find_header(head: list[tuple[int, str]], options: Options) -> tuple[str, in
 def _rows(lines: Iterable[str], delimiter: str, header_line: int, names: list[str]) -> Iterator[tuple[int, list[str]]]:
     """Line number and cells of each row, all as wide as the header."""
     width, number = len(names), header_line
-    # Blanked, not removed, so that lines keep their numbers and a quote in a comment opens no cell.
-    lines = ("\n" if line.startswith("#") and not line.startswith("#N/A") else line for line in lines)
+    # A comment that could have been a row leaves a word behind, to be counted among the rows dropped.
+    lines = ("comment\n" * (line.count(delimiter) >= width - 1) if _COMMENT.match(line) else line for line in lines)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -217,13 +229,13 @@ def _rows(lines: Iterable[str], delimiter: str, header_line: int, names: list[st
 
 
 def _fit_to_header(row: list[str], width: int, delimiter: str, line: int) -> list[str]:
-    numeric = sum(bool(_STARTS_LIKE_NUMBER.match(cell)) for cell in row)
+    if sum(bool(_STARTS_LIKE_NUMBER.match(cell)) for cell in row) < 2 and (delimiter == " " or len(row) > width):
+        return ["footnote"] + [""] * (width - 1)
     if delimiter == " ":
-        while len(row) > width and (clock := next((i for i in range(1, len(row)) if _CLOCK.fullmatch(row[i])), 0)):
-            row[clock - 1 : clock + 1] = [f"{row[clock - 1]} {row[clock]}"]
-    if 2 * numeric < min(len(row), width) and len(row) != width and (delimiter == " " or len(row) > width):
-        if numeric < 2:
-            return [" ".join(row)] + [""] * (width - 1)  # a footnote
+        row = row[: limits.MAX_COLUMNS + 4]
+        for position in range(len(row) - 1, 0, -1):
+            if len(row) > width and _CLOCK.fullmatch(row[position].partition(" ")[0]):
+                row[position - 1 : position + 1] = [f"{row[position - 1]} {row[position]}"]
     if any(map(clean, row[width:])) or (delimiter == " " and len(row) < width):
         remedy = (
             "cells with spaces need quotation marks, and empty ones a code such as NaN"
@@ -243,9 +255,6 @@ def _transpose(rows: Iterator[tuple[int, list[str]]], width: int) -> tuple[list[
         filled = (block != "").any(axis=1)
         blocks.append(block[filled])
         lines.append(np.array([number for number, _ in chunk])[filled])
-        limits.check_rows(
-            sum(map(len, lines)) * width // 10, "tens of cells", "leave out the columns that are not needed"
-        )
     if not sum(map(len, lines)):
         raise InputError("the table has a header but no rows")
     return list(np.concatenate(blocks).T), np.concatenate(lines)

@@ -67,7 +67,7 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
     used = "+".join(products[hand] for hand in hands)
     if not len(kept):
         raise InputError(
-            f"every {used} visibility is flagged (weight zero or less, or not a number); the file has "
+            f"every {used} cross-correlation is flagged (weight zero or less, or not a number); the file has "
             f"{listed(products)}. Check the flagging before export"
         )
     longest = np.hypot(u_seconds[kept], v_seconds[kept]).max()

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import as_number, listed, warn
@@ -61,8 +62,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
             f"it looks like a table of visibilities, but among {listed(table.columns, 40)} there is no Stokes I "
             f"column for {listed(lacking)}; the columns needed are time, T1, T2, U, V, Iamp, Iphase and Isigma"
         )
-    rows = len(table)
-    table, stated_units = without_notes(table, options, [labels["u"], labels["v"]])
+    table, stated_units, notes = without_notes(table, options, [labels["u"], labels["v"]])
     numbers = NumberReader(table, options)
 
     def read(role: str) -> np.ndarray:
@@ -82,14 +82,23 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
         if "real" in parts
         else read("amplitude") * np.exp(1j * read("phase"))
     )
-    columns = {role: read(role) for role in ("time", "u", "v", "sigma")} | {"vis": vis}
-    columns |= {role: table.columns[labels[role]].astype(str) for role in ("station1", "station2")}
+    columns: dict[str, Any] = {role: read(role) for role in ("time", "u", "v", "sigma")} | {"vis": vis}
+    columns["station1"], columns["station2"] = _stations(table, labels["station1"], labels["station2"])
     faults = _faults(columns)
     if "amplitude" in parts:
         faults["a negative amplitude"] = read("amplitude") < 0
-    keep, dropped = usable_rows(table, faults, rows - len(table) - bool(stated_units))
+    keep, dropped = usable_rows(table, faults, notes)
     columns = {role: values[keep] for role, values in columns.items()}
     return Visibilities(**columns, **_metadata(table.preamble, options), history=dropped)
+
+
+def _stations(table: Table, *labels: str) -> np.ndarray:
+    """Both columns of names. A name typed in two ways would be two stations, so each gets its usual spelling."""
+    index, names = pd.factorize(np.stack([table.columns[label].astype(str) for label in labels], axis=1).ravel())
+    if table.guessed_encoding and not "".join(names).isascii():
+        warn("the file is not UTF-8, so station names were read as Windows-1252; if they look wrong, pass encoding=")
+    spelling = {name.casefold().rstrip("."): name for name in names[np.argsort(np.bincount(index))]}
+    return np.array([spelling[name.casefold().rstrip(".")] for name in names])[index].reshape(-1, 2).T
 
 
 def _faults(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -109,7 +118,7 @@ def _metadata(preamble: str, options: Options) -> dict[str, Any]:
         metadata["source"] = source[1]
         metadata["ra_deg"], metadata["dec_deg"] = _SKY_POSITIONS.get(re.sub(r"\W", "", source[1]).upper(), (0.0, 0.0))
     for key, label, degrees in (("ra_deg", "RA", 15), ("dec_deg", "DEC", 1)):
-        if angle := re.search(rf"\b{label}: *(-?)(\d{{1,3}}) (?:h|deg) (\d\d?) m (\d\d?(?:\.\d*)?) s", preamble):
+        if angle := re.search(rf"\b{label}: *(-?)(\d{{1,3}}) (?:h|deg) +(\d\d?) m +(\d\d?(?:\.\d*)?) s", preamble):
             size = degrees * (int(angle[2]) + int(angle[3]) / 60 + float(angle[4]) / 3600)
             metadata[key] = -size if angle[1] else size
     if day := re.search(r"MJD\)?: *(\d{1,6})", preamble, re.IGNORECASE):

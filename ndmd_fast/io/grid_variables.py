@@ -1,0 +1,148 @@
+"""Which variables of a dataset are the positions, the time and the field."""
+
+import numpy as np
+import xarray as xr
+
+from ndmd_fast.data.checks import listed
+from ndmd_fast.errors import InputError
+from ndmd_fast.io import limits
+from ndmd_fast.io.names import choose_values, find, only, plain, role_of
+from ndmd_fast.io.options import Options, as_list
+
+
+def attribute(variable: xr.DataArray, name: str) -> str:
+    return str(variable.attrs.get(name, "")).strip()
+
+
+def _labels(dataset: xr.Dataset) -> list[str]:
+    return list(map(str, dataset.variables))
+
+
+def _role(variable: xr.DataArray) -> str | None:
+    """What a variable is, by its CF attributes or else its name."""
+    units, standard = (
+        attribute(variable, "units").lower().replace("degrees", "degree"),
+        attribute(variable, "standard_name"),
+    )
+    if plain(str(variable.name)).endswith(("bnds", "bounds", "vertices")):
+        return "other"
+    if standard == "longitude" or units in ("degree_east", "degree_e"):
+        return "longitude"
+    if standard == "latitude" or units in ("degree_north", "degree_n"):
+        return "latitude"
+    if standard == "time" or " since " in units or variable.dtype.kind == "M":
+        return "time"
+    if (axis := attribute(variable, "axis").upper()) in ("X", "Y", "T"):
+        return {"X": "x", "Y": "y", "T": "time"}[axis]
+    role = role_of(str(variable.name))
+    if plain(str(variable.name)) == "t" and variable.ndim > 1:
+        return None  # a temperature
+    return "time" if role in ("date", "datetime") else role
+
+
+def _with_role(dataset: xr.Dataset, role: str) -> list[str]:
+    names = [name for name in _labels(dataset) if _role(dataset[name]) == role]
+    return [name for name in names if dataset[name].ndim] or names
+
+
+def at_levels(dataset: xr.Dataset, options: Options) -> xr.Dataset:
+    for wanted, label in options.conditions().items():
+        dim = find("where", wanted, map(str, dataset.sizes))
+        held = dataset[dim].values
+        try:
+            numeric = held.dtype.kind in "iuf"
+            hits = (
+                np.isclose(held, float(label), rtol=1e-6, atol=0)
+                if numeric
+                else held == np.array(label, held.dtype.kind)
+            )
+        except (TypeError, ValueError):
+            hits = np.zeros(1, bool)
+        if not np.any(hits):
+            raise InputError(f"{dim} has no entry {label!r}; it holds {listed(held[:50])}")
+        dataset = dataset.isel({dim: int(np.argmax(hits))})
+    return dataset
+
+
+def with_bare_axes_numbered(dataset: xr.Dataset, options: Options) -> xr.Dataset:
+    """Let a dimension with no coordinate count pixels or frames, if it is named as one."""
+    roles = ("x", "y") if _with_role(dataset, "time") else ("x", "y", "time", "frame")
+    for dim, size in dict(dataset.sizes).items():
+        if dim not in dataset.variables and (role_of(str(dim)) in roles or dim in (options.x, options.y, options.time)):
+            limits.check_rows(size, f"values of {dim}", "cut out a part first")
+            dataset = dataset.assign_coords({dim: np.arange(size)})
+    return dataset
+
+
+def find_positions(dataset: xr.Dataset, options: Options) -> tuple[str, str, bool]:
+    x, y = (
+        None if name is None else find(option, name, _labels(dataset))
+        for option, name in (("x", options.x), ("y", options.y))
+    )
+    for x_role, y_role in (("longitude", "latitude"), ("x", "y")):
+        xs, ys = ([given] if given else _with_role(dataset, role) for given, role in ((x, x_role), (y, y_role)))
+        if xs and ys:
+            x, y = str(only("x", xs)), str(only("y", ys))
+            named_so = (_role(dataset[x]), _role(dataset[y])) == ("longitude", "latitude")
+            if dataset[x].dtype.kind not in "iuf" or dataset[y].dtype.kind not in "iuf":
+                raise InputError(f"{x!r} and {y!r} must hold numbers to serve as positions; name others with x= and y=")
+            return x, y, named_so if options.geographic is None else options.geographic
+    raise InputError(
+        f"nothing is named like longitude and latitude, or x and y, among {listed(_labels(dataset), 40)}; "
+        "name them with x= and y="
+    )
+
+
+def find_time(dataset: xr.Dataset, options: Options) -> str:
+    if options.time is not None:
+        return find("time", options.time, _labels(dataset))
+    names = _with_role(dataset, "time") or _with_role(dataset, "frame")
+    # In a forecast, `time` is when the model started and `valid_time` is when the field holds.
+    usual = [name for wanted in ("valid_time", "time") for name in names if name.lower() == wanted]
+    if name := only("time", usual[:1] or names):
+        return name
+    raise InputError(f"nothing is named like a time, among {listed(_labels(dataset), 40)}; name it with time=")
+
+
+def find_values(
+    dataset: xr.Dataset, options: Options, axes: tuple[str, ...], dims: tuple
+) -> tuple[list[str], str | None]:
+    sigma = None if options.sigma in (None, "none") else find("sigma", options.sigma, _labels(dataset))
+    spanning = [
+        str(name)
+        for name, field in dataset.data_vars.items()
+        if name not in (*axes, sigma) and field.dtype.kind in "iuf" and set(dims) <= set(field.dims)
+    ]
+    candidates = [name for name in spanning if _role(dataset[name]) in (None, "value")] or spanning
+    values = choose_values(options.value, as_list(options.value), _labels(dataset), candidates)
+    if options.sigma is None and len(values) == 1:
+        own = (plain(values[0]), "")
+        sigma = only(
+            "sigma",
+            [
+                name
+                for name in spanning
+                if name not in values
+                and _role(dataset[name]) == "sigma"
+                and plain(name).rpartition("_")[0] in own
+                and plain(name) != "sd"
+            ],
+        )  # sd is snow depth
+    return values, sigma
+
+
+def check_dimensions(dataset: xr.Dataset, fields: list[str], dims: tuple) -> None:
+    for name in fields:
+        field = dataset[name]
+        if field.dtype.kind not in "iufb":
+            raise InputError(f"{name!r} holds {field.dtype} values, not real numbers; choose another with value=")
+        if not field.size:
+            raise InputError(f"{name!r} is empty: its sizes are {dict(field.sizes)}")
+        if name == fields[0] and (lacking := [dim for dim in dims if dim not in field.dims and dataset.sizes[dim] > 1]):
+            raise InputError(f"{name!r} does not vary along {listed(lacking)}; choose another with value=")
+        for dim, size in field.sizes.items():
+            if dim not in dims and dim != "expver" and size > 1:
+                held = dataset[dim][:50].values
+                raise InputError(
+                    f"{name!r} also varies along {dim} ({listed(held)}); choose one with where={f'{dim}={held[0]}'!r}"
+                )

@@ -1,0 +1,82 @@
+"""Signs, conjugation, noise and scattering follow eht-imaging."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ndmd_fast as nd
+
+ehtim = pytest.importorskip("ehtim")
+EAST_RAD, NORTH_RAD = 3 * 5 * ehtim.RADPERUAS, 1 * 5 * ehtim.RADPERUAS
+
+
+@pytest.fixture(scope="module")
+def obs():
+    """A noiseless point source, three pixels east and one north of the centre."""
+    stations = np.zeros(4, ehtim.DTARR)
+    stations["site"], stations["sefdr"], stations["sefdl"] = ["AA", "AZ", "LM", "SP"], [90, 5e3, 600, 7e3], 1e3
+    stations["x"] = [2225061, -1828796, -768714, 810]
+    stations["y"] = [-5440057, -5054407, -5988542, -817]
+    stations["z"] = [-2481681, 3427865, 2063276, -6359569]
+    pixels = np.zeros((9, 9))
+    pixels[3, 1] = 2.0
+    image = ehtim.image.Image(pixels, 5 * ehtim.RADPERUAS, 17.76, -29.0, rf=227e9, mjd=57850, source="SGRA")
+    image.pulse = ehtim.observing.pulses.deltaPulse2D
+    empty = ehtim.array.Array(stations).obsdata(17.76, -29.0, 227e9, 2e9, 60, 1800, 7, 14, mjd=57850)
+    return image.observe_same_nonoise(empty, ttype="direct", verbose=False)
+
+
+def assert_same(ours, theirs):
+    a, b = (np.lexsort((data.station2, data.station1, data.time.round(4))) for data in (ours, theirs))
+    for name in ("time", "u", "v", "vis", "sigma"):
+        assert_allclose(getattr(ours, name)[a], getattr(theirs, name)[b], rtol=2e-5, err_msg=name)
+    assert (ours.station1[a] == theirs.station1[b]).all()
+    assert (ours.source, ours.mjd) == (theirs.source, theirs.mjd)
+    places = [[data.ra_deg, data.dec_deg, data.frequency_hz] for data in (ours, theirs)]
+    assert_allclose(*places, rtol=1e-6)
+
+
+def test_an_obsdata_keeps_the_sign_of_the_transform(obs):
+    data = nd.load(obs)
+    assert_allclose(data.vis, 2 * np.exp(2j * np.pi * (data.u * EAST_RAD + data.v * NORTH_RAD)), atol=1e-6)
+    assert_allclose(np.sort(data.sigma), np.sort(obs.data["sigma"]))
+    assert data.ra_deg == pytest.approx(17.76 * 15)
+
+
+def test_its_uvfits_text_and_circular_forms_read_alike(obs, tmp_path):
+    obs.save_uvfits(str(tmp_path / "obs.uvfits"))
+    obs.save_txt(str(tmp_path / "obs.txt"))
+    for form in (tmp_path / "obs.uvfits", tmp_path / "obs.txt", obs.switch_polrep("circ")):
+        assert_same(nd.load(form), nd.load(obs))
+
+
+def test_an_obsdata_with_one_hand(obs):
+    circular = obs.switch_polrep("circ")
+    circular.data["llvis"] = np.nan
+    assert_allclose(nd.load(circular).sigma, nd.load(obs).sigma * 2**0.5)
+    circular.data["rrvis"] = np.nan
+    with pytest.raises(nd.InputError, match="flagged"):
+        nd.load(circular)
+
+
+def test_a_real_file(real_data):
+    path = real_data / "eht" / "ER6_SGRA_2017_097_lo_hops_netcal-LMTcal-besttime_StokesI.uvfits"
+    ours, theirs = nd.load(path), ehtim.obsdata.load_uvfits(str(path)).data
+    for name in ("time", "sigma"):
+        assert_allclose(np.sort(getattr(ours, name)), np.sort(theirs[name]), rtol=1e-6)
+    # eht-imaging may turn a baseline round, which negates u and conjugates the visibility.
+    assert_allclose(np.sort(ours.vis.imag * ours.u), np.sort(theirs["vis"].imag * theirs["u"]), rtol=1e-5)
+
+
+def test_inflate_sigma(obs):
+    assert_same(nd.load(obs).inflate_sigma(fraction=0.02), nd.load(obs.add_fractional_noise(0.02)))
+
+
+def test_deblur_given_the_same_kernel(obs, monkeypatch):
+    # Obsdata.deblur uses older sizes than the package's scattering module, whose sizes ours are.
+    model = ehtim.scattering.ScatteringModel
+    sizes = dict(zip(model.__init__.__code__.co_varnames[1:], model.__init__.__defaults__, strict=False))
+    monkeypatch.setattr(ehtim.const_def, "FWHM_MAJ", sizes["theta_maj_mas_ref"] * 1000)
+    monkeypatch.setattr(ehtim.const_def, "FWHM_MIN", sizes["theta_min_mas_ref"] * 1000)
+    monkeypatch.setattr(ehtim.const_def, "POS_ANG", sizes["POS_ANG"])
+    assert_same(nd.load(obs).deblur(), nd.load(obs.deblur()))
