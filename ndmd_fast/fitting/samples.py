@@ -48,8 +48,9 @@ def begin(data: Samples, options: Options, progress: Progress) -> Start:
 
 
 def assess(data: Samples, options: Options, start: Start) -> Assessment:
-    domain = start.domain
-    return assess_gaussian(start, lambda scaled: domain.value_offset + domain.value_scale * scaled, domain.value_scale)
+    likelihood, domain = cast(SampleLikelihood, start.likelihood), start.domain
+    scaled = likelihood.predict(likelihood.locate(start.model.modes), start.model.dynamics(likelihood.times))
+    return assess_gaussian(start, domain.value_offset + domain.value_scale * scaled.double().cpu().numpy())
 
 
 def _start(data: Samples, options: Options, progress: Progress) -> Start:
@@ -58,14 +59,15 @@ def _start(data: Samples, options: Options, progress: Progress) -> Start:
     bank_modes = 0 if still else timeline.bank_modes(len(data), len(np.unique(data.x + 1j * data.y)))
     layout = Layout(data, timeline.frame_index, rows=1 + 2 * max(bank_modes, options.modes or 0))
     domain = _domain(data, layout, timeline)
-    values = (data.value - domain.value_offset) / domain.value_scale
+    anomalies = data.value - domain.value_offset
     likelihood = SampleLikelihood(
         layout.points,
         timeline.times,
         layout.point_index,
         timeline.frame_index,
-        values,
-        None if data.sigma is None else data.sigma / domain.value_scale,
+        anomalies,
+        data.sigma,
+        unit=domain.value_scale,
         device=options.device,
         backend=options.backend,
     )
@@ -78,9 +80,10 @@ def _start(data: Samples, options: Options, progress: Progress) -> Start:
     weights = likelihood.weights.double().square().cpu().numpy().clip(min=1e-30)
     problem = Problem(
         likelihood,
-        layout.space(values, weights, options.device),
+        layout.space(anomalies / domain.value_scale, weights, options.device),
         timeline.clock(weights),
         likelihood.noise_floor,
+        likelihood.sigma_known,
         float(weights.sum()),
         bank_modes,
         len(data),

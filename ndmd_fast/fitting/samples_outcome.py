@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-import torch
 import xarray as xr
 
 from ndmd_fast.errors import InputError
@@ -60,26 +59,20 @@ def with_holdout(start: Start, table: xr.Dataset, errors: np.ndarray, baseline: 
     return CheckedStart(**vars(start), holdout=table)
 
 
-@torch.no_grad()
-def assess_gaussian(start: Start, to_user: Callable[[np.ndarray], np.ndarray], unit: float) -> Assessment:
-    """`to_user` maps the likelihood's measurements to the user's, in which one of the former is `unit`."""
-    likelihood, model = cast(GaussianLikelihood, start.likelihood), start.model
-    prediction = likelihood.predict(likelihood.locate(model.modes), model.dynamics(likelihood.times))
-    misfit = float((likelihood.weights * (likelihood.values - prediction)).double().square().mean())
-    if "lines" not in start.notes:  # only the search learns the noise
-        likelihood.estimate_noise(model)
-    chi2 = misfit / likelihood.noise_variance
+def assess_gaussian(start: Start, prediction: np.ndarray) -> Assessment:
+    likelihood = cast(GaussianLikelihood, start.likelihood)
+    chi2 = likelihood.settle_noise(start.model)
     warnings: tuple[str, ...] = ()
     if likelihood.sigma_known and chi2 > _POOR_CHI2:
         warnings = (
             f"χ² is {chi2:.3g}: the fit misses the data by {chi2**0.5:.2g} times their sigma. Either sigma is "
             "too small (leave it out to have it estimated), or the field has detail that the fit cannot hold.",
         )
-    notes = {} if likelihood.sigma_known else {"estimated_sigma": unit * likelihood.noise_variance**0.5}
+    notes = {} if likelihood.sigma_known else {"estimated_sigma": likelihood.unit * likelihood.noise_variance**0.5}
     return Assessment(
         domain=start.domain,
         chi2=chi2,
-        prediction=to_user(prediction.double().cpu().numpy()),
+        prediction=prediction,
         holdout=getattr(start, "holdout", None),
         warnings=warnings,
         notes=notes,

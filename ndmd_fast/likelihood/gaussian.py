@@ -14,17 +14,22 @@ LEAST_NOISE_VARIANCE = 1e-7
 class GaussianLikelihood(Likelihood):
     """Subclasses say how the model gives the measurements (`predict`).
 
+    Values and σ are given in the user's units and held in units of `unit`.
     Measurement i has the variance `noise_variance / weights[i]²`.
     """
 
     values: Tensor
     weights: Tensor
 
-    def __init__(self, times: np.ndarray, values: np.ndarray, sigma: np.ndarray | None, device: torch.device):
+    def __init__(
+        self, times: np.ndarray, values: np.ndarray, sigma: np.ndarray | None, unit: float, device: torch.device
+    ):
         super().__init__()
-        self.sigma_known = sigma is not None
+        self.unit, self.sigma_known = unit, sigma is not None
+        values, sigma = values / unit, None if sigma is None else sigma / unit
         typical = 1.0 if sigma is None else float(np.median(sigma))
         self.noise_variance = typical**2
+        self.learned_variance = LEAST_NOISE_VARIANCE
         self.times = torch.tensor(times, dtype=torch.float64, device=device)
         self.values = torch.tensor(values, dtype=torch.float32, device=device)
         self.weights = torch.ones_like(self.values) if sigma is None else self.values.new_tensor(typical / sigma)
@@ -46,8 +51,9 @@ class GaussianLikelihood(Likelihood):
         return max(rounding, self.noise_variance) if self.sigma_known else rounding
 
     @torch.no_grad()
-    def estimate_noise(self, model: NeuralDMD, learned: float = 0.0) -> None:
-        """If σ was not given, take the level that a search `learned`, or the model's misfit where that is larger."""
+    def settle_noise(self, model: NeuralDMD) -> float:
+        """The reduced χ². An unknown noise level is first set to `learned_variance`, or to the misfit if larger."""
+        misfit = float(self.score(model).chi2) * self.noise_variance
         if not self.sigma_known:
-            misfit = float(self.score(model).chi2) * self.noise_variance
-            self.noise_variance = max(learned, misfit, LEAST_NOISE_VARIANCE)
+            self.noise_variance = max(self.learned_variance, misfit)
+        return misfit / self.noise_variance

@@ -46,10 +46,11 @@ class SampleLikelihood(GaussianLikelihood):
         values: np.ndarray,
         sigma: np.ndarray | None,
         *,
+        unit: float,
         device: torch.device,
         backend: str,
     ):
-        super().__init__(times, values, sigma, device)
+        super().__init__(times, values, sigma, unit, device)
         self.points, self.point_index, self.frame_index, self.backend = points, point_index, frame_index, backend
         self._arrays = (times, values, sigma)
         self._x, self._y = (torch.tensor(axis, dtype=torch.float64, device=device) for axis in (points.x, points.y))
@@ -86,6 +87,7 @@ class SampleLikelihood(GaussianLikelihood):
                     self.frame_index[rows],
                     values[rows],
                     None if sigma is None else sigma[rows],
+                    unit=self.unit,
                     device=self.values.device,
                     backend=self.backend,
                 )

@@ -13,7 +13,7 @@ from ndmd_fast.training.iterative.search import Choice
 from ndmd_fast.training.iterative.solver import Solver
 
 _DRAW_VALUES = 6_000_000  # Keeps the draws in a result file to 24 MB.
-_DRAW_WORK = 1_500_000  # Measurements and coefficients over all draws, for about two seconds of solves.
+_DRAW_WORK = 40_000_000  # Values touched over all iterations: about two seconds.
 _FEWEST_DRAWS = 8
 
 
@@ -29,21 +29,16 @@ def to_model(choice: Choice, spare: int) -> NeuralDMD:
 
 
 def to_posterior(choice: Choice, model: NeuralDMD, most: int, advance: Callable[[], None]) -> Posterior | None:
-    """Up to `most` draws. Each costs a solve and as much room as the model, so large fits get fewer, on fewer pixels."""
+    """Up to `most` draws. Each costs a solve and a model's room, so large fits get fewer, on fewer pixels."""
     if not most:
         return None
     solver, basis, rng = choice.solver, choice.solver.basis, np.random.default_rng(choice.solver.seed)
     rows, lattice = 1 + 2 * len(model.fade), solver.problem.space.lattice
-    affordable = min(_DRAW_VALUES // (rows * 1024), _DRAW_WORK // (len(solver.used) + solver.mean.numel()))
-    count = min(most, max(_FEWEST_DRAWS, affordable))
+    draws = _draw(solver, min(most, max(_FEWEST_DRAWS, _DRAW_VALUES // (rows * 1024))), advance)
+    count = len(draws)
     shrink = min(1, np.sqrt(_DRAW_VALUES / (count * rows * np.prod(lattice))))
     shape = (max(1, round(shrink * lattice[0])), max(1, round(shrink * lattice[1])))
-
-    draws = []
-    for _ in range(count):
-        draws.append(solver.draw(iterations=40))
-        advance()
-    fields = solver.problem.space.deviations(solver.mean, torch.stack(draws), shape, rng)
+    fields = solver.problem.space.deviations(solver.mean, draws, shape, rng)
     variance = _temporal_variance(solver)
     mixing, unseen, _ = basis.continuation(variance)
     modes = torch.stack([_model_rows(mixing, field) for field in fields])
@@ -60,6 +55,15 @@ def to_posterior(choice: Choice, model: NeuralDMD, most: int, advance: Callable[
     rates[:, : len(errors)] = (rng.standard_normal((count, 2 * len(errors))) * errors.view(float)).view(complex)
     _pivot_lines(modes, model, rates[:, : len(errors)])
     return Posterior(modes, torch.as_tensor(rates.imag.copy()), torch.as_tensor(rates.real.copy()))
+
+
+def _draw(solver: Solver, most: int, advance: Callable[[], None]) -> torch.Tensor:
+    size = len(solver.used) + solver.mean.numel() + len(solver.dynamics) * solver.mean[0].numel() // 2
+    draws: list[torch.Tensor] = []
+    while len(draws) < most and (len(draws) < _FEWEST_DRAWS or solver.iterations * size < _DRAW_WORK):
+        draws.append(solver.draw(iterations=30 if solver.mean.numel() < 500_000 else 15))
+        advance()
+    return torch.stack(draws)
 
 
 @torch.no_grad()

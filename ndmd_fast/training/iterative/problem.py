@@ -52,6 +52,7 @@ class Problem:
 
     Attributes:
         noise_floor: The least variance that the search may assign to the observations' scaled noise.
+        noise_known: Whether that floor is the user's own statement of the noise.
         weight: The sum of squared responses to a movie of ones, or None to measure it for each spatial function.
         bank_modes: The size of the broadband bank, which also sets the highest frequency searched.
         count: The number of measurements.
@@ -62,6 +63,7 @@ class Problem:
     space: Space
     clock: Clock
     noise_floor: float
+    noise_known: bool
     weight: float | None
     bank_modes: int
     count: int

@@ -65,8 +65,10 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report) ->
         solver = _Contest(solver, report).winner(modes)
 
     solver.error, solver.used = _error(solver), torch.ones_like(used)
-    for _ in range(1 if problem.observations.linear else 8):
-        solver.solve(_FINAL_ITERATIONS, tolerance=3e-4)
+    if problem.noise_known and not solver.understated:
+        solver.noise = max(problem.noise_floor, solver.noise / 100)
+    for _ in range(1 if problem.observations.linear else 3):
+        solver.solve(_FINAL_ITERATIONS if problem.observations.linear else 2 * _ITERATIONS, tolerance=3e-4)
         if solver.converged:
             break
     report(solver)
@@ -80,14 +82,13 @@ def _settle(solver: Solver, report: Report, rounds: int = 12) -> Solver:
     """Alternate solving and learning until neither the noise nor the held-out error moves."""
     solver.solve(_ITERATIONS)
     error = _error(solver)
-    for _ in range(rounds if solver.problem.observations.linear else 3 * rounds):
+    for _ in range(rounds if solver.problem.observations.linear else 2 * rounds):
         noise, previous = solver.noise, error
         solver.learn(_ITERATIONS)
         solver.solve(_ITERATIONS)
         report(solver)
         error = _error(solver)
-        # Noise far below the error at unseen points no longer matters, and lowering it only slows the solves.
-        settled = error > 0.99 * previous and (solver.noise > 0.9 * noise or solver.noise < 0.1 * error)
+        settled = error > 0.98 * previous and solver.noise > 0.85 * noise
         if settled or error < 5 * lines.NEGLIGIBLE * solver.motion:
             break
     return solver
@@ -130,6 +131,8 @@ class _Contest:
         rates = lines.find_lines(self.series, NO_LINES, most)
         if self.series.unexplained(rates) < 0.1 or len(rates) < most:
             sharp = self._lines_only(rates, most)
+            if _error(sharp) < 1.5 * _error(self.broadband) or _no_worse(sharp, self.broadband):
+                sharp = self._merged(sharp)
             rates, coherent = sharp.basis.lines, self._coherent(sharp)
             if _no_worse(sharp, self.broadband) and (coherent or len(rates) <= most // 3):
                 return sharp
@@ -140,9 +143,9 @@ class _Contest:
             return both
         return self.broadband
 
-    def _lines_only(self, rates: np.ndarray, most: int) -> Solver:
+    def _lines_only(self, rates: np.ndarray, most: int, start: Solver | None = None) -> Solver:
         """Alternate the search for lines with the solve. Each sharpens the other's view of the data."""
-        solver, data = self.broadband, self.data
+        solver, data = (start, start.pseudo_data(self.complete)) if start else (self.broadband, self.data)
         best, error = None, np.inf
         for _ in range(12):
             solver = _settle(self._solver(rates, 0).start_from(solver, data), self.report, rounds=1)
@@ -155,6 +158,23 @@ class _Contest:
             rates = lines.find_lines(series, rates, most)
         assert best is not None
         return best
+
+    def _merged(self, solver: Solver) -> Solver:
+        """Join lines that are closer than their width, unless held-out data tell them apart.
+
+        Uneven sampling can make one line look like two, and these would beat against each other in the forecast.
+        """
+        while 1 < len(rates := solver.basis.lines) <= _MOST_LINES // 2:
+            rates = rates[np.argsort(rates.imag)]
+            closest = int(np.abs(np.diff(rates)).argmin())
+            if abs(rates[closest + 1] - rates[closest]) > np.pi:
+                break
+            joined = np.append(np.delete(rates, [closest, closest + 1]), rates[closest : closest + 2].mean())
+            trial = self._lines_only(lines.refine(self._view(solver)[1], joined, joined.real < 0), len(joined), solver)
+            if not _no_worse(trial, solver):
+                break
+            solver = trial
+        return solver
 
     def _with_bank(self, rates: np.ndarray, bank_modes: int) -> Solver:
         return _settle(self._solver(rates, bank_modes).start_from(self.broadband, self.data), self.report, rounds=3)

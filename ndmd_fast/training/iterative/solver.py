@@ -39,6 +39,7 @@ class Solver:
         variance: The prior variance of each band.
         noise: The variance of the scaled measurements' noise.
         band_noise: The variance with which the data measure one coefficient of each band.
+        understated: Whether the data asked for more noise than the floor.
         freedom: The effective number of parameters.
         error: The mean squared error at the measurements that were held out during the search.
     """
@@ -53,6 +54,8 @@ class Solver:
         self.band_noise = np.ones(self.bands.shape)
         self.freedom = 0.0
         self.error = np.nan
+        self.iterations = 0
+        self.understated = False
         self.converged = False
         self._rng = np.random.default_rng(seed)
         # Signs in place of Gaussian draws: the same covariance, and no scatter in the twin's power.
@@ -85,19 +88,21 @@ class Solver:
         return self
 
     def solve(self, iterations: int, tolerance: float = 3e-3) -> None:
-        """Move `mean` to the posterior mean; for nonlinear data, by one Gauss-Newton step that lowers the objective."""
+        """Move `mean` to the posterior mean; for nonlinear data, towards it by up to three Gauss-Newton steps."""
         scale = self.prior_scale()
-        whitened, self.converged = self._conjugate_gradients(self._target, self.mean / scale, iterations, tolerance)
-        if self.problem.observations.linear:
-            self.mean = scale * whitened
-            return
-        before, step = self._objective(self.mean, scale), scale * whitened - self.mean
-        for length in 0.5 ** np.arange(8):
-            if (after := self._objective(self.mean + length * step, scale)) <= before:
-                self.mean = self.mean + length * step
-                self.converged &= before - after < 0.02 * len(self.used)
-                break
-        self._linearise()
+        for _ in range(3):
+            whitened, self.converged = self._conjugate_gradients(self._target, self.mean / scale, iterations, tolerance)
+            if self.problem.observations.linear:
+                self.mean = scale * whitened
+                return
+            before, step = self._objective(self.mean, scale), scale * whitened - self.mean
+            length = next((t for t in 0.5 ** np.arange(8) if self._objective(self.mean + t * step, scale) <= before), 0)
+            self.mean = self.mean + length * step
+            settled = before - self._objective(self.mean, scale) < 0.02 * len(self.used)
+            self.converged &= settled
+            self._linearise()
+            if settled:
+                return
 
     def learn(self, iterations: int) -> None:
         """Update the prior and the noise from the present solution. `solve` must follow."""
@@ -117,10 +122,20 @@ class Solver:
         self.band_noise = self.variance * missed / found
         power = (self.variance + self.band_noise) * self.bands.mean((self.mean / scale).square()) / found
 
-        noise = max(misfit / (count - self.freedom), self.noise / 30, self.problem.noise_floor)
-        self.variance = self.bands.fit(power, self.band_noise, self.variance)
-        self.band_noise *= noise / self.noise
-        self.noise = noise
+        # Noise far below the error at unseen points gains nothing, and the solves would converge ever more slowly.
+        errors = self.held_out_errors()
+        worthwhile = 0.25 * float(errors.mean()) if len(errors) >= 16 else 0.0
+        self.understated = misfit / (count - self.freedom) > 1.2 * max(worthwhile, self.problem.noise_floor)
+        # For nonlinear data, noise that falls slowly is the damping that keeps steps within reach of the tangent.
+        fall = 30 if self.problem.observations.linear else 3
+        noise = max(misfit / (count - self.freedom), self.noise / fall, self.problem.noise_floor, worthwhile)
+        variance = self.bands.fit(power, self.band_noise, self.variance)
+        # Bands that alias on to each other all claim the same excess. Near the end, full steps would overshoot.
+        variance = variance if noise < 0.3 * self.noise else self.variance**0.35 * variance**0.65
+        band_noise = self.band_noise * noise / self.noise
+        kept = (variance / (variance + band_noise)) / (self.variance / (self.variance + self.band_noise))
+        self.mean = self.mean * self._spread(kept.clip(max=1))
+        self.variance, self.band_noise, self.noise = variance, band_noise, noise
 
     def draw(self, iterations: int) -> torch.Tensor:
         """One draw of the deviation from the posterior mean: the error that the solve makes on simulated data."""
@@ -152,9 +167,11 @@ class Solver:
             self._spread(np.broadcast_to(table, self.bands.shape).copy())[0]
             for table in (typical, moving / (moving + typical))
         )
+        # Undoing more shrinkage than this would amplify what the conjugate gradients left unsolved.
+        step = torch.minimum(noise, 3 * self.noise / self._diagonal()[0])
         return PseudoData(
             np.concatenate([self.basis.values, complete.values], axis=1),
-            torch.cat([self.mean, noise * score]),
+            torch.cat([self.mean, step * score]),
             noise,
             relevance,
         )
@@ -193,6 +210,7 @@ class Solver:
         for _ in range(iterations):
             if size < 1e-6 * enough:
                 return solution, True
+            self.iterations += 1
             change = pull(direction, 0.0)
             length = -size / _dot(direction, change)
             solution.add_(direction, alpha=length)

@@ -37,7 +37,7 @@ def iterative_start(
         model = to_model(choice, spare=max((modes or 0) - len(choice.solver.basis.rates), 0))
         progress.stage("error bars", draws)
         posterior = to_posterior(choice, model, draws, progress.advance)
-        likelihood.estimate_noise(model, choice.solver.noise)
+        likelihood.learned_variance = choice.solver.noise
         return Start(
             model=model,
             likelihood=likelihood,
