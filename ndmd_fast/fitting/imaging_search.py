@@ -1,0 +1,97 @@
+"""The fast recipe for visibilities: choose the field and the grid, search, and hand over to the trainer."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from ndmd_fast.fitting.imaging import Imaging
+from ndmd_fast.fitting.imaging_scales import Scales
+from ndmd_fast.likelihood.gains import StationPriors
+from ndmd_fast.likelihood.linearised_visibilities import CalibratedVisibilities, UncalibratedVisibilities
+from ndmd_fast.likelihood.visibilities import VisibilityLikelihood
+from ndmd_fast.training import Progress, Schedule, Start
+from ndmd_fast.training.search.handover import SolvedModes, hand_over
+from ndmd_fast.training.search.posterior import draw_posterior
+from ndmd_fast.training.search.rounds import Search
+from ndmd_fast.training.search.solve import Solution
+
+_LENGTH_IN_FRINGES = 0.3
+_STEPS = 150
+_CLOSURE_PRIOR = 0.5  # gains this loose leave only the closure quantities
+_NEGATIVE_SHARE = 0.01  # of the peak brightness: a patch this negative costs as much as a datum that is 1σ off
+_GRID_REACH = 0.45  # cycles per pixel; longer baselines would alias
+
+
+@torch.no_grad()
+def search(imaging: Imaging, progress: Progress) -> Start:
+    options = imaging.options
+    scales = Scales.of(imaging)
+    likelihood = imaging.likelihood(imaging.domain(scales.fov_uas, scales.npix))
+    reach = np.maximum(abs(likelihood.plan.u_cycles_per_pixel), abs(likelihood.plan.v_cycles_per_pixel))
+    if reach.min() < _GRID_REACH:
+        likelihood.sigma += torch.tensor((reach > _GRID_REACH) * imaging.flux.mean_jy, device=options.device)
+    problem = _linearisable(imaging, likelihood)
+    steps = np.diff(likelihood.times.cpu().numpy())
+    band = np.pi / max(np.median(steps), 1e-3) if len(steps) else 0.0
+    length = _LENGTH_IN_FRINGES * scales.fringe_uas / scales.pixel_uas
+    finder = Search(problem, length, band, imaging.modes)
+    make_start = partial(_start, imaging, likelihood, problem, finder)
+    guesses = [torch.tensor(guess, dtype=torch.float32, device=options.device) for guess in scales.guesses()]
+    return make_start(finder.run(guesses, progress, lambda solution: progress.offer(partial(make_start, solution))))
+
+
+def _linearisable(imaging: Imaging, likelihood: VisibilityLikelihood) -> CalibratedVisibilities:
+    """The search always works on complex visibilities. For other data terms it frees the gains that they ignore."""
+    priors, learnt = likelihood.priors, ~imaging.prior_given
+    if "visibility" not in imaging.terms:
+        loose = "amplitude" not in imaging.terms
+        widths = np.full(len(learnt), _CLOSURE_PRIOR) if loose else imaging.amplitude_prior * imaging.solves_gains
+        amplitude = torch.tensor(widths, device=imaging.options.device)
+        priors, learnt = StationPriors(amplitude, torch.full_like(amplitude, torch.inf), 1), np.zeros_like(learnt)
+    if priors is None:
+        return CalibratedVisibilities(likelihood)
+    return UncalibratedVisibilities(likelihood, priors, learnt)
+
+
+@torch.no_grad()
+def _start(
+    imaging: Imaging,
+    likelihood: VisibilityLikelihood,
+    problem: CalibratedVisibilities,
+    finder: Search,
+    solution: Solution,
+) -> Start:
+    recipe, domain = imaging.options.recipe, likelihood.domain
+    image = solution.mean_image()
+    total = float(image.sum()) if likelihood.flux.rule != "free" else 1.0
+    to_brightness = image.numel() / total
+    model = hand_over(solution, to_brightness, finder.modes, finder.choices.decoherence)
+    assert isinstance(model.modes, SolvedModes)
+
+    likelihood.noise_floor_jy = problem.floor * domain.value_scale
+    if likelihood.gains is not None and isinstance(problem, UncalibratedVisibilities):
+        priors = likelihood.gains.priors
+        priors.amplitude.copy_(problem.amplitude_prior)
+        priors.offset_step.copy_(priors.amplitude.clamp(min=1e-9) / len(imaging.hours) ** 0.5)
+        priors.set_offsets(problem.offsets + 0.5 * np.log(abs(total)))
+    peak = float(image.max()) * to_brightness
+    patches = image.numel() / (2 * np.pi * finder.length**2)
+    likelihood.negativity_weight = recipe.negativity * patches / (_NEGATIVE_SHARE * peak) ** 2
+
+    steps = _STEPS if recipe.steps is None else recipe.steps
+    return Start(
+        model=model,
+        likelihood=likelihood,
+        domain=domain,
+        schedule=Schedule(steps=steps, method="lbfgs", tolerance=1.0, patience=10),
+        penalty=model.modes.penalty,
+        posterior=partial(draw_posterior, solution, model.modes, recipe.posterior_draws, imaging.options.seed),
+        notes={
+            "motion": solution.hypothesis.kind,
+            "rotation_prior": bool(solution.atoms.basis.pairs),
+            "unknowns": 2 * len(solution.atoms),
+            "noise_floor_jy": likelihood.noise_floor_jy,
+        },
+    )

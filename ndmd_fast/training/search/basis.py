@@ -1,0 +1,162 @@
+"""The Gaussian prior on a mode, covariance e(x) k(x − x′) e(x′), cut to its leading eigenfunctions.
+
+Lengths are in pixels of the working grid. The envelope e says where the source shines.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+# k is a sum of Gaussians, as (multiple of the length, weight): a power law over the scales that the data reach.
+Kernel = tuple[tuple[float, float], ...]
+ROUGH_KERNEL = ((0.5, 0.15), (1.0, 0.45), (3.0, 0.4))
+SMOOTH_KERNEL = ((1.0, 0.2), (1.6, 0.4), (3.0, 0.4))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Real functions, each scaled by its prior deviation, in the order [unpaired | cos mθ | sin mθ].
+
+    A cosine and its sine make the complex functions (cos ± i sin)/√2, of azimuthal order ±m. A mode's prior is
+    diagonal in those, which lets it prefer one sense of rotation. A plain basis has no pairs.
+    """
+
+    functions: Tensor  # (K, n, n) float32
+    log_variance: NDArray[np.float64]  # (K,) relative to the largest
+    wavenumber: NDArray[np.float64]  # (K,) RMS, times the kernel's length
+    order: NDArray[np.float64]  # (K,) m: zero, then positive, then negative
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @cached_property
+    def features(self) -> NDArray[np.float64]:
+        """(5, K): 1, log eigenvalue, −wavenumber², whether it is round, and whether it leads and so carries the flux."""
+        is_round, leading = (self.order == 0) & (self.pairs > 0), np.arange(len(self)) == 0
+        return np.stack([np.ones(len(self)), self.log_variance, -(self.wavenumber**2), is_round, leading])
+
+    @cached_property
+    def pairs(self) -> int:
+        return int((self.order > 0).sum())
+
+    def conjugates(self, columns: int) -> Tensor:
+        """The index of each complex function's conjugate. Columns past the basis are real."""
+        index = torch.arange(columns, device=self.functions.device)
+        cosines, sines = self._slices()
+        index[cosines] += self.pairs
+        index[sines] -= self.pairs
+        return index
+
+    def to_complex(self, responses: Tensor, dim: int = -1) -> Tensor:
+        """Turn a linear response to each real function into the response to each complex one."""
+        result = responses.to(torch.complex128, copy=True)
+        cosine, sine = (result.movedim(dim, -1)[..., part] for part in self._slices())
+        turned = sine * (1j / math.sqrt(2))
+        cosine /= math.sqrt(2)
+        torch.sub(cosine, turned, out=sine)
+        cosine += turned
+        return result
+
+    def to_real(self, weights: Tensor) -> Tensor:
+        """Turn weights (..., columns) of the complex functions into weights of the real ones."""
+        cosines, sines = self._slices()
+        result = weights.clone()
+        result[..., cosines] = (weights[..., cosines] + weights[..., sines]) / math.sqrt(2)
+        result[..., sines] = (weights[..., cosines] - weights[..., sines]) * (1j / math.sqrt(2))
+        return result
+
+    def _slices(self) -> tuple[slice, slice]:
+        size, pairs = len(self), self.pairs
+        return slice(size - 2 * pairs, size - pairs), slice(size - pairs, size)
+
+
+def blur(images: Tensor, sigma: float) -> Tensor:
+    """Convolve with a normalised Gaussian along the last two axes."""
+    matrix = gaussian_matrix(images.shape[-1], sigma, images)
+    matrix = matrix / matrix[len(matrix) // 2].sum()
+    return matrix @ images @ matrix
+
+
+def gaussian_matrix(size: int, sigma: float, like: Tensor) -> Tensor:
+    axis = torch.arange(size, dtype=like.dtype, device=like.device)
+    exponent = 0.5 * ((axis[:, None] - axis) / sigma) ** 2
+    return torch.where(exponent < 20, torch.exp(-exponent), 0)  # subnormal tails would slow every product
+
+
+def plain_basis(envelope: Tensor, length: float, kernel: Kernel, size: int) -> Basis:
+    """The leading eigenfunctions for any envelope (n, n), by subspace iteration."""
+    npix = len(envelope)
+    size = min(size, npix * npix // 2)
+    factors = [(gaussian_matrix(npix, scale * length, envelope), weight) for scale, weight in kernel]
+
+    def covariance(vectors: Tensor) -> Tensor:
+        images = vectors.reshape(-1, npix, npix) * envelope
+        smooth = torch.stack([weight * (matrix @ images @ matrix) for matrix, weight in factors]).sum(0)
+        return (smooth * envelope).flatten(1)
+
+    # The start is fixed, not drawn from the fit's seed: the basis should not differ between seeds.
+    start = torch.randn(size + size // 4, npix * npix, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
+    vectors = start.to(envelope)
+    for _ in range(2):
+        vectors = torch.linalg.qr(covariance(vectors).T).Q.T
+    images = covariance(vectors)
+    variance, rotation = torch.linalg.eigh((images @ vectors.T).double())
+    variance, rotation = variance.flip(0)[:size], rotation.flip(1)[:, :size]
+    variance = variance.clamp_min(1e-7 * variance[0])
+    functions = (rotation / variance.sqrt()).T.to(images) @ images
+    return _described(functions.view(size, npix, npix), envelope, length, np.zeros(size))
+
+
+def polar_basis(envelope: Tensor, length: float, kernel: Kernel, size: int, centre: tuple[float, float]) -> Basis:
+    """The same prior in functions e(x) R(r) cos mθ and sin mθ about `centre` (row, column)."""
+    radius, angle = polar_coordinates(envelope, centre)
+    step = length / 3
+    radii = (torch.arange(int(radius.max() / step) + 3, device=radius.device, dtype=torch.float64) - 0.5) * step
+    lower, share = (radius / step + 0.5).floor().long(), (radius / step + 0.5).frac()
+    mass = torch.zeros_like(radii)
+    mass.index_add_(0, lower.flatten(), (envelope.double() ** 2 * (1 - share)).flatten())
+    mass.index_add_(0, lower.flatten() + 1, (envelope.double() ** 2 * share).flatten())
+
+    highest = min(size // 4, 24)
+    turn = torch.arange(128, device=radii.device, dtype=torch.float64) * (2 * math.pi / 128)
+    separation = (radii**2)[:, None, None] + (radii**2)[:, None] - 2 * torch.outer(radii, radii)[..., None] * turn.cos()
+    terms = torch.stack([weight * torch.exp(-0.5 * separation / (scale * length) ** 2) for scale, weight in kernel])
+    by_order = torch.fft.rfft(terms.sum(0), norm="forward").real[..., : highest + 1].permute(2, 0, 1)
+    variance, vectors = torch.linalg.eigh(mass.sqrt()[:, None] * by_order * mass.sqrt())
+
+    ranked = variance.flatten().argsort(descending=True)
+    ranked = ranked[torch.where(ranked < len(radii), 1, 2).cumsum(0) <= size]
+    ranked = torch.cat([ranked[ranked < len(radii)], ranked[ranked >= len(radii)]])
+    order, index = ranked // len(radii), ranked % len(radii)
+    weights = (
+        mass.sqrt() * vectors[order, :, index] / variance[order, index, None].clamp_min(1e-7 * variance.max()).sqrt()
+    )
+    profiles = (by_order[order] @ weights[..., None])[..., 0]
+    radial = (profiles[:, lower] * (1 - share) + profiles[:, lower + 1] * share) * envelope
+    paired = order > 0
+    phase = order[paired, None, None] * angle
+    functions = torch.cat(
+        [radial[~paired], *(math.sqrt(2) * radial[paired] * f(phase) for f in (torch.cos, torch.sin))]
+    )
+    orders = torch.cat([order, -order[paired]]).cpu().numpy().astype(float)
+    return _described(functions.float(), envelope, length, orders)
+
+
+def polar_coordinates(image: Tensor, centre: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    axis = torch.arange(image.shape[-1], dtype=torch.float64, device=image.device)
+    down, right = torch.meshgrid(axis - centre[0], axis - centre[1], indexing="ij")
+    return torch.hypot(down, right), torch.atan2(down, right)
+
+
+def _described(functions: Tensor, envelope: Tensor, length: float, order: NDArray[np.float64]) -> Basis:
+    field = functions / envelope
+    slope = sum((gradient * envelope).square().sum((1, 2)) for gradient in torch.gradient(field, dim=(1, 2)))
+    power, roughness = torch.stack([functions.square().sum((1, 2)), torch.as_tensor(slope)]).double().cpu().numpy()
+    for values in (power, roughness):  # a cosine and its sine share one prior
+        values[order > 0] = values[order < 0] = (values[order > 0] + values[order < 0]) / 2
+    return Basis(functions, np.log(power / power.max()), length * np.sqrt(roughness / power), order)

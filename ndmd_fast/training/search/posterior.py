@@ -1,0 +1,36 @@
+"""Draws from the search's Gaussian posterior, with the uncertainty of the frequencies."""
+
+import numpy as np
+import torch
+
+from ndmd_fast.model import NeuralDMD, Posterior
+from ndmd_fast.training.search.evidence import derivatives, frequency_changes
+from ndmd_fast.training.search.handover import SolvedModes
+from ndmd_fast.training.search.solve import Solution
+
+
+@torch.no_grad()
+def draw_posterior(solution: Solution, modes: SolvedModes, draws: int, seed: int, model: NeuralDMD) -> Posterior | None:
+    if not draws:
+        return None
+    atoms, grams, hypothesis, generator = (
+        solution.atoms,
+        solution.grams,
+        solution.hypothesis,
+        np.random.default_rng(seed),
+    )
+    # Half-whitened: the factor's transpose is still to be solved against.
+    half = torch.from_numpy(generator.normal(size=(len(solution.factor), draws))).to(solution.factor)
+    omega_change = half.new_zeros(draws, len(atoms.omega))
+    if hypothesis.coherent:
+        free = hypothesis.free_frequencies
+        covariance = 2 * np.linalg.inv(derivatives(solution)[1][free, free] + np.eye(free.stop - free.start) / 50)
+        values = generator.multivariate_normal(np.zeros(len(covariance)), covariance, draws, method="eigh")
+        omega_change = torch.from_numpy(values @ hypothesis.omega_slopes()[free]).to(half)
+        # The modes follow, so that the movie stays on the data.
+        weighted = (frequency_changes(solution, omega_change).transpose(0, 1) @ grams.gram).transpose(0, 1)
+        half -= torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
+    change = torch.linalg.solve_triangular(solution.factor.T, half, upper=True).T
+    fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]
+    deviations = modes.rows(fitted + change, omega + omega_change).sub_(modes.rows(fitted, omega))
+    return Posterior(deviations, omega_change[:, 1:], torch.zeros_like(omega_change[:, 1:]))

@@ -1,0 +1,165 @@
+"""The search from start to end: rounds that alternate between the envelope and the spectrum."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast.likelihood.linearised import Linearisable
+from ndmd_fast.training.progress import Progress
+from ndmd_fast.training.search import motion
+from ndmd_fast.training.search.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Basis, plain_basis, polar_basis
+from ndmd_fast.training.search.envelope import learn_envelope, typical_image
+from ndmd_fast.training.search.evidence import tune
+from ndmd_fast.training.search.hypothesis import WIDTH, WIDTH_GROWTH, Hypothesis
+from ndmd_fast.training.search.solve import Solution, solve
+from ndmd_fast.training.search.still import FLOORS, still_image
+
+TRUSTED_CAUTION = 0.2  # after a still image that fits: a wider envelope would lose what positivity found
+SMOOTH_CAUTION = 0.45
+# In −2 log evidence. A sharp envelope has seen the data already, so it has to win by a little.
+SHARPNESS_MARGIN = 5.0
+DECISIVE = 200.0
+
+
+@dataclass(frozen=True)
+class Round:
+    caution: float  # see `learn_envelope`
+    functions: int  # in the basis; twice as many for a still image
+    atoms: int
+    steps: int  # of tuning
+    relinearisations: int  # where the likelihood is not exact
+    choose: str = ""
+
+
+ROUNDS = (
+    Round(1.0, 70, 250, 3, 2, "basis"),
+    Round(0.6, 90, 300, 3, 2, "basis"),
+    Round(0.3, 110, 400, 2, 1, "motion"),
+    Round(0.0, 120, 450, 2, 0, "smoothness"),
+    Round(0.0, 130, 700, 1, 0),
+)
+
+
+@dataclass
+class Choices:
+    """What the data have decided so far."""
+
+    moving: bool
+    most_caution: float = 1.0
+    polar_lead: float = 0.0  # how far the basis that knows rotation is ahead of the plain one
+    smooth: bool = False
+    decoherence: tuple[float, float] = (0.0, 0.0)  # the spectrum's width and its growth, unless the source repeats
+
+    @property
+    def polar(self) -> bool:
+        return self.moving and self.polar_lead > 0
+
+
+class Search:
+    """`length` is the prior's smoothness in pixels, `band` the highest frequency, `modes` their number if it is set."""
+
+    def __init__(self, problem: Linearisable, length: float, band: float, modes: int | None):
+        self.problem, self.length, self.band, self.modes = problem, length, band, modes
+        self.choices, self.hypothesis, self.image = Choices(moving=modes != 0), Hypothesis.still(), torch.zeros(0)
+
+    def run(self, guesses: list[Tensor], progress: Progress, offer: Callable[[Solution], None]) -> Solution:
+        """`offer` is called with each round's solution."""
+        progress.stage("search", len(FLOORS) + 3 * len(ROUNDS))
+
+        def begin() -> dict[str, np.ndarray]:
+            self.image, trusted = still_image(self.problem, guesses, self.length, self.choices.moving, progress)
+            self.choices.most_caution = TRUSTED_CAUTION if trusted else 1.0
+            return self._state()
+
+        def go_on(plan: Round) -> dict[str, np.ndarray]:
+            offer(self._round(plan, progress))
+            return self._state()
+
+        # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
+        for index, step in enumerate([begin, *(partial(go_on, plan) for plan in ROUNDS[:-1])]):
+            self._restore(dict(progress.remember(f"search {index}", step)), guesses[0].device)
+        return self._round(ROUNDS[-1], progress)
+
+    def _round(self, plan: Round, progress: Progress) -> Solution:
+        if plan.choose == "basis" and self.choices.moving and self.choices.polar_lead < DECISIVE:
+            solution = self._choose_basis(plan)
+        else:
+            solution = self._solved(self._basis(plan, self.image, self.choices.polar), plan.atoms, plan.steps)
+        if plan.choose == "smoothness":
+            solution = self._choose_smoothness(solution, plan)
+        for _ in range(0 if self.problem.exact else plan.relinearisations):
+            self._adopt(solution)
+            solution = self._solved(solution.atoms.basis, plan.atoms, 1)
+        if plan.choose == "motion" and self.choices.moving:
+            solution = self._choose_motion(solution, plan.atoms)
+        progress.advance(3, chi2=self._adopt(solution))
+        return solution
+
+    def _basis(self, plan: Round, image: Tensor, polar: bool) -> Basis:
+        choices = self.choices
+        caution = SMOOTH_CAUTION if choices.smooth else min(plan.caution, choices.most_caution)
+        envelope, kernel = (
+            learn_envelope(image, self.length, caution),
+            SMOOTH_KERNEL if choices.smooth else ROUGH_KERNEL,
+        )
+        size = plan.functions * (1 if choices.moving else 2)
+        if polar:
+            return polar_basis(envelope.values, self.length, kernel, size, envelope.centre)
+        return plain_basis(envelope.values, self.length, kernel, size)
+
+    def _solved(self, basis: Basis, atoms: int, steps: int) -> Solution:
+        grams = self.problem.grams(basis.functions, pooled=not self.choices.moving)
+        if self.choices.moving and (not self.hypothesis.modes or bool(basis.pairs) != self.choices.polar):
+            return tune(motion.first_broadband(grams, basis, self.band, atoms), steps + 2, atoms)
+        start = solve(grams, basis, self.hypothesis, atoms)
+        # A forecast multiplies any error in a frequency, so those are tuned well inside their error bars.
+        return tune(start, steps + 1, atoms, 0.2) if self.hypothesis.coherent else tune(start, steps, atoms)
+
+    def _choose_basis(self, plan: Round) -> Solution:
+        plain = self._solved(self._basis(plan, self.image, False), plan.atoms, plan.steps)
+        # Rotation needs its centre, so until that is found it starts from the newest image.
+        image = self.image if self.choices.polar else typical_image(plain)
+        polar = self._solved(self._basis(plan, image, True), plan.atoms, plan.steps)
+        self.choices.polar_lead = plain.cost - polar.cost
+        return polar if self.choices.polar else plain
+
+    def _choose_smoothness(self, sharp: Solution, plan: Round) -> Solution:
+        self.choices.smooth = True
+        smooth = self._solved(self._basis(plan, self.image, self.choices.polar), plan.atoms, plan.steps)
+        self.choices.smooth = smooth.cost < sharp.cost + SHARPNESS_MARGIN
+        return smooth if self.choices.smooth else sharp
+
+    def _choose_motion(self, broadband: Solution, atoms: int) -> Solution:
+        if self.modes is None and motion.is_still(broadband, self.band, atoms):
+            self.choices.moving = False
+            return motion.without_motion(broadband, atoms)
+        best = motion.best_motion(broadband, self.band, atoms)
+        if best is broadband:
+            width, growth = np.exp(best.hypothesis.values[[WIDTH, WIDTH_GROWTH]]).tolist()
+            self.choices.decoherence = (width, growth)
+        if self.modes:
+            return tune(solve(best.grams, best.atoms.basis, motion.with_mode_count(best, self.modes), atoms), 3, atoms)
+        return motion.with_room_to_forget(best, self.band, atoms) if best is broadband else best
+
+    def _adopt(self, solution: Solution) -> float:
+        self.hypothesis, self.image = solution.hypothesis, typical_image(solution)
+        fitted = float(solution.determined.sum())
+        return self.problem.move(solution.atoms.basis.functions, solution.trajectories, fitted)
+
+    def _state(self) -> dict[str, np.ndarray]:
+        tensors = self.problem.state() | {"image": self.image}
+        text = json.dumps([asdict(self.choices), asdict(self.hypothesis)], default=np.ndarray.tolist)
+        return {name: value.cpu().numpy() for name, value in tensors.items()} | {"decided": np.array(text)}
+
+    def _restore(self, state: dict[str, np.ndarray], device: torch.device) -> None:
+        choices, hypothesis = json.loads(str(state.pop("decided")))
+        self.choices = Choices(**choices)
+        self.hypothesis = Hypothesis(**hypothesis | {"values": np.array(hypothesis["values"])})
+        tensors = {name: torch.tensor(value, device=device) for name, value in state.items()}
+        self.image = tensors.pop("image")
+        self.problem.restore(tensors)
