@@ -1,0 +1,1 @@
+"""What the experiments share: problems, the methods that attempt them, scores and figures."""

@@ -1,0 +1,142 @@
+"""One run of an experiment: its command line, its size, the work already done, and its files."""
+
+import argparse
+import hashlib
+import itertools
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import ndmd_fast as nd
+from harness.problem import Outcome, Problem
+from ndmd_fast.atomic import atomic_path
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to attempt a problem. `candidates` are the settings that tuning tries, in every combination."""
+
+    name: str
+    function: Callable[..., Outcome]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    candidates: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    tune_on_forecast: bool = False
+
+    def using(self, **settings: Any) -> "Method":
+        return replace(self, settings={**self.settings, **settings})
+
+
+def command_line(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument(
+        "--quick", dest="size", action="store_const", const="quick", help="seconds; the scores mean little"
+    )
+    size.add_argument(
+        "--paper", dest="size", action="store_const", const="paper", help="the paper's sizes; days on a CPU"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, help="folder for tables and figures (default: experiments/output/SIZE)"
+    )
+    parser.add_argument(
+        "--skip", nargs="+", default=[], metavar="WORD", help="leave out methods with this in their name"
+    )
+    parser.set_defaults(size="default")
+    return parser
+
+
+def public_data(parser: argparse.ArgumentParser, option: str, given: Path | None, default: str) -> Path:
+    """The file that the user named, or else its namesake in the folder of public test data."""
+    path = given or Path(os.environ.get("NDMD_TEST_DATA", "."), default)
+    if not path.is_file():
+        parser.error(f"{path} does not exist; give {option}, or set NDMD_TEST_DATA to the folder of public data")
+    return path
+
+
+class Run:
+    """Finished work is kept in the output folder's `cache`, which all experiments share. Delete it to start afresh."""
+
+    def __init__(self, arguments: argparse.Namespace):
+        self.size: str = arguments.size
+        self.output: Path = arguments.output or Path(__file__).parents[1] / "output" / self.size
+        self.skip: list[str] = arguments.skip
+        self.absent: dict[str, str] = {}
+
+    def pick(self, quick: T, default: T, paper: T) -> T:
+        return {"quick": quick, "default": default, "paper": paper}[self.size]
+
+    def remember(self, label: str, key: object, compute: Callable[[], Outcome]) -> Outcome:
+        """The arrays that `compute` returns, and the `cpu_seconds` that it took, computed once for each key."""
+        path = self._cache_path(label, key)
+        if not path.exists():
+            start = time.process_time()
+            arrays = compute()
+            seconds = time.process_time() - start
+            with atomic_path(path) as scratch:
+                np.savez(scratch, **arrays, cpu_seconds=seconds)
+            print(f"{label}: {seconds:.1f} CPU s", flush=True)
+        with np.load(path) as stored:
+            return dict(stored)
+
+    def solve(self, method: Method, problem: Problem) -> Outcome | None:
+        """The method's outcome, or None if it is skipped or not installed; `absent` then says which."""
+        label, key = f"{method.name} on {problem.name}", (problem.fingerprint, sorted(method.settings.items()))
+        if self.skips(method.name) and not self._cache_path(label, key).exists():
+            self.absent[method.name] = "skipped"
+            return None
+
+        def compute() -> Outcome:
+            outcome = method.function(problem, **method.settings)
+            return outcome | {"movie": np.asarray(outcome["movie"], np.float32)}
+
+        try:
+            return self.remember(label, key, compute)
+        except ModuleNotFoundError as error:
+            self.absent[method.name] = f"unavailable: {error}"
+            return None
+
+    def skips(self, name: str) -> bool:
+        return any(word.lower() in name.lower() for word in self.skip)
+
+    def tune(self, method: Method, problem: Problem) -> Method:
+        """The method with the candidate settings that come closest to the truth, which no real user could know."""
+        grid = [
+            dict(zip(method.candidates, values, strict=True))
+            for values in itertools.product(*method.candidates.values())
+        ]
+        frames = slice(None if method.tune_on_forecast else problem.observed)
+
+        def error(candidate: Method) -> float:
+            outcome = self.solve(candidate, problem)
+            miss = np.inf if outcome is None else ((outcome["movie"] - problem.truth.values)[frames] ** 2).mean()
+            return miss if np.isfinite(miss) else np.inf
+
+        return min((method.using(**settings) for settings in grid[: self.pick(1, None, None)]), key=error)
+
+    def table(self, name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
+        table = pd.DataFrame(rows)
+        with atomic_path(self.output / f"{name}.csv") as scratch:
+            table.to_csv(scratch, index=False, float_format="%.4g")
+        print(f"wrote {self.output / name}.csv")
+        return table
+
+    def figure(self, name: str, figure: Figure) -> None:
+        with atomic_path(self.output / f"{name}.png") as scratch:
+            figure.savefig(scratch, dpi=self.pick(40, 110, 150))
+
+    def _cache_path(self, label: str, key: object) -> Path:
+        digest = hashlib.sha256(repr((nd.__version__, label, key)).encode()).hexdigest()[:16]
+        return (
+            self.output
+            / "cache"
+            / f"{'-'.join(''.join(c if c.isalnum() else ' ' for c in label).split())}-{digest}.npz"
+        )

@@ -1,0 +1,1 @@
+"""The methods that the paper compares with. Each takes a `Problem` and settings, and returns an `Outcome`."""
