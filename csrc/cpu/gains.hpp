@@ -13,7 +13,7 @@ enum GainStatus : std::int32_t { kConverged, kUnconverged, kFailed };
 class GainSolver {
  public:
   // The vectors that the members at the end of this class take.
-  static Index scratch_floats(Index stations) { return kLanes * (7 * packed(stations, 0) + 20 * stations); }
+  static Index scratch_floats(Index stations) { return kLanes * (7 * packed(stations, 0) + 21 * stations); }
 
   GainSolver(const GainSettings& settings, const GainProblem& problem, float* scratch)
       : settings_(settings), problem_(problem), size_(problem.stations), next_(reinterpret_cast<Real*>(scratch)) {
@@ -217,6 +217,29 @@ class GainSolver {
     return total - log(product);
   }
 
+  // The derivative of log|H| by a pair's weight, once hessian_ holds the covariances.
+  Real leverage(Index i, Index j) const {
+    const Both covariance = hessian_[packed(i, j)];
+    return (hessian_[packed(i, i)] + hessian_[packed(j, j)]).sum() + 2 * (covariance.amplitude - covariance.phase);
+  }
+
+  // Solved gains move to cancel a change in the model's amplitudes, and take back that much of log|H|.
+  void find_shift() {
+    clear(shift_, size_);
+    if (problem_.iterations == 0) return;
+    clear(degree_, size_);
+    for (Index i = 1; i < size_; ++i) {
+      for (Index j = 0; j < i; ++j) {
+        const Real amplitude = stations_[i].amplitude * stations_[j].amplitude;
+        const Real share = pairs_[packed(i, j)].weight * amplitude * amplitude * leverage(i, j);
+        degree_[i] += share, degree_[j] += share;
+      }
+    }
+    for (Index i = 0; i < size_; ++i) {
+      for (Index j = 0; j < size_; ++j) shift_[i] += hessian_[packed(larger(i, j), smaller(i, j))].amplitude * degree_[j];
+    }
+  }
+
   // Writes all but the rows' share of the solution, and leaves each pair's factors for finish_rows.
   void marginalise(const GainSolution& solution) {
     const Real promised = newton_step(false), loss = prior_misfit(stations_) - promised;
@@ -225,6 +248,7 @@ class GainSolver {
       solution.status[first_ + lane] = promised[lane] > settings_.unconverged_above ? kUnconverged : kConverged;
     }
     invert(hessian_, size_, downhill_);
+    find_shift();
     Real dof{};
     for (Index i = 0; i < size_; ++i) {
       const Both variance = hessian_[packed(i, i)];
@@ -236,11 +260,9 @@ class GainSolver {
         solution.amplitude_variance[at] = variance.amplitude[lane];
       }
       for (Index j = 0; j < i; ++j) {
-        const Both covariance = hessian_[packed(i, j)];
-        const Real leverage = (variance + hessian_[packed(j, j)]).sum() + 2 * (covariance.amplitude - covariance.phase);
         const Complex gains = stations_[i].gain * conjugate(stations_[j].gain);
         const Complex stretch{1 + step_[i].amplitude + step_[j].amplitude, step_[i].phase - step_[j].phase};
-        own_[packed(i, j)] = power(gains) * (leverage + power(stretch));
+        own_[packed(i, j)] = power(gains) * (leverage(i, j) - shift_[i] - shift_[j] + power(stretch));
         factors_[packed(i, j)] = {gains, conjugate(gains * stretch)};
       }
     }
@@ -282,7 +304,7 @@ class GainSolver {
   Station *const stations_ = take<Station>(size_), *const trial_ = take<Station>(size_);
   Both *const precision_ = take<Both>(size_), *const pull_ = take<Both>(size_);
   Both *const downhill_ = take<Both>(size_), *const step_ = take<Both>(size_);
-  Real* const degree_ = take<Real>(size_);
+  Real *const degree_ = take<Real>(size_), *const shift_ = take<Real>(size_);
   Mask* const present_ = take<Mask>(size_);
 };
 

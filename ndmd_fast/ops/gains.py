@@ -79,10 +79,10 @@ def gain_marginal(
 ) -> GainSolution:
     """Find each frame's most probable gains, and return the marginal loss linearised about them.
 
-    The loss is differentiable in `model` with the point of linearisation held fixed, so the gradient is exact for a
-    given `start` and iterations=0. A frame stops as soon as it has converged. With arbitrary phases, the loss of a
-    well-measured group of k stations exceeds the exact integral's by the constant log k. Arguments other than `model`
-    are converted to double precision at every call, unless they are given so.
+    The loss is differentiable in `model`. With iterations=0 the gains stay at `start` and the gradient is exact.
+    Otherwise it also follows the solved gains, to Gauss-Newton accuracy. A frame stops as soon as it has converged.
+    With arbitrary phases, the loss of a well-measured group of k stations exceeds the exact integral's by the constant
+    log k. Arguments other than `model` are converted to double precision at every call, unless they are given so.
     """
     device, rows, stations = plan.device, (plan.rows,), (plan.stations,)
     model = check_tensor("model", model, rows, COMPLEX, device)

@@ -78,6 +78,20 @@ def test_gradient_is_exact_about_fixed_gains(backend):
     assert torch.autograd.gradcheck(loss, problem.model.requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.parametrize("case", ["free_phases", "phase_priors", "single_baseline", "weights_span_1e8"])
+def test_gradient_follows_the_solved_gains(case, backend):
+    """Brightening the model is where the gains' response matters most: they take up nearly all of it."""
+    model, *data = cases.gain_problem(**cases.GAIN_CASES[case] | {"frames": 20})
+
+    def loss(brightness):
+        return ops.gain_marginal(brightness * model, *data, iterations=100, backend=backend).loss.mean()
+
+    brightness = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(loss(brightness), brightness)
+    # With the gains held fixed the slope would be off by about 2 for each gain that the data fix: 4 to 30 here.
+    assert float(slope) == pytest.approx(float(loss(1.001) - loss(0.999)) / 0.002, abs=0.3)
+
+
 @pytest.mark.parametrize("case", cases.GAIN_CASES)
 def test_gains_fit_at_least_as_well_as_any_nearby(case, backend):
     problem = cases.gain_problem(**cases.GAIN_CASES[case])

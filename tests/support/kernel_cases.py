@@ -180,8 +180,11 @@ def gain_problem(
     return GainProblem(*tensors[:3], plan, *tensors[3:])
 
 
-def direct_gain_loss(problem, log_gains):
-    """Each frame's loss, χ², dof and amplitude variances about `log_gains`, from the full 2M × 2S Jacobian."""
+def direct_gain_loss(problem, log_gains, solved=False):
+    """Each frame's loss, χ², dof and amplitude variances about `log_gains`, from the full 2M × 2S Jacobian.
+
+    If the gains are `solved`, they follow the model by a Gauss-Newton step when log|H| is differentiated.
+    """
     model, observed, sigma, plan, amplitude_prior, phase_prior = problem
     free = torch.cat([amplitude_prior, phase_prior]).isinf()
     variance = torch.where(free, 2 * np.pi, torch.cat([amplitude_prior, phase_prior]) ** 2)
@@ -198,7 +201,9 @@ def direct_gain_loss(problem, log_gains):
         step = torch.linalg.solve(hessian, jacobian.T @ residual - offset / variance)
         misfit = (residual - jacobian @ step).square().sum() + ((offset + step) ** 2 / variance).sum()
         covariance = torch.linalg.inv(hessian)
-        loss = misfit + torch.logdet(hessian) + variance.log().sum()
+        response = covariance.detach() @ jacobian.detach().T @ (residual - residual.detach())
+        moved = jacobian * torch.exp(solved * design.real @ response).repeat(2)[:, None]
+        loss = misfit + torch.logdet(moved.T @ moved + torch.diag(1 / variance)) + variance.log().sum()
         dof = torch.trace(covariance @ jacobian.T @ jacobian)
         frames.append((loss, residual.square().sum(), dof, covariance.diagonal()[: plan.stations]))
     return [torch.stack(field) for field in zip(*frames, strict=True)]
@@ -214,7 +219,7 @@ def check_gain_marginal(case, backend, device="cpu", layout=lambda tensor: tenso
     assert (solution.status == ops.GainStatus.CONVERGED).all()
     assert relative_error(solution.loss, ops.gain_marginal(*exact, iterations=60, backend="reference").loss) < 1e-4
 
-    expected = direct_gain_loss(exact._replace(model=exact.model.requires_grad_()), solution.log_gains.cpu())
+    expected = direct_gain_loss(exact._replace(model=exact.model.requires_grad_()), solution.log_gains.cpu(), True)
     weights = torch.linspace(0.5, 2, exact.plan.frames, dtype=torch.float64)
     expected += torch.autograd.grad(expected[0], exact.model, weights)
     found = [solution.loss, solution.chi2, solution.dof, solution.amplitude_variance]

@@ -205,13 +205,13 @@ def solve_gains(
     change = torch.complex(step[:, 0], step[:, 1])
     stretch = 1 + at_rows(change[:, :, None] + change[:, None, :].conj_physical())
     both = variance.sum(1)
-    leverage = at_rows(both[:, :, None] + both[:, None, :] + 2 * (covariance[:, 0] - covariance[:, 1]))
-    gradient = (
-        2
-        * row_weight
-        * gains.conj_physical()
-        * (leverage * fitted - (observed - fitted * stretch) * stretch.conj_physical())
-    )
+    leverage = both[:, :, None] + both[:, None, :] + 2 * (covariance[:, 0] - covariance[:, 1])
+    if iterations > 0:
+        # Solved gains move to cancel a change in the model's amplitudes, and take back that much of log|H|.
+        shift = (covariance[:, 0] * (weight * leverage).sum(2)[:, None]).sum(2)
+        leverage = leverage - shift[:, :, None] - shift[:, None, :]
+    pull = at_rows(leverage) * fitted - (observed - fitted * stretch) * stretch.conj_physical()
+    gradient = 2 * row_weight * gains.conj_physical() * pull
 
     status = torch.where(promised > UNCONVERGED_ABOVE, UNCONVERGED, CONVERGED)
     status = torch.where(failed | ~loss.isfinite(), FAILED, status).to(torch.int32)
