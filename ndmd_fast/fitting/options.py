@@ -132,7 +132,7 @@ def _flux(flux: Any) -> float | tuple[float, ...] | LightCurve:
     if not np.isfinite(values).all() or (np.atleast_2d(values)[-1] <= 0).any():
         raise InputError("flux holds values that are missing, infinite or not positive; remove them")
     if values.ndim == 1:
-        return tuple(values.tolist())
+        return tuple(map(float, values))
     hours, jy = values[:, np.argsort(values[0], kind="stable")].tolist()
     return tuple(hours), tuple(jy)
 

@@ -52,7 +52,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     if likelihood.flux.rule != "free":  # the scaling that fixed the flux becomes part of the model's unit
         domain = replace(domain, value_scale=domain.value_scale / float(total))
 
-    sigma, prediction, gains = torch.tensor(data.sigma, device=predicted.device), predicted.cdouble(), None
+    sigma, prediction, gains = torch.tensor(data.sigma, device=predicted.device), predicted.to(torch.complex128), None
     freedom = 2.0 * len(data)
     if likelihood.priors is not None:
         solver = likelihood.gains or MarginalGains(rows, likelihood.priors, options.backend)

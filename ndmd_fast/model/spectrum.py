@@ -49,7 +49,7 @@ class _LatentNetwork(nn.Module):
 
     @torch.no_grad()
     def set_output(self, target: Tensor) -> None:
-        self.last.bias += target.to(self.latent.device) - self()
+        self.last.bias.add_(target.to(self.latent.device) - self())
 
 
 class SpectrumNetworks(nn.Module):

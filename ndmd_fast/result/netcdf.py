@@ -57,7 +57,7 @@ def to_bytes(groups: Mapping[str, xr.Dataset]) -> bytes:
     buffer = io.BytesIO()
     for number, (group, dataset) in enumerate(groups.items()):
         encoding = {name: _encoding(variable, name in dataset.dims) for name, variable in dataset.variables.items()}
-        dataset.to_netcdf(buffer, "a" if number else "w", group=group, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+        dataset.to_netcdf(buffer, "a" if number else "w", group=group, engine="h5netcdf", encoding=encoding)
     return buffer.getvalue()
 
 
@@ -97,7 +97,7 @@ def write_result(result: "Result", overview: xr.Dataset, path: str | os.PathLike
         draws = {name: (dims, getattr(result.posterior, name).numpy()) for name, dims in _POSTERIOR_DIMS.items()}
         groups["posterior"] = xr.Dataset(draws)
     if result.gains is not None:
-        groups["gains"] = _split_complex(result.gains)
+        groups["gains"] = _split_complex(result.gains.rename(time="gain_time"))  # groups inherit the top's "time"
     if result.holdout is not None:
         groups["holdout"] = result.holdout
     overview.attrs = global_attrs(result) | {"format": FORMAT, "format_version": np.int32(FORMAT_VERSION)}
@@ -142,7 +142,9 @@ def _parse(file: BinaryIO) -> dict[str, Any]:
         return dataset.assign(texts)
 
     fit = _description(file)
-    stored = fit["groups"]
+    stored, gains = fit["groups"], None
+    if "gains" in stored:
+        gains = _join_complex(group("gains", decode_times=False)).rename(gain_time="time").rename("gains")
     return {
         "model": rebuild_model(fit["model"], _arrays(group("weights"))),
         "domain": Domain(**{name: _as_tuples(value) for name, value in fit["domain"].items()}),
@@ -151,7 +153,7 @@ def _parse(file: BinaryIO) -> dict[str, Any]:
         "prediction": _join_complex(group("prediction")).values,
         "chi2": fit["chi2"],
         "chi2_terms": fit["chi2_terms"],
-        "gains": _join_complex(group("gains", decode_times=False)).rename("gains") if "gains" in stored else None,
+        "gains": gains,
         "holdout": group("holdout") if "holdout" in stored else None,
         "history": group("training"),
         "warnings": tuple(fit["warnings"]),

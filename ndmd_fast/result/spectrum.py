@@ -46,7 +46,7 @@ def spectrum_table(model: NeuralDMD, domain: Domain, posterior: Posterior | None
     rates = {
         "omega": (np.abs(omega), "angular frequency", "rad/h"),
         "omega_error": (error, "standard deviation of the angular frequency", "rad/h"),
-        "alpha": (alpha, "growth rate", "1/h"),
+        "alpha": (alpha + 0.0, "growth rate", "1/h"),  # adding zero turns −0 into 0
         "fade": (model.fade.numpy(), "rate of fading outside the observed window", "1/h"),
     }
     table = xr.Dataset(coords={"mode": mode_coordinate(1, len(omega))})

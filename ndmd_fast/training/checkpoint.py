@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -53,18 +53,23 @@ class Checkpoint:
     def store(self, section: str, tensors: Mapping[str, torch.Tensor]) -> None:
         self.write({section: {name: tensor.cpu().numpy() for name, tensor in tensors.items()}})
 
-    def restore(self, section: str, tensors: Mapping[str, torch.Tensor]) -> None:
-        """Copy a section into live tensors, if it was stored."""
+    def restore(self, section: str, tensors: Mapping[str, torch.Tensor], is_sound: Callable[[], bool]) -> None:
+        """Copy a section into live tensors, if it was stored, and if `is_sound()` then holds.
+
+        On another machine or number of threads a search can end elsewhere, and the saved state then means nothing.
+        """
         saved = self._sections.get(section)
         if saved is None:
             return
-        if {name: array.shape for name, array in saved.items()} != {name: t.shape for name, t in tensors.items()}:
-            raise InputError(
-                f"{self.path} holds a model of another size, as can happen on another machine or number of threads; "
-                "resume where the fit began, or delete the checkpoint to start again"
-            )
-        for name, tensor in tensors.items():
-            tensor.copy_(torch.from_numpy(saved[name]))
+        if {name: array.shape for name, array in saved.items()} == {name: t.shape for name, t in tensors.items()}:
+            fresh = {name: tensor.clone() for name, tensor in tensors.items()}
+            for name, tensor in tensors.items():
+                tensor.copy_(torch.from_numpy(saved[name]))
+            if is_sound():
+                return
+            for name, tensor in tensors.items():
+                tensor.copy_(fresh[name])
+        warnings.warn(f"the search ended differently from that in {self.path}, so training starts again", stacklevel=2)
 
     def discard(self) -> None:
         self.path.unlink(missing_ok=True)

@@ -43,7 +43,7 @@ def train(
     progress = progress or Progress(visible=False)
     stepper, first = Stepper(objective, schedule), objective.position()
     if checkpoint:
-        checkpoint.restore(stage, stepper.state())
+        checkpoint.restore(stage, stepper.state(), stepper.reproduces_best)
     progress.stage(stage, schedule.steps, done=int(stepper.count))
     try:
         _run(stepper, progress, stage, checkpoint)

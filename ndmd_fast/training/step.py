@@ -58,6 +58,17 @@ class Stepper:
         for current, best in zip(self.warm_starts, self.best_warm_starts, strict=True):
             current.copy_(best)
 
+    def reproduces_best(self) -> bool:
+        """Whether the best point still scores as recorded, as far as the steps saw the whole objective."""
+        if len(self.objective.batches) > 1 or self.schedule.anneal_steps:
+            return True
+        latest = [tensor.clone() for tensor in self.warm_starts]
+        self.restore_best()
+        loss = self.objective.whole(self.best_position)
+        for current, kept in zip(self.warm_starts, latest, strict=True):
+            current.copy_(kept)
+        return bool(loss <= self.best_loss + 1e-4 * self.best_loss.abs() + 1)
+
     def state(self) -> dict[str, Tensor]:
         """The live tensors by name: copying into them resumes a run."""
         named = vars(self) | {f"optimiser_{name}": value for name, value in vars(self.optimiser).items()}

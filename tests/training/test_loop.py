@@ -108,8 +108,19 @@ def test_a_run_resumed_after_ctrl_c_ends_where_an_unbroken_one_does(method, tmp_
         signal.signal(signal.SIGINT, previous)
     resumed = minimise(interrupting, schedule, checkpoint=Checkpoint(tmp_path / "c", {"data": "a"}, resume=True))
     unbroken = minimise(rosenbrock, schedule)
-    assert len(calls) == 40 + 2  # no step was repeated; each run scores its start once
+    assert len(calls) == 40 + 3  # no step was repeated: each run scores its start, and the second checks its checkpoint
     assert torch.equal(resumed[0], unbroken[0]) and resumed[1].identical(unbroken[1])
+
+
+@pytest.mark.parametrize("size", [6, 7])
+def test_a_checkpoint_of_another_objective_is_not_resumed(size, tmp_path):
+    def run(function, size):
+        checkpoint = Checkpoint(tmp_path / "c", {"data": "a"}, resume=True)
+        return minimise(function, Schedule(steps=15, method="lbfgs"), size, checkpoint=checkpoint)[0]
+
+    run(lambda x: (x - 3).square().sum(), 6)
+    with pytest.warns(UserWarning, match="training starts again"):
+        np.testing.assert_allclose(run(lambda x: (x + 3).square().sum(), size), -3, atol=1e-4)
 
 
 def test_a_resumed_search_skips_what_it_remembered(tmp_path):
