@@ -1,33 +1,36 @@
 """What the commands say on the terminal."""
 
 import re
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
 
+from ndmd_fast.cli.flags import SETTINGS
 from ndmd_fast.errors import InputError
 
 INTERRUPTED = 130
-_PYTHON_THEN_FLAG = re.compile(r"\b\w+=(?:'[^']*'|[^\s(]*) \((--[^)]+)\)")
-_KEYWORD = re.compile(
-    r"(?<![\w(=-])(fov_uas|modes|gains|flux|overwrite|holdout|data_terms|backend|device|npix|seed|recipe|"
-    r"frame_seconds|start_hours|duration_hours|flux_jy|variable|resume)=('[^']*'|[\w.+-]*\w|)"
-)
-_BARE_KEYWORD = re.compile(r"(?<![\w(=/.'-])(fov_uas|data_terms|frame_seconds|start_hours|duration_hours)\b(?![=./])")
+_OPTIONS = (*SETTINGS, "seed", "overwrite", "resume", "npix", "frame_seconds", "duration_hours", "flux_jy", "variable")
+_KEYWORD = re.compile(rf"""(?<![\w/'"=.-])(?<!--tune )({"|".join(_OPTIONS)})=('[^']*'|"[^"]*"|[\w.+-]*\w|)(?![\w/])""")
+_PHRASES = {
+    r"the recipe's (\w+)=": r"--tune \1=N",
+    r"inflate_sigma, with fraction=": "noise_fraction=",
+    r"select, with ": "",
+}
 
 
 def with_flags(message: str) -> str:
     """Spell the options that a library message names as the command line does."""
-    message = _PYTHON_THEN_FLAG.sub(r"\1", message)
-    message = _KEYWORD.sub(lambda match: _flag(*match.groups()), message)
-    return _BARE_KEYWORD.sub(lambda match: _flag(match[1], ""), message)
+    for phrase, replacement in _PHRASES.items():
+        message = re.sub(phrase, replacement, message)
+    return _KEYWORD.sub(lambda match: _flag(*match.groups()), message)
 
 
 def _flag(name: str, value: str) -> str:
-    name, value = name.replace("_", "-"), value.strip("'")
+    name, value = name.replace("_", "-"), value.strip("'\"")
     if value in ("True", "False", ""):
         return f"--{'no-' * (value == 'False')}{name}"
-    return f"--{name} {'auto' if value == 'None' else value}"
+    return f"--{name}{'=' if value.startswith('-') else ' '}{'auto' if value == 'None' else shlex.quote(value)}"
 
 
 def explain(error: Exception) -> str:

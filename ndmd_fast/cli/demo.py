@@ -52,7 +52,7 @@ def run(args: Namespace) -> int:
         {
             "strongest period": f"{found}; the spot orbits in {_ORBIT_MINUTES:.1f} min",
             "error against truth": f"{errors[: view.observed].mean():.3f} while observed, "
-            f"{errors[view.observed :].mean():.3f} in the {_FORECAST_HOURS} h forecast (squared error over squared truth)",
+            f"{errors[view.observed :].mean():.3f} in the {_FORECAST_HOURS} h forecast (relative squared error)",
             "look at": f"{folder / FIGURE}, {folder / ANIMATION} and {folder / REPORT}",
         }
     )

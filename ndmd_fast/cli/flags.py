@@ -85,6 +85,7 @@ _PREPARATION: _Flags = {
     "deblur": (bool, "", "divide by the scattering kernel towards Sgr A*"),
 }
 _LOADING: _Flags = {name: (str, "TEXT", text.replace("%", "%%")) for name, text in LOAD_HELP.items()}
+SETTINGS = (*_FITTING, *_PREPARATION, *_LOADING)
 
 
 def _add(parser: argparse.ArgumentParser, title: str, flags: _Flags, several: bool) -> Any:

@@ -3,33 +3,36 @@
 import inspect
 import re
 from dataclasses import asdict
+from typing import Any
 
+from ndmd_fast.data.measurements import Measurements
 from ndmd_fast.fitting import fit
 from ndmd_fast.result import Result
 from ndmd_fast.training.recipes import Recipe
 
-_CALL = re.compile(r"(load|average|inflate_sigma|select|deblur)\(.*\)")
+_STEP = re.compile(r"(average|inflate_sigma|select|deblur)\(.*\)")
 
 
 def how_to_repeat(result: Result) -> str:
     if command := result.provenance.get("command"):
         return str(command)
-    lines = ["import ndmd_fast as nd", ""]
-    for step in result.data.history:
-        call = _CALL.fullmatch(step)
-        lines.append(
-            f"data = {'nd' if call[1] == 'load' else 'data'}.{step}" if call else f"# {' '.join(step.split())}"
-        )
-    if not any(line.startswith("data = nd.") for line in lines):
-        # The file holds the data as they were fitted, so the steps are not to be taken again.
-        lines[2:] = [line if line.startswith("#") else f"# {line}" for line in lines[2:]]
-        has_operator = hasattr(result.data, "operator")
-        lines.append(
-            "data = ...  # the same Measurements, with your operator"
-            if has_operator
-            else 'data = nd.open_result("result.nc").data  # this fit, as saved by result.save'
-        )
-    return "\n".join([*lines, f"result = nd.fit({', '.join(['data', *_keywords(result)])})"])
+    call = f"result = nd.fit({', '.join(['data', *_keywords(result)])})"
+    return "\n".join(["import ndmd_fast as nd", "", *_data_lines(result.data), call])
+
+
+def _data_lines(data: Any) -> list[str]:
+    steps = [" ".join(step.split()) for step in data.history]
+    loads = [step for step in steps if step.startswith("load(")]
+    if len(loads) == 1 and re.match(r"load\(['\"]", steps[0]):
+        return [f"data = nd.{steps[0]}", *(f"data = data.{s}" if _STEP.fullmatch(s) else f"# {s}" for s in steps[1:])]
+    # Data that did not come from one file are at hand in the result, as they were fitted.
+    lines = [
+        *(f"# {step}" for step in steps),
+        'data = nd.open_result("result.nc").data  # after result.save("result.nc")',
+    ]
+    if isinstance(data, Measurements):
+        return [*lines, "import dataclasses", "data = dataclasses.replace(data, operator=your_operator)"]
+    return lines
 
 
 def _keywords(result: Result) -> list[str]:

@@ -16,7 +16,14 @@ _MOST_SERIES_TIMES = 1500
 
 def _parts(values: np.ndarray) -> np.ndarray:
     """Complex measurements count as two real ones."""
-    return np.stack([values.real, values.imag], -1).ravel() if np.iscomplexobj(values) else values.ravel()
+    if not np.iscomplexobj(values):
+        return values.ravel()
+    return np.where(np.isnan(values)[..., None], np.nan, np.stack([values.real, values.imag], -1)).ravel()
+
+
+def _measured_rows(values: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(np.isfinite(values))
+    return rows[style.thinned(len(rows))]
 
 
 def _units(view: View) -> str:
@@ -64,9 +71,9 @@ def station_map(ax: Axes, view: View) -> None:
 def data_against_model(ax: Axes, view: View) -> None:
     observed = measured(view.result.data)
     observed, model = _parts(observed), _parts(observed - residuals(view.result))
-    rows = style.thinned(len(observed))
+    rows = _measured_rows(observed)
     style.dots(ax, observed[rows], model[rows])
-    ends = np.nanmin(observed[rows]), np.nanmax(observed[rows])
+    ends = observed[rows].min(), observed[rows].max()
     ax.plot(ends, ends, color=style.INK, linewidth=0.8)
     ax.set_xlabel(style.shortened(with_unit("data", _units(view))))
     ax.set_ylabel(style.shortened(with_unit("model", _units(view))))
@@ -75,10 +82,13 @@ def data_against_model(ax: Axes, view: View) -> None:
 def residuals_by_time(ax: Axes, view: View) -> None:
     scaled, label = _scaled_residuals(view)
     misses, times = _parts(scaled), view.result.data.time
-    rows = style.thinned(len(misses))
-    style.dots(ax, times[rows // (len(misses) // len(times))], misses[rows])
+    rows = _measured_rows(misses)
+    # An operator's measurements have times only if their first axis is that of the frames.
+    is_timed = len(scaled) == len(times)
+    across = times[rows // (len(misses) // len(times))] if is_timed else rows // (len(misses) // scaled.size)
+    style.dots(ax, across, misses[rows])
     ax.axhline(0, color=style.INK, linewidth=0.8)
-    ax.set(xlabel=view.time_axis_label, ylabel=style.shortened(label))
+    ax.set(xlabel=view.time_axis_label if is_timed else "number of the measurement", ylabel=style.shortened(label))
 
 
 def residual_histogram(ax: Axes, view: View) -> None:

@@ -50,7 +50,7 @@ class View(Screen):
         most = _MOST_FRAMES if self.moves or self.result.domain.light_curve else _STILL_FRAMES
         if frames > most:
             return cadence * math.ceil(frames / most - 1e-3)
-        return cadence / max(1, min(FEWEST_FRAMES, most) // round(frames))
+        return cadence / math.ceil(min(FEWEST_FRAMES, most) / round(frames))
 
     @cached_property
     def spread(self) -> np.ndarray | None:

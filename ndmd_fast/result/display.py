@@ -56,7 +56,7 @@ def describe_data(data: Any) -> dict[str, str]:
             + ("with no stated errors" if data.sigma is None else f"median error {np.median(data.sigma):.3g}"),
         }
     else:
-        facts = {"data": f"{data.values.size:,} measurements of {data.name} through an operator", "times": span}
+        facts = {"data": f"{len(data):,} measurements of {data.name} through an operator", "times": span}
     return facts | ({"history": "; ".join(data.history)} if data.history else {})
 
 

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
 
+from ndmd_fast.data.measurements import Measurements
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import load
-from ndmd_fast.result.data_kinds import kind_of
 from ndmd_fast.survey.settings import Settings, without_defaults
 
 
@@ -34,12 +35,24 @@ def source_digest(source: Any) -> str:
     """Depends on the data alone: a file may be moved, but not changed."""
     if paths := source_paths(source):
         return _digest(paths)
-    if kind_of(source) == "measurements":
-        return _digest([source.to_dataset(), source.fingerprint()])
+    if isinstance(source, Measurements):
+        return _digest([source.to_dataset(), _response(source)])
     try:
         return _digest(source if isinstance(source, xr.Dataset | xr.DataArray) else _table_or_data(source))
     except InputError as error:  # the fit will fail too, and be recorded
         return _digest(str(error))
+
+
+def _response(data: Measurements) -> str:
+    """Code cannot be compared, so an operator is known by what it makes of one fixed movie, to four digits."""
+    rng = np.random.default_rng(0)
+    probe = 0.1 + torch.from_numpy(rng.random((len(data.time), *data.shape), np.float32))
+    try:
+        assert data.operator is not None
+        response = np.nan_to_num(data.operator(probe).numpy(force=True)).ravel()
+    except Exception as error:  # the user's code; it may need a GPU that only the workers have
+        return type(error).__name__
+    return " ".join(f"{rng.normal(size=len(response)) @ response:.4g}" for _ in range(4))
 
 
 def _table_or_data(source: Any) -> Any:

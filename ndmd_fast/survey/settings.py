@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.measurements import Measurements
 from ndmd_fast.errors import InputError
 from ndmd_fast.fitting import fit
 from ndmd_fast.io import load
 from ndmd_fast.io.options import HELP as LOADING
-from ndmd_fast.result.data_kinds import kind_of
 from ndmd_fast.training.recipes import Recipe
 
 Settings = Mapping[str, Any]
@@ -53,11 +53,13 @@ def without_defaults(settings: Settings) -> dict[str, Any]:
 def prepare(source: Any, settings: Settings) -> Any:
     """Load the data, then average, inflate the errors, select and deblur, as far as the settings ask."""
     settings = without_defaults(settings)
-    data = source if kind_of(source) == "measurements" else load(source, **_among(settings, LOADING))
+    data = source if isinstance(source, Measurements) else load(source, **_among(settings, LOADING))
     steps = _among(settings, _PREPARATION)
     if not isinstance(data, Visibilities):
         if steps:
-            raise InputError(f"only visibilities can be prepared with {', '.join(steps)}; these data are none")
+            raise InputError(
+                f"only visibilities can be prepared with {', '.join(steps)}; these data are of another kind"
+            )
         return data
     if "average" in steps or "average_channels" in steps:
         data = data.average(steps.get("average", 0), channels=steps.get("average_channels", False))
