@@ -39,7 +39,7 @@ _DATE = re.compile(
     r"(\d{1,4})日?(?:(?:t|_|:|,? (?:at )?)(\d.*))?"
 )
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ](?!24)\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-+]\d\d:?\d\d)?)?)?|\d{8}T\d{4,6}Z?")
-_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EPOCHS = {"unix": ("1970-01-01", 1.0), "unix_ms": ("1970-01-01", 1e-3), "excel": ("1899-12-30", 86400.0)}
 _USUAL_COUNTS = {"unix": (1e8, 4e9), "unix_ms": (1e11, 4e12), "excel": (1.8e4, 6e4)}
 _CLOCK_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
@@ -81,7 +81,7 @@ def _one_column(table: Table, name: str, numbers: NumberReader, options: Options
     if style is not None and style not in (*_EPOCHS, "number"):
         return _by_format(table, name, numbers, str(style))
     if style is not None or numbers.holds_numbers(name):
-        return _from_numbers(table, name, numbers.read(name, codes=False), style)
+        return _from_numbers(table, name, numbers.read(name), style)
     if cells.dtype != object:
         return numbers.read(name)
     index, distinct = pd.factorize(cells)
@@ -126,7 +126,9 @@ def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None
         return values
     low, high = distinct.min(), distinct.max()
     digits = len(f"{high:.0f}")
-    if style is None and digits in _COMPACT and low >= 18 * 10 ** (digits - 2) and (distinct % 1 == 0).all():
+    # Six digits are too often a plain count to be taken for a year and month without the name's word for it.
+    compact = digits in _COMPACT and (digits > 6 or role_of(name) in ("date", "month"))
+    if style is None and compact and low >= 18 * 10 ** (digits - 2) and (distinct % 1 == 0).all():
         dates = pd.to_datetime([f"{value:.0f}" for value in distinct], format=_COMPACT[digits], errors="coerce")
         if (dates.year < 2200).all():
             return np.append(as_times(dates.to_numpy()), np.datetime64("NaT"))[index]
@@ -252,6 +254,8 @@ def _regular(cell: str) -> str:
     """Lower case, no weekday, and three separate parts of the date before any time of day."""
     text = _WEEKDAY.sub("", " ".join(cell[:100].lower().split()))
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=$|[ t_])", r"\1-\2-\3", text)
+    text = re.sub(r"^([a-z]{3,9}|\d\d?)[-/. ](\d{4})$", r"\2-\1-01", text)  # a month stands for its first day
+    text = re.sub(r"^(\d{4})[-/. ]([a-z]{3,9}|\d\d?)$", r"\1-\2-01", text)
     return re.sub(r"^([a-z]{3} \d\d?) (\d\d:.+) (\d{4})$", r"\1 \3 \2", text)  # as C's ctime writes it
 
 

@@ -18,6 +18,11 @@ def _labels(dataset: xr.Dataset) -> list[str]:
     return list(map(str, dataset.variables))
 
 
+def _names(dataset: xr.Dataset) -> list[str]:
+    """What a user can name: variables, and dimensions that have none."""
+    return list(dict.fromkeys(map(str, [*dataset.sizes, *dataset.variables])))
+
+
 def _role(variable: xr.DataArray) -> str | None:
     """What a variable is, by its CF attributes or else its name."""
     units, standard = (
@@ -88,7 +93,7 @@ def find_positions(dataset: xr.Dataset, options: Options) -> tuple[str, str, boo
                 raise InputError(f"{x!r} and {y!r} must hold numbers to serve as positions; name others with x= and y=")
             return x, y, named_so if options.geographic is None else options.geographic
     raise InputError(
-        f"nothing is named like longitude and latitude, or x and y, among {listed(_labels(dataset), 40)}; "
+        f"nothing is named like longitude and latitude, or x and y, among {listed(_names(dataset), 40)}; "
         "name them with x= and y="
     )
 
@@ -101,7 +106,7 @@ def find_time(dataset: xr.Dataset, options: Options) -> str:
     usual = [name for wanted in ("valid_time", "time") for name in names if name.lower() == wanted]
     if name := only("time", usual[:1] or names):
         return name
-    raise InputError(f"nothing is named like a time, among {listed(_labels(dataset), 40)}; name it with time=")
+    raise InputError(f"nothing is named like a time, among {listed(_names(dataset), 40)}; name it with time=")
 
 
 def find_values(

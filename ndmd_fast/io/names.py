@@ -14,7 +14,7 @@ _USUAL = {
     "x": "x easting utm_x utm_e projection_x_coordinate",
     "y": "y northing utm_y utm_n projection_y_coordinate",
     "datetime": "valid_time datetime date_time timestamp time_stamp valid utc obstime unixtime unix_time epoch",
-    "date": "date datum fecha yyyymmdd yyyymmddhh yyyymmddhhmm",
+    "date": "date datum fecha yyyymm yyyymmdd yyyymmddhh yyyymmddhhmm",
     "time": "time t times zeit uhrzeit heure hora hhmm",
     "year": "year yr yyyy yy",
     "month": "month mon mo",

@@ -110,8 +110,10 @@ class NumberReader:
         cells = self._table.columns[name]
         if cells.dtype != object:
             return cells.dtype.kind in "iuf" and bool(np.isfinite(cells).any())
-        filled = [cell for cell in pd.unique(cells)[:_EVIDENCE_CELLS] if not self.is_blank(cell)]
-        return bool(filled) and 2 * sum(map(self.is_number, filled)) >= len(filled)
+        for sample in (cells[:: len(cells) // _EVIDENCE_CELLS + 1], cells):
+            if filled := [cell for cell in pd.unique(sample)[:_EVIDENCE_CELLS] if not self.is_blank(cell)]:
+                return 2 * sum(map(self.is_number, filled)) >= len(filled)
+        return False
 
     def read(self, name: str, *, angle: bool = False, codes: bool = True) -> np.ndarray:
         """A column's numbers. `angle` also takes 12°30'S; `codes` looks for fill values such as -999."""
@@ -226,8 +228,10 @@ def _without_fill_values(numbers: np.ndarray, name: str) -> np.ndarray:
     usual = np.isin(distinct.astype(np.float32), np.array(_FILL_VALUES, np.float32))
     huge = np.abs(distinct) >= _HUGE
     suspect = usual | (huge if huge.sum() <= 2 else False)
-    if suspect.all() or not suspect.any():
+    if not suspect.any():
         return numbers
+    if suspect.all():
+        return np.where(numbers <= -999, np.nan, numbers)
     low, high = distinct[~suspect][[0, -1]]
     gap = np.maximum(low - distinct, distinct - high)
     # A short code such as 99 is often a true reading, and a long positive one may end a long tail.

@@ -63,7 +63,7 @@ class Options:
             ("decimal", (".", ",")),
             ("geographic", (True, False)),
         ):
-            if getattr(self, name) not in (None, *choices):
+            if getattr(getattr(self, name), "ndim", 0) or getattr(self, name) not in (None, *choices):
                 raise InputError(f"{name}= must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}")
         for name in ("x", "y", "sigma", "units", "date_format", "delimiter", "encoding", "target"):
             if not isinstance(getattr(self, name), str | int | None):

@@ -28,7 +28,7 @@ _MARKS = {
 }
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _HEAD_LINES = 300
-_ROWS_AT_ONCE = 20_000
+_CELLS_AT_ONCE = 200_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
@@ -86,8 +86,8 @@ def read_text_table(content: Content, options: Options) -> Table:
             f"its {line_count:,} lines of {len(names):,} columns are over the limit of {limits.MAX_CELLS:,} "
             "cells; leave out the columns that are not needed"
         )
-    rows = _rows(itertools.islice(_lines(text), header_line, None), delimiter, header_line, names)
-    columns, lines = _transpose(rows, len(names))
+    body = itertools.islice(_lines(text), header_line, None)
+    columns, lines = _columns(_blocks(body, delimiter, header_line, len(names)))
     preamble = "".join(line for number, line in head if number < header_line)
     return Table(label_columns(names, columns), lines, "line", preamble, delimiter, guessed)
 
@@ -105,6 +105,8 @@ def label_columns(names: list[str], columns: list[np.ndarray]) -> dict[str, np.n
 
 def clean(cell: str) -> str:
     """Strip spaces, invisible characters, and the guards that make spreadsheets keep a cell as text."""
+    if cell[:1].isdigit() and cell[-1].isdigit() and cell.isascii():
+        return cell
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).translate(_FULL_WIDTH))
     cell = cell.rstrip("\0\x1a").strip()
@@ -199,9 +201,9 @@ def _find_header(head: list[tuple[int, str]], options: Options) -> tuple[str, in
     return delimiter, line, names
 
 
-def _rows(lines: Iterable[str], delimiter: str, header_line: int, names: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Iterable[str], delimiter: str, lines_before: int, width: int) -> Iterator[tuple[int, list[str]]]:
     """Line number and cells of each row, all as wide as the header."""
-    width, number = len(names), header_line
+    number = lines_before
     # A comment that could have been a row leaves a word behind, to be counted among the rows dropped.
     lines = ("comment\n" * (line.count(delimiter) >= width - 1) if _COMMENT.match(line) else line for line in lines)
     if delimiter == " ":
@@ -209,7 +211,7 @@ def _rows(lines: Iterable[str], delimiter: str, header_line: int, names: list[st
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            start, number = number + 1, header_line + reader.line_num
+            start, number = number + 1, lines_before + reader.line_num
             if (
                 number > start
                 and max(cell.count(delimiter) for cell in row if "\n" in cell or delimiter == " ") >= width - 1
@@ -223,7 +225,7 @@ def _rows(lines: Iterable[str], delimiter: str, header_line: int, names: list[st
         raise
     except (csv.Error, ValueError) as error:
         raise InputError(
-            f"the row at or after line {min(number, header_line + reader.line_num)} cannot be split into "
+            f"the row at or after line {min(number, lines_before + reader.line_num)} cannot be split into "
             f"cells ({error}); check its quotation marks"
         ) from None
 
@@ -246,15 +248,37 @@ def _fit_to_header(row: list[str], width: int, delimiter: str, line: int) -> lis
     return row[:width] + [""] * (width - len(row))
 
 
-def _transpose(rows: Iterator[tuple[int, list[str]]], width: int) -> tuple[list[np.ndarray], np.ndarray]:
-    blocks, lines = [], []
-    while chunk := list(itertools.islice(rows, max(1, _ROWS_AT_ONCE * 10 // max(width, 10)))):
+def _blocks(lines: Iterator[str], delimiter: str, number: int, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Line numbers and (rows, width) cells, a block at a time. `number` is that of the line before the first."""
+    rows_at_once = _CELLS_AT_ONCE // width
+    # While lines are regular and unquoted, one split does a whole block, several times faster than row by row.
+    while chunk := list(itertools.islice(lines, rows_at_once)):
+        joined = "".join(chunk).removesuffix("\n")
+        if (
+            delimiter == " "
+            or '"' in joined
+            or "#" in joined
+            or {line.count(delimiter) for line in chunk} != {width - 1}
+        ):
+            break
+        cells = np.array(joined.replace("\n", delimiter).split(delimiter), object)
+        yield number + 1 + np.arange(len(chunk)), cells.reshape(-1, width)
+        number += len(chunk)
+    rows = _rows(itertools.chain(chunk, lines), delimiter, number, width)
+    while numbered := list(itertools.islice(rows, rows_at_once)):
+        yield np.array([line for line, _ in numbered]), np.array([row for _, row in numbered], object)
+
+
+def _columns(blocks: Iterator[tuple[np.ndarray, np.ndarray]]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Cleaned columns without the empty rows, and each row's line number."""
+    kept_cells, kept_lines = [], []
+    for lines, cells in blocks:
         # Equal cells share one string, which is what keeps a long table small.
-        codes, distinct = pd.factorize(np.array([row for _, row in chunk], object).ravel())
-        block = np.array([clean(cell) for cell in distinct], object)[codes].reshape(len(chunk), width)
-        filled = (block != "").any(axis=1)
-        blocks.append(block[filled])
-        lines.append(np.array([number for number, _ in chunk])[filled])
-    if not sum(map(len, lines)):
+        index, distinct = pd.factorize(cells.ravel())
+        index, distinct = index.reshape(cells.shape), np.array([clean(cell) for cell in distinct], object)
+        filled = (distinct != "")[index].any(axis=1)
+        kept_cells.append(distinct[index[filled]])
+        kept_lines.append(lines[filled])
+    if not sum(map(len, kept_lines)):
         raise InputError("the table has a header but no rows")
-    return list(np.concatenate(blocks).T), np.concatenate(lines)
+    return list(np.concatenate(kept_cells).T), np.concatenate(kept_lines)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ndmd_fast as nd
 from ndmd_fast.io import limits
+from ndmd_fast.io import text as text_reader
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -117,6 +118,12 @@ def test_time_zones_and_the_hour_24(load):
     assert_is_clean(load(with_times(["2024-01-02T07:00+01:00", "13/01/2024 13:30 -0500", "2024-01-31 24:00"])))
 
 
+@pytest.mark.parametrize("style", ["%Y-%m", "%Y%m", "%b %Y", "%m/%Y", "%Y/%m"])
+def test_months_stand_for_their_first_day(load, style):
+    months = pd.date_range("2023-11", periods=3, freq="MS")
+    assert_array_equal(load(with_times(months.strftime(style), "date")).time, months)
+
+
 def test_counts_from_an_epoch(load):
     seconds = TIMES.astype("M8[s]").astype(int)
     serial = [f"{days:.6f}" for days in seconds / 86400 + 25569]
@@ -211,6 +218,16 @@ def test_notes_among_the_rows_are_counted(load):
         )
 
 
+def test_lines_keep_their_numbers_across_blocks(load, monkeypatch):
+    monkeypatch.setattr(text_reader, "_CELLS_AT_ONCE", 8)
+    rows = [f"{n},0,{n},{n}.5" for n in range(9)]
+    rows[5] = '"5",0,5,5.5'
+    assert_array_equal(load("\n".join(["x,y,t,u", *rows])).value, np.arange(9) + 0.5)
+    for row in (3, 7):
+        with pytest.raises(nd.InputError, match=f"line {row + 2}: '{row}.5x'"):
+            load("\n".join(["x,y,t,u", *rows]).replace(f"{row}.5", f"{row}.5x"))
+
+
 REFUSALS = {
     "line 3: '99x' in column 'pressure' is not a number": CLEAN.replace("998.5", "99x"),
     "line 3: '2024-02-30 18:30' in column 'time' is not a date": CLEAN.replace("01-13", "02-30"),
@@ -221,6 +238,7 @@ REFUSALS = {
     "could each be the y": CLEAN.replace("station", "lat"),
     "name them with x= and y=": CLEAN.replace("lon", "east"),
     "must be a latitude": CLEAN.replace("59.9", "159.9"),
+    "no row can be used": "x,y,t,value\n1,2,0,-9999\n1,2,1,-9999\n",
     "header but no rows": CLEAN.splitlines()[0],
     "no line of column names": "1,2,3,4\n5,6,7,8\n",
     "empty": "",
