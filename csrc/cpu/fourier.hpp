@@ -33,7 +33,8 @@ struct Fold {
 
 inline Index phase_row_length(Index npix) { return Fold(npix).phase_row(); }
 
-// Calls use(i, cos, sin) for the phase at positions (n − 1)/2 − i. Rotating in float64 loses nothing that float32 keeps.
+// Calls use(i, cos, sin) for the phase at positions (n − 1)/2 − i. Rotating in float64 loses nothing that float32
+// keeps.
 template <class Use>
 void walk_phases(double cycles_per_pixel, Index npix, Index count, Use use) {
   const double step = 2 * M_PI * remainder(cycles_per_pixel, 1.0);
@@ -134,7 +135,8 @@ struct SumColumns : InCache {
   template <int Vectors>
   NDMD_INLINE void operator()(Index row, Index column, const Vec (&sums)[Vectors]) const {
     Vec total{};
-    NDMD_UNROLL for (int v = 0; v < Vectors; ++v) total += sums[v] * load(phases + row * phase_row + column + v * kLanes);
+    NDMD_UNROLL for (int v = 0; v < Vectors; ++v) total +=
+        sums[v] * load(phases + row * phase_row + column + v * kLanes);
     if (odd_in_y) total = shuffle<high_then_low_lane>(total, total) * halves(-1, 1);
     store(terms + row * kLanes, load(terms + row * kLanes) + total);
   }
@@ -149,8 +151,8 @@ inline void transform_rows(const Fold fold, const float* folded, const float* ph
                            float* vis) {
   clear(terms, round_up(rows, kHalf) * kLanes);
   for (Index parity = 0; parity < 2; ++parity) {
-    const Product over_y{phases + fold.width + parity * fold.half, fold.phase_row(), 1,
-                         folded + parity * fold.half * fold.stride, fold.stride,     fold.half};
+    const Product over_y{phases + fold.width + parity * fold.half,  fold.phase_row(), 1,
+                         folded + parity * fold.half * fold.stride, fold.stride,      fold.half};
     multiply(over_y, rows, fold.width, SumColumns{{}, phases, fold.phase_row(), terms, parity == 1},
              next_phases(phases, rows * fold.phase_row(), parity));
   }
@@ -187,14 +189,15 @@ inline void transform_frames(const FourierPlan& plan, Index first, Index last, c
     if (begin == end) continue;
     fold_frame(fold, frames + frame * stride, weights, scratch);
     for (Index row = begin, chunk = even_piece(end - begin, kRowChunk); row < end; row += chunk) {
-      transform_rows(fold, scratch, plan.phases + row * fold.phase_row(), smaller(chunk, end - row), terms, vis + 2 * row);
+      transform_rows(fold, scratch, plan.phases + row * fold.phase_row(), smaller(chunk, end - row), terms,
+                     vis + 2 * row);
     }
   }
 }
 
 // Writes or adds a chunk of visibilities' share of folded rows `top` to `bottom`.
-inline void adjoint_rows(const Fold fold, const float* phases, const float* grad_vis, Index rows, Index top, Index bottom,
-                         bool add, float* scaled, float* folded) {
+inline void adjoint_rows(const Fold fold, const float* phases, const float* grad_vis, Index rows, Index top,
+                         Index bottom, bool add, float* scaled, float* folded) {
   const Index phase_row = fold.phase_row();
   for (Index parity = 0; parity < 2; ++parity) {
     for (Index row = 0; row < rows; ++row) {

@@ -175,7 +175,8 @@ class GainSolver {
         const Complex gains = station.gain * conjugate(stations_[j].gain);
         const Complex pull = pair.weight * (conjugate(gains) * (pair.ratio - gains));
         const Real amplitude = station.amplitude * stations_[j].amplitude, weight = pair.weight * amplitude * amplitude;
-        const Both curvature = cautious ? Both{weight + magnitude(pull.real), pair.strength * amplitude} : Both{weight, weight};
+        const Both curvature =
+            cautious ? Both{weight + magnitude(pull.real), pair.strength * amplitude} : Both{weight, weight};
         hessian_[packed(i, j)] = {curvature.amplitude, -curvature.phase};
         hessian_[packed(j, j)] = hessian_[packed(j, j)] + curvature;
         downhill_[j] = downhill_[j] + Both{pull.real, -pull.imag};
@@ -236,7 +237,8 @@ class GainSolver {
       }
     }
     for (Index i = 0; i < size_; ++i) {
-      for (Index j = 0; j < size_; ++j) shift_[i] += hessian_[packed(larger(i, j), smaller(i, j))].amplitude * degree_[j];
+      for (Index j = 0; j < size_; ++j)
+        shift_[i] += hessian_[packed(larger(i, j), smaller(i, j))].amplitude * degree_[j];
     }
   }
 

@@ -49,9 +49,7 @@ struct ProductTile {
   static __attribute__((noinline)) void run(const Product& product, Index row, Index column, const char* ahead,
                                             Index ahead_step, Finish& finish) {
     Vec sums[Rows][Vectors];
-    NDMD_UNROLL for (int r = 0; r < Rows; ++r) {
-      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = Vec{};
-    }
+    NDMD_UNROLL for (int r = 0; r < Rows; ++r) { NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = Vec{}; }
     NDMD_UNROLL for (int r = 0; r < Rows; ++r) finish.template expect<Vectors>(row + r, column);
     const float *a = product.a + row * product.a_row, *b = product.b + column;
     for (Index k = product.depth; k > 0; --k, a += product.a_step, b += product.b_step, ahead += ahead_step) {

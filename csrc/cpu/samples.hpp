@@ -10,6 +10,42 @@ namespace {
 
 // The gradient of the dynamics is summed apart for this many slices of the panels at most, whatever the thread count.
 constexpr Index kMostSlices = 32;
+constexpr Index kSampleChunk = 2048;
+
+// Both gradients of a sparse panel's samples, for a strip of the components. The strip is narrow enough for the panel
+// to stay in the level-1 cache, and for a frame's two rows to stay in registers while its samples last.
+struct SparseGradients {
+  static constexpr int kVectors = smaller(6, 48 / kLanes);
+
+  const std::int32_t* place;
+  const float* grads;
+  Index count, stride;
+  const float *by_point, *dynamics;
+  float *grad_by_point, *grad_dynamics;
+
+  template <int, int Vectors>
+  static void run(const SparseGradients strip) {
+    for (Index i = 0; i < strip.count;) {
+      const Index frame = strip.place[i] / kSparsePanel, base = frame * kSparsePanel;
+      Vec dynamics[Vectors], sums[Vectors];
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) {
+        dynamics[v] = load(strip.dynamics + frame * strip.stride + v * kLanes);
+        sums[v] = load(strip.grad_dynamics + frame * strip.stride + v * kLanes);
+      }
+      do {
+        const Index point = (strip.place[i] - base) * strip.stride;
+        const Vec grad = splat(strip.grads[i]);
+        NDMD_UNROLL for (int v = 0; v < Vectors; ++v) {
+          float* to = strip.grad_by_point + point + v * kLanes;
+          sums[v] += grad * load(strip.by_point + point + v * kLanes);
+          store(to, load(to) + grad * dynamics[v]);
+        }
+      } while (++i < strip.count && strip.place[i] < base + kSparsePanel);
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v)
+          store(strip.grad_dynamics + frame * strip.stride + v * kLanes, sums[v]);
+    }
+  }
+};
 
 class SampleKernel {
  public:
@@ -73,7 +109,8 @@ class SampleKernel {
     }
   }
 
-  void dense_backward(Index p, const float* grad_values, float* grad_modes, float* grad_dynamics, float* scratch) const {
+  void dense_backward(Index p, const float* grad_values, float* grad_modes, float* grad_dynamics,
+                      float* scratch) const {
     Panel panel(model_, p * kDensePanel, points_in(p), scratch);
     float* grad_movie = scratch + Panel::scratch_floats(model_);
     const Index chunk = even_piece(model_.frames, kFrameChunk);
@@ -108,7 +145,8 @@ class SampleKernel {
     transpose_block(modes, model_.points, model_.components, points_in(panel), by_point, row_floats);
     // The next panel lies in more streams than the processor follows by itself.
     for (Index c = 0; c < model_.components; ++c) {
-      for (Index x = kSparsePanel; x < 2 * kSparsePanel; x += 16) __builtin_prefetch(modes + c * model_.points + x, 0, 2);
+      for (Index x = kSparsePanel; x < 2 * kSparsePanel; x += 16)
+        __builtin_prefetch(modes + c * model_.points + x, 0, 2);
     }
   }
 
@@ -138,13 +176,18 @@ class SampleKernel {
     pack_by_point(panel, by_point);
     float* grad_by_point = by_point + kSparsePanel * row_floats;
     clear(grad_by_point, kSparsePanel * row_floats);
-    for (Index sample = plan_.panel_offsets[panel]; sample < plan_.panel_offsets[panel + 1]; ++sample) {
-      const std::uint32_t place = plan_.place[sample];
-      const Index point = place % kSparsePanel * row_floats, frame = place / kSparsePanel * row_floats;
-      const Vec grad = splat(grad_values[plan_.row[sample]]);
-      for (Index c = 0; c < row_floats; c += kLanes) {
-        store(grad_by_point + point + c, load(grad_by_point + point + c) + grad * load(dynamics_ + frame + c));
-        store(grad_dynamics + frame + c, load(grad_dynamics + frame + c) + grad * load(by_point + point + c));
+    const Pieces<SparseGradients::kVectors> widths(row_floats / kLanes);
+    const Index end = plan_.panel_offsets[panel + 1];
+    for (Index first = plan_.panel_offsets[panel]; first < end; first += kSampleChunk) {
+      // Gathered in a loop of their own, the cache misses overlap.
+      const Index count = smaller(kSampleChunk, end - first);
+      float grads[kSampleChunk];
+      for (Index i = 0; i < count; ++i) grads[i] = grad_values[plan_.row[first + i]];
+      for (Index j = 0, c = 0; j < widths.count; c += widths[j++] * kLanes) {
+        const SparseGradients strip{
+            plan_.place + first, grads, count, row_floats, by_point + c, dynamics_ + c, grad_by_point + c,
+            grad_dynamics + c};
+        run_tile<SparseGradients, 1, SparseGradients::kVectors>(1, widths[j], strip);
       }
     }
     transpose_block(grad_by_point, row_floats, points_in(panel), model_.components, grad_modes + panel * kSparsePanel,
