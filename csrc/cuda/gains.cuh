@@ -45,7 +45,8 @@ struct Frame {
     const int S;
     const long long first_station, first_row, end_row;
     // In shared memory: five triangles, nine vectors of 2S, and a term for each thread.
-    double *weight, *hessians, *inverse_pivots, *scale, *precision, *prior_pull, *logs, *trial, *downhill, *step, *terms;
+    double *weight, *hessians, *inverse_pivots, *scale, *precision, *prior_pull;
+    double *logs, *trial, *downhill, *step, *terms;
     Complex *ratio, *gains;
 
     __device__ Frame(const GainArguments& arguments, double* memory)
@@ -80,7 +81,8 @@ struct Frame {
             const double prior = n < S ? args.amplitude_prior[n] : args.phase_prior[n - S];
             const bool is_free = n >= S && isinf(prior);
             // Not fmin and fmax, which would hide a NaN.
-            const double width = prior < NARROWEST_PRIOR ? NARROWEST_PRIOR : prior > WIDEST_PRIOR ? WIDEST_PRIOR : prior;
+            const double bounded = prior > WIDEST_PRIOR ? WIDEST_PRIOR : prior;
+            const double width = bounded < NARROWEST_PRIOR ? NARROWEST_PRIOR : bounded;
             precision[n] = 1 / (is_free ? FREE_PHASE_VARIANCE : width * width);
             prior_pull[n] = is_free ? 0 : precision[n];
         }
@@ -240,20 +242,50 @@ struct Frame {
         }
     }
 
-    // Writes the gradient of this thread's rows, and returns their χ². `hessians` holds the normalised covariances.
-    __device__ double write_own_rows(const double* variance) const {
+    // From here on `hessians` holds the normalised covariances. m and n are different rows of one system.
+    __device__ double covariance(int m, int n) const {
+        return scale[m] * scale[n] * systems().triangle_of(m)[Baseline{m % S, n % S}.slot()];
+    }
+
+    // The variance of a baseline's complex log-gain, which is the derivative of log|H| by its weight.
+    __device__ double leverage(int i, int j, const double* variance) const {
+        const double variances = variance[i] + variance[j] + variance[S + i] + variance[S + j];
+        return variances + 2 * (covariance(i, j) - covariance(S + i, S + j));
+    }
+
+    // Solved gains move to cancel a change in the model's amplitudes, and take back this much of each leverage.
+    __device__ const double* find_shifts(const double* variance) {
+        double *load = downhill, *shift = downhill + S;
+        FOR_OWN(i, S) {
+            load[i] = 0;
+            for (int j = 0; j < S; ++j) {
+                if (j != i) load[i] += weight[Baseline{i, j}.slot()] * power(gains[j]) * leverage(i, j, variance);
+            }
+            load[i] *= power(gains[i]);
+        }
+        __syncthreads();
+        FOR_OWN(i, S) {
+            double sum = 0;
+            for (int j = 0; j < S; ++j) sum += (j == i ? variance[i] : covariance(i, j)) * load[j];
+            shift[i] = args.iterations > 0 ? sum : 0;
+        }
+        __syncthreads();
+        return shift;
+    }
+
+    // Writes the gradient of this thread's rows, and returns their χ².
+    __device__ double write_own_rows(const double* variance, const double* shift) const {
         double chi2 = 0;
         for (long long row = first_row + threadIdx.x; row < end_row; row += blockDim.x) {
             const Baseline baseline = baseline_of(row);
             const int i = baseline.first, j = baseline.second;
-            const double covariance = scale[i] * scale[j] * hessians[baseline.slot()] -
-                                      scale[S + i] * scale[S + j] * systems().triangle_of(S)[baseline.slot()];
-            const double leverage = variance[i] + variance[j] + variance[S + i] + variance[S + j] + 2 * covariance;
+            const double net_leverage = leverage(i, j, variance) - shift[i] - shift[j];
             const Complex gain = gains[i] * conjugate(gains[j]), fitted = gain * args.model[row];
             const Complex stretch{1 + step[i] + step[j], step[S + i] - step[S + j]};
             const Complex residual = args.observed[row] - fitted * stretch;
             const double row_weight = 1 / power(args.sigma[row]);
-            args.gradient[row] = 2 * row_weight * (conjugate(gain) * (leverage * fitted - residual * conjugate(stretch)));
+            const Complex slope = net_leverage * fitted - residual * conjugate(stretch);
+            args.gradient[row] = 2 * row_weight * (conjugate(gain) * slope);
             chi2 += row_weight * power(args.observed[row] - fitted);
         }
         return chi2;
@@ -262,7 +294,7 @@ struct Frame {
     __device__ void write_solution() {
         const double promised = linearise(false);
         double* variance = trial;
-        invert(systems(), reinterpret_cast<double*>(ratio), variance);  // The pair sums are no longer needed.
+        invert(systems(), reinterpret_cast<double*>(ratio), variance);  // The ratios are no longer needed.
         double own_penalty = own_prior_misfit(logs), own_dof = 0;
         FOR_OWN(n, 2 * S) {
             variance[n] *= power(scale[n]);
@@ -271,7 +303,8 @@ struct Frame {
             own_dof += 1 - precision[n] * variance[n];
         }
         const double penalty = block_sum(own_penalty, terms), dof = block_sum(own_dof, terms);
-        const double chi2 = block_sum(write_own_rows(variance), terms), loss = chi2 + penalty - promised;
+        const double chi2 = block_sum(write_own_rows(variance, find_shifts(variance)), terms);
+        const double loss = chi2 + penalty - promised;
         FOR_OWN(i, S) {
             args.log_gains[first_station + i] = {logs[i], logs[S + i]};
             args.amplitude_variance[first_station + i] = variance[i];

@@ -50,7 +50,7 @@ def launch_through(program, **environment):
             struct.pack("q", item.nbytes) + item.tobytes() for item in arrays
         )
         variables = os.environ | {"TSAN_OPTIONS": "halt_on_error=1"} | environment
-        run = subprocess.run([program], input=request, capture_output=True, env=variables, timeout=600)
+        run = subprocess.run([program], input=request, capture_output=True, env=variables, timeout=300)
         if run.returncode or run.stderr:
             raise RuntimeError(run.stderr.decode())
         reply = io.BytesIO(run.stdout)

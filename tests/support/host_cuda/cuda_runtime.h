@@ -24,7 +24,7 @@ double (*host_shared_memory)[];
 using std::isfinite;
 using std::isinf;
 inline double rsqrt(double x) { return 1 / std::sqrt(x); }
-inline void sincospi(double x, double* sine, double* cosine) { *sine = std::sin(M_PI * x), *cosine = std::cos(M_PI * x); }
+inline void sincospi(double x, double* sine, double* cosine) { sincos(M_PI * x, sine, cosine); }
 
 struct dim3 {
     unsigned x;
@@ -48,15 +48,19 @@ namespace host {
 
 constexpr int DEVICES = 2, MOST_THREADS = 128, DEFAULT_SHARED_BYTES = 48 * 1024, SM_89_SHARED_BYTES = 99 * 1024;
 static int device = 0, allowed_shared_bytes[DEVICES] = {DEFAULT_SHARED_BYTES, DEFAULT_SHARED_BYTES};
-static pthread_barrier_t barrier;
+// Two are used in turn. With one, the thread sanitizer would order a thread that is slow to wake after the others'
+// next arrival, and so miss nearly every race.
+static pthread_barrier_t barriers[2];
+static thread_local int turn;
 static thread_local unsigned long barriers_met;  // a hash of their lines
 
 // Leaving out the barrier on one line shows that the thread sanitizer would notice.
-static const int skipped_line = std::getenv("SKIP_BARRIER_ON_LINE") ? std::atoi(std::getenv("SKIP_BARRIER_ON_LINE")) : 0;
+static const char* const skip_request = std::getenv("SKIP_BARRIER_ON_LINE");
+static const int skipped_line = skip_request ? std::atoi(skip_request) : 0;
 
 inline void synchronise(int line) {
     barriers_met = 31 * barriers_met + line;
-    if (line != skipped_line) pthread_barrier_wait(&barrier);
+    if (line != skipped_line) pthread_barrier_wait(&barriers[turn ^= 1]);
 }
 
 }  // namespace host
@@ -87,7 +91,7 @@ cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 blocks, dim3 threads
         host_shared_memory = reinterpret_cast<double(*)[]>(memory.data());
         std::vector<unsigned long> paths(threads.x);
         std::vector<std::thread> block;
-        pthread_barrier_init(&host::barrier, nullptr, threads.x);
+        for (pthread_barrier_t& barrier : host::barriers) pthread_barrier_init(&barrier, nullptr, threads.x);
         for (unsigned index = 0; index < threads.x; ++index) {
             block.emplace_back([&, index] {
                 threadIdx.x = index;
@@ -96,7 +100,7 @@ cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 blocks, dim3 threads
             });
         }
         for (std::thread& thread : block) thread.join();
-        pthread_barrier_destroy(&host::barrier);
+        for (pthread_barrier_t& barrier : host::barriers) pthread_barrier_destroy(&barrier);
         if (std::count(paths.begin(), paths.end(), paths[0]) != threads.x) return "threads met different barriers";
     }
     return cudaSuccess;
