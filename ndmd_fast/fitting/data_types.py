@@ -1,6 +1,6 @@
 """How a data type plugs into `fit`: a module of this package with the two functions of `SetUp`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Protocol, cast
@@ -30,7 +30,7 @@ class Assessment:
     chi2: float
     prediction: np.ndarray
     chi2_terms: Mapping[str, float] = field(default_factory=dict)
-    gains: xr.DataArray | None = None
+    gains: Callable[[], xr.DataArray] | None = None
     holdout: xr.Dataset | None = None
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # joins the start's notes in the provenance

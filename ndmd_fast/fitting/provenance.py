@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import platform
+from dataclasses import fields
 from datetime import UTC, datetime
 from typing import Any
 
@@ -19,9 +20,12 @@ from ndmd_fast.training.checkpoint import Checkpoint
 def data_digest(data: Any) -> str:
     """SHA-256 of the measurements themselves, whatever file or steps they came through."""
     digest = hashlib.sha256()
-    for name, column in sorted(data.to_dataset().variables.items()):
-        digest.update(f"{name} {column.dtype} {column.shape}".encode())
-        digest.update(np.ascontiguousarray(column.values).tobytes())
+    for field in fields(data):
+        value = getattr(data, field.name)
+        if isinstance(value, np.ndarray):
+            digest.update(f"{field.name} {value.dtype} {value.shape}".encode() + value.tobytes())
+        elif isinstance(value, int | float | tuple) and field.name != "history":
+            digest.update(f"{field.name} {value}".encode())
     return digest.hexdigest()
 
 

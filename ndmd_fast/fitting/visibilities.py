@@ -1,6 +1,7 @@
 """Visibilities in `fit`: the start, and the χ², gains and warnings at the end."""
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from ndmd_fast.likelihood.gains import MarginalGains
 from ndmd_fast.likelihood.rows import Rows
 from ndmd_fast.likelihood.terms import TERM_NAMES, plain_term
 from ndmd_fast.likelihood.visibilities import RADIANS_PER_UAS, VisibilityLikelihood
+from ndmd_fast.model import Domain
 from ndmd_fast.result.labels import time_coordinate
 from ndmd_fast.training import Progress, Start
 from ndmd_fast.training.paper import paper_start
@@ -59,7 +61,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
         solution = solver.solve_thoroughly(prediction, sigma)
         table, frame = (solution.log_gains + likelihood.priors.offsets()).exp(), solver.plan.frame_index
         prediction = prediction * table[frame, solver.station1] * table[frame, solver.station2].conj()
-        gains = _gain_table(data, table.cpu().numpy(), time_coordinate(domain, data._index.times))
+        gains = partial(_gain_table, data, domain, table.cpu().numpy())
         freedom -= float(solution.dof.sum())
 
     terms = {name: plain_term(name, rows, sigma.device, most_closures=_MOST_CLOSURES) for name in TERM_NAMES}
@@ -83,12 +85,12 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     return replace(assessment, warnings=tuple(advise(Imaging(data, options), assessment, mean_image)))
 
 
-def _gain_table(data: Visibilities, gains: np.ndarray, time: xr.Variable) -> xr.DataArray:
+def _gain_table(data: Visibilities, domain: Domain, gains: np.ndarray) -> xr.DataArray:
     index, present = data._index, np.zeros(gains.shape, bool)
     present[index.frame, index.station1] = present[index.frame, index.station2] = True
     return xr.DataArray(
         np.where(present, gains, complex(np.nan, np.nan)),
-        {"time": time, "station": np.array(index.stations)},
+        {"time": time_coordinate(domain, index.times), "station": np.array(index.stations)},
         ("time", "station"),
         name="gains",
         attrs={"long_name": "complex station gain"},

@@ -57,7 +57,9 @@ def to_bytes(groups: Mapping[str, xr.Dataset]) -> bytes:
     buffer = io.BytesIO()
     for number, (group, dataset) in enumerate(groups.items()):
         encoding = {name: _encoding(variable, name in dataset.dims) for name, variable in dataset.variables.items()}
-        dataset.to_netcdf(buffer, "a" if number else "w", group=group, engine="h5netcdf", encoding=encoding)
+        # `to_netcdf` would ask a running Dask cluster for a lock on the buffer, which fails.
+        with xr.backends.H5NetCDFStore.open(buffer, "a" if number else "w", group=group, lock=False) as store:
+            dataset.dump_to_store(store, encoding=encoding)
     return buffer.getvalue()
 
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
 from ndmd_fast.result import export, netcdf
+from ndmd_fast.result.deferred import Deferred
 from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.grid import Grid, check_size
 from ndmd_fast.result.labels import time_coordinate, value_attrs, variable_name
@@ -49,9 +50,9 @@ class Result:
     prediction: np.ndarray
     chi2: float
     chi2_terms: dict[str, float]
-    gains: xr.DataArray | None
+    gains: Deferred[xr.DataArray | None] = Deferred()  # noqa: RUF009 (a descriptor)
     holdout: xr.Dataset | None
-    history: xr.Dataset
+    history: Deferred[xr.Dataset] = Deferred()  # noqa: RUF009
     warnings: tuple[str, ...]
     recipe: Recipe
     provenance: dict[str, Any]

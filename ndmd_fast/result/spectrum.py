@@ -42,7 +42,8 @@ def rank_modes(model: NeuralDMD, domain: Domain) -> Ranking:
 
 def spectrum_table(model: NeuralDMD, domain: Domain, posterior: Posterior | None, ranking: Ranking) -> xr.Dataset:
     alpha, omega = (values.numpy(force=True) for values in model.spectrum()[:2])
-    error = np.full_like(omega, np.nan) if posterior is None else posterior.omega.square().mean(0).sqrt().numpy()
+    error = np.zeros_like(omega) if posterior is None else posterior.omega.square().mean(0).sqrt().numpy()
+    error[error == 0] = np.nan  # a frequency that was not fitted is not thereby exact
     rates = {
         "omega": (np.abs(omega), "angular frequency", "rad/h"),
         "omega_error": (error, "standard deviation of the angular frequency", "rad/h"),

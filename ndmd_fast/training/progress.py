@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -79,14 +80,19 @@ class Progress:
         self._rows += np.where(np.isfinite(rows), rows, np.nan).tolist()
 
     def history(self) -> "xr.Dataset":
-        import xarray as xr
+        return self.deferred_history()()
 
-        columns = np.reshape(self._rows, (-1, len(_COLUMNS))).T
-        table = {name: ("step", columns[k], {"long_name": label}) for k, (name, label) in enumerate(_COLUMNS.items())}
-        steps = np.arange(len(self._rows), dtype=np.int32)
-        return xr.Dataset(table, {"step": steps, "stage": ("step", np.array(self._stages, str))})
+    def deferred_history(self) -> Callable[[], "xr.Dataset"]:
+        return partial(_history_table, np.array(self._stages, str), np.reshape(self._rows, (-1, len(_COLUMNS))))
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def _history_table(stages: np.ndarray, rows: np.ndarray) -> "xr.Dataset":
+    import xarray as xr
+
+    table = {name: ("step", rows[:, k], {"long_name": label}) for k, (name, label) in enumerate(_COLUMNS.items())}
+    return xr.Dataset(table, {"step": np.arange(len(rows), dtype=np.int32), "stage": ("step", stages)})

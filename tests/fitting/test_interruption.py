@@ -8,12 +8,14 @@ import pytest
 from small_fits import observation, quiet_fit, sky_result, tiny_recipe
 
 import ndmd_fast as nd
+from ndmd_fast.training import Progress
 from ndmd_fast.training.step import Stepper
 
 KILLED_AFTER_STEP_25 = """
 import os, signal, sys
 sys.path[:] = {path!r}
 from small_fits import observation, quiet_fit, tiny_recipe
+from ndmd_fast.training import Progress
 from ndmd_fast.training.step import Stepper
 
 def step_or_die(self, batch, step=Stepper.step):
@@ -107,3 +109,16 @@ def test_a_checkpoint_that_cannot_be_written_is_refused_before_the_fit(steps_tak
     with pytest.raises(nd.InputError, match="cannot write the checkpoint"):
         quiet_fit(observation(gains=True), checkpoint=tmp_path / "file" / "checkpoint")
     assert not steps_taken
+
+
+def test_ctrl_c_during_the_search_keeps_its_best_model(monkeypatch):
+    offer = Progress.offer
+
+    def offer_and_interrupt(self, make_start):
+        offer(self, make_start)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "offer", offer_and_interrupt)
+    result = quiet_fit(observation(), recipe="fast", modes=None, gains=False)
+    assert result.provenance["interrupted"] and result.posterior is None
+    assert result.movie().sum(["y", "x"]).mean() == pytest.approx(abs(observation().vis).max(), rel=0.2)
