@@ -24,20 +24,12 @@ struct Argument {
   }
 };
 
-template <class T>
-constexpr std::size_t kFields = 0;
-template <>
-constexpr std::size_t kFields<FourierPlan> = 4;
-template <>
-constexpr std::size_t kFields<Model> = 5;
-template <>
-constexpr std::size_t kFields<SamplePlan> = 4;
-template <>
-constexpr std::size_t kFields<GainSettings> = 8;
-template <>
-constexpr std::size_t kFields<GainProblem> = 12;
-template <>
-constexpr std::size_t kFields<GainSolution> = 7;
+// How many arguments it takes to initialise a struct.
+template <class T, class Probe = void, class... Fields>
+struct FieldCount : std::integral_constant<std::size_t, sizeof...(Fields)> {};
+template <class T, class... Fields>
+struct FieldCount<T, std::void_t<decltype(T{Fields{}..., Argument{}})>, Fields...>
+    : FieldCount<T, void, Fields..., Argument> {};
 
 template <class T, std::size_t... Field>
 T from_tuple(const py::tuple& fields, std::index_sequence<Field...>) {
@@ -47,10 +39,10 @@ T from_tuple(const py::tuple& fields, std::index_sequence<Field...>) {
 
 template <class T>
 T convert(py::handle value) {
-  if constexpr (kFields<T> == 0) {
+  if constexpr (std::is_scalar_v<T>) {
     return Argument{value};
   } else {
-    return from_tuple<T>(value.cast<py::tuple>(), std::make_index_sequence<kFields<T>>{});
+    return from_tuple<T>(value.cast<py::tuple>(), std::make_index_sequence<FieldCount<T>::value>{});
   }
 }
 

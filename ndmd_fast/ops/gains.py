@@ -91,11 +91,11 @@ def gain_marginal(
     amplitude_prior = check_tensor("amplitude_prior", amplitude_prior, stations, REAL, device)
     phase_prior = check_tensor("phase_prior", phase_prior, stations, REAL, device)
     if start is not None:
-        start = check_tensor("start", start, (plan.frames, plan.stations), COMPLEX, device).cdouble()
+        start = check_tensor("start", start, (plan.frames, plan.stations), COMPLEX, device).to(torch.complex128)
     if iterations < 0:
         raise InputError(f"iterations must be 0 or more, not {iterations}")
     backend = resolve_backend(backend, device)
-    data = observed.cdouble(), sigma.double(), amplitude_prior.double(), phase_prior.double()
+    data = observed.to(torch.complex128), sigma.double(), amplitude_prior.double(), phase_prior.double()
     tables = plan.tables(backend)
     outputs = _gain_marginal(model, plan.frame_index, *data, start, tables, plan.frames, iterations, backend)
     return GainSolution(*outputs[:-1])
