@@ -1,6 +1,5 @@
 """The fast recipe for visibilities: choose the field and the grid, search, and hand over to the trainer."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -87,7 +86,9 @@ def _start(
         domain=domain,
         schedule=Schedule(steps=steps, method="lbfgs", tolerance=1.0, patience=10),
         penalty=model.modes.penalty,
-        posterior=partial(draw_posterior, solution, model.modes, recipe.posterior_draws, imaging.options.seed),
+        posterior=partial(
+            draw_posterior, solution, model.modes, finder.choices.smooth, recipe.posterior_draws, imaging.options.seed
+        ),
         notes={
             "motion": solution.hypothesis.kind,
             "rotation_prior": bool(solution.atoms.basis.pairs),

@@ -45,14 +45,15 @@ class Linearisable(Protocol):
     def grams(self, images: Tensor, *, pooled: bool) -> FrameGrams:
         """The form for `images` (K, n, n). `pooled` sums all frames into one, which is enough for a still image."""
 
-    def move(self, images: Tensor, trajectories: Tensor, fitted: float) -> float:
+    def move(self, images: Tensor, trajectories: Tensor, fitted: float, *, wary: bool) -> float:
         """Settle on weights (T, columns) that used up `fitted` degrees of freedom, or as near them as is safe.
 
         Then adapt the floor and any other noise levels to what is left. Returns the reduced χ² without the floor.
+        `wary` says that any motion is faint, so that slow drifts of the instrument could pass for it.
         """
 
     def state(self) -> dict[str, Tensor]:
-        """All that `move` has changed."""
+        """All that `move` has changed, the floor as "floor"."""
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Go back to a `state`."""

@@ -110,7 +110,7 @@ class CalibratedVisibilities:
         table[..., -1] = torch.view_as_real(self.observed[rows]).movedim(-1, 1)
         return table.mul_(weight[:, None, :, None]).flatten(1, 2)
 
-    def move(self, images: Tensor, trajectories: Tensor, fitted: float) -> float:
+    def move(self, images: Tensor, trajectories: Tensor, fitted: float, *, wary: bool) -> float:
         weights = trajectories[:, : len(images)].float().expand(len(self._times), -1)[self._row_bin]
         target = torch.view_as_complex((weights[:, None] @ torch.view_as_real(self._responses(images)))[:, 0])
         self.settle(self._safe_step(target, trajectories[0, len(images) :], fitted))
@@ -132,10 +132,10 @@ class CalibratedVisibilities:
 
 
 class UncalibratedVisibilities(CalibratedVisibilities):
-    """The stations' constant offsets are this likelihood's own columns. The widths of `learnt` priors follow the data."""
+    """The stations' constant offsets are its own columns. The widths of the `learnt` priors follow the data."""
 
     exact = False
-    _floor_decay = 0.5  # falling faster would lock in the gains of a model that is still poor
+    _floor_decay = 0.6  # falling faster would lock in the gains of a model that is still poor
 
     def __init__(self, likelihood: VisibilityLikelihood, priors: StationPriors, learnt: np.ndarray) -> None:
         super().__init__(likelihood)
@@ -170,7 +170,7 @@ class UncalibratedVisibilities(CalibratedVisibilities):
         return measured, max(1.0, 2 * len(prediction) - float(self._gains.dof.sum()))
 
     def _whitened(self, frames: slice, rows: Tensor, responses: Tensor, weight: Tensor) -> Tensor:
-        """Each row is turned so that the model is real: amplitudes then move its real part, and phases its imaginary."""
+        """Each row is turned to make the model real: amplitudes then move its real part, phases its imaginary."""
         log_gains, first, second = self._gains.log_gains[frames] + self.offsets, self._first[rows], self._second[rows]
         log_gain, model = log_gains.gather(1, first) + log_gains.gather(1, second).conj(), self.prediction[rows]
         weight = weight * log_gain.real.exp()
@@ -203,8 +203,15 @@ class UncalibratedVisibilities(CalibratedVisibilities):
                 return trial
             share /= 2
 
-    def move(self, images: Tensor, trajectories: Tensor, fitted: float) -> float:
-        chi2 = super().move(images, trajectories, fitted)
+    def move(self, images: Tensor, trajectories: Tensor, fitted: float, *, wary: bool) -> float:
+        earlier_floor, chi2 = self.floor, super().move(images, trajectories, fitted, wary=wary)
+        # Until the floor is low or steady, the gains hide the faults of the model, and their scatter says little.
+        if self.floor <= 0.005 or (self.floor <= 0.02 and self.floor == earlier_floor):
+            self._learn_priors(wary)
+        self.settle(self.prediction)
+        return chi2
+
+    def _learn_priors(self, wary: bool) -> None:
         gains, learnt = self._gains, self._learnt
         measured = (1 - gains.amplitude_variance / self.amplitude_prior**2).clamp(0, 1)
         measured, scatter = measured.where(gains.log_gains != 0, 0).sum(0), gains.log_gains.real.square().sum(0)
@@ -213,11 +220,11 @@ class UncalibratedVisibilities(CalibratedVisibilities):
         variance = (scatter + 10 * typical) / (measured + 10)
         # Frames are taken as independent, so a gain that drifts must count for more, or it would pass for motion.
         amplitudes = gains.log_gains.real[:, learnt]
-        memory = ((amplitudes[1:] * amplitudes[:-1]).sum() / amplitudes.square().sum().clamp_min(1e-30)).clamp(0, 0.9)
+        memory = ((amplitudes[1:] * amplitudes[:-1]).sum() / amplitudes.square().sum().clamp_min(1e-30)).clamp(
+            0, 0.9 * wary
+        )
         width = (variance * (1 + memory) / (1 - memory)).sqrt().clamp(*_AMPLITUDE_RANGE)
         self.amplitude_prior = width.where(learnt, self.amplitude_prior)
-        self.settle(self.prediction)
-        return chi2
 
     def state(self) -> dict[str, Tensor]:
         return super().state() | {"offsets": self.offsets, "amplitude_prior": self.amplitude_prior}

@@ -36,7 +36,7 @@ class Basis:
 
     @cached_property
     def features(self) -> NDArray[np.float64]:
-        """(5, K): 1, log eigenvalue, −wavenumber², whether it is round, and whether it leads and so carries the flux."""
+        """(5, K): 1, log eigenvalue, −wavenumber², whether it is round, whether it leads and so holds the flux."""
         is_round, leading = (self.order == 0) & (self.pairs > 0), np.arange(len(self)) == 0
         return np.stack([np.ones(len(self)), self.log_variance, -(self.wavenumber**2), is_round, leading])
 

@@ -36,7 +36,7 @@ def learn_envelope(image: Tensor, length: float, caution: float) -> Envelope:
     """
     image = image.clamp_min(0) + 1e-6 * image.abs().max()
     centre = _centre_of_symmetry(blur(image, 0.5 * length).sqrt())
-    profile = _azimuthal_mean(image, image.new_tensor([centre]))[0]
+    profile = azimuthal_mean(image, image.new_tensor([centre]))[0]
     rounded = profile * blur(image, ALONG_RING * length) / blur(profile, ALONG_RING * length)
     soft = blur(image, length)
     miss = float((blur(rounded, length) - soft).norm() / soft.norm())
@@ -49,7 +49,7 @@ def learn_envelope(image: Tensor, length: float, caution: float) -> Envelope:
     return Envelope(values / values.sum(), centre)
 
 
-def _azimuthal_mean(image: Tensor, centres: Tensor) -> Tensor:
+def azimuthal_mean(image: Tensor, centres: Tensor) -> Tensor:
     """The image averaged on circles about each of `centres` (B, 2): (B, n, n)."""
     npix = len(image)
     axis = torch.arange(npix, dtype=image.dtype, device=image.device)
@@ -58,7 +58,7 @@ def _azimuthal_mean(image: Tensor, centres: Tensor) -> Tensor:
     shares = torch.cat([1 - radius.frac(), radius.frac()], 1)
     empty = image.new_zeros(len(centres), int(rings.max()) + 1)
     profile = empty.scatter_add(1, rings, shares * image.flatten().repeat(2))
-    profile /= empty.scatter_add(1, rings, shares).clamp_min(1e-6)
+    profile = profile / empty.scatter_add(1, rings, shares).clamp_min(1e-6)
     return (profile.gather(1, rings) * shares).view(-1, 2, npix, npix).sum(1)
 
 
@@ -72,5 +72,5 @@ def _centre_of_symmetry(image: Tensor) -> tuple[float, float]:
     offsets = torch.cartesian_prod(*[torch.linspace(-1, 1, 7, dtype=image.dtype, device=image.device)] * 2)
     for reach in (0.9, 0.2, 0.05):
         candidates = centre + reach * spread * offsets
-        centre = candidates[(_azimuthal_mean(image, candidates) - image).square().sum((1, 2)).argmin()]
+        centre = candidates[(azimuthal_mean(image, candidates) - image).square().sum((1, 2)).argmin()]
     return float(centre[0]), float(centre[1])

@@ -55,7 +55,7 @@ class SolvedModes(ModeField):
 
 
 def hand_over(solution: Solution, scale: float, modes: int | None, decoherence: tuple[float, float]) -> NeuralDMD:
-    """The model whose movie is `scale` times the solution's. Unless `modes` is given, those that no data see are dropped."""
+    """The model of `scale` times the solution's movie. Unless `modes` is given, modes that no data see are dropped."""
     atoms = solution.atoms
     determined = torch.zeros_like(atoms.omega).index_add_(0, atoms.mode, solution.determined)
     determined[0] = torch.inf

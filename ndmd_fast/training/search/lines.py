@@ -15,7 +15,7 @@ LINE_PRICE = 12.0  # in −2 log evidence, for a free frequency and a free level
 
 
 def strongest_frequency(solution: Solution, band: float) -> float:
-    """The frequency at which a new mode would explain most of the residual, with the data's coverage taken as steady."""
+    """The frequency at which a new mode would explain most of the residual, were the coverage steady."""
     grams, size = solution.grams, len(solution.atoms.basis)
     precision = 0.5 * grams.total[:size, :size]
     precision.diagonal().add_(100.0)  # a mode a tenth as strong as the source

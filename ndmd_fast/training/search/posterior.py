@@ -8,9 +8,15 @@ from ndmd_fast.training.search.evidence import derivatives, frequency_changes
 from ndmd_fast.training.search.handover import SolvedModes
 from ndmd_fast.training.search.solve import Solution
 
+# The solve knows nothing of detail finer than its basis, nor that its envelope came from the same data. These factors
+# bring the intervals to their nominal coverage on simulated rings, spots and disks.
+SMOOTH_WIDENING, ROUGH_WIDENING = 1.1, 1.5
+
 
 @torch.no_grad()
-def draw_posterior(solution: Solution, modes: SolvedModes, draws: int, seed: int, model: NeuralDMD) -> Posterior | None:
+def draw_posterior(
+    solution: Solution, modes: SolvedModes, smooth: bool, draws: int, seed: int, model: NeuralDMD
+) -> Posterior | None:
     if not draws:
         return None
     atoms, grams, hypothesis, generator = (
@@ -21,6 +27,7 @@ def draw_posterior(solution: Solution, modes: SolvedModes, draws: int, seed: int
     )
     # Half-whitened: the factor's transpose is still to be solved against.
     half = torch.from_numpy(generator.normal(size=(len(solution.factor), draws))).to(solution.factor)
+    half *= SMOOTH_WIDENING if smooth else ROUGH_WIDENING
     omega_change = half.new_zeros(draws, len(atoms.omega))
     if hypothesis.coherent:
         free = hypothesis.free_frequencies

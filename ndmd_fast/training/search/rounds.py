@@ -1,8 +1,8 @@
 """The search from start to end: rounds that alternate between the envelope and the spectrum."""
 
 import json
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,13 +17,14 @@ from ndmd_fast.training.search.envelope import learn_envelope, typical_image
 from ndmd_fast.training.search.evidence import tune
 from ndmd_fast.training.search.hypothesis import WIDTH, WIDTH_GROWTH, Hypothesis
 from ndmd_fast.training.search.solve import Solution, solve
-from ndmd_fast.training.search.still import FLOORS, still_image
+from ndmd_fast.training.search.still import FLOORS, still_images
 
 TRUSTED_CAUTION = 0.2  # after a still image that fits: a wider envelope would lose what positivity found
 SMOOTH_CAUTION = 0.45
 # In −2 log evidence. A sharp envelope has seen the data already, so it has to win by a little.
 SHARPNESS_MARGIN = 5.0
 DECISIVE = 200.0
+LARGEST_BUDGET = 3.2
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,9 @@ class Round:
 
 
 ROUNDS = (
-    Round(1.0, 70, 250, 3, 2, "basis"),
-    Round(0.6, 90, 300, 3, 2, "basis"),
-    Round(0.3, 110, 400, 2, 1, "motion"),
+    Round(1.0, 70, 250, 3, 3, "basis"),
+    Round(0.6, 90, 300, 3, 3, "basis"),
+    Round(0.3, 110, 400, 2, 2, "motion"),
     Round(0.0, 120, 450, 2, 0, "smoothness"),
     Round(0.0, 130, 700, 1, 0),
 )
@@ -50,9 +51,10 @@ class Choices:
     """What the data have decided so far."""
 
     moving: bool
-    most_caution: float = 1.0
+    nearly_still: bool = False
     polar_lead: float = 0.0  # how far the basis that knows rotation is ahead of the plain one
     smooth: bool = False
+    budget: float = 1.0  # multiplies the atoms of a round, and grows while they leave the data unexplained
     decoherence: tuple[float, float] = (0.0, 0.0)  # the spectrum's width and its growth, unless the source repeats
 
     @property
@@ -71,21 +73,39 @@ class Search:
         """`offer` is called with each round's solution."""
         progress.stage("search", len(FLOORS) + 3 * len(ROUNDS))
 
-        def begin() -> dict[str, np.ndarray]:
-            self.image, trusted = still_image(self.problem, guesses, self.length, self.choices.moving, progress)
-            self.choices.most_caution = TRUSTED_CAUTION if trusted else 1.0
-            return self._state()
-
-        def go_on(plan: Round) -> dict[str, np.ndarray]:
-            offer(self._round(plan, progress))
+        def step(plan: Round) -> dict[str, np.ndarray]:
+            offer(self._begin(guesses, progress) if plan is ROUNDS[0] else self._round(plan, progress))
             return self._state()
 
         # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
-        for index, step in enumerate([begin, *(partial(go_on, plan) for plan in ROUNDS[:-1])]):
-            self._restore(dict(progress.remember(f"search {index}", step)), guesses[0].device)
+        for index, plan in enumerate(ROUNDS[:-1]):
+            self._restore(progress.remember(f"search {index}", partial(step, plan)), guesses[0].device)
         return self._round(ROUNDS[-1], progress)
 
+    def _begin(self, guesses: list[Tensor], progress: Progress) -> Solution:
+        """The first round, from each beginning. The evidence picks one, at a floor common to all."""
+        problem, device = self.problem, guesses[0].device
+        beginnings, self.choices.nearly_still = still_images(
+            problem, guesses, self.length, self.choices.moving, progress
+        )
+        blank, outcomes, floors = self._state(), [], []
+        for beginning in beginnings:
+            self._restore(blank, device)
+            self.image = beginning.outline
+            problem.settle(problem.transform(beginning.image))
+            outcomes.append((self._round(ROUNDS[0], progress), self._state()))
+            floors.append(problem.floor)
+
+        def cost(outcome: tuple[Solution, dict[str, np.ndarray]]) -> float:
+            self._restore(outcome[1] | {"floor": np.array(max(floors))}, device)
+            return self._solved(outcome[0].atoms.basis, ROUNDS[0].atoms, 0).cost
+
+        solution, state = min(outcomes, key=cost) if len(outcomes) > 1 else outcomes[0]
+        self._restore(state, device)
+        return solution
+
     def _round(self, plan: Round, progress: Progress) -> Solution:
+        plan = replace(plan, atoms=int(plan.atoms * self.choices.budget))
         if plan.choose == "basis" and self.choices.moving and self.choices.polar_lead < DECISIVE:
             solution = self._choose_basis(plan)
         else:
@@ -98,11 +118,15 @@ class Search:
         if plan.choose == "motion" and self.choices.moving:
             solution = self._choose_motion(solution, plan.atoms)
         progress.advance(3, chi2=self._adopt(solution))
+        if self.problem.floor > 0.003 and len(solution.atoms) == plan.atoms and plan.caution < 1:
+            self.choices.budget = min(1.8 * self.choices.budget, LARGEST_BUDGET)
         return solution
 
     def _basis(self, plan: Round, image: Tensor, polar: bool) -> Basis:
         choices = self.choices
-        caution = SMOOTH_CAUTION if choices.smooth else min(plan.caution, choices.most_caution)
+        caution = (
+            SMOOTH_CAUTION if choices.smooth else min(plan.caution, TRUSTED_CAUTION if choices.nearly_still else 1)
+        )
         envelope, kernel = (
             learn_envelope(image, self.length, caution),
             SMOOTH_KERNEL if choices.smooth else ROUGH_KERNEL,
@@ -149,14 +173,17 @@ class Search:
     def _adopt(self, solution: Solution) -> float:
         self.hypothesis, self.image = solution.hypothesis, typical_image(solution)
         fitted = float(solution.determined.sum())
-        return self.problem.move(solution.atoms.basis.functions, solution.trajectories, fitted)
+        return self.problem.move(
+            solution.atoms.basis.functions, solution.trajectories, fitted, wary=self.choices.nearly_still
+        )
 
     def _state(self) -> dict[str, np.ndarray]:
         tensors = self.problem.state() | {"image": self.image}
         text = json.dumps([asdict(self.choices), asdict(self.hypothesis)], default=np.ndarray.tolist)
         return {name: value.cpu().numpy() for name, value in tensors.items()} | {"decided": np.array(text)}
 
-    def _restore(self, state: dict[str, np.ndarray], device: torch.device) -> None:
+    def _restore(self, saved: Mapping[str, np.ndarray], device: torch.device) -> None:
+        state = dict(saved)
         choices, hypothesis = json.loads(str(state.pop("decided")))
         self.choices = Choices(**choices)
         self.hypothesis = Hypothesis(**hypothesis | {"values": np.array(hypothesis["values"])})

@@ -10,6 +10,7 @@ from ndmd_fast.training.optimisers import LBFGS
 from ndmd_fast.training.progress import Progress
 from ndmd_fast.training.recipes import Schedule
 from ndmd_fast.training.search.basis import gaussian_matrix
+from ndmd_fast.training.search.envelope import azimuthal_mean
 
 # Added noise, as a share of the flux. Bright, coarse structure settles first, before weak data can mislead.
 FLOORS = (0.25, 0.1, 0.04, 0.02, 0.01, 0.005)
@@ -19,28 +20,38 @@ POOR_CHI2 = 1.2
 FIELDS = ((0.6, 0.7), (1.5, 1.0))
 
 
+class Beginning(NamedTuple):
+    image: Tensor  # to linearise about
+    outline: Tensor  # for the first envelope
+
+
 class _Run(NamedTuple):
-    loss: float
     guess: Tensor
     position: Tensor
+    round: bool = False
+    loss: float = 0.0
 
 
-def still_image(
+def still_images(
     problem: Linearisable, guesses: list[Tensor], length: float, may_move: bool, progress: Progress
-) -> tuple[Tensor, bool]:
-    """Fit from each guess, lowering the floor until no still image fits. Returns the best, and whether to trust it.
+) -> tuple[list[Beginning], bool]:
+    """Fit from each guess, widest first, lowering the floor until no still image fits.
 
-    Fitted closely, a still image of a moving source turns its motion into false structure. Such a source gets the
-    image from a much higher floor instead, mixed with its guess.
+    Returns where to begin, and whether a still image fits well enough to be trusted. Fitted closely, a still image
+    of a moving source turns motion into false structure, so such a source begins from a higher floor.
     """
     npix = len(guesses[0])
     smoothers = torch.stack([gaussian_matrix(npix, scale * length, guesses[0]) for scale, _ in FIELDS])
     smoothers /= smoothers.norm(dim=2, keepdim=True)
     deviations = smoothers.new_tensor([deviation for _, deviation in FIELDS])[:, None, None]
+    middle = smoothers.new_full((1, 2), (npix - 1) / 2)
 
     def image_of(run: _Run) -> Tensor:
         fields = smoothers @ run.position.float().view(-1, npix, npix) @ smoothers.mT
-        return (run.guess.log() + (deviations * fields).sum(0)).flatten().softmax(0).view(npix, npix)
+        field = (deviations * fields).sum(0)
+        if run.round:
+            field = 2 * azimuthal_mean(field, middle)[0]
+        return (run.guess.log() + field).flatten().softmax(0).view(npix, npix)
 
     def descend(run: _Run) -> _Run:
         optimiser = LBFGS(run.position, Schedule(memory=10))
@@ -52,20 +63,34 @@ def still_image(
                 (gradient,) = torch.autograd.grad(loss, position)
             optimiser.advance(loss.detach(), gradient, run.position)
         # The guesses are rival priors, and a wide one always costs less, so only the data judge between them.
-        return _Run(float(optimiser.anchor_loss - optimiser.anchor.square().sum()), run.guess, optimiser.anchor)
+        return run._replace(
+            position=optimiser.anchor, loss=float(optimiser.anchor_loss - optimiser.anchor.square().sum())
+        )
 
-    runs = [_Run(0, guess, guess.new_zeros(len(FIELDS) * npix * npix, dtype=torch.float64)) for guess in guesses]
-    leaders = []
+    flat = guesses[0].new_zeros(len(FIELDS) * npix * npix, dtype=torch.float64)
+    runs, widest = [_Run(guess, flat) for guess in guesses], []
     for problem.floor in FLOORS:
-        runs = sorted(map(descend, runs), key=lambda run: run.loss)[: 2 if problem.floor <= 0.02 else None]
-        leaders.append(runs[0])
+        runs = sorted(map(descend, runs), key=lambda run: run.loss)
+        widest += [run for run in runs if run.guess is guesses[0]]
+        runs = runs[: 2 if problem.floor <= 0.02 else None]
         chi2 = problem.settle(problem.transform(image_of(runs[0])))
         progress.advance(chi2=chi2)
         if chi2 > POOR_CHI2:
             break
-    trusted = not may_move or problem.floor < 0.01 or (problem.floor == 0.01 and chi2 < 1.5)
-    leader = leaders[-1] if trusted else leaders[max(len(leaders) - 3, 0)]
-    image = image_of(leader)
+    if not may_move or problem.floor < 0.01 or (problem.floor == 0.01 and chi2 < 1.5):
+        problem.floor /= 2
+        return [Beginning(image_of(runs[0]), image_of(runs[0]))], True
+
+    chosen = [widest[max(len(widest) - (3 if problem.exact else 2), 0)]]
+    if not problem.exact:
+        # Free phases let each frame slide, and a still fit slides them all onto the brightest moving feature.
+        # A round image cannot, so it keeps the frames in place. Filled and hollow ones differ in the signs of their
+        # visibilities, which descent does not change, so both are tried.
+        floor, hollow = problem.floor, (guesses[0] - 0.9 * guesses[-1]).clamp_min(guesses[0].min())
+        for guess in (guesses[0], hollow):
+            chosen.append(_Run(guess, flat, round=True))
+            for problem.floor in (FLOORS[0], 2 * floor):
+                chosen[-1] = descend(chosen[-1])
     problem.floor /= 2
-    problem.settle(problem.transform(image))
-    return image if trusted else (image + leader.guess / leader.guess.sum()) / 2, trusted
+    disk = guesses[0] / guesses[0].sum()
+    return [Beginning(image_of(run), (image_of(run) + disk) / 2) for run in chosen], False
