@@ -122,3 +122,15 @@ def test_ctrl_c_during_the_search_keeps_its_best_model(monkeypatch):
     result = quiet_fit(observation(), recipe="fast", modes=None, gains=False)
     assert result.provenance["interrupted"] and result.posterior is None
     assert result.movie().sum(["y", "x"]).mean() == pytest.approx(abs(observation().vis).max(), rel=0.2)
+
+
+def test_the_fast_recipe_resumes_its_refinement(steps_taken, tmp_path):
+    def run(**options):
+        return quiet_fit(observation(gains=True), recipe=nd.Recipe(steps=20, posterior_draws=2), modes=0, **options)
+
+    unbroken, steps_taken.interrupt_at = run(), 4
+    assert run(checkpoint=tmp_path / "checkpoint").provenance["interrupted"]
+    steps_taken.clear()
+    resumed = run(checkpoint=tmp_path / "checkpoint", resume=True)
+    assert steps_taken[0] == 5 and resumed.std().identical(unbroken.std())
+    assert_same_fit(resumed, unbroken)
