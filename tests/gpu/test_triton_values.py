@@ -83,6 +83,6 @@ def test_the_audit_would_notice_tf32(monkeypatch):
 def test_the_audit_would_notice_a_wrong_launch(programs, rows, fault):
     from ndmd_fast.kernels.triton.synthesis_kernels import matrix_product
 
-    arguments = torch.ones(40, 1), torch.ones(1, 1), torch.empty(1, 40, 1), rows, 1, 1
+    tensors = torch.ones(40, 1), torch.ones(1, 1), torch.empty(1, 40, 1)
     with pytest.raises(Exception, match=fault):
-        matrix_product(lambda tile: (programs, 1), *arguments)
+        matrix_product(lambda tile: (programs, 1), tensors, (rows, 1, 1))

@@ -4,7 +4,6 @@ It runs one program at a time, reads any address, and multiplies in full float32
 """
 
 import numpy as np
-import torch
 
 
 def _tf32(values, *, rounded):
@@ -25,8 +24,8 @@ def tensor_core_product(left, right, precision):
 class _Launch:
     """The addresses that one launch touches."""
 
-    def __init__(self, arguments):
-        self.tensors = [item for item in arguments if isinstance(item, torch.Tensor)]
+    def __init__(self, tensors):
+        self.tensors = tensors
         assert all(tensor.is_contiguous() for tensor in self.tensors)
         self.read, self.writes, self.patched_modules = set(), {}, set()
 
@@ -62,10 +61,10 @@ def install(monkeypatch):
     call, load, store = Kernel.__call__, InterpreterBuilder.create_masked_load, InterpreterBuilder.create_masked_store
     call_inlined, launches = InterpretedFunction.__call__, []
 
-    def audited_call(kernel, grid, *arguments):
+    def audited_call(kernel, grid, tensors, sizes):
         assert all(0 < length < 2**16 for length in grid(kernel.configs[0].kwargs))
-        launches.append(_Launch(arguments))
-        call(kernel, grid, *arguments)
+        launches.append(_Launch(tensors))
+        call(kernel, grid, tensors, sizes)
         launches.pop().check_owners()
 
     def audited_load(builder, pointers, mask, *rest):

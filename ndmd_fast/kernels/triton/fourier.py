@@ -32,7 +32,7 @@ def nudft_forward(frames: Tensor, tables: list[Tensor], rows: int) -> Tensor:
     count, npix, _ = frames.shape
     partials = frames.new_empty(blocks(npix, _TILE), rows, dtype=torch.complex64)
     grid = _forward_grid(count, npix, rows)
-    kernels.nudft_forward(grid, frames, *tables, torch.view_as_real(partials), count, npix, rows)
+    kernels.nudft_forward(grid, [frames, *tables, torch.view_as_real(partials)], (count, npix, rows))
     return add_up(partials)
 
 
@@ -42,7 +42,8 @@ def nudft_backward(grad_vis: Tensor, tables: list[Tensor], frames: int, npix: in
     across = blocks(npix, _TILE)
     kernels.nudft_adjoint(
         lambda tile: (blocks(frames, tile["FRAMES"]), across, across),
-        *(torch.view_as_real(grad_vis), *tables, grad_frames, frames, npix),
+        [torch.view_as_real(grad_vis), *tables, grad_frames],
+        (frames, npix),
     )
     return grad_frames
 
@@ -54,7 +55,8 @@ def modal_forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: i
     vis, negativity = modes.new_empty(strips, rows, dtype=torch.complex64), modes.new_empty(strips, frames)
     kernels.modal_forward(
         _forward_grid(frames, npix, rows),
-        *(modes, dynamics, *tables, torch.view_as_real(vis), negativity, frames, components, npix, rows),
+        [modes, dynamics, *tables, torch.view_as_real(vis), negativity],
+        (frames, components, npix, rows),
     )
     return add_up(vis), negativity.sum()
 
@@ -69,7 +71,7 @@ def modal_backward(
     grad_modes, grad_dynamics = modes.new_empty(splits, *modes.shape), modes.new_empty(squares, *dynamics.shape)
     kernels.modal_backward(
         lambda tile: (squares, component_blocks, splits),
-        *(torch.view_as_real(grad_vis), grad_negativity, modes, dynamics, *tables),
-        *(grad_modes, grad_dynamics, frames, components, npix),
+        [torch.view_as_real(grad_vis), grad_negativity, modes, dynamics, *tables, grad_modes, grad_dynamics],
+        (frames, components, npix),
     )
     return add_up(grad_modes), add_up(grad_dynamics)

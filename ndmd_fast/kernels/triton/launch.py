@@ -67,14 +67,14 @@ class Kernel:
         self.jitted = triton.jit(function, do_not_specialize=run_time, do_not_specialize_on_alignment=run_time)
         self._tuned = triton.autotune(self.configs, key=list(key), do_bench=_time_briefly)(self.jitted)
 
-    def __call__(self, grid: Grid, first: Tensor, *others: Tensor | int) -> None:
+    def __call__(self, grid: Grid, tensors: Sequence[Tensor], sizes: Sequence[int]) -> None:
         """Queue the kernel on torch's current stream. All tensors are contiguous."""
         launcher, options = self._tuned, {}
         # Configurations sum in different orders, so a tuned choice can change the last bits from run to run.
         if _pinned or INTERPRETED or torch.are_deterministic_algorithms_enabled():
             launcher, options = self.jitted, self.configs[_pinned[-1] if _pinned else 0].all_kwargs()
-        with torch.cuda.device_of(first):  # Triton launches on the current device, wherever the data are.
-            launcher[grid](first, *others, **options, enable_fp_fusion=True)
+        with torch.cuda.device_of(tensors[0]):  # Triton launches on the current device, wherever the data are.
+            launcher[grid](*tensors, *sizes, **options, enable_fp_fusion=True)
 
 
 def kernel(*configs: triton.Config, key: Sequence[str]) -> Callable[[Callable[..., None]], Kernel]:

@@ -17,7 +17,8 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     partials = left.new_empty(splits, rows, columns)
     kernels.matrix_product(
         lambda tile: (blocks(rows, tile["ROWS"]) * blocks(columns, tile["COLUMNS"]), splits),
-        *(left.contiguous(), right.contiguous(), partials, rows, inners, columns),
+        [left.contiguous(), right.contiguous(), partials],
+        (rows, inners, columns),
     )
     return add_up(partials)
 
@@ -48,7 +49,8 @@ def samples_forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows:
     values = modes.new_empty(rows)
     kernels.sample_products(
         lambda tile: (max(1, blocks(rows, tile["SAMPLES"])),),
-        *(modes.T.contiguous(), dynamics, *tables[:2], values, points, len(dynamics), components, rows),
+        [modes.T.contiguous(), dynamics, *tables[:2], values],
+        (points, len(dynamics), components, rows),
     )
     return values
 
@@ -60,7 +62,8 @@ def _segment_sums(weights: Tensor, table: Tensor, table_index: Tensor, order: Te
     partials = table.new_empty(splits, segments, components)
     kernels.segment_sums(
         lambda tile: (segment_blocks, blocks(components, tile["COMPONENTS"]), splits),
-        *(weights, table, table_index, order, offsets, partials, len(table), segments, components),
+        [weights, table, table_index, order, offsets, partials],
+        (len(table), segments, components),
     )
     return add_up(partials)
 
