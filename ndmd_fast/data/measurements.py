@@ -23,12 +23,12 @@ MOST_MOVIE_VALUES = 1 << 28
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Measurements:
-    """What an instrument measured of a real-valued movie: `values ≈ operator(frames)`.
+    """What an instrument measured of a real-valued movie: `value ≈ operator(frames)`.
 
     Attributes:
         operator: A differentiable torch function, linear or not, from float32 frames (time, ny, nx) to a real or
-            complex tensor shaped like `values`. A result file cannot hold it: there it is None.
-        values: The measurements, in any shape. NaN marks an entry that was not measured.
+            complex tensor shaped like `value`. A result file cannot hold it: there it is None.
+        value: The measurements, in any shape. NaN marks an entry that was not measured.
         time: The time of each frame: numbers in any unit, or datetimes.
         shape: (ny, nx), the pixels of a frame. The result's x and y count columns and rows from 0.
         sigma: Standard deviation of each value (of each real component, if complex), or None to have it estimated.
@@ -38,7 +38,7 @@ class Measurements:
     """
 
     operator: Callable[[Any], Any] | None
-    values: np.ndarray
+    value: np.ndarray
     time: np.ndarray
     shape: tuple[int, int]
     sigma: np.ndarray | None = None
@@ -50,13 +50,13 @@ class Measurements:
     def __post_init__(self) -> None:
         if self.operator is not None and not callable(self.operator):
             raise InputError(f"operator must be a function of the frames, not {type(self.operator).__name__}")
-        values, time, shape = _values(self.values), _times(self.time), _shape(self.shape)
+        values, time, shape = _values(self.value), _times(self.time), _shape(self.shape)
         if len(time) * shape[0] * shape[1] > MOST_MOVIE_VALUES:
             raise InputError(
                 f"{len(time):,} frames of {shape[0]} × {shape[1]} pixels are more than the limit of "
                 f"{MOST_MOVIE_VALUES:,} values; fit fewer frames at a time"
             )
-        checked: dict[str, Any] = {"values": read_only(values), "time": read_only(time), "shape": shape}
+        checked: dict[str, Any] = {"value": read_only(values), "time": read_only(time), "shape": shape}
         if self.sigma is not None:
             sigma = _broadcast("sigma", self.sigma, values.shape)
             usable = np.isfinite(sigma) & (sigma > 0)
@@ -71,11 +71,11 @@ class Measurements:
             object.__setattr__(self, name, value)
 
     def __len__(self) -> int:
-        return int((~np.isnan(self.values)).sum())
+        return int((~np.isnan(self.value)).sum())
 
     def __repr__(self) -> str:
         return (
-            f"<Measurements of {self.name}: {len(self):,} {'complex' if np.iscomplexobj(self.values) else 'real'} "
+            f"<Measurements of {self.name}: {len(self):,} {'complex' if np.iscomplexobj(self.value) else 'real'} "
             f"values of {len(self.time):,} frames of {self.shape[0]} × {self.shape[1]} pixels>"
         )
 
@@ -84,8 +84,8 @@ class Measurements:
         import xarray as xr
 
         rows = {
-            "real": self.values.real,
-            "imaginary": self.values.imag if np.iscomplexobj(self.values) else None,
+            "real": self.value.real,
+            "imaginary": self.value.imag if np.iscomplexobj(self.value) else None,
             "sigma": self.sigma,
         }
         variables: dict[str, Any] = {name: ("row", row.ravel()) for name, row in rows.items() if row is not None}
@@ -93,7 +93,7 @@ class Measurements:
         if self.initial is not None:
             variables["initial"] = ("pixel", self.initial.ravel())
         fields = {
-            "values_shape": self.values.shape,
+            "values_shape": self.value.shape,
             "shape": self.shape,
             "name": self.name,
             "units": self.units,
@@ -111,7 +111,7 @@ class Measurements:
                 values = values + 1j * dataset["imaginary"].values
             for name, size in (("sigma", shape), ("initial", fields["shape"])):
                 fields[name] = dataset[name].values.reshape(size) if name in dataset else None
-            return cls(operator=None, values=values.reshape(shape), time=dataset["time"].values, **fields)
+            return cls(operator=None, value=values.reshape(shape), time=dataset["time"].values, **fields)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the dataset does not hold complete measurements: {error}") from None
 
@@ -119,12 +119,12 @@ class Measurements:
 def _values(given: Any) -> np.ndarray:
     if hasattr(given, "resolve_conj"):
         given = given.detach().cpu().resolve_conj().numpy()
-    values = np.array(as_numbers("values", given, np.complex128), ndmin=1)
+    values = np.array(as_numbers("value", given, np.complex128), ndmin=1)
     if not np.iscomplexobj(given):
         values = values.real.copy()
-    require("values", values.ravel(), ~np.isinf(values).ravel(), "finite, or NaN where not measured")
+    require("value", values.ravel(), ~np.isinf(values).ravel(), "finite, or NaN where not measured")
     if np.isnan(values).all():
-        raise InputError("there are no measurements: values is empty, or NaN throughout")
+        raise InputError("there are no measurements: value is empty, or NaN throughout")
     return values
 
 

@@ -26,7 +26,7 @@ from ndmd_fast.training.paper import paper_start
 
 def begin(data: Measurements, options: Options, progress: Progress) -> Start:
     """Fit all the values. With `holdout`, fit a second time without some of them, and score that fit on those."""
-    measured = ~np.isnan(data.values)
+    measured = ~np.isnan(data.value)
     if not options.holdout:
         return _start(data, measured, options, progress)
     out = np.zeros_like(measured)
@@ -34,12 +34,12 @@ def begin(data: Measurements, options: Options, progress: Progress) -> Start:
     start = _start(data, measured, options, progress)
     progress.offer(lambda: start)
     prediction = _predict(data, fit_quietly(partial(_start, data, measured & ~out), options, progress))[out]
-    values = data.values[out]
+    values = data.value[out]
     columns = {"index": np.flatnonzero(out), "value": values.real, "prediction": prediction.real}
     if np.iscomplexobj(values):
         columns |= {"value_imag": values.imag, "prediction_imag": prediction.imag}
     table = xr.Dataset({name: ("sample", column) for name, column in columns.items()})
-    return with_holdout(start, table, prediction - values, values - data.values[measured & ~out].mean())
+    return with_holdout(start, table, prediction - values, values - data.value[measured & ~out].mean())
 
 
 def assess(data: Measurements, options: Options, start: Start) -> Assessment:
@@ -113,5 +113,5 @@ def _predict(data: Measurements, start: Start) -> np.ndarray:
     domain, device = start.domain, start.likelihood.times.device
     dynamics = start.model.dynamics(torch.tensor(domain.scale_time(data.time), device=device))
     movie = (dynamics @ start.likelihood.locate(start.model.modes)).unflatten(1, data.shape)
-    output = Instrument(data, ~np.isnan(data.values), device).raw(domain.value_offset + domain.value_scale * movie)
-    return output.numpy(force=True).astype(data.values.dtype).reshape(data.values.shape)
+    output = Instrument(data, ~np.isnan(data.value), device).raw(domain.value_offset + domain.value_scale * movie)
+    return output.numpy(force=True).astype(data.value.dtype).reshape(data.value.shape)

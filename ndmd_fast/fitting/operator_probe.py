@@ -19,14 +19,14 @@ def as_real(values: np.ndarray) -> np.ndarray:
 
 
 class Instrument:
-    """The operator as a function from frames (T, ny, nx) to real numbers (N,), in the order of `values`."""
+    """The operator as a function from frames (T, ny, nx) to real numbers (N,), in the order of `value`."""
 
     def __init__(self, data: Measurements, measured: np.ndarray, device: torch.device) -> None:
-        """`measured` picks the entries of `data.values` to keep."""
-        self.data, self.device, self.is_complex = data, device, np.iscomplexobj(data.values)
+        """`measured` picks the entries of `data.value` to keep."""
+        self.data, self.device, self.is_complex = data, device, np.iscomplexobj(data.value)
         self.movie_shape = (len(data.time), *data.shape)
         self._rows = None if measured.all() else torch.tensor(np.flatnonzero(measured), device=device)
-        self.values = as_real(data.values[measured])
+        self.values = as_real(data.value[measured])
         self.sigma = None if data.sigma is None else np.repeat(data.sigma[measured], 1 + self.is_complex)
 
     def __call__(self, frames: Tensor) -> Tensor:
@@ -43,15 +43,15 @@ class Instrument:
         output = self.data.operator(frames.clone())  # it may work in place
         if not isinstance(output, Tensor):
             raise InputError(f"the operator returned {type(output).__name__}; it must return one torch tensor")
-        if (tuple(output.shape) or (1,)) != self.data.values.shape:
+        if (tuple(output.shape) or (1,)) != self.data.value.shape:
             raise InputError(
                 f"the operator turns frames of shape {self.movie_shape} into shape {tuple(output.shape)}, "
-                f"but values has shape {self.data.values.shape}"
+                f"but value has shape {self.data.value.shape}"
             )
         if output.is_complex() != self.is_complex:
             kinds = ("real", "complex")
             raise InputError(
-                f"the operator returns {kinds[output.is_complex()]} numbers, but values is {kinds[self.is_complex]}"
+                f"the operator returns {kinds[output.is_complex()]} numbers, but value is {kinds[self.is_complex]}"
             )
         return output
 

@@ -11,9 +11,6 @@ from ndmd_fast import ops
 from ndmd_fast.likelihood.gaussian import GaussianLikelihood
 from ndmd_fast.model import ModeField
 
-# Above this share of all (time, point) pairs, one dense product is quicker than a dot product for each sample.
-_DENSE_SHARE = 0.1
-
 
 @dataclass(frozen=True)
 class Points:
@@ -54,9 +51,7 @@ class SampleLikelihood(GaussianLikelihood):
         self.points, self.point_index, self.frame_index, self.backend = points, point_index, frame_index, backend
         self._arrays = (times, values, sigma)
         self._x, self._y = (torch.tensor(axis, dtype=torch.float64, device=device) for axis in (points.x, points.y))
-        self._plan, self._cells = None, torch.tensor(frame_index * len(points) + point_index, device=device)
-        if len(values) < _DENSE_SHARE * len(points) * len(times):
-            self._plan = ops.plan_samples(point_index, frame_index, len(points), len(times), device=device)
+        self._plan = ops.plan_samples(point_index, frame_index, len(points), len(times), device=device)
 
     def locate(self, field: ModeField) -> Tensor:
         if self.points.grid:
@@ -64,9 +59,7 @@ class SampleLikelihood(GaussianLikelihood):
         return field(torch.stack([self._x, self._y], dim=1))
 
     def predict(self, modes: Tensor, dynamics: Tensor) -> Tensor:
-        if self._plan is not None:
-            return ops.synthesis(modes, dynamics, self._plan, backend=self.backend)
-        return ops.synthesis(modes, dynamics, backend=self.backend).flatten().index_select(0, self._cells)
+        return ops.synthesis(modes, dynamics, self._plan, backend=self.backend)
 
     def linearise(self, modes: Tensor, dynamics: Tensor) -> tuple[Callable[[Tensor, Tensor], Tensor], Tensor]:
         return lambda modes, dynamics: self.weights * self.predict(modes, dynamics), self.weights * self.values

@@ -38,13 +38,13 @@ def to_posterior(choice: Choice, model: NeuralDMD, most: int, advance: Callable[
     count = len(draws)
     shrink = min(1, np.sqrt(_DRAW_VALUES / (count * rows * np.prod(lattice))))
     shape = (max(1, round(shrink * lattice[0])), max(1, round(shrink * lattice[1])))
-    fields = solver.problem.space.deviations(solver.mean, draws, shape, rng)
+    *fields, fitted = solver.problem.space.deviations(solver.mean, torch.cat([draws, solver.mean[None]]), shape, rng)
     variance = _temporal_variance(solver)
     mixing, unseen, _ = basis.continuation(variance)
     modes = torch.stack([_model_rows(mixing, field) for field in fields])
     if unseen.size:
         # What no observed time constrains (gaps, and the forecast) is drawn from the fit's own patterns.
-        patterns = solver.problem.space.deviations(solver.mean, solver.mean[None], shape, rng)[0, basis.sharp :]
+        patterns = fitted[basis.sharp :]
         for draw in modes:
             blend = rng.standard_normal((unseen.shape[1], len(patterns))) / np.sqrt(2 * variance[basis.sharp :].sum())
             draw += _model_rows(unseen @ blend, patterns)

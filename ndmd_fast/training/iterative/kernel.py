@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from scipy import optimize
 
-Snapshot = tuple[np.ndarray, np.ndarray]  # positions (n, D) and values (n,) of nearby sites at about one time
+Snapshot = tuple[
+    np.ndarray, np.ndarray
+]  # positions (n, D) and values (n,), of order one, of nearby sites at about one time
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ def choose_kernel(snapshots: list[Snapshot], extent: float) -> Matern:
         torch.as_tensor(np.stack([part[:size] for part in parts])) for parts in zip(*snapshots, strict=True)
     )
     values = values - values.mean(1, keepdim=True)
-    if size < 8 or float(values.abs().max()) == 0:
+    if size < 8 or float(values.abs().max()) < 1e-9:
         return Matern(0.5 * extent)
     sides = torch.stack([values, torch.ones_like(values)], dim=2)
 

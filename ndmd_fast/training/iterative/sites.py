@@ -36,6 +36,7 @@ class SiteSpace:
         covariance = torch.cat([self._covariance(part) for part in self._sites.split(_CHUNK)])
         strength, vectors = torch.linalg.eigh(covariance.mul_(self._root_weights[:, None].to(self._dtype)))
         self._strength, self._vectors = strength.flip(0).clamp(min=0), vectors.flip(1)
+        self._squares = self._vectors.square()
         self._functions = (self._vectors.T / self._root_weights.to(self._dtype)).float().contiguous()
 
     def expand(self, coefficients: torch.Tensor) -> torch.Tensor:
@@ -58,7 +59,7 @@ class SiteSpace:
         amplitude = (errors.square() / variances).mean(1).sqrt()
         cross = self._covariance(self._lattice_points(shape)) @ self._vectors
         inverse = 1 / (self._strength + nuggets[:, None])
-        unseen = (1 + len(self._sites) * nuggets[:, None] + 1 - inverse @ cross.square().T).clamp(min=0).sqrt()
+        unseen = (2 + len(self._sites) * nuggets[:, None] - inverse @ cross.square().T).clamp(min=0).sqrt()
         width = 0.5 * np.sqrt(np.prod(shape) / len(self._sites))
         texture = ndimage.gaussian_filter(
             rng.standard_normal((*draws.shape[:2], *shape), dtype=np.float32),
@@ -95,7 +96,7 @@ class SiteSpace:
     def _leave_one_out(self, rows: torch.Tensor, nuggets: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The weighted error at each site when it is predicted from the others, and its expected square."""
         inverse = 1 / (self._strength + nuggets[:, None])
-        variances = 1 / (inverse @ self._vectors.square().T)
+        variances = 1 / (inverse @ self._squares.T)
         return (rows * inverse) @ self._vectors.T * variances, variances
 
     def _covariance(self, points: torch.Tensor) -> torch.Tensor:

@@ -92,7 +92,11 @@ def _warnings(solver: Solver) -> tuple[str, ...]:
             "and look for wild values such as missing-value codes."
         )
     well_sampled = problem.count / np.prod(problem.space.shape) > 4 * problem.bank_modes
-    if len(solver.basis.bank) == problem.bank_modes < problem.clock.nyquist_modes and well_sampled and missed > 0.05:
+    if (
+        0 < len(solver.basis.bank) == problem.bank_modes < problem.clock.nyquist_modes
+        and well_sampled
+        and missed > 0.05
+    ):
         found.append(
             f"The record is too long for its time step: what changes faster than {problem.bank_modes / 1.5:.0f} "
             "cycles over the whole of it was taken for noise. Fit shorter stretches to resolve that."

@@ -117,8 +117,25 @@ class TimeBasis:
         rest = _bank_remainder(weighted, self.sharp) * np.sqrt(np.repeat(power, 2))
         seen = (np.sqrt(self.clock.weights)[:, None] * self.values[:, self.sharp :]).T @ weighted @ rest
         inverse = np.linalg.pinv(seen, rcond=1e-9)
-        mixing = np.concatenate([self.mixing[:, : self.sharp], rest @ inverse], axis=1)
-        return mixing, rest - rest @ inverse @ seen, _fade_rate(self.bank, power)
+        unseen, fade = rest - rest @ inverse @ seen, _fade_rate(self.bank, power)
+        bank = self._with_gentle_onset(rest @ inverse, unseen, power.sum(), fade)
+        return np.concatenate([self.mixing[:, : self.sharp], bank], axis=1), unseen, fade
+
+    def _with_gentle_onset(self, mixing: np.ndarray, unseen: np.ndarray, total: float, fade: float) -> np.ndarray:
+        """Use the amplitudes that no observation sees to make the fade start late, as exp(−(fade d)² / 2).
+
+        The continuation already loses what is unpredictable. A fade from the first step on would take it twice.
+        """
+        strength, vectors = np.linalg.eigh(unseen.T @ unseen)
+        kept = strength > 1e-12 * total
+        free = unseen @ (vectors[:, kept] / np.sqrt(strength[kept]))
+        times = np.linspace(0.5 - BANK_PERIOD / 2, 0.5 + BANK_PERIOD / 2, 3 * len(self.bank) + 8)
+        faded = fade * np.abs(times - times.clip(0, 1))[:, None]
+        columns = oscillations(times, 1j * self.bank)[:, 1:]
+        design = np.exp(-faded) * (columns @ free[self.sharp :])
+        wanted = (np.exp(-(faded**2) / 2) - np.exp(-faded)) * (columns @ mixing[self.sharp :])
+        ridge = 0.01 * len(times) * np.eye(design.shape[1])
+        return mixing + free @ np.linalg.solve(design.T @ design + ridge, design.T @ wanted)
 
 
 def _orthonormal_lines(weighted: np.ndarray) -> np.ndarray:

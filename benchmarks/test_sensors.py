@@ -1,0 +1,82 @@
+"""Whole default fits of point samples: the paper's waves, and its weather size on a simulated field."""
+
+import numpy as np
+import pytest
+from memory import peak_megabytes
+
+import ndmd_fast as nd
+
+HOURS = np.arange(168.0)
+
+
+def rmse(found, truth):
+    return float(np.sqrt(np.mean((np.asarray(found) - truth) ** 2)))
+
+
+def weather(longitude, latitude):
+    """(hours, places) of a random field with a power-law spectrum that drifts east, of standard deviation 3."""
+    rng = np.random.default_rng(0)
+    wavenumber = np.geomspace(0.08, 4, 600)  # radians a degree
+    east, north = wavenumber * np.exp(2j * np.pi * rng.random(600)).view(float).reshape(-1, 2).T
+    omega = 0.3 * east + 0.15 * wavenumber**0.5 * rng.normal(size=600)
+    amplitude = wavenumber**-0.7 * np.exp(2j * np.pi * rng.random(600))
+    waves = np.exp(1j * (np.outer(east, longitude * np.cos(np.radians(latitude))) + np.outer(north, latitude)))
+    return 6 + 3 * 2**0.5 * (np.exp(-1j * np.outer(HOURS, omega)) * amplitude @ waves).real / np.linalg.norm(amplitude)
+
+
+def stations(count):
+    """Noisy readings over North America, from stations that crowd around towns as real ones do."""
+    rng = np.random.default_rng(1)
+    sites = rng.uniform([-130, 20], [-60, 60], (count, 2))
+    towns = rng.uniform([-122, 28], [-70, 50], (40, 2))
+    sites[: count // 2] = towns[rng.integers(40, size=count // 2)] + rng.normal(size=(count // 2, 2))
+    value = weather(*sites.T) + 0.5 * rng.normal(size=(len(HOURS), count))
+    return nd.Samples(x=sites[:, 0], y=sites[:, 1], time=HOURS[:, None], value=value, geographic=True)
+
+
+def fit_weather(data, most_error):
+    x, y = np.linspace(-125, -65, 60), np.linspace(25, 55, 30)
+    movie = nd.fit(data, progress=False).movie(HOURS, x=x, y=y)
+    error = rmse(movie, weather(*(axis.ravel() for axis in np.meshgrid(x, y))).reshape(movie.shape))
+    assert error < most_error, error
+    return error
+
+
+@pytest.mark.parametrize(
+    ("name", "wavenumbers", "share", "most_error"),
+    [
+        ("slow waves", [(1, 2), (3, 4), (4, 1)], 0.1, 0.0036),
+        pytest.param("fast waves", [(10, 12), (13, 15), (16, 14)], 0.4, 0.014, marks=pytest.mark.full),
+    ],
+)
+def test_waves(measure, ledger, name, wavenumbers, share, most_error):
+    axis, times = np.linspace(0, 1, 96), np.linspace(0, 1, 25)
+    t, y, x = np.meshgrid(times, axis, axis, indexing="ij")
+    truth = sum(
+        np.sin(m * np.pi * x) * np.sin(n * np.pi * y) * np.cos(np.pi * np.hypot(m, n) * t) for m, n in wavenumbers
+    )
+    seen = np.random.default_rng(0).random(t.shape) < share
+    data = nd.Samples(x=x[seen], y=y[seen], time=t[seen], value=truth[seen])
+    result = measure(name, "fit", lambda: nd.fit(data, progress=False), rounds=1)
+    error = rmse(result.movie(times, x=axis, y=axis), truth)
+    assert error < most_error
+    detail = f"{len(data):,} samples, RMSE {error:.2g}"
+    ledger.add(f"fit of {name}", ledger.seconds[name]["fit"], "s", at_most=60, detail=detail)
+
+
+def test_a_week_at_200_stations(measure, ledger):
+    data = stations(200)
+    error = measure("200 stations", "fit", lambda: fit_weather(data, 1.1), rounds=1)
+    seconds = ledger.seconds["200 stations"]["fit"]
+    ledger.add("fit of 200 stations × 168 hours", seconds, "s", at_most=60, detail=f"RMSE {error:.2g} of 3")
+
+
+@pytest.mark.full
+def test_a_week_at_5000_stations(measure, ledger):
+    def run():
+        return peak_megabytes("", "from test_sensors import *; fit_weather(stations(5000), 0.35)")
+
+    megabytes = measure("5,000 stations", "fit", run, rounds=1)
+    what, detail = "5,000 stations × 168 hours", "a whole fresh process, imports included"
+    ledger.add(f"fit of {what}", ledger.seconds["5,000 stations"]["fit"], "s", at_most=300, detail=detail)
+    ledger.add(f"peak memory at {what}", megabytes, "MB", at_most=4000, detail=detail)
