@@ -22,6 +22,7 @@ SIZES = {
     "ngEHT+ × 10 frames": Size(100, 970, 157),
     "ngEHT+ × 10 rows": Size(100, 97, 1570),
     "256²": Size(256, 97, 157),
+    "256², 5,000 rows a frame": Size(256, 4, 5000),
     "search grid": Size(32, 97, 21),
 }
 

@@ -42,6 +42,8 @@ def contests():
             # The dense matrix would take 8 GB or more at the large sizes, and each compilation takes seconds.
             if (method in (DENSE, DENSE_REAL, COMPILED) and name not in PAPER_SIZES) or contender == f"{FINUFFT} (GPU)":
                 continue
+            if method == SEPARABLE and "× 10" in name:  # slow to run, and close to the reference there
+                continue
             scaling = contender in OURS and name.startswith("ngEHT+") and op == "modal_visibilities"
             quick = scaling or (name == "ngEHT+" if method == COMPILED else name in PAPER_SIZES)
             yield pytest.param(op, name, contender, marks=[] if quick else pytest.mark.full)
