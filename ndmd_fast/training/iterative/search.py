@@ -82,13 +82,13 @@ def _settle(solver: Solver, report: Report, rounds: int = 12) -> Solver:
     """Alternate solving and learning until neither the noise nor the held-out error moves."""
     solver.solve(_ITERATIONS)
     error = _error(solver)
-    for _ in range(rounds if solver.problem.observations.linear else 2 * rounds):
+    for number in range(rounds if solver.problem.observations.linear else 2 * rounds):
         noise, previous = solver.noise, error
         solver.learn(_ITERATIONS)
         solver.solve(_ITERATIONS)
         report(solver)
         error = _error(solver)
-        settled = error > 0.98 * previous and solver.noise > 0.85 * noise
+        settled = number >= min(rounds, 5) - 1 and error > 0.98 * previous and solver.noise > 0.85 * noise
         if settled or error < 5 * lines.NEGLIGIBLE * solver.motion:
             break
     return solver
@@ -129,19 +129,26 @@ class _Contest:
     def _free_winner(self) -> Solver:
         most = min(_MOST_LINES, (len(self.complete) - 1) // 3)
         rates = lines.find_lines(self.series, NO_LINES, most)
-        if self.series.unexplained(rates) < 0.1 or len(rates) < most:
-            sharp = self._lines_only(rates, most)
-            if _error(sharp) < 1.5 * _error(self.broadband) or _no_worse(sharp, self.broadband):
-                sharp = self._merged(sharp)
-            rates, coherent = sharp.basis.lines, self._coherent(sharp)
-            if _no_worse(sharp, self.broadband) and (coherent or len(rates) <= most // 3):
-                return sharp
-            if coherent and len(rates):
-                return self._with_bank(rates, len(self.complete.bank))
+        if (self.series.unexplained(rates) < 0.1 or len(rates) < most) and (sharp := self._if_sharp(rates, most)):
+            return sharp
         rates = lines.prominent_lines(self.series)
-        if len(rates) and _no_worse(both := self._with_bank(rates, len(self.complete.bank)), self.broadband):
-            return both
-        return self.broadband
+        if not len(rates):
+            return self.broadband
+        # Where the bank filled long gaps badly, the first search found its errors. Start again from what is sure.
+        if self.series.unexplained(rates) < 0.4 and (sharp := self._if_sharp(rates[:most], most)):
+            return sharp
+        both = self._with_bank(rates, len(self.complete.bank))
+        return both if _no_worse(both, self.broadband) else self.broadband
+
+    def _if_sharp(self, rates: np.ndarray, most: int) -> Solver | None:
+        """Lines alone if they suffice; lines and the bank if they carry nearly all the motion; or else None."""
+        sharp = self._lines_only(rates, most)
+        if _error(sharp) < 1.5 * _error(self.broadband) or _no_worse(sharp, self.broadband):
+            sharp = self._merged(sharp)
+        rates, coherent = sharp.basis.lines, self._coherent(sharp)
+        if _no_worse(sharp, self.broadband) and (coherent or len(rates) <= most // 3):
+            return sharp
+        return self._with_bank(rates, len(self.complete.bank)) if coherent and len(rates) else None
 
     def _lines_only(self, rates: np.ndarray, most: int, start: Solver | None = None) -> Solver:
         """Alternate the search for lines with the solve. Each sharpens the other's view of the data."""
