@@ -6,6 +6,7 @@ import numpy as np
 
 from ndmd_fast.fitting.data_types import Assessment
 from ndmd_fast.fitting.imaging import Imaging
+from ndmd_fast.fitting.imaging_scales import detected_fringe_uas
 from ndmd_fast.likelihood.flux import Flux
 
 _POOR_CHI2 = 2.0
@@ -28,9 +29,9 @@ def advise(imaging: Imaging, assessment: Assessment, mean_image: np.ndarray) -> 
             f"Reduced χ² is only {chi2:.2g}: σ is far larger than the scatter of the data, so the image is smoother "
             "and its error bars wider than they need be. Inflate σ less, or check the file's weights."
         )
-    if pixel_uas > imaging.beam_uas / 2:
+    if pixel_uas > (fringe_uas := detected_fringe_uas(imaging)) / 2:
         yield (
-            f"Pixels of {pixel_uas:.3g} µas are too coarse for fringes of {imaging.beam_uas:.3g} µas. "
+            f"Pixels of {pixel_uas:.3g} µas are too coarse for fringes of {fringe_uas:.3g} µas. "
             "Lower fov_uas=, raise the recipe's npix=, or drop the longest baselines."
         )
     if notes["fov_uas"] < imaging.beam_uas:

@@ -29,8 +29,9 @@ def search(imaging: Imaging, progress: Progress) -> Start:
     scales = Scales.of(imaging)
     likelihood = imaging.likelihood(imaging.domain(scales.fov_uas, scales.npix))
     reach = np.maximum(abs(likelihood.plan.u_cycles_per_pixel), abs(likelihood.plan.v_cycles_per_pixel))
-    if reach.min() < _GRID_REACH:
-        likelihood.sigma += torch.tensor((reach > _GRID_REACH) * imaging.flux.mean_jy, device=options.device)
+    if reach.min() < _GRID_REACH < reach.max():  # those rows are given no weight, but still count in χ²
+        likelihood.in_band = torch.tensor(reach <= _GRID_REACH, device=options.device)
+        likelihood.sigma += 10 * imaging.flux.mean_jy * ~likelihood.in_band
     problem = _linearisable(imaging, likelihood)
     steps = np.diff(likelihood.times.cpu().numpy())
     band = np.pi / max(np.median(steps), 1e-3) if len(steps) else 0.0
@@ -79,6 +80,9 @@ def _start(
     patches = image.numel() / (2 * np.pi * finder.length**2)
     likelihood.negativity_weight = recipe.negativity * patches / (_NEGATIVE_SHARE * peak) ** 2
 
+    # A flux that is not given rests on the amplitude gains of a few stations, and is as uncertain as one of them.
+    flux_error = float(np.median(imaging.amplitude_prior)) * (imaging.solves_gains and imaging.options.flux is None)
+    draws = recipe.posterior_draws, imaging.options.seed
     steps = _STEPS if recipe.steps is None else recipe.steps
     return Start(
         model=model,
@@ -86,9 +90,7 @@ def _start(
         domain=domain,
         schedule=Schedule(steps=steps, method="lbfgs", tolerance=1.0, patience=10),
         penalty=model.modes.penalty,
-        posterior=partial(
-            draw_posterior, solution, model.modes, finder.choices.smooth, recipe.posterior_draws, imaging.options.seed
-        ),
+        posterior=partial(draw_posterior, solution, model.modes, finder.choices.smooth, flux_error, *draws),
         notes={
             "motion": solution.hypothesis.kind,
             "rotation_prior": bool(solution.atoms.basis.pairs),

@@ -12,11 +12,12 @@ from ndmd_fast.data import Visibilities
 from ndmd_fast.fitting.data_types import Assessment
 from ndmd_fast.fitting.imaging import Imaging
 from ndmd_fast.fitting.imaging_advice import advise
+from ndmd_fast.fitting.imaging_scales import Scales
 from ndmd_fast.fitting.options import Options
 from ndmd_fast.likelihood.gains import MarginalGains
 from ndmd_fast.likelihood.rows import Rows
 from ndmd_fast.likelihood.terms import TERM_NAMES, plain_term
-from ndmd_fast.likelihood.visibilities import RADIANS_PER_UAS, VisibilityLikelihood
+from ndmd_fast.likelihood.visibilities import VisibilityLikelihood
 from ndmd_fast.model import Domain
 from ndmd_fast.result.labels import time_coordinate
 from ndmd_fast.training import Progress, Start
@@ -31,19 +32,9 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
         from ndmd_fast.fitting.imaging_search import search
 
         return search(imaging, progress)
-    domain = imaging.domain(options.fov_uas or _generous_fov_uas(imaging), recipe.npix or 64)
+    domain = imaging.domain(options.fov_uas or Scales.of(imaging).fov_uas, recipe.npix or 64)
     likelihood = imaging.likelihood(domain).requires_grad_(False)  # the paper's gains have no constant offsets
     return paper_start(likelihood, domain, recipe, modes=imaging.modes, seed=options.seed, progress=progress)
-
-
-def _generous_fov_uas(imaging: Imaging) -> float:
-    """Three times the width of the Gaussian that the shortest resolving baselines suggest, and 4 to 16 beams."""
-    length, share = np.hypot(imaging.data.u, imaging.data.v), np.abs(imaging.data.vis) / imaging.flux.mean_jy
-    resolving = np.flatnonzero((share < 0.6) & (length > 0.04 * length.max()))
-    shortest = resolving[np.argsort(length[resolving])[: len(resolving) // 20 + 1]]
-    widths = 2 * np.sqrt(-np.log(2) * np.log(share[shortest].clip(0.05))) / (np.pi * length[shortest])
-    width_uas = np.median(widths) / RADIANS_PER_UAS if len(shortest) else 0.0
-    return float(np.clip(3 * width_uas, 4 * imaging.beam_uas, 16 * imaging.beam_uas))
 
 
 def assess(data: Visibilities, options: Options, start: Start) -> Assessment:

@@ -3,7 +3,7 @@
 This is all that the spectrum search knows of the data. Its images sum to about one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -21,6 +21,7 @@ class FrameGrams:
     gram: Tensor  # (T, columns, columns) float64
     projection: Tensor  # (T, columns)
     energy: float
+    memo: list[Tensor] = field(default_factory=list, repr=False)  # for the solver's own use
 
     @cached_property
     def total(self) -> Tensor:

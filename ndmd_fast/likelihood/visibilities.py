@@ -26,6 +26,7 @@ class VisibilityLikelihood(Likelihood):
 
     These may be changed between runs of the trainer, as may the tensors of `priors`:
         sigma: (N,) the noise in Jy.
+        in_band: (N,) False where a band-limited model is zero, although its grid would alias something there.
         noise_floor_jy: added to `sigma` in quadrature.
         negativity_weight: multiplies Σ over frames of the mean of min(frame, 0)², in the model's units.
         flux_pin: a fixed flux makes the data blind to the model's overall size, which a prior would then shrink
@@ -59,6 +60,7 @@ class VisibilityLikelihood(Likelihood):
         self.rows, self.times, self.flux, self.share = rows, times, flux, share
         self.plan = ops.plan_fourier(rows.u * pixel, rows.v * pixel, rows.frame_offsets, npix, device=device)
         self.sigma = torch.tensor(rows.sigma, device=device)
+        self.in_band: Tensor | None = None
         self._curve = torch.tensor(flux.curve_jy / self.domain.value_scale, dtype=torch.float32, device=device)
         self._frame_weights = torch.tensor(flux.weights, dtype=torch.float32, device=device)
         self.terms = {name: self._term(name) for name in self.weights}
@@ -104,6 +106,8 @@ class VisibilityLikelihood(Likelihood):
             dynamics = dynamics / total
         visibilities, negativity = ops.modal_visibilities(modes, dynamics, self.plan, backend=self.backend)
         pixels = len(self.axis) ** 2
+        if self.in_band is not None:
+            visibilities = visibilities * self.in_band
         return visibilities * (self.domain.value_scale / pixels), negativity / pixels, total
 
     def split(self, count: int) -> list[Likelihood]:

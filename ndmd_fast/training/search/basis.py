@@ -52,15 +52,12 @@ class Basis:
         index[sines] -= self.pairs
         return index
 
-    def to_complex(self, responses: Tensor, dim: int = -1) -> Tensor:
-        """Turn a linear response to each real function into the response to each complex one."""
-        result = responses.to(torch.complex128, copy=True)
-        cosine, sine = (result.movedim(dim, -1)[..., part] for part in self._slices())
-        turned = sine * (1j / math.sqrt(2))
-        cosine /= math.sqrt(2)
-        torch.sub(cosine, turned, out=sine)
-        cosine += turned
-        return result
+    def make_complex(self, responses: Tensor, dim: int = -1) -> Tensor:
+        """Turn a linear response to each real function into the response to each complex one, in place."""
+        cosine, sine = (responses.movedim(dim, -1)[..., part] for part in self._slices())
+        cosine.add_(sine, alpha=1j).mul_(1 / math.sqrt(2))
+        torch.add(cosine, sine, alpha=-1j * math.sqrt(2), out=sine)
+        return responses
 
     def to_real(self, weights: Tensor) -> Tensor:
         """Turn weights (..., columns) of the complex functions into weights of the real ones."""

@@ -15,8 +15,9 @@ SMOOTH_WIDENING, ROUGH_WIDENING = 1.1, 1.5
 
 @torch.no_grad()
 def draw_posterior(
-    solution: Solution, modes: SolvedModes, smooth: bool, draws: int, seed: int, model: NeuralDMD
+    solution: Solution, modes: SolvedModes, smooth: bool, flux_error: float, draws: int, seed: int, model: NeuralDMD
 ) -> Posterior | None:
+    """`flux_error` is the relative error of the whole movie's scale, which the solve takes as known."""
     if not draws:
         return None
     atoms, grams, hypothesis, generator = (
@@ -39,5 +40,6 @@ def draw_posterior(
         half -= torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
     change = torch.linalg.solve_triangular(solution.factor.T, half, upper=True).T
     fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]
-    deviations = modes.rows(fitted + change, omega + omega_change).sub_(modes.rows(fitted, omega))
+    scales = torch.from_numpy(generator.lognormal(0, flux_error, (draws, 1))).to(half)
+    deviations = modes.rows(scales * (fitted + change), omega + omega_change).sub_(modes.rows(fitted, omega))
     return Posterior(deviations, omega_change[:, 1:], torch.zeros_like(omega_change[:, 1:]))

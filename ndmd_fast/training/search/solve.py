@@ -15,6 +15,7 @@ from ndmd_fast.likelihood.linearised import FrameGrams
 from ndmd_fast.training.search.basis import Basis
 from ndmd_fast.training.search.hypothesis import Hypothesis
 
+_TICKS_PER_RADIAN = 2**30  # beats closer than a tick are the same
 FAINTEST_ATOM = 0.1  # squared signal-to-noise that an atom would have at its prior deviation
 
 
@@ -49,7 +50,7 @@ class Atoms:
     def project(self, per_frame: Tensor, times: Tensor) -> Tensor:
         """The adjoint of unknowns -> trajectories."""
         waves = self.waves(times).T
-        table = self.basis.to_complex(torch.complex(waves.real @ per_frame, waves.imag @ per_frame))
+        table = self.basis.make_complex(torch.complex(waves.real @ per_frame, waves.imag @ per_frame))
         return torch.view_as_real((table[..., self.mode, self.column] * self.deviation).conj_physical()).flatten(-2)
 
 
@@ -127,12 +128,7 @@ def _normal_matrix(grams: FrameGrams, atoms: Atoms) -> Tensor:
     omega, columns = atoms.omega[present], atoms.columns
     beats = torch.stack([omega - omega[:, None], omega + omega[:, None]])
     # An even bank has few distinct beats, and a negative beat is the conjugate of a positive one.
-    distinct, slot = (beats.abs() * 2**30).round().unique(return_inverse=True)
-    phase = (distinct / 2**30)[:, None] * (grams.times - 0.5)
-    sums = (torch.cat([phase.cos(), phase.sin()]) @ grams.gram.flatten(1)).view(2, -1, columns, columns)
-    table = torch.complex(*sums)
-    if atoms.basis.pairs:
-        table = atoms.basis.to_complex(atoms.basis.to_complex(table, 1), 2)
+    table, slot = _beat_sums(grams, atoms.basis, beats.abs())
 
     column, conjugate = atoms.column, atoms.basis.conjugates(columns)[atoms.column]
     precision = grams.gram.new_empty(len(atoms), 2, len(atoms), 2)
@@ -155,6 +151,25 @@ def _normal_matrix(grams: FrameGrams, atoms: Atoms) -> Tensor:
     matrix = precision.view(2 * len(atoms), -1)
     matrix.diagonal().add_(1)
     return matrix
+
+
+def _beat_sums(grams: FrameGrams, basis: Basis, beats: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ_t exp(iν(t − ½)) gram_t between the complex functions, for each distinct beat ν; and each beat's place in it.
+
+    Tuning a bank changes no frequency, so the last table is kept with the Gram matrices.
+    """
+    ticks = (beats * _TICKS_PER_RADIAN).round()
+    if not grams.memo or not torch.isin(ticks, grams.memo[0]).all():
+        grams.memo.clear()
+        distinct = ticks.unique()
+        table = grams.gram.new_empty(len(distinct), *grams.gram.shape[1:], dtype=torch.complex128)
+        for part, rates in zip(table.split(64), (distinct / _TICKS_PER_RADIAN).split(64), strict=True):
+            phase = rates[:, None] * (grams.times - 0.5)
+            sums = torch.cat([phase.cos(), phase.sin()]) @ grams.gram.flatten(1)
+            torch.complex(*sums.view(2, *part.shape), out=part)
+            basis.make_complex(basis.make_complex(part, 1), 2)
+        grams.memo.extend([distinct, table])
+    return grams.memo[1], torch.searchsorted(grams.memo[0], ticks)
 
 
 def _factorise(precision: Tensor) -> Tensor:
