@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 
 from ndmd_fast import analysis, simulate
 from ndmd_fast.cli.console import print_facts, protect_inputs, refuse_existing
@@ -27,7 +28,7 @@ def run(args: Namespace) -> int:
     refuse_existing(*outputs, folder / OBSERVATION, overwrite=args.overwrite)
     scene = simulate.ring_with_spot(omega=2 * math.pi * 60 / _ORBIT_MINUTES)
     data = simulate.observe(scene, array=args.array, gains=args.gains, seed=args.seed)
-    simulate.write_uvfits(data, folder / OBSERVATION, overwrite=True)
+    simulate.write_uvfits(replace(data, source="Simulated ring"), folder / OBSERVATION, overwrite=True)
     print(f"Simulated a {scene.name}, observed by {args.array}" + " with unknown gains" * args.gains)
 
     settings = {"fov_uas": _FOV_UAS, "gains": args.gains, "seed": args.seed}
@@ -41,9 +42,8 @@ def run(args: Namespace) -> int:
     true_frames, frames = view.arrange(truth), view.arrange(movie)
     scale = colour_scale(true_frames, is_sky=True)
     write_comparison(view, true_frames, frames, folder / FIGURE)
-    film_of(view, Reel("Truth", true_frames, scale), Reel("Reconstruction", frames, scale)).write_gif(
-        folder / ANIMATION
-    )
+    film = film_of(view, Reel("Truth", true_frames, scale), Reel("Reconstruction", frames, scale))
+    film.every(2).write_gif(folder / ANIMATION)
 
     errors, omega = analysis.normalised_error(movie, truth), result.spectrum["omega"].values
     found = f"{2 * math.pi * 60 / omega[0]:.1f} min" if len(omega) else "none found"
@@ -51,8 +51,8 @@ def run(args: Namespace) -> int:
     print_facts(
         {
             "strongest period": f"{found}; the spot orbits in {_ORBIT_MINUTES:.1f} min",
-            "error against truth": f"{errors[: view.observed].mean():.3f} while observed, "
-            f"{errors[view.observed :].mean():.3f} in the {_FORECAST_HOURS} h forecast (relative squared error)",
+            "error against truth": f"{errors[: view.observed].mean():.2g} while observed, "
+            f"{errors[view.observed :].mean():.2g} in the {_FORECAST_HOURS} h forecast (relative squared error)",
             "look at": f"{folder / FIGURE}, {folder / ANIMATION} and {folder / REPORT}",
         }
     )

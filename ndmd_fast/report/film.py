@@ -18,6 +18,7 @@ from ndmd_fast.result.screen import ColourScale, Screen
 
 _LEVELS = 208  # of a GIF's 256 colours; the rest are for text
 _FRAME_MILLISECONDS = 70
+GIF_DPI = 90
 _FOOTER_PIXELS = 40
 _PREVIEW_PIXELS, _PREVIEW_FRAMES = 160, 48
 
@@ -48,6 +49,10 @@ class Film(NamedTuple):
     times: np.ndarray
     forecast: np.ndarray
 
+    def every(self, stride: int) -> "Film":
+        reels = [reel._replace(frames=reel.frames[::stride]) for reel in self.reels]
+        return Film(self.screen, reels, self.times[::stride], self.forecast[::stride])
+
     def backdrop(self, dpi: int) -> tuple[Image.Image, list[tuple[int, int, int, int]]]:
         """The axes, and the box (left, top, right, bottom) in pixels that each reel plays in."""
         shared = len({reel.scale for reel in self.reels}) == 1
@@ -71,11 +76,11 @@ class Film(NamedTuple):
     def write_gif(self, path: str | os.PathLike[str]) -> None:
         """The reels must share a colour map."""
         with style.drawing():
-            backdrop, boxes = self.backdrop(100)
+            backdrop, boxes = self.backdrop(GIF_DPI)
         palette = np.concatenate([self.reels[0].palette(), _fade(style.INK, 32), _fade(style.FORECAST, 16)])
         stage = Image.new("L", (backdrop.width, backdrop.height + _FOOTER_PIXELS))
         stage.paste(_nearest(backdrop, palette))
-        font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 14)
+        font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 13)
         pictures = []
         for frame in range(len(self.times)):
             picture = stage.copy()

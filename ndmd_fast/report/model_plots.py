@@ -96,7 +96,8 @@ def spectrum(ax: Axes, view: View) -> None:
     )
     right, top = 1.25 * omega.max() or 1.0, 1.15 * amplitude.max() or 1.0
     labelled: list[np.ndarray] = []
-    for peak in np.c_[omega, amplitude][:_LABELLED_PEAKS]:
+    is_line = np.isfinite(table["omega_error"].values) | (not view.has_bank)
+    for peak in np.c_[omega, amplitude][is_line][:_LABELLED_PEAKS]:
         if all((np.abs(peak - other) > (0.16 * right, 0.07 * top)).any() for other in labelled):
             ax.annotate(_period(view, peak[0]), tuple(peak), (4, 4), textcoords="offset points", fontsize=8)
             labelled.append(peak)

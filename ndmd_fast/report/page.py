@@ -77,8 +77,9 @@ def _motion_cards(view: View, panels: dict[str, str]) -> list[str]:
         return [card("Modes", "<p>This fit has no dynamic modes: it is a still image.</p>"), *panels.values()]
     count = view.result.spectrum.sizes["mode"]
     table = display.html_table(display.spectrum_rows(view.result, _MOST_MODES_LISTED), header=True)
+    table = f'<div class="numbers">{table}</div>'
     listed = f"The strongest {_MOST_MODES_LISTED} of {count}. " * (count > _MOST_MODES_LISTED)
-    if view.result.provenance.get("notes", {}).get("bank_modes"):
+    if view.has_bank:
         listed += "Periods with no error belong to a fixed bank that carries broadband change, and are not detections. "
     periods = card("Periods", table, listed + "α is the growth rate; the amplitude is the RMS that a mode adds.")
     note = "Each mode w adds 2 Re(w exp((α + iω) t)) to the movie. Red is positive; the range is given above each."

@@ -36,7 +36,7 @@ def model_panels(view: View) -> dict[str, Panel]:
         note = "The posterior standard deviation of a frame, as an RMS over the observed window."
         panels["uncertainty"] = Panel("Uncertainty", model_plots.uncertainty, note, view.aspect)
     if view.moves:
-        note = "The strongest modes are marked with their periods. Bars show one standard deviation in frequency."
+        note = "The strongest fitted frequencies are marked with their periods. Bars show one standard deviation."
         panels["spectrum"] = Panel("Spectrum", model_plots.spectrum, note)
     if view.moves and view.observed > 1:
         if not view.is_sky:
@@ -49,7 +49,10 @@ def model_panels(view: View) -> dict[str, Panel]:
             panels["motion"] = Panel("Cylinder plot", model_plots.cylinder, note)
     panels["total"] = Panel("Light curve" if view.is_sky else "Mean of the field", model_plots.light_curve)
     if view.result.history.sizes.get("step"):
-        panels["convergence"] = Panel("Convergence", model_plots.convergence)
+        note = "χ² may rise during the search, which adjusts the noise that it allows for." * (
+            view.result.recipe.start == "search"
+        )
+        panels["convergence"] = Panel("Convergence", model_plots.convergence, note)
     return panels
 
 
@@ -67,4 +70,6 @@ def data_panels(view: View) -> dict[str, Panel]:
         panels["match"] = Panel("Data against model", sample_plots.data_against_model)
         panels["residuals"] = Panel("Residuals", sample_plots.residuals_by_time)
     note = "The outermost bars also count all that lies beyond them."
+    if view.result.gains is not None:
+        note += " Fitted gains absorb part of the noise, so a good fit is narrower than the curve."
     return panels | {"histogram": Panel("Distribution of residuals", sample_plots.residual_histogram, note)}

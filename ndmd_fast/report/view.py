@@ -29,6 +29,7 @@ class View(Screen):
         super().__init__(result, None if npix is None else Grid(result.domain, npix))
         self.data_times = result.times
         self.moves = result.spectrum.sizes["mode"] > 0
+        self.has_bank = bool(result.provenance.get("notes", {}).get("bank_modes"))  # of fixed frequencies
         span, stamps = result.domain.time_span, result.domain.scale_time(self.data_times)
         window = stamps[-1] - stamps[0]
         if forecast is None:

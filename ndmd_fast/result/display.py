@@ -66,7 +66,7 @@ def has_errors(data: Any) -> bool:
 
 
 def measured(data: Any) -> np.ndarray:
-    return data.vis if isinstance(data, Visibilities) else data.value if isinstance(data, Samples) else data.values
+    return data.vis if isinstance(data, Visibilities) else data.value
 
 
 def residuals(result: "Result") -> np.ndarray:
@@ -121,7 +121,7 @@ def spectrum_rows(result: "Result", most: int) -> list[list[str]]:
 def _with_error(value: float, error: float) -> str:
     if not error > 1e-7 * value:
         return f"{value:.4g}"
-    decimals = max(0, 1 - math.floor(math.log10(error)))
+    decimals = max(0, -math.floor(math.log10(error / 3)))  # two digits of an error that starts with 1 or 2
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 

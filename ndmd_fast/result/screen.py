@@ -95,7 +95,7 @@ class Screen:
         if isinstance(time, np.datetime64):
             rounded = time + np.timedelta64(500, "us")
             span = self.result.domain.time_span
-            unit: Any = "D" if span > 24 * 1000 or self._is_daily else "m" if span > 2 else "s" if span > 0.03 else "ms"
+            unit: Any = "D" if span > 24 * 200 or self._is_daily else "m" if span > 2 else "s" if span > 0.03 else "ms"
             return str(np.datetime_as_string(rounded, unit)).replace("T", " ")
         decimals = max(0, 2 - int(np.floor(np.log10(self.result.domain.time_span))))
         return f"t = {time:.{decimals}f}"

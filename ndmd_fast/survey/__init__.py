@@ -58,10 +58,10 @@ def sweep(
     (folder / FITS_FOLDER).mkdir(parents=True, exist_ok=True)
     records = {job.name: record for job in jobs if (record := job.finished_record())}
     waiting = [job for job in jobs if job.name not in records]
-    if client is not None and waiting:
-        outcomes = run_on_cluster(waiting, client)
+    if workers == 0 or not waiting:
+        outcomes = run_here(waiting)
     else:
-        outcomes = run_here(waiting) if workers == 0 else run_in_processes(waiting, workers)
+        outcomes = run_in_processes(waiting, workers) if client is None else run_on_cluster(waiting, client)
     try:
         with closing(outcomes), tqdm(total=len(jobs), initial=len(records), unit="fit", disable=not progress) as bar:
             for job, record in outcomes:

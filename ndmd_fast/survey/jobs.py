@@ -14,7 +14,7 @@ import xarray as xr
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.errors import InputError
-from ndmd_fast.report.folder import RESULT
+from ndmd_fast.report.folder import REPORT, RESULT
 from ndmd_fast.survey.identity import fit_digest, setting_paths, source_digest, source_paths
 from ndmd_fast.survey.settings import Settings, check_names
 
@@ -44,7 +44,8 @@ class Job:
         """The record is written last, so it vouches for the other files."""
         try:
             record = json.loads((self.folder / _RECORD).read_text(encoding="utf-8"))
-            return record if record["status"] == "done" and (self.folder / RESULT).is_file() else None
+            has_files = all((self.folder / name).is_file() for name in (RESULT, REPORT)[: 1 + self.wants_report])
+            return record if record["status"] == "done" and has_files else None
         except (OSError, ValueError, TypeError, KeyError):
             return None
 

@@ -121,7 +121,7 @@ def test_the_demo_finds_the_orbit_and_writes_every_file(ndmd):
     assert written == {"observation.uvfits", "result.nc", "movie.hdf5", "report.html", *pictures}
     for name in pictures:
         with Image.open(Path("ndmd-demo", name)) as picture:
-            assert (getattr(picture, "n_frames", 1) > 90) == name.endswith(".gif")
+            assert (getattr(picture, "n_frames", 1) > 50) == name.endswith(".gif")
     omega = nd.open_result("ndmd-demo/result.nc").spectrum["omega"][0]
     assert 2 * np.pi * 60 / omega == pytest.approx(70, rel=0.02)
     assert ndmd("demo").refused("--overwrite")

@@ -50,4 +50,4 @@ def measurements(operator=lambda frames: frames * (1 + 1j)):
     frames = torch.tensor(wave(3 * column, 45 + row, HOURS[:, None, None]), dtype=torch.float32)
     values = (frames * (1 + 1j)).numpy() + 0.01 * np.random.default_rng(0).normal(size=frames.shape)
     values[0, 0, 0] = np.nan
-    return nd.Measurements(operator=operator, values=values, time=HOURS, shape=(6, 8), sigma=0.01)
+    return nd.Measurements(operator=operator, value=values, time=HOURS, shape=(6, 8), sigma=0.01)

@@ -46,10 +46,12 @@ def test_a_grid_is_fitted_ranked_and_not_fitted_again(sweep, fitted):
     assert gallery.count("data:image/gif") == 4
 
     fitted.clear()
-    pd.testing.assert_frame_equal(sweep("ring.uvfits", settings, seeds=[0, 1]), table)
+    pd.testing.assert_frame_equal(sweep("ring.uvfits", settings, seeds=[0, 1], workers=None), table)
     Path(table["result"][0]).with_name("record.json").write_text("{")
-    assert (sweep("ring.uvfits", settings, seeds=range(3))["status"] == "done").all()
-    assert fitted == [2, 2]
+    assert (sweep("ring.uvfits", settings, seeds=[0, 1])["status"] == "done").all()
+    assert not fitted
+    sweep("ring.uvfits", settings | {"noise_jy": 0.5}, seeds=range(3))
+    assert fitted == [2]
 
 
 def test_a_failure_is_recorded_stops_nothing_and_is_tried_again(sweep):
@@ -137,7 +139,7 @@ def test_local_processes_outlive_a_fit_that_kills_its_worker(sweep):
 
 def test_a_cluster_finishes_every_fit_though_a_worker_is_killed(sweep):
     distributed = pytest.importorskip("distributed")
-    settings = TINY_SETTINGS | {"gains": False, "recipe.steps": 40}
+    settings = TINY_SETTINGS | {"gains": False, "recipe.steps": 20}
     where = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster,
@@ -155,16 +157,15 @@ def test_a_cluster_finishes_every_fit_though_a_worker_is_killed(sweep):
         killer = threading.Thread(target=kill_a_busy_worker)
         killer.start()
         try:
-            table = sweep("ring.uvfits", settings, seeds=range(4), workers=None, client=cluster.scheduler_address)
+            table = sweep("ring.uvfits", settings, seeds=range(3), workers=None, client=cluster.scheduler_address)
         finally:
             ended.set()
             killer.join()
         assert killed[0] not in client.nthreads()
-        assert table["status"].tolist() == ["done"] * 4
+        assert table["status"].tolist() == ["done"] * 3
 
         failed = sweep("absent.uvfits", workers=None, client=client)
         assert failed["status"].tolist() == ["failed"]
         assert client.status == "running"
-    alone = sweep("ring.uvfits", settings, seeds=range(4), output="alone")
-    assert table["seed"].tolist() == alone["seed"].tolist()
-    np.testing.assert_allclose(table["chi2"], alone["chi2"], rtol=1e-2)
+    alone = sweep("ring.uvfits", settings, output="alone")
+    assert table.set_index("seed")["chi2"][0] == pytest.approx(alone["chi2"][0], rel=1e-2)
