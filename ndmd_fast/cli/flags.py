@@ -91,7 +91,8 @@ SETTINGS = (*_FITTING, *_PREPARATION, *_LOADING)
 def _add(parser: argparse.ArgumentParser, title: str, flags: _Flags, several: bool) -> Any:
     group = parser.add_argument_group(title, argument_default=argparse.SUPPRESS)
     for name, (parse, placeholder, text) in flags.items():
-        option, how = "--" + name.replace("_", "-"), {"dest": _PREFIX + name, "help": text}
+        option = "--" + name.replace("_", "-")
+        how: dict[str, Any] = {"dest": _PREFIX + name, "help": text}
         if name not in _SWITCHES:
             group.add_argument(option, type=parse, metavar=placeholder, nargs="+" if several else None, **how)
         elif several:

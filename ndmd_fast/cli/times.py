@@ -35,7 +35,9 @@ def requested_times(result: Result, args: Namespace) -> np.ndarray:
         raise InputError(
             f"that is {count:,.0f} frames, over the limit of {_MOST_FRAMES:,}; give --frames or a longer --step"
         )
-    return domain.unscale_time(np.linspace(first, last, count) if args.frames else first + step * np.arange(int(count)))
+    return domain.unscale_time(
+        np.linspace(first, last, args.frames) if args.frames else first + step * np.arange(int(count))
+    )
 
 
 def forecast_times(result: Result, span: float) -> np.ndarray:

@@ -150,7 +150,7 @@ def cylinder(ax: Axes, view: View) -> None:
 def space_time(ax: Axes, view: View) -> None:
     """The cylinder plot's counterpart for a field with no ring: the middle row of the picture against time."""
     row = view.frames[:, view.frames.shape[1] // 2]
-    x = np.linspace(*view.extent[:2], 2 * row.shape[1] + 1)[1::2]
+    x = np.linspace(view.extent[0], view.extent[1], 2 * row.shape[1] + 1)[1::2]
     ax.pcolormesh(view.times, x, row.T, cmap=view.scale.cmap, vmin=view.scale.low, vmax=view.scale.high)
     if len(view.times) > view.observed:
         ax.axvline(view.data_times[-1], color="white", linestyle="--")

@@ -115,9 +115,9 @@ def series_figure(view: View) -> Figure | None:
     if not len(busy) or len(view.times) < 2:
         return None
     chosen = np.unique(busy[((np.arange(_SERIES_SHOWN) + 0.5) / _SERIES_SHOWN * len(busy)).astype(int)])
-    ends = result.domain.scale_time(view.times[[0, -1]])
+    first, last = result.domain.scale_time(view.times[[0, -1]])
     times = result.domain.unscale_time(
-        np.linspace(*ends, int(np.clip(2 * len(view.data_times), 300, _MOST_SERIES_TIMES)))
+        np.linspace(first, last, int(np.clip(2 * len(view.data_times), 300, _MOST_SERIES_TIMES)))
     )
     where = {"x": places.real[chosen], "y": places.imag[chosen]}
     model = result.movie(times, **where).values

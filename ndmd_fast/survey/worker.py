@@ -67,7 +67,7 @@ def _saved_result(job: Job) -> Result | None:
 
 def _fit(job: Job) -> Result:
     data, checkpoint = prepare(job.source, job.settings), job.folder / CHECKPOINT
-    options = fit_options(job.settings) | {"progress": False, "checkpoint": checkpoint, "resume": True}
+    options: dict[str, Any] = fit_options(job.settings) | {"progress": False, "checkpoint": checkpoint, "resume": True}
     was_begun = checkpoint.exists()
     try:
         result = fit(data, **options)
