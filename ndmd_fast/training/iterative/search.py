@@ -88,7 +88,7 @@ def _settle(solver: Solver, report: Report, rounds: int = 12) -> Solver:
         solver.solve(_ITERATIONS)
         report(solver)
         error = _error(solver)
-        settled = number >= min(rounds, 5) - 1 and error > 0.98 * previous and solver.noise > 0.85 * noise
+        settled = number >= min(rounds, 5) - 1 and error > 0.98 * previous and solver.noise > 0.94 * noise
         if settled or error < 5 * lines.NEGLIGIBLE * solver.motion:
             break
     return solver
