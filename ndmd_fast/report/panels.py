@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
@@ -27,6 +28,9 @@ class Panel(NamedTuple):
             left, width, height = left + (width - 0.75 - map_width) / 2, map_width, map_width * self.aspect
         ax = style.place(figure, left, top, width, height)
         self.draw(ax, view)
+        if isinstance(ax.xaxis.get_major_locator(), AutoDateLocator):  # its usual dozen dates would overlap
+            ax.xaxis.set_major_locator(fewer := AutoDateLocator(minticks=2, maxticks=6))
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(fewer))
         return ax
 
 
