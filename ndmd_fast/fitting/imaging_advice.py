@@ -56,8 +56,8 @@ def _remedies(imaging: Imaging) -> Iterator[str]:
     options = imaging.options
     if not imaging.solves_gains:
         yield "solve for station gains (gains=True)"
-    elif imaging.prior_given.any():
-        yield "widen the priors in gains="
+    else:
+        yield "widen the gain priors, if a station's amplitude may be far off (gains=0.5)"
     if options.flux is not None:
         measured = Flux.from_shortest_baselines(imaging.data)
         if measured.rule == "mean" and abs(measured.mean_jy / imaging.flux.mean_jy - 1) > 0.1:
@@ -69,6 +69,8 @@ def _remedies(imaging: Imaging) -> Iterator[str]:
         yield f"allow more motion than modes={options.modes}"
     if options.fov_uas is not None:
         yield f"widen the field beyond fov_uas={options.fov_uas:g}"
+    else:
+        yield "set a wider field with fov_uas="
     if options.recipe.start != "search":
         yield "take more steps, or recipe='fast'"
     yield "allow for systematic error, which σ seldom includes (inflate_sigma, with fraction=0.02)"

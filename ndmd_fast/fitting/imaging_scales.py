@@ -11,7 +11,7 @@ from ndmd_fast.likelihood.visibilities import RADIANS_PER_UAS
 _PIXELS_PER_FRINGE = 6.0  # the envelope resolves features well below the fringe spacing
 _NPIX_RANGE = (32, 128)
 _FIELD_IN_WIDTHS = 3.5
-_FIELD_IN_FRINGES = (5.0, 32.0)
+_FIELD_IN_FRINGES = (5.0, 28.0)
 _MOST_ROWS = 4000  # for the map that finds the source
 
 
@@ -25,24 +25,18 @@ class Scales:
     free_phases: bool
 
     @classmethod
-    def of(cls, imaging: Imaging) -> "Scales":
-        options = imaging.options
-        fringe, width = detected_fringe_uas(imaging), source_width_uas(imaging)
-        free_phases = "visibility" not in imaging.terms or (
-            imaging.solves_gains and np.isinf(imaging.phase_prior).all()
-        )
-        natural = natural_fov_uas(width, fringe)
-        centre = (
-            (0.0, 0.0)
-            if free_phases
-            else _source_centre_uas(imaging, max(width, fringe), options.fov_uas or 2 * natural)
-        )
-        # Sparse coverage fixes the place only to about half a width, and observers point at their source.
-        doubt = min(1.0, 0.5 * width / (math.hypot(*centre) + 1e-30))
-        centre = (centre[0] * (1 - doubt), centre[1] * (1 - doubt))
-        fov = options.fov_uas or natural + 2 * max(map(abs, centre))
+    def of(cls, imaging: Imaging, *, wide: bool = False) -> "Scales":
+        """Unless the user set it, the field fits the bright source or, if `wide`, all that short baselines see."""
+        options, fringe = imaging.options, detected_fringe_uas(imaging)
+        width, centre = _source_width_uas(imaging, np.abs(imaging.data.vis)), (0.0, 0.0)
+        unreferenced = imaging.solves_gains and bool(np.isinf(imaging.phase_prior).all())
+        free_phases = unreferenced or "visibility" not in imaging.terms
+        if not free_phases:
+            searched_uas = options.fov_uas or 2 * _natural_fov_uas(imaging, width, fringe, wide)
+            width, centre = _place(imaging, width, _source_centre_uas(imaging, max(width, fringe), searched_uas))
+        fov = options.fov_uas or _natural_fov_uas(imaging, width, fringe, wide) + 2 * max(map(abs, centre))
         npix = options.recipe.npix or int(np.clip(8 * round(_PIXELS_PER_FRINGE * fov / fringe / 8), *_NPIX_RANGE))
-        return cls(max(fringe, 3 * fov / npix), width, centre, fov, npix, bool(free_phases))
+        return cls(max(fringe, 3 * fov / npix), width, centre, fov, npix, free_phases)
 
     @property
     def pixel_uas(self) -> float:
@@ -58,8 +52,23 @@ class Scales:
         return [disk + 0.05 * disk.mean() for disk in disks]  # some flux may lie anywhere
 
 
-def natural_fov_uas(width_uas: float, fringe_uas: float) -> float:
-    return float(np.clip(_FIELD_IN_WIDTHS * width_uas, *(fringe_uas * np.array(_FIELD_IN_FRINGES))))
+def _place(imaging: Imaging, width_uas: float, centre_uas: tuple[float, float]) -> tuple[float, tuple[float, float]]:
+    """The width and centre to begin with, when phases are calibrated."""
+    data, (east, north) = imaging.data, centre_uas
+    # A small source that travels far keeps its amplitude, but not its phase.
+    centred = data.vis * np.exp(-2j * np.pi * RADIANS_PER_UAS * (data.u * east + data.v * north))
+    width_uas = max(width_uas, 0.8 * _source_width_uas(imaging, centred.real))
+    # Sparse coverage fixes the place only to about half a width, and observers point at their source.
+    kept = max(0.0, 1 - 0.5 * width_uas / (math.hypot(east, north) + 1e-30))
+    return width_uas, (kept * east, kept * north)
+
+
+def _natural_fov_uas(imaging: Imaging, width_uas: float, fringe_uas: float, wide: bool) -> float:
+    fov_uas = _FIELD_IN_WIDTHS * width_uas
+    if wide:
+        length = np.hypot(imaging.data.u, imaging.data.v)
+        fov_uas = max(fov_uas, 1.5 / np.percentile(length[length > 0.01 * length.max()], 3) / RADIANS_PER_UAS)
+    return float(np.clip(fov_uas, *(fringe_uas * np.array(_FIELD_IN_FRINGES))))
 
 
 def detected_fringe_uas(imaging: Imaging) -> float:
@@ -73,10 +82,10 @@ def detected_fringe_uas(imaging: Imaging) -> float:
     return imaging.beam_uas
 
 
-def source_width_uas(imaging: Imaging) -> float:
+def _source_width_uas(imaging: Imaging, amplitude: np.ndarray) -> float:
     """From the shortest baselines on which the amplitude has clearly fallen; 0 if it never does."""
     data = imaging.data
-    length, share = np.hypot(data.u, data.v), np.abs(data.vis) / imaging.flux.mean_jy
+    length, share = np.hypot(data.u, data.v), amplitude / imaging.flux.mean_jy
     resolving = np.flatnonzero((share < 0.6) & (length > 0.01 * length.max()))
     shortest = resolving[np.argsort(length[resolving])[: len(resolving) // 20 + 1]]
     widths = 2 * np.sqrt(-np.log(2) * np.log(share[shortest].clip(0.05))) / (np.pi * length[shortest])

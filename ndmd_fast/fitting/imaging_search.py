@@ -15,6 +15,7 @@ from ndmd_fast.training.search.handover import SolvedModes, hand_over
 from ndmd_fast.training.search.posterior import draw_posterior
 from ndmd_fast.training.search.rounds import Search
 from ndmd_fast.training.search.solve import Solution
+from ndmd_fast.training.search.still import FLOORS, POOR_CHI2, still_images
 
 _LENGTH_IN_FRINGES = 0.3
 _STEPS = 150
@@ -23,23 +24,42 @@ _NEGATIVE_SHARE = 0.01  # of the peak brightness: a patch this negative costs as
 _GRID_REACH = 0.45  # cycles per pixel; longer baselines would alias
 
 
+class _Field:
+    """The problem on one field of view and grid."""
+
+    def __init__(self, imaging: Imaging, scales: Scales):
+        device = imaging.options.device
+        self.likelihood = likelihood = imaging.likelihood(imaging.domain(scales.fov_uas, scales.npix))
+        reach = np.maximum(abs(likelihood.plan.u_cycles_per_pixel), abs(likelihood.plan.v_cycles_per_pixel))
+        if reach.min() < _GRID_REACH < reach.max():  # those rows are given no weight, but still count in χ²
+            likelihood.in_band = torch.tensor(reach <= _GRID_REACH, device=device)
+            likelihood.sigma += 10 * imaging.flux.mean_jy * ~likelihood.in_band
+        self.problem = _linearisable(imaging, likelihood)
+        self.length = _LENGTH_IN_FRINGES * scales.fringe_uas / scales.pixel_uas
+        self.guesses = [torch.tensor(guess, dtype=torch.float32, device=device) for guess in scales.guesses()]
+
+    def still_chi2(self) -> float:
+        beginnings, _ = still_images(self.problem, self.guesses[:1], self.length, False, Progress(visible=False))
+        self.problem.floor = FLOORS[-1]
+        return self.problem.settle(self.problem.transform(beginnings[0].image))
+
+
 @torch.no_grad()
 def search(imaging: Imaging, progress: Progress) -> Start:
-    options = imaging.options
-    scales = Scales.of(imaging)
-    likelihood = imaging.likelihood(imaging.domain(scales.fov_uas, scales.npix))
-    reach = np.maximum(abs(likelihood.plan.u_cycles_per_pixel), abs(likelihood.plan.v_cycles_per_pixel))
-    if reach.min() < _GRID_REACH < reach.max():  # those rows are given no weight, but still count in χ²
-        likelihood.in_band = torch.tensor(reach <= _GRID_REACH, device=options.device)
-        likelihood.sigma += 10 * imaging.flux.mean_jy * ~likelihood.in_band
-    problem = _linearisable(imaging, likelihood)
-    steps = np.diff(likelihood.times.cpu().numpy())
+    field = _Field(imaging, _choose_scales(imaging))
+    steps = np.diff(field.likelihood.times.cpu().numpy())
     band = np.pi / max(np.median(steps), 1e-3) if len(steps) else 0.0
-    length = _LENGTH_IN_FRINGES * scales.fringe_uas / scales.pixel_uas
-    finder = Search(problem, length, band, imaging.modes)
-    make_start = partial(_start, imaging, likelihood, problem, finder)
-    guesses = [torch.tensor(guess, dtype=torch.float32, device=options.device) for guess in scales.guesses()]
-    return make_start(finder.run(guesses, progress, lambda solution: progress.offer(partial(make_start, solution))))
+    finder = Search(field.problem, field.length, band, imaging.modes)
+    make_start = partial(_start, imaging, field.likelihood, field.problem, finder)
+    return make_start(finder.run(field.guesses, progress, lambda found: progress.offer(partial(make_start, found))))
+
+
+def _choose_scales(imaging: Imaging) -> Scales:
+    """A bright core says nothing of its jet, so a wider field is taken if a still image fits much better in it."""
+    tight, wide = Scales.of(imaging), Scales.of(imaging, wide=True)
+    if wide.fov_uas < 1.7 * tight.fov_uas or (chi2 := _Field(imaging, tight).still_chi2()) < POOR_CHI2:
+        return tight
+    return wide if _Field(imaging, wide).still_chi2() < 0.4 * chi2 else tight
 
 
 def _linearisable(imaging: Imaging, likelihood: VisibilityLikelihood) -> CalibratedVisibilities:
