@@ -1,5 +1,8 @@
 """Whole fits of simulated scenes: against the reference back end, against the paper's recipe, and as the data grow."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 import rivals
@@ -88,6 +91,20 @@ def test_memory_of_a_fit(ledger):
     megabytes = peak_megabytes(setup, f"fit(data, fov_uas={FOV_UAS}, gains=False, progress=False, device='cpu')")
     assert megabytes > 0
     ledger.add("fit, ring and spot, ngEHT+: peak memory beyond imports", megabytes, "MB", at_most=120)
+
+
+@pytest.mark.full
+def test_a_whole_night_of_sgr_a(measure, ledger):
+    path = Path(os.environ.get("NDMD_TEST_DATA", ""), "eht/ER6_SGRA_2017_097_lo_hops_netcal-LMTcal_StokesI.uvfits")
+    if not path.exists():
+        pytest.skip("set NDMD_TEST_DATA to a folder with the EHT's 2017 Sgr A* release in eht/")
+    program = (
+        f"import ndmd_fast as nd; data = nd.load({str(path)!r}).inflate_sigma(fraction=0.02).deblur();"
+        "assert nd.fit(data, progress=False, device='cpu').chi2 < 1.5"
+    )
+    megabytes = measure("Sgr A* night", "fit", lambda: peak_megabytes("", program), rounds=1)
+    detail = f"17,529 rows, in {ledger.seconds['Sgr A* night']['fit']:.0f} s; a whole fresh process, imports included"
+    ledger.add("fit, a night of Sgr A*: peak memory", megabytes, "MB", at_most=2000, detail=detail)
 
 
 @pytest.fixture(scope="module", autouse=True)
