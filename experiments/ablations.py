@@ -3,6 +3,7 @@
 Without --movie the truth is a turbulent stand-in, a sheared random field. It is not a GRMHD simulation.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -54,7 +55,9 @@ def sweep(run: Run, scene: simulate.Scene, base: Problem) -> None:
 
 
 def ablate(run: Run, problem: Problem) -> None:
-    paper = run.tune(methods.paper_recipe(run, sky=True), problem)
+    # Eighty runs are too many for two cores at the other experiments' length.
+    length = {"steps": 500} if run.size == "default" else {}
+    paper = run.tune(methods.paper_recipe(run, sky=True), problem).using(**length)
     changes = [
         {"bandwidth": 10},
         {"spectrum": "direct"},
@@ -66,17 +69,17 @@ def ablate(run: Run, problem: Problem) -> None:
     variants = {methods.FAST.name: methods.FAST, paper.name: paper}
     variants |= {f"{paper.name}, {k}={v}": paper.using(**change) for change in changes for k, v in change.items()}
     for backbone in ("MLP", "SIREN", "MFN", "FFM"):
-        tuned = run.tune(methods.network(run, backbone, sky=True), problem)
+        tuned = run.tune(methods.network(run, backbone, sky=True).using(**length), problem)
         variants |= {f"{backbone}, bandwidth={octaves}": tuned.using(bandwidth=octaves) for octaves in (3, 10)}
     rows = []
-    for name, method in variants.items():
-        # Seed 0 is each method's default, and has been run already.
-        for seed in range(run.pick(1, 5, 5)):
-            (row,), _ = compare(run, [method.using(seed=seed) if seed else method], problem)
-            rows.append({"variant": name, "seed": seed} | row)
+    for seed, (name, method) in itertools.product(range(run.pick(1, 5, 5)), variants.items()):
+        # Seed 0 is each method's default, and so shares the runs made for tuning.
+        (row,), _ = compare(run, [method.using(seed=seed) if seed else method], problem)
+        rows.append({"variant": name, "seed": seed} | row)
     scores = run.table("ablations_by_seed", rows).set_index("variant").reindex(columns=SUMMARISED)
     summary = scores.apply(pd.to_numeric, errors="coerce").groupby("variant", sort=False).agg(["mean", "std"])
     summary.columns = [f"{score}_{statistic}" for score, statistic in summary.columns]
+    summary.insert(0, "seeds", scores["error"].groupby("variant", sort=False).count())
     summary = run.table("ablations", summary.dropna(axis=1, how="all").reset_index())
     figure, ((ax,),) = figures.panels(1, 1, 7, 4.5, problem.name)
     ax.barh(summary["variant"], summary["error_mean"], xerr=summary.get("error_std"))

@@ -37,7 +37,8 @@ def paper_recipe(run: Run, *, sky: bool) -> Method:
     if not sky:
         candidates |= {"bandwidth": run.pick((2,), (3,), (2, 5, 8)), "modes": run.pick((3,), (30,), (40, 75))}
     shrunk = {"plateau_steps": 100, "warmup_steps": 30} if run.size != "paper" else {}
-    return Method("NeuralDMD, paper recipe", neural_dmd, settings | shrunk, candidates)
+    refinements = [{"negativity": 30}, {"negativity": 300}] if sky else []
+    return Method("NeuralDMD, paper recipe", neural_dmd, settings | shrunk, candidates, refinements)
 
 
 def network(run: Run, backbone: str, *, sky: bool, bandwidths: tuple[int, ...] = (3,)) -> Method:

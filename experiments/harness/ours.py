@@ -1,5 +1,6 @@
 """NeuralDMD as one of the methods."""
 
+import json
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -31,4 +32,5 @@ def neural_dmd(problem: Problem, *, seed: int = 0, modes: int | None = None, **c
         movie = result.movie(truth.time.values, **grid).values
     outcome = {name: result.spectrum[name].values for name in ("omega", "alpha", "amplitude")}
     outcome |= {"movie": movie, "chi2": np.array(result.chi2), "warnings": np.array(result.warnings, str)}
+    outcome["provenance"] = np.array(json.dumps(result.provenance))
     return outcome | ({"modes": result.modes(**grid).values} if problem.is_sky else {})

@@ -23,12 +23,13 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Method:
-    """A way to attempt a problem. `candidates` are the settings that tuning tries, in every combination."""
+    """A way to attempt a problem. Tuning tries every combination of `candidates`, then `refinements` on the best."""
 
     name: str
     function: Callable[..., Outcome]
     settings: Mapping[str, Any] = field(default_factory=dict)
     candidates: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    refinements: Sequence[Mapping[str, Any]] = ()
     tune_on_forecast: bool = False
 
     def using(self, **settings: Any) -> "Method":
@@ -120,7 +121,10 @@ class Run:
             miss = np.inf if outcome is None else ((outcome["movie"] - problem.truth.values)[frames] ** 2).mean()
             return miss if np.isfinite(miss) else np.inf
 
-        return min((method.using(**settings) for settings in grid[: self.pick(1, None, None)]), key=error)
+        if self.size == "quick":
+            return method.using(**grid[0])
+        best = min((method.using(**settings) for settings in grid), key=error)
+        return min([best, *(best.using(**settings) for settings in method.refinements)], key=error)
 
     def table(self, name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
         table = pd.DataFrame(rows)

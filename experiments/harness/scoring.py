@@ -16,11 +16,11 @@ Row = dict[str, Any]
 
 
 def as_movie(outcome: Outcome, problem: Problem) -> xr.DataArray:
-    """The outcome on the truth's coordinates. Gains leave the position open, so one shift is then forgiven."""
+    """The outcome on the truth's coordinates. Free gain phases leave each frame's position open, so it is forgiven."""
     movie = problem.truth.copy(data=outcome["movie"].astype(float))
     reached = int(np.isfinite(movie).all(("y", "x")).sum())
     if problem.gains and reached:
-        movie[:reached] = analysis.align(movie[:reached], problem.truth[:reached])
+        movie[:reached] = analysis.align(movie[:reached], problem.truth[:reached], each_frame=True)
     return movie
 
 
