@@ -75,9 +75,8 @@ def vary_sgr_a(run: Run, path: Path) -> None:
         movie = _movie(outcome)
         reference = movie if reference is None else reference
         movie = analysis.align(movie, reference)
-        ring = _ring(reference)
-        unrolled = analysis.cylinder(movie, 25.0, centre_uas=(ring["east_uas"], ring["north_uas"]))
-        row = {"assumption": name, "modes": len(outcome["omega"])} | _quality(outcome) | _ring(movie)
+        unrolled = analysis.cylinder(movie, 25.0, centre_uas=_centre(movie))
+        row = {"assumption": name, "modes": len(outcome["omega"])} | _quality(outcome)
         row |= {"strongest_omega": [*outcome["omega"], np.nan][0], "pattern_speed": analysis.pattern_speed(unrolled)}
         rows.append(row | _agreement(movie, reference))
         figures.show(above, movie.mean("time"), vmin=0)
@@ -109,6 +108,13 @@ def _quality(outcome: Outcome) -> dict[str, float]:
     return {name: float(outcome[name]) for name in ("chi2", "closure_phase", "log_closure_amplitude", "warnings")}
 
 
+def _centre(movie: xr.DataArray) -> tuple[float, float]:
+    """The middle (east, north) of the part of the mean image that is over a fifth of its peak."""
+    image = movie.mean("time")
+    rows, columns = np.nonzero(image.values > 0.2 * image.values.max())
+    return float(image.x[columns].mean()), float(image.y[rows].mean())
+
+
 def _ring(movie: xr.DataArray) -> dict[str, float]:
     """The circle along which the mean image, at 8 µas resolution, is most evenly bright."""
     image = analysis.blur(movie.mean("time"), 8.0)
@@ -125,8 +131,6 @@ def _ring(movie: xr.DataArray) -> dict[str, float]:
         "diameter_uas": 2 * radii[index],
         "bright_side_deg": np.angle(complex((rim * np.exp(1j * np.radians(rim.angle))).sum()), deg=True) % 360,
         "centre_over_rim": float(image[row, column] / rim.mean()),
-        "east_uas": east,
-        "north_uas": north,
     }
 
 

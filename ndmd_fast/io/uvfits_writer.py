@@ -31,10 +31,11 @@ def write_uvfits(
         raise InputError(f"UVFITS numbers at most {_MAX_STATIONS} stations, not {len(names)}; select fewer")
     if unwritable := [name for name in names.tolist() if not (name.isascii() and name.isprintable())]:
         raise InputError(f"UVFITS holds only ASCII station names; rename {', '.join(map(repr, unwritable))}")
+    first, second = numbers.reshape(2, -1) + 1
     date = str(np.datetime64("1858-11-17") + np.timedelta64(data.mjd, "D"))
     hdus = fits.HDUList(
         [
-            _groups(data, *(numbers.reshape(2, -1) + 1), date),
+            _groups(data, first, second, date),
             _antenna_table(names.tolist(), positions_m or {}, data.frequency_hz, date),
             _frequency_table(),
         ]

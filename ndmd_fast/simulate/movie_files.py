@@ -159,7 +159,8 @@ def _foreign(unit: object) -> str:
 
 
 def _from_fits(name: str, paths: list[Path]) -> StoredMovie:
-    header, frames, days = None, [], []
+    frames: list[np.ndarray] = []
+    header, days = None, []
     for path in paths:
         own, planes = _fits_planes(path, len(paths))
         header = header or own
