@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ndmd_fast import analysis, simulate
     from ndmd_fast.data import Samples, Visibilities
     from ndmd_fast.data.measurements import Measurements
-    from ndmd_fast.fitting import fit
+    from ndmd_fast.fitting.fit import fit
     from ndmd_fast.io import load
     from ndmd_fast.result import Result, open_result
     from ndmd_fast.survey import sweep

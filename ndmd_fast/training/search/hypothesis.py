@@ -3,6 +3,7 @@
 Frequencies are in radians over the observed window. All numbers that the evidence may tune live in one vector.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -90,16 +91,16 @@ class Hypothesis:
             np.array([self.changed({index: value + 1}).omega for index, value in enumerate(self.values)]) - self.omega
         )
 
-    def widths(self, basis: Basis) -> Vector:
-        return np.sqrt(
-            0.1 + np.exp(2 * self.values[WIDTH]) + np.exp(2 * self.values[WIDTH_GROWTH]) * basis.wavenumber**2
-        )
+    @property
+    def widths(self) -> tuple[float, float]:
+        """Of the spectrum at large scales, and its growth with wavenumber."""
+        return math.exp(self.values[WIDTH]), math.exp(self.values[WIDTH_GROWTH])
 
     def log_variance(self, basis: Basis, mode: NDArray[np.int64], function: NDArray[np.int64]) -> Vector:
         """Of these modes on these functions. A pattern that turns rigidly puts order m at frequency m × spin."""
         features = basis.features
         static = np.where(basis.order < 0, -1e3, self.values[STATIC] @ features + np.log(2) * (basis.order > 0))
-        width = self.widths(basis)[function]
+        width = np.sqrt(0.1 + self.widths[0] ** 2 + (self.widths[1] * basis.wavenumber) ** 2)[function]
         miss = (self.omega[mode] + basis.order[function] * self.values[SPIN]) / width
         spectrum = -0.5 * (TAIL + 1) * np.log1p(miss**2 / TAIL) - 0.5 * np.log1p(width**2 / 4)
         moving = (self.values[MOVING] @ features)[function] + spectrum + np.append(0, self.levels)[mode]

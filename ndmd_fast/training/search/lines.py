@@ -26,7 +26,7 @@ def strongest_frequency(solution: Solution, band: float) -> float:
     power = []
     for part in scan.split(1024):
         phase = grams.times[:, None] * part
-        power.append(sum((whitened @ wave(phase)).square().sum(0) for wave in (torch.cos, torch.sin)))
+        power.append(((whitened @ phase.cos()).square() + (whitened @ phase.sin()).square()).sum(0))
     # Next to a mode that is there already, a second one would only mimic a change of its frequency.
     clear = (scan[:, None] - solution.atoms.omega).abs().amin(1) > 1.5
     return float(scan[(torch.cat(power) * clear).argmax()])

@@ -16,6 +16,8 @@ MOST_HARMONICS = 16
 # Margins in −2 log evidence. Motion and a forecast that never fades are strong claims, so each needs strong support.
 MOTION_MARGIN = 20.0
 COHERENCE_MARGIN = 20.0
+CYCLES_TO_REPEAT = 1.5
+RIGID_WIDTH = 0.45  # of the fundamental: simulated orbits stay under 0.35, and turbulence above 0.5
 
 
 def first_broadband(grams: FrameGrams, basis: Basis, band: float, most_atoms: int) -> Solution:
@@ -51,7 +53,11 @@ def best_motion(broadband: Solution, band: float, most_atoms: int) -> Solution:
         solution = tune(start, 3, most_atoms)
         if solution.cost - lowest < max(start.cost - solution.cost, 100):  # it may yet win
             solution = tune(solution, steps, most_atoms)
-        if solution.cost < lowest and (cost := occam_cost(solution, band)) < lowest:
+        if (
+            solution.cost < lowest
+            and _is_credible(solution.hypothesis)
+            and (cost := occam_cost(solution, band)) < lowest
+        ):
             best, lowest = solution, cost
 
     def harmonics(like: Hypothesis, fundamental: float) -> Solution:
@@ -69,9 +75,19 @@ def best_motion(broadband: Solution, band: float, most_atoms: int) -> Solution:
     return best
 
 
+def _is_credible(hypothesis: Hypothesis) -> bool:
+    """Harmonics of a period near the window's length can follow any movie. They count only for a rigid pattern."""
+    if hypothesis.kind != "periodic":
+        return True
+    fundamental = abs(hypothesis.omega[1])
+    return bool(
+        fundamental > 2 * math.pi * CYCLES_TO_REPEAT or np.hypot(*hypothesis.widths) < RIGID_WIDTH * fundamental
+    )
+
+
 def with_room_to_forget(broadband: Solution, band: float, most_atoms: int) -> Solution:
     """A bank repeats itself. Make its period leave two coherence times after the window before it does."""
-    width = np.hypot(*np.exp(broadband.hypothesis.values[[WIDTH, WIDTH_GROWTH]]))
+    width = np.hypot(*broadband.hypothesis.widths)
     longer = broadband.hypothesis.broadband(band, 1 + float(np.clip(2 / width, 0.1, 1.5)))
     return solve(broadband.grams, broadband.atoms.basis, longer, most_atoms)
 

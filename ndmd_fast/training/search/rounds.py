@@ -15,7 +15,7 @@ from ndmd_fast.training.search import motion
 from ndmd_fast.training.search.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Basis, plain_basis, polar_basis
 from ndmd_fast.training.search.envelope import learn_envelope, typical_image
 from ndmd_fast.training.search.evidence import tune
-from ndmd_fast.training.search.hypothesis import WIDTH, WIDTH_GROWTH, Hypothesis
+from ndmd_fast.training.search.hypothesis import Hypothesis
 from ndmd_fast.training.search.solve import Solution, solve
 from ndmd_fast.training.search.still import FLOORS, still_images
 
@@ -164,8 +164,7 @@ class Search:
             return motion.without_motion(broadband, atoms)
         best = motion.best_motion(broadband, self.band, atoms)
         if best is broadband:
-            width, growth = np.exp(best.hypothesis.values[[WIDTH, WIDTH_GROWTH]]).tolist()
-            self.choices.decoherence = (width, growth)
+            self.choices.decoherence = best.hypothesis.widths
         if self.modes:
             return tune(solve(best.grams, best.atoms.basis, motion.with_mode_count(best, self.modes), atoms), 3, atoms)
         return motion.with_room_to_forget(best, self.band, atoms) if best is broadband else best
