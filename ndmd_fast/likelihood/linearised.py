@@ -54,7 +54,7 @@ class Linearisable(Protocol):
         """
 
     def state(self) -> dict[str, Tensor]:
-        """All that `move` has changed, the floor as "floor"."""
+        """All that `move` has changed, the floor as "noise_floor". The names of noise levels begin with "noise_"."""
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Go back to a `state`."""

@@ -124,10 +124,10 @@ class CalibratedVisibilities:
         return target
 
     def state(self) -> dict[str, Tensor]:
-        return {"prediction": self.prediction, "floor": self.sigma.new_tensor(self.floor)}
+        return {"prediction": self.prediction, "noise_floor": self.sigma.new_tensor(self.floor)}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self.floor = float(state["floor"])
+        self.floor = float(state["noise_floor"])
         self.settle(state["prediction"])
 
 
@@ -227,10 +227,10 @@ class UncalibratedVisibilities(CalibratedVisibilities):
         self.amplitude_prior = width.where(learnt, self.amplitude_prior)
 
     def state(self) -> dict[str, Tensor]:
-        return super().state() | {"offsets": self.offsets, "amplitude_prior": self.amplitude_prior}
+        return super().state() | {"offsets": self.offsets, "noise_of_amplitudes": self.amplitude_prior}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self.offsets, self.amplitude_prior = state["offsets"], state["amplitude_prior"]
+        self.offsets, self.amplitude_prior = state["offsets"], state["noise_of_amplitudes"]
         super().restore(state)
 
 

@@ -83,7 +83,7 @@ class Search:
         return self._round(ROUNDS[-1], progress)
 
     def _begin(self, guesses: list[Tensor], progress: Progress) -> Solution:
-        """The first round, from each beginning. The evidence picks one, at a floor common to all."""
+        """The first round, from each beginning. The evidence picks one, at noise levels common to all."""
         problem, device = self.problem, guesses[0].device
         beginnings, self.choices.nearly_still = still_images(
             problem, guesses, self.length, self.choices.moving, progress
@@ -96,8 +96,11 @@ class Search:
             outcomes.append((self._round(ROUNDS[0], progress), self._state()))
             floors.append(problem.floor)
 
+        common = {name: value for name, value in blank.items() if name.startswith("noise_")}
+        common["noise_floor"] = np.array(max(floors))
+
         def cost(outcome: tuple[Solution, dict[str, np.ndarray]]) -> float:
-            self._restore(outcome[1] | {"floor": np.array(max(floors))}, device)
+            self._restore(outcome[1] | common, device)
             return self._solved(outcome[0].atoms.basis, ROUNDS[0].atoms, 0).cost
 
         solution, state = min(outcomes, key=cost) if len(outcomes) > 1 else outcomes[0]
