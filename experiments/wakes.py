@@ -1,6 +1,7 @@
 """Cylinder wakes: where does a linear forecast of a nonlinear flow fall to persistence?
 
-Re = 200 and 5,200 are simulated with XLB. The Re = 100 wake is public data, by ppMinions (DMD-for-2D-flow).
+Re = 200 is simulated with XLB. The Re = 100 wake is public data, by ppMinions (DMD-for-2D-flow).
+The paper also has `--reynolds 5200`, but on the default grid that simulation makes no wake: look at its frames first.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from ndmd_fast import analysis
 def main(argv: list[str] | None = None) -> None:
     parser = command_line(__doc__)
     parser.add_argument("--re100", type=Path, help="NumPy archive of vorticity (t, y, x) with its axes t, y and x")
-    parser.add_argument("--reynolds", type=float, nargs="*", default=[200, 5200], help="the flows to simulate")
+    parser.add_argument("--reynolds", type=float, nargs="*", default=[200], help="the flows to simulate")
     arguments = parser.parse_args(argv)
     run = Run(arguments)
     public = public_data(parser, "--re100", arguments.re100, "cylinder/cylinder_re100_grid.npz")
