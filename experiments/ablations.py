@@ -14,8 +14,7 @@ from harness.problem import Problem
 from harness.run import Method, Run, command_line
 from harness.scoring import compare
 
-from ndmd_fast import simulate
-from ndmd_fast.data import Visibilities
+from ndmd_fast import Visibilities, simulate
 
 SUMMARISED = ["error", "dynamic_error", "forecast_error", "rmse_over_peak", "psnr", "ssim", "lpips", "chi2"]
 
@@ -55,22 +54,16 @@ def sweep(run: Run, scene: simulate.Scene, base: Problem) -> None:
 
 
 def ablate(run: Run, problem: Problem) -> None:
-    # Eighty runs are too many for two cores at the other experiments' length.
-    length = {"steps": 500} if run.size == "default" else {}
-    paper = run.tune(methods.paper_recipe(run, sky=True), problem).using(**length)
-    changes = [
-        {"bandwidth": 10},
-        {"spectrum": "direct"},
-        {"start": "random"},
-        {"modes": 2},
-        {"modes": 5},
-        {"modes": 20},
-    ]
+    untuned = methods.paper_recipe(run, sky=True)
+    paper = run.tune(untuned, problem)
+    changes = [{"bandwidth": 10}, {"start": "random"}, {"modes": 2}, {"modes": 5}, {"modes": 20}]
     variants = {methods.FAST.name: methods.FAST, paper.name: paper}
     variants |= {f"{paper.name}, {k}={v}": paper.using(**change) for change in changes for k, v in change.items()}
+    # Free Ω and b are a rival, so they are tuned afresh.
+    variants[f"{paper.name}, spectrum=direct"] = run.tune(untuned.using(spectrum="direct"), problem)
     for backbone in ("MLP", "SIREN", "MFN", "FFM"):
-        tuned = run.tune(methods.network(run, backbone, sky=True).using(**length), problem)
-        variants |= {f"{backbone}, bandwidth={octaves}": tuned.using(bandwidth=octaves) for octaves in (3, 10)}
+        tuned = run.tune(methods.network(run, backbone, sky=True), problem)
+        variants |= {backbone: tuned, f"{backbone}, bandwidth=10": tuned.using(bandwidth=10)}
     rows = []
     for seed, (name, method) in itertools.product(range(run.pick(1, 5, 5)), variants.items()):
         # Seed 0 is each method's default, and so shares the runs made for tuning.

@@ -8,17 +8,12 @@ import itertools
 import xarray as xr
 from harness import figures, methods, sky
 from harness.problem import Problem
-from harness.run import Run, command_line
+from harness.run import Method, Run, command_line
 from harness.scoring import Row, compare
 
 from ndmd_fast import analysis
 
 ARRAYS = ("eht2017", "ngeht", "ngeht+")
-# At the default size the rivals attempt these cases only; the fast recipe attempts all.
-CONTESTED = {("face-on", array, False) for array in ARRAYS} | {
-    ("face-on", "eht2017", True),
-    ("edge-on", "ngeht", False),
-}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -30,22 +25,20 @@ def main(argv: list[str] | None = None) -> None:
     scenes = {view: sky.scattered_scene(run, arguments, view) for view in views}
 
     first = sky.observe(run, scenes["face-on"], "eht2017", arguments.fov)
-    rivals = [methods.paper_recipe(run, sky=True), methods.network(run, "MLP", sky=True), methods.optimised_dmd_tv(run)]
-    rivals = [run.tune(method, first) for method in (*rivals, methods.star_warps(run), methods.resolve(run))]
+    first_with_gains = sky.observe(run, scenes["face-on"], "eht2017", arguments.fov, gains=True)
+    rivals = {problem.gains: _tuned_rivals(run, problem) for problem in (first, first_with_gains)}
 
     scores, curves, blurred = [], [], []
     for view, array, gains in itertools.product(views, run.pick(ARRAYS[:1], ARRAYS, ARRAYS), (False, True)):
         problem = sky.observe(run, scenes[view], array, arguments.fov, gains=gains)
-        contested = run.size == "paper" or (view, array, gains) in CONTESTED
-        entrants = [method for method in rivals if contested and not (gains and method.name == "resolve")]
-        rows, movies = compare(run, [methods.FAST, *entrants, methods.TRUE_MEAN], problem)
+        rows, movies = compare(run, [methods.FAST, *rivals[gains], methods.TRUE_MEAN], problem)
         del movies[methods.TRUE_MEAN.name]
         scores += rows
         for name, movie in movies.items():
             curves += _error_over_time(problem, name, movie)
             blurred += _error_against_blur(problem, name, movie)
         stem = f"black_holes_{view}_{array}{'_gains' if gains else ''}"
-        if contested and not (gains and run.size == "quick"):
+        if not (gains and run.size == "quick"):
             for draw in (figures.frames, figures.errors, figures.motion):
                 run.figure(f"{stem}_{draw.__name__}", draw(problem, movies))
             if ours := run.solve(methods.FAST, problem):
@@ -57,6 +50,12 @@ def main(argv: list[str] | None = None) -> None:
     figure, axes = figures.panels(1, 1, 5, 3.4, first.name)
     figures.against(axes[0, 0], table[table.problem == first.name], "blur_uas", "error", ("linear", "log"))
     run.figure("black_holes_blur", figure)
+
+
+def _tuned_rivals(run: Run, problem: Problem) -> list[Method]:
+    rivals = [methods.paper_recipe(run, sky=True), methods.network(run, "MLP", sky=True), methods.optimised_dmd_tv(run)]
+    rivals += [methods.star_warps(run), *([] if problem.gains else [methods.resolve(run)])]
+    return [run.tune(method, problem) for method in rivals]
 
 
 def _error_over_time(problem: Problem, method: str, movie: xr.DataArray) -> list[Row]:

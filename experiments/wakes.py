@@ -1,7 +1,6 @@
 """Cylinder wakes: where does a linear forecast of a nonlinear flow fall to persistence?
 
-Re = 200 is simulated with XLB. The Re = 100 wake is public data, by ppMinions (DMD-for-2D-flow).
-The paper also has `--reynolds 5200`, but on the default grid that simulation makes no wake: look at its frames first.
+Re = 200 and 5,200 are simulated with XLB. The Re = 100 wake is public data, by ppMinions (DMD-for-2D-flow).
 """
 
 from collections.abc import Iterator
@@ -22,23 +21,27 @@ from ndmd_fast import analysis
 def main(argv: list[str] | None = None) -> None:
     parser = command_line(__doc__)
     parser.add_argument("--re100", type=Path, help="NumPy archive of vorticity (t, y, x) with its axes t, y and x")
-    parser.add_argument("--reynolds", type=float, nargs="*", default=[200], help="the flows to simulate")
+    parser.add_argument("--reynolds", type=float, nargs="*", default=[200, 5200], help="the flows to simulate")
     arguments = parser.parse_args(argv)
     run = Run(arguments)
     public = public_data(parser, "--re100", arguments.re100, "cylinder/cylinder_re100_grid.npz")
 
     wakes = dict(_wakes(run, public, arguments.reynolds))
     figure, axes = figures.panels(1, len(wakes), 4.2, 3.4)
-    rows, curves, network = [], [], None
+    rows, curves, networks = [], [], []
     for ax, (reynolds, truth) in zip(axes[0], wakes.items(), strict=True):
         problem = sample_pixels(f"wake at Re = {reynolds:g}", truth, len(truth) // 2 + 1, fraction=1.0)
-        network = network or run.tune(methods.network(run, "MLP", sky=False, bandwidths=(3, 5)), problem)
-        dmds = [run.tune(method, problem) for method in (methods.DMD, methods.OPTIMISED_DMD)]
-        entrants = [methods.FAST, network, *dmds, methods.PERSISTENCE]
-        if run.size == "paper":
-            entrants.append(
-                methods.paper_recipe(run, sky=False).using(modes=150 if reynolds > 1000 else 120, bandwidth=8)
+        networks = networks or [
+            run.tune(method, problem)
+            for method in (
+                methods.paper_recipe(run, sky=False),
+                methods.network(run, "MLP", sky=False, bandwidths=(3, 5)),
             )
+        ]
+        dmds = [run.tune(method, problem) for method in (methods.DMD, methods.OPTIMISED_DMD)]
+        entrants = [methods.FAST, *networks, *dmds, methods.PERSISTENCE]
+        if run.size == "paper":
+            entrants[1] = entrants[1].using(modes=150 if reynolds > 1000 else 120)
         scores, movies = compare(run, entrants, problem)
         peak = float(np.ptp(truth[: problem.observed].values))
         psnr = {name: analysis.psnr(movie, truth, peak=peak) for name, movie in movies.items()}
@@ -63,7 +66,7 @@ def _wakes(run: Run, public: Path, simulated: list[float]) -> Iterator[tuple[flo
     for reynolds in simulated:
         size = run.pick(
             {"cells": 6, "pixels": 3, "settle": 5, "frames": 21, "step": 0.5},
-            {"cells": 21 if reynolds > 1000 else 14, "pixels": 7, "settle": 20, "frames": 101, "step": 0.25},
+            {"cells": 28 if reynolds > 1000 else 14, "pixels": 7, "settle": 20, "frames": 101, "step": 0.25},
             {"cells": 96, "pixels": 24, "settle": 60, "frames": 401, "step": 0.125},
         )
         solver = partial(simulate_wake, reynolds=reynolds, **size)

@@ -39,7 +39,7 @@ def _velocities(solid: np.ndarray, start: np.ndarray, viscosity: float, ticks: i
     """The velocity (2, nx, ny), in units of the inflow, after every `ticks` steps of the lattice."""
     import warp
     import xlb
-    from xlb.operator.boundary_condition import EquilibriumBC, ExtrapolationOutflowBC, FullwayBounceBackBC
+    from xlb.operator.boundary_condition import EquilibriumBC, ExtrapolationOutflowBC, HalfwayBounceBackBC
     from xlb.operator.stepper import IncompressibleNavierStokesStepper
 
     policy, backend = xlb.PrecisionPolicy.FP32FP32, xlb.ComputeBackend.WARP
@@ -49,7 +49,8 @@ def _velocities(solid: np.ndarray, start: np.ndarray, viscosity: float, ticks: i
     boundaries = [
         EquilibriumBC(rho=1.0, u=(_INFLOW, 0.0), indices=np.array(far.nonzero()).tolist()),
         ExtrapolationOutflowBC(indices=np.array(outlet.nonzero()).tolist()),
-        FullwayBounceBackBC(indices=np.array(solid.nonzero()).tolist()),
+        # Under the entropic collision a full-way wall lets the flow slip at Re = 5,200, and no wake forms.
+        HalfwayBounceBackBC(indices=np.array(solid.nonzero()).tolist()),
     ]
     # The entropic collision stays stable where the grid does not resolve the boundary layer.
     stepper = IncompressibleNavierStokesStepper(xlb.grid.grid_factory(solid.shape), boundaries, collision_type="KBC")

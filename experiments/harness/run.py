@@ -4,9 +4,11 @@ import argparse
 import hashlib
 import itertools
 import os
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +18,6 @@ from matplotlib.figure import Figure
 
 import ndmd_fast as nd
 from harness.problem import Outcome, Problem
-from ndmd_fast.atomic import atomic_path
 
 T = TypeVar("T")
 
@@ -63,6 +64,14 @@ def public_data(parser: argparse.ArgumentParser, option: str, given: Path | None
     return path
 
 
+def _write_whole(path: Path, write: Callable[[Path], object]) -> None:
+    """An interrupted run must not leave half a file, which the next would take for finished work."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        write(Path(folder, path.name))
+        Path(folder, path.name).replace(path)
+
+
 class Run:
     """Finished work is kept in the output folder's `cache`, which all experiments share. Delete it to start afresh."""
 
@@ -82,8 +91,7 @@ class Run:
             start = time.process_time()
             arrays = compute()
             seconds = time.process_time() - start
-            with atomic_path(path) as scratch:
-                np.savez(scratch, **arrays, cpu_seconds=seconds)
+            _write_whole(path, partial(np.savez, **arrays, cpu_seconds=seconds))
             print(f"{label}: {seconds:.1f} CPU s", flush=True)
         with np.load(path) as stored:
             return dict(stored)
@@ -128,14 +136,12 @@ class Run:
 
     def table(self, name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
         table = pd.DataFrame(rows)
-        with atomic_path(self.output / f"{name}.csv") as scratch:
-            table.to_csv(scratch, index=False, float_format="%.4g")
+        _write_whole(self.output / f"{name}.csv", partial(table.to_csv, index=False, float_format="%.4g"))
         print(f"wrote {self.output / name}.csv")
         return table
 
     def figure(self, name: str, figure: Figure) -> None:
-        with atomic_path(self.output / f"{name}.png") as scratch:
-            figure.savefig(scratch, dpi=self.pick(40, 110, 150))
+        _write_whole(self.output / f"{name}.png", partial(figure.savefig, dpi=self.pick(40, 110, 150)))
 
     def _cache_path(self, label: str, key: object) -> Path:
         digest = hashlib.sha256(repr((nd.__version__, label, key)).encode()).hexdigest()[:16]

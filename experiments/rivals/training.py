@@ -7,8 +7,7 @@ from torch import Tensor, nn
 
 from ndmd_fast import ops
 from ndmd_fast.likelihood import Likelihood, Score
-from ndmd_fast.training.loop import train
-from ndmd_fast.training.recipes import Schedule
+from ndmd_fast.training import Schedule, train
 
 RADIANS_PER_UAS = np.radians(1 / 3.6e9)
 _GAIN_AMPLITUDE_PRIOR = 0.11  # the simulated gains' own spread
