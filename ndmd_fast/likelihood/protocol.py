@@ -1,11 +1,11 @@
 """What the trainer needs to know of any kind of data."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from ndmd_fast.model import ModeField, NeuralDMD
+from ndmd_fast.model import ModeField
 
 
 class Score(NamedTuple):
@@ -30,7 +30,8 @@ class Likelihood(nn.Module):
         """Score the located modes with their dynamics (T, C)."""
         raise NotImplementedError
 
-    def score(self, model: NeuralDMD) -> Score:
+    def score(self, model: Any) -> Score:
+        """Written for a `NeuralDMD`. For any other model, override this in place of the two above."""
         return self(self.locate(model.modes), model.dynamics(self.times))
 
     def split(self, count: int) -> Sequence["Likelihood"]:

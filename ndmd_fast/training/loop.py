@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from ndmd_fast.likelihood import Likelihood
-from ndmd_fast.model import NeuralDMD
 from ndmd_fast.training.checkpoint import Checkpoint
 from ndmd_fast.training.objective import Objective, Penalty
 from ndmd_fast.training.progress import Progress
@@ -21,7 +20,7 @@ _LOSS, _CHI2, _RATE, _BEST = range(len(LOG_COLUMNS))
 
 
 def train(
-    model: NeuralDMD,
+    model: torch.nn.Module,
     likelihood: Likelihood,
     schedule: Schedule,
     *,

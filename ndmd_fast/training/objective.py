@@ -1,20 +1,20 @@
 """The loss and its gradient as functions of one flat vector, which is all that an optimiser sees."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ndmd_fast.likelihood import Likelihood, Score
-from ndmd_fast.model import NeuralDMD
 
-Penalty = Callable[[NeuralDMD], Tensor]  # −2 log prior
+Penalty = Callable[[Any], Tensor]  # the model's −2 log prior
 
 
 class Objective:
     """Likelihood plus penalty, over every trainable parameter of the model and of the likelihood."""
 
-    def __init__(self, model: NeuralDMD, likelihood: Likelihood, penalty: Penalty | None, batches: int):
+    def __init__(self, model: nn.Module, likelihood: Likelihood, penalty: Penalty | None, batches: int):
         self.model, self.likelihood, self.penalty = model, likelihood, penalty
         self.batches = list(likelihood.split(batches)) if batches > 1 else [likelihood]
         self.parameters = [p for p in nn.ModuleList([model, likelihood]).parameters() if p.requires_grad and p.numel()]
