@@ -13,7 +13,7 @@ from ndmd_fast.training.search.basis import ROUGH_KERNEL, plain_basis, polar_bas
 from ndmd_fast.training.search.envelope import learn_envelope
 from ndmd_fast.training.search.evidence import derivatives
 from ndmd_fast.training.search.handover import hand_over
-from ndmd_fast.training.search.hypothesis import MOVING, SHARED, SPIN, Hypothesis
+from ndmd_fast.training.search.hypothesis import MOVING, SHARED, SPIN, STATIC, Hypothesis
 from ndmd_fast.training.search.lines import strongest_frequency
 from ndmd_fast.training.search.solve import solve
 
@@ -107,9 +107,22 @@ def test_the_hand_over_keeps_the_movie(kind):
     basis = make_basis(True)
     solution = solve(random_problem(len(basis) + 1, seed=4)[2], basis, HYPOTHESES[kind], 1000)
     model = hand_over(solution, 3.0, HYPOTHESES[kind].modes, (0.0, 0.0))
-    times, axis = torch.linspace(0, 2, 9, dtype=torch.float64), (2 * torch.arange(NPIX) + 1) / NPIX - 1
+    end, tolerance = (1, 1e-3) if kind == "broadband" else (2, 1e-5)  # a bank gives up its mean: see below
+    times, axis = torch.linspace(0, end, 9, dtype=torch.float64), (2 * torch.arange(NPIX) + 1) / NPIX - 1
     movie = torch.tensordot(model.dynamics(times), model.modes.freeze().on_grid(axis, axis), 1)
-    assert (movie - 3 * solution.movie(times)).norm() < 1e-5 * movie.norm()
+    assert (movie - 3 * solution.movie(times)).norm() < tolerance * movie.norm()
+
+
+def test_a_bank_hands_its_steady_light_to_the_static_mode():
+    basis, bank = make_basis(True), MOVING_START.broadband(70.0, 1.5).changed({STATIC.start: -12.0})
+    grams = random_problem(len(basis), 5, frames=80, signal=lambda t: torch.ones(len(t), len(basis)).double())[2]
+    solution = solve(grams, basis, bank, 1000)
+    model, axis = hand_over(solution, 1.0, bank.modes, (2.0, 2.0)), (2 * torch.arange(NPIX) + 1) / NPIX - 1
+    times = torch.cat([grams.times, torch.tensor([9.0])])
+    movie = torch.tensordot(model.dynamics(times), model.modes.freeze().on_grid(axis, axis), 1)
+    assert solution.mode_weights[0].abs().max() < 0.5  # the search left it in the bank
+    assert (movie[:-1] - solution.movie(grams.times)).norm() < 1e-3 * movie.norm()
+    assert (movie[-1] - solution.mean_image()).norm() < 1e-3 * movie[-1].norm()
 
 
 def test_the_centre_of_a_crescent_is_found_although_its_centroid_leans():
