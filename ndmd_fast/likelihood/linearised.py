@@ -33,6 +33,7 @@ class Linearisable(Protocol):
 
     floor: float  # noise added in quadrature, for what the model cannot yet follow
     exact: bool  # whether the quadratic form holds however far the model moves
+    slides: bool  # whether the data are blind to a shift of the image
 
     def transform(self, image: Tensor) -> Tensor:
         """The prediction of a still image (n, n); differentiable."""

@@ -23,7 +23,7 @@ _AMPLITUDE_RANGE = (0.005, 0.3)
 class CalibratedVisibilities:
     """A `Linearisable` over the rows of `likelihood`, in units of the flux."""
 
-    exact = True
+    exact, slides = True, False
     _floor_decay = 0.0
 
     def __init__(self, likelihood: VisibilityLikelihood) -> None:
@@ -145,6 +145,7 @@ class UncalibratedVisibilities(CalibratedVisibilities):
             priors.phase,
             self._tensor(learnt),
         )
+        self.slides = bool(priors.phase.isinf().all())
         self._first_prior, self.offsets = priors.offset_width, torch.zeros_like(self.amplitude_prior)
         self._gain_plan = ops.plan_gains(
             rows.station1, rows.station2, rows.frame_offsets, len(learnt), device=self.device

@@ -56,6 +56,7 @@ def test_turbulence_is_followed_and_its_forecast_fades():
     assert errors(result, scene, result.times) < 0.1
     late = result.movie(result.times[-1] + np.array([6.0, 6.3]))
     assert abs(late[1] - late[0]).max() < 0.02 * late.max()
+    assert abs(late[0] - result.movie().mean("time")).max() < 0.02 * late.max()
     spread = result.std(np.array([result.times.mean(), result.times[-1] + 2])).sum(("y", "x"))
     assert spread[1] > 1.5 * spread[0]
 
@@ -72,6 +73,15 @@ def test_an_orbit_is_found_through_unknown_gains():
     result = fitted(scene, gains=True, fit={"fov_uas": 160})
     assert errors(result, scene, result.times, aligned=True) < 0.05
     assert abs(result.spectrum.omega[:3] / 6.5 - 1).min() < 0.02
+
+
+def test_faint_motion_is_not_mistaken_for_patches_all_over_the_field():
+    """Like Sgr A* in 2017. A still image of scattered patches fits these data best, and leads to an error of 0.3."""
+    shape = {"inclination_deg": 40, "angle_deg": 193, "width": 0.16, "contrast": 0.27}
+    scene = simulate.turbulent_disk(seed=201, omega=-2.5, coherence_hours=1.3, **shape)
+    data = simulate.observe(scene, gains=True, seed=201).inflate_sigma(fraction=0.03, jy=0.02)
+    result = nd.fit(data, fov_uas=120, progress=False)
+    assert errors(result, scene, result.times[::8], aligned=True) < 0.1
 
 
 SHRUNK = dataclasses.replace(simulate.SGR_A, frequency_hz=simulate.SGR_A.frequency_hz / 10)

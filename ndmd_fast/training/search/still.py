@@ -16,6 +16,7 @@ from ndmd_fast.training.search.envelope import azimuthal_mean
 FLOORS = (0.25, 0.1, 0.04, 0.02, 0.01, 0.005)
 STEPS = 35
 POOR_CHI2 = 1.2
+STRAY_POWER = 0.15  # share of the squared brightness outside a guess: 0.07 for M87's glow, 0.3 to 0.8 in failed fits
 # The log image is the guess plus Gaussian fields, as (smoothing in lengths of the prior, standard deviation).
 FIELDS = ((0.6, 0.7), (1.5, 1.0))
 
@@ -77,20 +78,35 @@ def still_images(
         progress.advance(chi2=chi2)
         if chi2 > POOR_CHI2:
             break
-    if not may_move or problem.floor < 0.01 or (problem.floor == 0.01 and chi2 < 1.5):
+    best, fits = image_of(runs[0]), problem.floor < 0.01 or (problem.floor == 0.01 and chi2 < 1.5)
+    if not may_move or (fits and (runs[0].guess is guesses[0] or _stray_power(best, runs[0].guess) < STRAY_POWER)):
         problem.floor /= 2
-        return [Beginning(image_of(runs[0]), image_of(runs[0]))], True
+        return [Beginning(best, best)], True
 
     chosen = [widest[max(len(widest) - (3 if problem.exact else 2), 0)]]
+    if fits:  # bright patches all over the field may be real, or mimic motion; a moving model must decide
+        chosen.append(runs[0])
     if not problem.exact:
         # Free phases let each frame slide, and a still fit slides them all onto the brightest moving feature.
         # A round image cannot, so it keeps the frames in place. Filled and hollow ones differ in the signs of their
         # visibilities, which descent does not change, so both are tried.
         floor, hollow = problem.floor, (guesses[0] - 0.9 * guesses[-1]).clamp_min(guesses[0].min())
-        for guess in (guesses[0], hollow):
+        for guess in (hollow,) if fits else (guesses[0], hollow):
             chosen.append(_Run(guess, flat, round=True))
             for problem.floor in (FLOORS[0], 2 * floor):
                 chosen[-1] = descend(chosen[-1])
     problem.floor /= 2
     disk = guesses[0] / guesses[0].sum()
-    return [Beginning(image_of(run), (image_of(run) + disk) / 2) for run in chosen], False
+    images = [_centred(image_of(run)) if problem.slides else image_of(run) for run in chosen]
+    return [Beginning(image, (image + disk) / 2) for image in images], False
+
+
+def _stray_power(image: Tensor, guess: Tensor) -> float:
+    """By squares, so that the faint glow of flux that the array resolves out does not count."""
+    return float(image[guess < 1.5 * guess.min()].square().sum() / image.square().sum())
+
+
+def _centred(image: Tensor) -> Tensor:
+    """Nothing holds a compact source in the middle of a wide guess, and at its rim the field would cut the source."""
+    offsets = torch.arange(len(image)).to(image) - (len(image) - 1) / 2
+    return image.roll([-round(float(image.sum(axis) @ offsets)) for axis in (1, 0)], (0, 1))
