@@ -83,7 +83,7 @@ def ablate(run: Run, problem: Problem) -> None:
 
 def compare_recipes(run: Run, problem: Problem) -> None:
     """The paper's own networks, rate and 12,000 steps. Below the paper's size only the grid is smaller."""
-    size = run.pick({"npix": 8, "steps": 5, "zernike_steps": 5}, {"npix": 16}, {"npix": 100})
+    size = run.pick({"npix": 8, "steps": 5, "zernike_steps": 5}, {"npix": 32}, {"npix": 100})
     rows, movies = compare(run, [methods.FAST, Method("NeuralDMD, paper recipe in full", neural_dmd, size)], problem)
     run.table("recipes", rows)
     run.figure("recipes", figures.frames(problem, movies))

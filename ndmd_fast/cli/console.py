@@ -16,6 +16,7 @@ _PHRASES = {
     r"the recipe's (\w+)=": r"--tune \1=N",
     r"inflate_sigma, with fraction=": "noise_fraction=",
     r"select, with ": "",
+    r"load_movie's start_hours=": "--movie-start-hours",
 }
 
 

@@ -51,7 +51,8 @@ def interpolate_in_time(name: str, hours: np.ndarray, frames: np.ndarray) -> Cal
         if outside.any():
             raise InputError(
                 f"{name} runs from {hours[0]:g} to {hours[-1]:g} h and has no frame at {wanted[outside][0]:g} h; "
-                "shorten the observation, or load the movie with another start_hours or frame_seconds"
+                "shorten the observation with duration_hours=, move the movie with load_movie's start_hours=, "
+                "or slow it with frame_seconds="
             )
         position = np.interp(wanted, hours, np.arange(len(hours)))
         before = np.minimum(position.astype(int), len(hours) - 2)
