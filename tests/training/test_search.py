@@ -15,6 +15,7 @@ from ndmd_fast.training.search.evidence import derivatives
 from ndmd_fast.training.search.handover import hand_over
 from ndmd_fast.training.search.hypothesis import MOVING, SHARED, SPIN, STATIC, Hypothesis
 from ndmd_fast.training.search.lines import strongest_frequency
+from ndmd_fast.training.search.motion import _is_credible
 from ndmd_fast.training.search.solve import solve
 
 NPIX, LENGTH, CENTRE = 16, 2.5, (7.2, 7.9)
@@ -123,6 +124,12 @@ def test_a_bank_hands_its_steady_light_to_the_static_mode():
     assert solution.mode_weights[0].abs().max() < 0.5  # the search left it in the bank
     assert (movie[:-1] - solution.movie(grams.times)).norm() < 1e-3 * movie.norm()
     assert (movie[-1] - solution.mean_image()).norm() < 1e-3 * movie[-1].norm()
+
+
+@pytest.mark.parametrize(("count", "gap", "credible"), [(11, 6.0, False), (11, 14.0, True), (3, 6.0, True)])
+def test_lines_as_close_as_a_fourier_series_are_not_forecast_for_ever(count, gap, credible):
+    lines = MOVING_START.lines(1.5 + gap * np.arange(count, 0, -1), np.zeros(count))
+    assert _is_credible(lines) == credible
 
 
 def test_the_centre_of_a_crescent_is_found_although_its_centroid_leans():

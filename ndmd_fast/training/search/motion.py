@@ -17,6 +17,7 @@ MOST_HARMONICS = 16
 MOTION_MARGIN = 20.0
 COHERENCE_MARGIN = 20.0
 CYCLES_TO_REPEAT = 1.5
+CROWD_OF_LINES = 8
 RIGID_WIDTH = 0.45  # of the fundamental: simulated orbits stay under 0.35, and turbulence above 0.5
 
 
@@ -76,9 +77,13 @@ def best_motion(broadband: Solution, band: float, most_atoms: int) -> Solution:
 
 
 def _is_credible(hypothesis: Hypothesis) -> bool:
-    """Harmonics of a period near the window's length can follow any movie. They count only for a rigid pattern."""
-    if hypothesis.kind != "periodic":
-        return True
+    """Harmonics of a period near the window's length can follow any movie. They count only for a rigid pattern.
+
+    So can a crowd of free lines that lie as close together.
+    """
+    if hypothesis.kind == "lines":
+        gaps = np.diff(np.sort(abs(hypothesis.omega)))
+        return bool(hypothesis.modes < CROWD_OF_LINES or np.median(gaps) > 2 * math.pi * CYCLES_TO_REPEAT)
     fundamental = abs(hypothesis.omega[1])
     return bool(
         fundamental > 2 * math.pi * CYCLES_TO_REPEAT or np.hypot(*hypothesis.widths) < RIGID_WIDTH * fundamental
