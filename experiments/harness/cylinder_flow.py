@@ -3,7 +3,9 @@
 import contextlib
 import io
 import itertools
+import multiprocessing
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
@@ -16,6 +18,12 @@ _WINDOW_X, _WINDOW_Y = (-1, 7), (-2, 2)
 
 def simulate_wake(*, reynolds: float, cells: int, pixels: int, settle: float, frames: int, step: float) -> Outcome:
     """Vorticity at `pixels` to a diameter, from a grid of `cells` to a diameter, after `settle` of spin-up."""
+    # In XLB 0.3.1, a second flow in one process silently loses its boundaries, the cylinder included.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        return fresh.submit(_simulate, reynolds, cells, pixels, settle, frames, step).result()
+
+
+def _simulate(reynolds: float, cells: int, pixels: int, settle: float, frames: int, step: float) -> Outcome:
     x = (np.arange(_LENGTH * cells) + 0.5) / cells - _UPSTREAM
     y = (np.arange(_HEIGHT * cells) + 0.5) / cells - _HEIGHT / 2
     solid, ticks = np.hypot(x[:, None], y) < 0.5, round(step * cells / _INFLOW)
@@ -49,7 +57,6 @@ def _velocities(solid: np.ndarray, start: np.ndarray, viscosity: float, ticks: i
     boundaries = [
         EquilibriumBC(rho=1.0, u=(_INFLOW, 0.0), indices=np.array(far.nonzero()).tolist()),
         ExtrapolationOutflowBC(indices=np.array(outlet.nonzero()).tolist()),
-        # Under the entropic collision a full-way wall lets the flow slip at Re = 5,200, and no wake forms.
         HalfwayBounceBackBC(indices=np.array(solid.nonzero()).tolist()),
     ]
     # The entropic collision stays stable where the grid does not resolve the boundary layer.

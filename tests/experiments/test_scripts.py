@@ -74,10 +74,11 @@ def test_the_simulated_wake_sheds_vortices():
     pytest.importorskip("xlb")
     from harness.cylinder_flow import simulate_wake
 
-    wake = simulate_wake(reynolds=200, cells=8, pixels=4, settle=15, frames=50, step=0.5)
-    probe = wake["vorticity"][:, 7:9, 14].mean(1)
-    strouhal = np.fft.rfftfreq(1000, 0.5)[abs(np.fft.rfft(probe - probe.mean(), 1000)).argmax()]
-    assert probe.std() > 0.3 and 0.17 < strouhal < 0.25
+    for reynolds in (200, 5200):  # one after the other, as the experiment has them
+        wake = simulate_wake(reynolds=reynolds, cells=8, pixels=4, settle=15, frames=50, step=0.5)
+        probe = wake["vorticity"][:, 7:9, 14].mean(1)
+        strouhal = np.fft.rfftfreq(1000, 0.5)[abs(np.fft.rfft(probe - probe.mean(), 1000)).argmax()]
+        assert probe.std() > 0.3 and 0.17 < strouhal < 0.25
 
 
 def test_real_data(quick, real_data):
