@@ -52,7 +52,9 @@ def main(argv: list[str] | None = None) -> None:
         ]
         figures.over_time(ax, problem, psnr, "PSNR (dB)", "linear")
         ax.set_title(problem.name, fontsize="medium")
+        ax.legend().remove()
         run.figure(f"wakes_{reynolds:g}_frames", figures.frames(problem, movies))
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6, fontsize="small")
     run.table("wakes", rows)
     run.table("wakes_over_time", curves)
     run.figure("wakes", figure)

@@ -117,3 +117,6 @@ def against(ax: Axes, table: pd.DataFrame, x: str, y: str, scales: Sequence[str]
             ax.plot(rows[x], rows[y], "o-", label=name)
         ax.legend(fontsize="x-small")
     ax.set(xlabel=x.replace("_", " "), ylabel=y.replace("_", " "), xscale=scales[0], yscale=scales[1])
+    ticks = table[x].dropna().unique()
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xticks([], minor=True)
