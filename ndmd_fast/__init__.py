@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ndmd_fast import views
 from ndmd_fast.errors import FitWarning, InputError
+from ndmd_fast.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ndmd_fast import analysis, simulate
@@ -15,7 +17,6 @@ if TYPE_CHECKING:
     from ndmd_fast.survey import sweep
     from ndmd_fast.training.recipes import Recipe
 
-__version__ = "0.1.0"
 __all__ = [
     "FitWarning",
     "InputError",
@@ -44,6 +45,15 @@ _HOMES = {
     "open_result": "result",
     "sweep": "survey",
 }
+
+
+def _notebook_html(result: "Result") -> str:
+    from ndmd_fast.report.display import notebook_html
+
+    return notebook_html(result)
+
+
+views.register_html(_notebook_html)
 
 
 def __getattr__(name: str) -> Any:

@@ -11,8 +11,8 @@ from ndmd_fast.cli.flags import path
 from ndmd_fast.report.film import Reel
 from ndmd_fast.report.folder import OUTPUTS, REPORT
 from ndmd_fast.report.page import film_of
+from ndmd_fast.report.screen import colour_scale
 from ndmd_fast.report.summary import write_comparison
-from ndmd_fast.result.screen import colour_scale
 
 OBSERVATION, FIGURE, ANIMATION = "observation.uvfits", "demo.png", "demo.gif"
 _ORBIT_MINUTES = 70.0

@@ -14,9 +14,9 @@ from ndmd_fast.cli.times import forecast_times
 from ndmd_fast.errors import FitWarning, InputError
 from ndmd_fast.fitting import fit
 from ndmd_fast.report import folder as names
+from ndmd_fast.report.display import describe_data, describe_quality, describe_run
 from ndmd_fast.report.view import View
 from ndmd_fast.result import Result, open_result
-from ndmd_fast.result.display import describe_data, describe_quality, describe_run
 from ndmd_fast.survey.identity import command_line, fit_digest, setting_paths, source_digest
 from ndmd_fast.survey.settings import Settings, check_names, fit_options, prepare
 

@@ -6,15 +6,16 @@ from pathlib import Path
 import h5py
 import torch
 
-from ndmd_fast import __version__
 from ndmd_fast.cli import flags
 from ndmd_fast.cli.console import print_facts, with_flags
 from ndmd_fast.errors import InputError
 from ndmd_fast.kernels import describe_backends
+from ndmd_fast.report import display
 from ndmd_fast.report.folder import result_file
-from ndmd_fast.result import display, open_result
+from ndmd_fast.result import open_result
 from ndmd_fast.result.netcdf import FORMAT
 from ndmd_fast.survey.settings import Settings, prepare
+from ndmd_fast.version import __version__
 
 _MODES_LISTED = 8
 

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from ndmd_fast import __version__
 from ndmd_fast.cli import flags
+from ndmd_fast.version import __version__
 
 SCENES = ("ring_with_spot", "hot_spot", "turbulent_disk", "still_ring", "double_source", "jet")
 _ARRAY_HELP = "eht2017 (the default), ngeht, ngeht+, or a data file whose coverage and errors are copied"

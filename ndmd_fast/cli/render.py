@@ -8,12 +8,12 @@ import numpy as np
 from ndmd_fast.cli.console import protect_inputs, refuse_existing
 from ndmd_fast.cli.times import requested_times
 from ndmd_fast.errors import InputError
+from ndmd_fast.report.display import time_text, title_of
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.folder import result_file
+from ndmd_fast.report.screen import Screen, colour_scale
 from ndmd_fast.result import Result, open_result
-from ndmd_fast.result.display import time_text, title_of
 from ndmd_fast.result.grid import Grid
-from ndmd_fast.result.screen import Screen, colour_scale
 
 _SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".gif")
 _MOST_AXIS_POINTS = 100_000

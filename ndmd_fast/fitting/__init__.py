@@ -1,4 +1,4 @@
-"""`fit`, and for each data type the module that sets a fit up and judges it."""
+"""`fit`: check the options, pick the subject, search, refine and conclude."""
 
 from ndmd_fast.fitting.fit import fit
 

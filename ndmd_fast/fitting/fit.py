@@ -10,11 +10,11 @@ from typing import Any
 import torch
 
 from ndmd_fast.errors import FitWarning
-from ndmd_fast.fitting.data_types import load_data, set_up_for
 from ndmd_fast.fitting.isolation import isolated_torch
-from ndmd_fast.fitting.options import Options
+from ndmd_fast.fitting.options import checked_options
 from ndmd_fast.fitting.outcome import Ending, conclude
 from ndmd_fast.fitting.provenance import open_checkpoint
+from ndmd_fast.fitting.subjects import load_data, subject_for
 from ndmd_fast.result import Result
 from ndmd_fast.training import Progress, Recipe, train
 
@@ -57,14 +57,25 @@ def fit(
         resume: Go on from `checkpoint`, if it exists.
     """
     began = time.perf_counter()
-    options = Options.checked(modes, fov_uas, gains, flux, recipe, seed, device, backend, data_terms, holdout)
+    options = checked_options(
+        modes=modes,
+        fov_uas=fov_uas,
+        gains=gains,
+        flux=flux,
+        recipe=recipe,
+        seed=seed,
+        device=device,
+        backend=backend,
+        data_terms=data_terms,
+        holdout=holdout,
+    )
     data = load_data(data)
-    set_up = set_up_for(data, options)
+    subject = subject_for(data, options)
     saved = open_checkpoint(checkpoint, resume, data, options)
 
     with isolated_torch(options.seed), closing(Progress(progress, saved)) as bar:
         try:
-            start = set_up.begin(data, options, bar)
+            start = subject.begin(data, options, bar)
             bar.offer(lambda: start)
             converged = train(
                 start.model, start.likelihood, start.schedule, penalty=start.penalty, progress=bar, checkpoint=saved

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from ndmd_fast.errors import InputError
-from ndmd_fast.fitting.data_types import set_up_for
-from ndmd_fast.fitting.options import Options
 from ndmd_fast.fitting.provenance import describe_fit
+from ndmd_fast.fitting.subjects import subject_for
 from ndmd_fast.result import Result
+from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Start
 
 
@@ -40,7 +40,7 @@ def conclude(data: Any, options: Options, start: Start, ending: Ending, progress
         posterior = None if ending is Ending.INTERRUPTED else posterior(model)
     with torch.no_grad():
         model.modes = model.modes.freeze()
-        assessment = set_up_for(data, options).assess(data, options, start)
+        assessment = subject_for(data, options).assess(data, options, start)
     provenance = describe_fit(data, options) | {
         "converged": ending is Ending.CONVERGED,
         "interrupted": ending is Ending.INTERRUPTED,

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ndmd_fast import __version__
 from ndmd_fast.errors import InputError
-from ndmd_fast.fitting.options import Options
+from ndmd_fast.subject import Options
 from ndmd_fast.training.checkpoint import Checkpoint
+from ndmd_fast.version import __version__
 
 
 def data_digest(data: Any) -> str:

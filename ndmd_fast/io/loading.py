@@ -23,7 +23,7 @@ from ndmd_fast.io.options import Options
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ndmd_fast.io.text import Table
+    from ndmd_fast.io.tables.text import Table
 
 
 def load(
@@ -141,14 +141,14 @@ def _read_file(path: Path, options: Options) -> Visibilities | Samples:
     content = read_content(path)
     kind = kind_of(content)
     if kind == "fits":
-        from ndmd_fast.io.uvfits import read_uvfits
+        from ndmd_fast.io.visibilities.uvfits import read_uvfits
 
         return read_uvfits(content, options)
     if kind == "text":
-        from ndmd_fast.io.text import read_text_table
+        from ndmd_fast.io.tables.text import read_text_table
 
         return _read_table(read_text_table(content, options), options)
-    from ndmd_fast.io.grid_files import open_grid
+    from ndmd_fast.io.grids.files import open_grid
 
     with open_grid(path, content, kind, options) as dataset:
         return _read_dataset(dataset, options)
@@ -156,7 +156,7 @@ def _read_file(path: Path, options: Options) -> Visibilities | Samples:
 
 def _read_object(source: Any, options: Options) -> Visibilities | Samples:
     if _is_a(source, "Obsdata"):
-        from ndmd_fast.io.visibility_tables import read_obsdata
+        from ndmd_fast.io.visibilities.tables import read_obsdata
 
         return read_obsdata(source, options)
     if _is_a(source, "DataArray"):
@@ -176,7 +176,7 @@ def _read_object(source: Any, options: Options) -> Visibilities | Samples:
 def _table_of(source: Any) -> Table | None:
     import pandas as pd
 
-    from ndmd_fast.io.frames import table_of
+    from ndmd_fast.io.tables.frames import table_of
 
     if isinstance(source, dict) or (isinstance(source, np.ndarray) and source.dtype.names):
         try:
@@ -187,7 +187,7 @@ def _table_of(source: Any) -> Table | None:
 
 
 def _sites_table(sites: Any) -> Table:
-    from ndmd_fast.io.text import Table, read_text_table
+    from ndmd_fast.io.tables.text import Table, read_text_table
 
     if isinstance(sites, str | os.PathLike):
         try:
@@ -203,8 +203,8 @@ def _sites_table(sites: Any) -> Table:
 
 
 def _read_table(table: Table, options: Options) -> Visibilities | Samples:
-    from ndmd_fast.io.sample_tables import read_samples
-    from ndmd_fast.io.visibility_tables import holds_visibilities, read_visibility_table
+    from ndmd_fast.io.tables.samples import read_samples
+    from ndmd_fast.io.visibilities.tables import holds_visibilities, read_visibility_table
 
     if options.value is None and holds_visibilities(table):
         return read_visibility_table(table, options)
@@ -214,8 +214,8 @@ def _read_table(table: Table, options: Options) -> Visibilities | Samples:
 def _read_dataset(dataset: xr.Dataset, options: Options) -> Visibilities | Samples:
     import xarray as xr
 
-    from ndmd_fast.io.grids import read_grid
-    from ndmd_fast.io.sites import site_positions
+    from ndmd_fast.io.grids.samples import read_grid
+    from ndmd_fast.io.grids.sites import site_positions
 
     if "format_version" in dataset.attrs and "fit" in dataset.attrs:
         raise InputError("it is a saved fit, not data; open it with open_result, whose .data holds what was fitted")

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast import __version__, kernels
+from ndmd_fast import kernels
+from ndmd_fast.version import __version__
 
 TOLERANCE = 1e-5  # relative L2 error
 _CPU = torch.device("cpu")

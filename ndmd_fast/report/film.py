@@ -13,8 +13,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.report import style
-from ndmd_fast.result.display import data_uri
-from ndmd_fast.result.screen import ColourScale, Screen
+from ndmd_fast.report.display import data_uri
+from ndmd_fast.report.screen import ColourScale, Screen
 
 _LEVELS = 208  # of a GIF's 256 colours; the rest are for text
 _FRAME_MILLISECONDS = 70

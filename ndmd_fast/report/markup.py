@@ -5,8 +5,8 @@ from html import escape
 from importlib import resources
 from pathlib import Path
 
-from ndmd_fast import __version__
 from ndmd_fast.atomic import atomic_path
+from ndmd_fast.version import __version__
 
 # The page may load nothing from the network, whatever finds its way into it.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"

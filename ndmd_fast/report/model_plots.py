@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from ndmd_fast import analysis
 from ndmd_fast.report import style
+from ndmd_fast.report.display import with_unit
+from ndmd_fast.report.screen import ColourScale, colour_scale
 from ndmd_fast.report.view import View
-from ndmd_fast.result.display import with_unit
-from ndmd_fast.result.screen import ColourScale, colour_scale
 
 _MOST_MODES_SHOWN, _LABELLED_PEAKS = 6, 3
 

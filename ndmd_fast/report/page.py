@@ -7,13 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
-from ndmd_fast.report import model_plots, sample_plots, style, visibility_plots
+from ndmd_fast.report import display, model_plots, sample_plots, style, visibility_plots
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.markup import card, section, warning, write_page
 from ndmd_fast.report.panels import Panel, data_panels, model_panels
 from ndmd_fast.report.repeat import how_to_repeat
 from ndmd_fast.report.view import View
-from ndmd_fast.result import display
 
 _MOST_MODES_LISTED = 12
 

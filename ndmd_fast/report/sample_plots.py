@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
 from ndmd_fast.report import style
+from ndmd_fast.report.display import measured, residuals, with_unit
 from ndmd_fast.report.model_plots import mark_forecast
 from ndmd_fast.report.view import View
-from ndmd_fast.result.display import measured, residuals, with_unit
 
 _SERIES_SHOWN = 3
 _MOST_SERIES_TIMES = 1500

@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from PIL import Image
 
 from ndmd_fast.atomic import atomic_path
-from ndmd_fast.result.screen import ColourScale, Screen
+from ndmd_fast.report.screen import ColourScale, Screen
 
 INK, GREY, DATA, MODEL = "#1f2937", "#9ca3af", "#2563eb", "#e8590c"
 FORECAST = "#0e8f8a"

@@ -5,10 +5,10 @@ import os
 import numpy as np
 
 from ndmd_fast.report import model_plots, style
+from ndmd_fast.report.display import describe_quality, title_of
 from ndmd_fast.report.panels import data_panels, model_panels
+from ndmd_fast.report.screen import colour_scale
 from ndmd_fast.report.view import View
-from ndmd_fast.result.display import describe_quality, title_of
-from ndmd_fast.result.screen import colour_scale
 
 _PANEL_ORDER = ("mean", "uncertainty", "motion", "spectrum", "coverage", "match", "residuals", "histogram", "total")
 _PANELS, _COLUMNS = 6, 3

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ndmd_fast.data.checks import as_number
+from ndmd_fast.report.screen import FEWEST_FRAMES, Screen, colour_scale
 from ndmd_fast.result import Result
 from ndmd_fast.result.grid import Grid
-from ndmd_fast.result.screen import FEWEST_FRAMES, Screen, colour_scale
 
 _MOST_FRAMES, _STILL_FRAMES = 128, 8
 _FORECAST_SHARE = 0.25

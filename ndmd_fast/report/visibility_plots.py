@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ndmd_fast.likelihood.closure_sets import find_closures
-from ndmd_fast.likelihood.rows import Rows
 from ndmd_fast.report import style
+from ndmd_fast.report.display import residuals
 from ndmd_fast.report.view import View
-from ndmd_fast.result.display import residuals
+from ndmd_fast.sky.closure_sets import find_closures
+from ndmd_fast.sky.rows import Rows
 
 _TRIANGLES_SHOWN, _STATIONS_SHOWN = 6, 24
 _MOST_CLOSURES = 200_000

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import ndmd_fast
+from ndmd_fast.data import Samples, Visibilities
+from ndmd_fast.data.measurements import Measurements
 
-_CLASS_NAMES = {"visibilities": "Visibilities", "samples": "Samples", "measurements": "Measurements"}
+_CLASSES = {"visibilities": Visibilities, "samples": Samples, "measurements": Measurements}
 
 
 def class_of(kind: str) -> Any:
-    return getattr(ndmd_fast, _CLASS_NAMES[kind])
+    return _CLASSES[kind]
 
 
 def kind_of(data: object) -> str | None:
-    names = [base.__name__ for base in type(data).__mro__ if base.__module__.startswith("ndmd_fast.")]
-    return next((kind for kind, name in _CLASS_NAMES.items() if name in names), None)
+    return next((kind for kind, data_class in _CLASSES.items() if isinstance(data, data_class)), None)

@@ -16,13 +16,13 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from ndmd_fast import __version__
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, Posterior
 from ndmd_fast.model.storage import describe_model, rebuild_model
 from ndmd_fast.result.data_kinds import class_of, kind_of
 from ndmd_fast.training.recipes import Recipe
+from ndmd_fast.version import __version__
 
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result

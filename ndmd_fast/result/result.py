@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ndmd_fast import views
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
 from ndmd_fast.result import export, netcdf
@@ -164,9 +165,7 @@ class Result:
         return f"<Result: {count} dynamic mode{'s' * (count != 1)}, χ² {self.chi2:.3g}{doubts}, of {self.data!r}>"
 
     def _repr_html_(self) -> str:
-        from ndmd_fast.result.display import notebook_html
-
-        return notebook_html(self)
+        return views.html_of(self)
 
     @cached_property
     def _ranking(self) -> Ranking:

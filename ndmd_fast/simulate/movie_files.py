@@ -54,9 +54,7 @@ def read_movie(source: Any, variable: str | None) -> StoredMovie:
         raise
     except (OSError, KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{name} cannot be read as a movie ({error}); check that it is whole") from error
-    raise InputError(
-        f"{name} is not a readable movie; give one eht-imaging HDF5 or NetCDF file, or FITS frames"
-    )
+    raise InputError(f"{name} is not a readable movie; give one eht-imaging HDF5 or NetCDF file, or FITS frames")
 
 
 def _magic(path: Path) -> bytes:

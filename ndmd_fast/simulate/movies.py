@@ -86,9 +86,7 @@ def _clock(stored: StoredMovie, frame_seconds: float | None, start_hours: float 
     elif own is not None and own.shape == (count,) and np.isfinite(own).all() and (np.diff(own) > 0).all():
         elapsed = own - own[0]
     else:
-        raise InputError(
-            f"the frames of {stored.name} have no steadily rising times; give frame_seconds"
-        )
+        raise InputError(f"the frames of {stored.name} have no steadily rising times; give frame_seconds")
     if start_hours is None:
         start_hours = own[0] if own is not None and _has_own_start(stored) else BEST_START_HOURS
     return start_hours + elapsed

@@ -128,7 +128,7 @@ def _baseline_gains(rows: Visibilities, errors: GainErrors, seed: int) -> np.nda
 
 def write_uvfits(data: Visibilities, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Save visibilities as a UVFITS file that `ndmd_fast.load` and eht-imaging read."""
-    from ndmd_fast.io import uvfits_writer
+    from ndmd_fast.io.visibilities import uvfits_writer
 
     positions_m = {name: station.position_m for name, station in STATIONS.items()}
     positions_m |= {code: positions_m[name] for code, name in EHT_CODES.items()}

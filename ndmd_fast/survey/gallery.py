@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from ndmd_fast.report.display import data_uri, html_table
 from ndmd_fast.report.folder import REPORT
 from ndmd_fast.report.markup import card, section, warning, write_page
 from ndmd_fast.report.style import shortened
-from ndmd_fast.result.display import data_uri, html_table
 from ndmd_fast.survey.jobs import PREVIEW
 
 GALLERY = "gallery.html"

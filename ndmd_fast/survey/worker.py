@@ -9,12 +9,12 @@ from typing import Any
 
 from ndmd_fast.errors import FitWarning, InputError
 from ndmd_fast.fitting import fit
+from ndmd_fast.report.display import has_errors, residual_rms
 from ndmd_fast.report.film import Reel, write_preview
 from ndmd_fast.report.folder import CHECKPOINT, REPORT, RESULT
 from ndmd_fast.report.page import write_report_page
 from ndmd_fast.report.view import View
 from ndmd_fast.result import Result, open_result
-from ndmd_fast.result.display import has_errors, residual_rms
 from ndmd_fast.survey.identity import command_line, source_paths
 from ndmd_fast.survey.jobs import PREVIEW, Job, Record
 from ndmd_fast.survey.settings import fit_options, prepare

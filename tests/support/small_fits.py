@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 import ndmd_fast as nd
-from ndmd_fast.fitting.imaging import Imaging
-from ndmd_fast.fitting.options import Options
 from ndmd_fast.model import DirectSpectrum, Domain, LatticeModes, NeuralDMD, Posterior
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 
 FOV_UAS = 160.0

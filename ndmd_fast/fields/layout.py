@@ -1,0 +1,238 @@
+"""How samples lie in space, and the box, the lattice and the spatial functions that suit them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from ndmd_fast.data import Samples
+from ndmd_fast.fields.sample_likelihood import Points
+from ndmd_fast.search.matrix_free.kernel import Snapshot, choose_kernel
+from ndmd_fast.search.matrix_free.problem import Space
+from ndmd_fast.search.matrix_free.separable import Axis, SeparableSpace
+from ndmd_fast.search.matrix_free.sites import SiteSpace
+
+MOST_SITES = 6000  # Their eigenvectors take time in the cube of this; more sites share separable functions.
+_MOST_GRID_LINES = 2048
+_MOST_COEFFICIENTS = 4_000_000
+_MOST_LATTICE_VALUES = 12_000_000
+_MARGIN_PIXELS = 4  # The model's cosines are flat at the edge of the box, so the data stay clear of it.
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of the box: its edges in the user's units, and the lattice's pixels along it."""
+
+    edges: tuple[float, float]
+    pixels: int
+
+    @classmethod
+    def around(cls, nodes: np.ndarray, steps: int, margin: int = _MARGIN_PIXELS) -> Side:
+        """Pixel centres on the first and last of the sorted `nodes`, `steps` apart."""
+        if nodes[0] == nodes[-1]:
+            half = max(0.5, 1e-6 * abs(nodes[0]))
+            return cls((nodes[0] - half, nodes[0] + half), 1)
+        reach = (margin + 0.5) * (nodes[-1] - nodes[0]) / steps
+        return cls((float(nodes[0] - reach), float(nodes[-1] + reach)), steps + 1 + 2 * margin)
+
+    @property
+    def half_width(self) -> float:
+        return (self.edges[1] - self.edges[0]) / 2
+
+    def scale(self, positions: np.ndarray) -> np.ndarray:
+        return (positions - np.mean(self.edges)) / self.half_width
+
+    def unscale(self, scaled: np.ndarray) -> np.ndarray:
+        return np.mean(self.edges) + scaled * self.half_width
+
+
+class Layout:
+    """The places of a set of samples.
+
+    Attributes:
+        kind: "grid" if they fill a product grid, "sites" for fixed stations, or else "scattered".
+        points, point_index: The distinct places in the model's coordinates, and each sample's own.
+        sides: The box along y and along x.
+    """
+
+    def __init__(self, data: Samples, frame_index: np.ndarray, rows: int) -> None:
+        """`rows` is the most that the model will have, which bounds the size of its lattice."""
+        self._geographic, self._frame_index, self._rows = data.geographic, frame_index, rows
+        x, self._around_the_world = unwrap_longitudes(data.x) if data.geographic else (data.x, False)
+        (self.x_nodes, column), (self.y_nodes, row) = (np.unique(axis, return_inverse=True) for axis in (x, data.y))
+        cell = row * len(self.x_nodes) + column
+        places, place = np.unique(cell, return_inverse=True)
+        self._x, self._y = self.x_nodes[places % len(self.x_nodes)], self.y_nodes[places // len(self.x_nodes)]
+        self.kind = self._classify()
+        self.sides = {"grid": self._grid_sides, "sites": self._site_sides, "scattered": self._scatter_sides}[
+            self.kind
+        ]()
+        y, x = (self.y_nodes, self.x_nodes) if self.kind == "grid" else (self._y, self._x)
+        self.points = Points(self.sides[1].scale(x), self.sides[0].scale(y), grid=self.kind == "grid")
+        self.point_index = cell if self.kind == "grid" else place
+
+    @property
+    def lattice(self) -> tuple[int, int]:
+        return self.sides[0].pixels, self.sides[1].pixels
+
+    def view(self) -> tuple[tuple[int, int], tuple[tuple[float, float], tuple[float, float]]]:
+        """The shape and the x and y edges of a default movie: the lattice without its margin."""
+        counts, edges = [], []
+        for side, nodes in zip(self.sides, (self.y_nodes, self.x_nodes), strict=True):
+            step = 2 * side.half_width / side.pixels
+            counts.append(round(np.ptp(nodes) / step) + 1)
+            edges.append((float(nodes[0] - step / 2), float(nodes[-1] + step / 2)))
+        return (counts[0], counts[1]), (edges[1], edges[0])
+
+    def space(self, values: np.ndarray, weights: np.ndarray, device: torch.device) -> Space:
+        """Spatial functions for samples with these values and inverse variances."""
+        points, totals = self.points, np.bincount(self.point_index, weights, len(self.points))
+        if self.kind == "sites":
+            positions = self._embed(points.x, points.y)
+            kernel = choose_kernel(self._snapshots(positions, values), float(np.ptp(positions, axis=0).max()) or 1.0)
+            return SiteSpace(points.x, points.y, totals, self._embed, kernel, self.lattice, device)
+        periods = (None, 360 / self.sides[1].half_width if self._around_the_world else None)
+        if self.kind == "grid":
+            totals = totals.reshape(len(points.y), len(points.x))
+            share = min(1, (_MOST_COEFFICIENTS * 1.5 / (self._rows * len(points))) ** 0.5)
+            counts = [max(round(share * count), min(count, 8)) for count in totals.shape]
+            along = [(points.y, totals.sum(1)), (points.x, totals.sum(0))]
+        else:
+            counts = self._scatter_counts
+            along = [
+                _histogram(axis, totals, 4 * count) for axis, count in zip((points.y, points.x), counts, strict=True)
+            ]
+        rows, columns = (
+            Axis.build(*along[k], counts[k], 2 / self.sides[k].pixels if points.grid else None, periods[k])
+            for k in (0, 1)
+        )
+        return SeparableSpace((rows, columns), points.y, points.x, self.lattice, device, scattered=not points.grid)
+
+    def _classify(self) -> str:
+        places, samples, frames = len(self._x), len(self._frame_index), self._frame_index.max() + 1
+        regular = all(
+            len(nodes) <= _MOST_GRID_LINES and (len(nodes) == 1 or _grid_steps(nodes) < 4 * len(nodes))
+            for nodes in (self.x_nodes, self.y_nodes)
+        )
+        filled = places / (len(self.x_nodes) * len(self.y_nodes)) if regular else 0
+        if filled >= 0.9 and places >= 64:
+            return "grid"
+        if samples / places >= min(3, frames / 2) and places <= (MOST_SITES // 2 if filled > 0.5 else MOST_SITES):
+            return "sites"
+        return "grid" if filled > 0.1 and places >= 64 else "scattered"
+
+    def _grid_sides(self) -> list[Side]:
+        return [
+            Side.around(nodes, _grid_steps(nodes) if len(nodes) > 1 else 1) for nodes in (self.y_nodes, self.x_nodes)
+        ]
+
+    def _scatter_sides(self) -> list[Side]:
+        return [
+            Side.around(nodes, round(1.25 * count))
+            for nodes, count in zip((self.y_nodes, self.x_nodes), self._scatter_counts, strict=True)
+        ]
+
+    def _site_sides(self) -> list[Side]:
+        """Two pixels between typical neighbours, as far as memory allows, and a margin as wide as a typical gap."""
+        pixels = 1024.0
+        if len(self._x) > 1 and self._spans.all():
+            flat = np.c_[self._y, self._x] / [np.ptp(self.y_nodes), np.ptp(self.x_nodes)] * self._spans
+            nearest = np.median(KDTree(flat).query(flat, 2)[0][:, 1])
+            pixels = max(pixels, min(4 * self._spans.prod() / nearest**2, _MOST_LATTICE_VALUES / self._rows, 2**18))
+        elif len(self._x) > 1:
+            pixels = float(np.clip(8 * len(self._x), 64, _MOST_GRID_LINES))
+        margin = _MARGIN_PIXELS + round(min((pixels / len(self._x)) ** 0.5, 12))
+        return [
+            Side.around(nodes, steps, margin)
+            for nodes, steps in zip((self.y_nodes, self.x_nodes), self._share_out(pixels), strict=True)
+        ]
+
+    @cached_property
+    def _scatter_counts(self) -> list[int]:
+        """Functions along y and x: up to one for every few places."""
+        total = np.clip(
+            min(len(self._x), len(self._frame_index) / 5), 64, max(_MOST_COEFFICIENTS / 6 / self._rows, 1024)
+        )
+        return self._share_out(min(total, 256.0**2 if self._spans.all() else 512))
+
+    def _share_out(self, total: float) -> list[int]:
+        """Counts along y and x whose product is about `total`, for square cells."""
+        if not self._spans.all():
+            return [round(total) if span else 1 for span in self._spans]
+        cell = (self._spans.prod() / total) ** 0.5
+        return [int(np.clip(span / cell, 6, total / 6)) for span in self._spans]
+
+    @cached_property
+    def _spans(self) -> np.ndarray:
+        """The data's extent along y and x in one unit."""
+        spans = np.array([np.ptp(self.y_nodes), np.ptp(self.x_nodes)])
+        if self._geographic:
+            return spans * [1, max(np.cos(np.radians(self._y)).mean(), 0.05)]
+        # So long a strip more likely means that x and y have different units.
+        return np.ones(2) if spans.all() and spans.max() > 20 * spans.min() else spans / (spans.max() or 1)
+
+    def _embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Model coordinates as points whose straight distances are true ones. The last axis runs along y."""
+        y, x = self.sides[0].unscale(y), self.sides[1].unscale(x)
+        if not self._geographic:
+            return np.stack(
+                [
+                    (axis - nodes[0]) / (np.ptp(nodes) or 1) * span
+                    for axis, nodes, span in ((x, self.x_nodes, self._spans[1]), (y, self.y_nodes, self._spans[0]))
+                ],
+                axis=1,
+            )
+        longitude, latitude = np.radians(x - np.mean(self.sides[1].edges)), np.radians(y)
+        out, east, up = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
+        tilt = np.radians(self._y.mean()) if np.ptp(self.x_nodes) < 180 else 0.0
+        return np.stack(
+            [out * np.cos(tilt) + up * np.sin(tilt) - 1, east, up * np.cos(tilt) - out * np.sin(tilt)], axis=1
+        )
+
+    def _snapshots(self, positions: np.ndarray, values: np.ndarray, size: int = 128) -> list[Snapshot]:
+        """Up to 16 patches of neighbouring sites, each read at about one time."""
+        order = np.argsort(self._frame_index, kind="stable")
+        frames, rng, snapshots = self._frame_index[order], np.random.default_rng(0), []
+        least = min(len(positions), len(order)) // 4 + 1
+        count = int(np.clip(len(order) // min(size, len(positions)), 1, 16))
+        for start in np.linspace(0, len(order) - least, count).astype(int):
+            rows = order[
+                np.searchsorted(frames, frames[start]) : np.searchsorted(frames, frames[start + least - 1], "right")
+            ]
+            sites, first = np.unique(self.point_index[rows], return_index=True)
+            near = np.argsort(np.square(positions[sites] - positions[rng.choice(sites)]).sum(1))[:size]
+            snapshots.append((positions[sites[near]], values[rows[first[near]]]))
+        typical = np.median([len(readings) for _, readings in snapshots])
+        return [snapshot for snapshot in snapshots if len(snapshot[1]) >= 0.8 * typical]
+
+
+def unwrap_longitudes(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Longitudes in one unbroken range, the user's own if it is one, and whether they go around the world."""
+    nodes = np.unique(longitudes % 360)
+    gaps = np.diff(nodes, append=nodes[0] + 360)
+    around = bool(gaps.max() <= 45)
+    if np.ptp(longitudes) < 360 and (around or 360 - np.ptp(longitudes) >= gaps.max() - 1e-9):
+        return longitudes, around
+    cut = longitudes.min() if around else nodes[gaps.argmax()] + gaps.max() / 2
+    unwrapped = longitudes - 360 * np.floor((longitudes - cut) / 360)
+    if not around:
+        unwrapped -= 360 * np.floor((unwrapped.min() + 180) / 360)
+    return unwrapped, around
+
+
+def _grid_steps(nodes: np.ndarray) -> int:
+    """Lattice steps across the nodes: their own if they are evenly spaced, missing ones apart, or else finer ones."""
+    steps = round(min(np.ptp(nodes) / np.median(np.diff(nodes)), 1e9))
+    places = (nodes - nodes[0]) / np.ptp(nodes) * steps
+    return steps if np.abs(places - places.round()).max() < 0.02 and np.diff(places).min() > 0.5 else 2 * steps
+
+
+def _histogram(positions: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Even nodes and the weight near each. An even share keeps the functions tame where there are no data."""
+    nodes = np.linspace(positions.min(), positions.max(), count)
+    nearest = np.round((positions - nodes[0]) / (np.ptp(nodes) or 1) * (count - 1)).astype(int)
+    return nodes, 0.8 * np.bincount(nearest, weights, count) + 0.2 * weights.sum() / count

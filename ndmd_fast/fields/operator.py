@@ -1,0 +1,99 @@
+"""Fitting measurements made through a user's operator."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import torch
+import xarray as xr
+
+from ndmd_fast.data.measurements import Measurements
+from ndmd_fast.fields.gaussian import Readings
+from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
+from ndmd_fast.fields.operator_probe import Instrument, find_scales
+from ndmd_fast.fields.outcome import assess_gaussian, choose_left_out, fit_quietly, with_holdout
+from ndmd_fast.fields.search import first_model
+from ndmd_fast.fields.timeline import Timeline
+from ndmd_fast.model import Domain
+from ndmd_fast.search.matrix_free.problem import Problem, lattice_axis
+from ndmd_fast.search.matrix_free.separable import Axis, SeparableSpace
+from ndmd_fast.subject import Assessment, Options
+from ndmd_fast.training import Progress, Start
+
+
+def begin(data: Measurements, options: Options, progress: Progress) -> Start:
+    """Fit all the values. With `holdout`, fit a second time without some of them, and score that fit on those."""
+    measured = ~np.isnan(data.value)
+    if not options.holdout:
+        return _start(data, measured, options, progress)
+    out = np.zeros_like(measured)
+    out[measured] = choose_left_out(len(data), options, "values")
+    start = _start(data, measured, options, progress)
+    progress.offer(lambda: start)
+    prediction = _predict(data, fit_quietly(partial(_start, data, measured & ~out), options, progress))[out]
+    values = data.value[out]
+    columns = {"index": np.flatnonzero(out), "value": values.real, "prediction": prediction.real}
+    if np.iscomplexobj(values):
+        columns |= {"value_imag": values.imag, "prediction_imag": prediction.imag}
+    table = xr.Dataset({name: ("sample", column) for name, column in columns.items()})
+    return with_holdout(start, table, prediction - values, values - data.value[measured & ~out].mean())
+
+
+def assess(data: Measurements, options: Options, start: Start) -> Assessment:
+    return assess_gaussian(start, _predict(data, start))
+
+
+def _start(data: Measurements, measured: np.ndarray, options: Options, progress: Progress) -> Start:
+    device, timeline = options.device, Timeline.of(data.time)
+    instrument = Instrument(data, measured, device)
+    scales = find_scales(instrument)
+    order = torch.tensor(timeline.frame_index, device=device)
+
+    def measure(movie: torch.Tensor) -> torch.Tensor:
+        return instrument(scales.offset + scales.scale * movie.index_select(0, order)) / scales.unit
+
+    readings = Readings(
+        times=timeline.times,
+        values=instrument.values,
+        sigma=instrument.sigma,
+        unit=scales.unit,
+        device=device,
+        backend=options.backend,
+    )
+    likelihood = OperatorLikelihood(measure, scales.linear, data.shape, readings)
+    domain = Domain(
+        kind="plane",
+        x_edges=(-0.5, data.shape[1] - 0.5),
+        y_edges=(-0.5, data.shape[0] - 0.5),
+        shape=data.shape,
+        time_start=timeline.start,
+        time_span=timeline.span,
+        epoch=timeline.epoch,
+        value_scale=scales.scale,
+        value_offset=scales.offset,
+        name=data.name,
+        units=data.units,
+    )
+
+    def problem() -> Problem:
+        y, x = (lattice_axis(count) for count in data.shape)
+        rows, columns = (Axis.build(nodes, np.ones(len(nodes)), len(nodes)) for nodes in (y, x))
+        pixels = len(y) * len(x)
+        bank_modes = 0 if options.modes == 0 else timeline.bank_modes(len(data.time) * pixels, pixels)
+        initial = None if scales.initial is None else likelihood.values.new_tensor(scales.initial.ravel())
+        space = SeparableSpace((rows, columns), y, x, data.shape, device)
+        return likelihood.problem(space, timeline.clock(), bank_modes, initial=initial)
+
+    notes = {"operator": "linear" if scales.linear else "nonlinear"}
+    return first_model(problem, likelihood, domain, options, progress, notes)
+
+
+@torch.no_grad()
+def _predict(data: Measurements, start: Start) -> np.ndarray:
+    """What the operator gives for the fitted movie, shaped like the values."""
+    domain, device = start.domain, start.likelihood.times.device
+    dynamics = start.model.dynamics(torch.tensor(domain.scale_time(data.time), device=device))
+    movie = (dynamics @ start.likelihood.locate(start.model.modes)).unflatten(1, data.shape)
+    output = Instrument(data, ~np.isnan(data.value), device).raw(domain.value_offset + domain.value_scale * movie)
+    return output.numpy(force=True).astype(data.value.dtype).reshape(data.value.shape)

@@ -1,0 +1,82 @@
+"""What fits of samples and of a user's operator share at the end: χ², its advice, and the error at data left out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+import xarray as xr
+
+from ndmd_fast.errors import InputError
+from ndmd_fast.fields.gaussian import GaussianLikelihood
+from ndmd_fast.subject import Assessment, Options
+from ndmd_fast.training import Progress, Start, train
+
+_POOR_CHI2 = 2.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CheckedStart(Start):
+    """A start that carries the errors of a second fit, made without some of the data."""
+
+    holdout: xr.Dataset
+
+
+def choose_left_out(count: int, options: Options, what: str) -> np.ndarray:
+    """Which of `count` things to leave out: at least one, and never all."""
+    if count < 2:
+        raise InputError(f"holdout needs at least two {what}, and these data have one; leave it out")
+    left_out = np.zeros(count, bool)
+    number = int(np.clip(round(cast(float, options.holdout) * count), 1, count - 1))
+    # A stream of its own, or the search would hold out the like of these again.
+    left_out[np.random.default_rng([options.seed, 1]).permutation(count)[:number]] = True
+    return left_out
+
+
+def fit_quietly(begin: Callable[[Options, Progress], Start], options: Options, progress: Progress) -> Start:
+    """A whole fit that stays out of the history and draws no error bars."""
+    bar = progress.aside()
+    try:
+        start = begin(replace(options, recipe=replace(options.recipe, posterior_draws=0)), bar)
+        train(start.model, start.likelihood, start.schedule, progress=bar)
+    finally:
+        bar.close()
+    return start
+
+
+def with_holdout(start: Start, table: xr.Dataset, errors: np.ndarray, baseline: np.ndarray) -> CheckedStart:
+    """`baseline` holds the errors of the simplest guess, for scale."""
+    table.attrs |= {
+        "rmse": _rms(errors),
+        "mae": float(np.abs(errors).mean()),
+        "bias": float(errors.real.mean()),
+        "baseline_rmse": _rms(baseline),
+        "samples": len(errors),
+    }
+    return CheckedStart(**vars(start), holdout=table)
+
+
+def assess_gaussian(start: Start, prediction: np.ndarray) -> Assessment:
+    likelihood = cast(GaussianLikelihood, start.likelihood)
+    chi2 = likelihood.settle_noise(start.model)
+    warnings: tuple[str, ...] = ()
+    if likelihood.sigma_known and chi2 > _POOR_CHI2:
+        warnings = (
+            f"χ² is {chi2:.3g}: the fit misses the data by {chi2**0.5:.2g} times their sigma. Either sigma is "
+            "too small (leave it out to have it estimated), or the field has detail that the fit cannot hold.",
+        )
+    notes = {} if likelihood.sigma_known else {"estimated_sigma": likelihood.unit * likelihood.noise_variance**0.5}
+    return Assessment(
+        domain=start.domain,
+        chi2=chi2,
+        prediction=prediction,
+        holdout=getattr(start, "holdout", None),
+        warnings=warnings,
+        notes=notes,
+    )
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))

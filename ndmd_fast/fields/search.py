@@ -1,0 +1,124 @@
+"""Run the search, and hand what it found to the trainer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ndmd_fast.fields.gaussian import GaussianLikelihood
+from ndmd_fast.model import Domain
+from ndmd_fast.search.matrix_free.handover import to_model, to_posterior
+from ndmd_fast.search.matrix_free.problem import Problem
+from ndmd_fast.search.matrix_free.search import Choice, search
+from ndmd_fast.search.matrix_free.solver import Solver
+from ndmd_fast.subject import Options
+from ndmd_fast.training.paper import paper_start
+from ndmd_fast.training.progress import Progress
+from ndmd_fast.training.recipes import Recipe, Schedule
+from ndmd_fast.training.start import Start
+
+_TYPICAL_ROUNDS = 14
+
+
+def first_model(
+    problem: Callable[[], Problem],
+    likelihood: GaussianLikelihood,
+    domain: Domain,
+    options: Options,
+    progress: Progress,
+    notes: Mapping[str, Any],
+) -> Start:
+    """What the recipe starts from. Only a search builds the `problem`, and records the `notes` on it."""
+    recipe, modes, seed = options.recipe, options.modes, options.seed
+    if recipe.start != "search":
+        return paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
+    start = _searched(problem(), likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
+    return replace(start, notes={**notes, **start.notes})
+
+
+@torch.no_grad()
+def _searched(
+    problem: Problem,
+    likelihood: GaussianLikelihood,
+    domain: Domain,
+    recipe: Recipe,
+    *,
+    modes: int | None,
+    seed: int,
+    progress: Progress,
+) -> Start:
+    """The posterior mean as a model. It needs no refinement, so the trainer takes steps only if the recipe asks."""
+
+    def hand_over(choice: Choice, draws: int) -> Start:
+        model = to_model(choice, spare=max((modes or 0) - len(choice.solver.basis.rates), 0))
+        progress.stage("error bars", draws)
+        posterior = to_posterior(choice, model, draws, progress.advance)
+        likelihood.learned_variance = choice.solver.noise
+        return Start(
+            model=model,
+            likelihood=likelihood,
+            domain=domain,
+            posterior=posterior,
+            schedule=Schedule(steps=recipe.steps or 0, method="lbfgs"),
+            warnings=_warnings(choice.solver),
+            notes=_notes(choice.solver),
+        )
+
+    def report(solver: Solver) -> None:
+        noise = likelihood.noise_variance if likelihood.sigma_known else solver.noise
+        progress.advance(chi2=float(solver.residuals().square().mean()) / noise)
+        count = len(solver.basis.lines)
+        progress.offer(lambda: hand_over(Choice(solver, np.zeros(count), np.zeros(count, complex)), 0))
+
+    progress.stage("search", _TYPICAL_ROUNDS)
+    found = progress.remember("search", lambda: search(problem, modes=modes, seed=seed, report=report).to_arrays())
+    choice = Choice.from_arrays(found, problem, seed)
+    progress.offer(lambda: hand_over(choice, 0))
+    return hand_over(choice, recipe.posterior_draws)
+
+
+def _notes(solver: Solver) -> dict[str, Any]:
+    return {
+        "modes": len(solver.basis.rates),
+        "lines": len(solver.basis.lines),
+        "bank_modes": len(solver.basis.bank),
+        "spatial_functions": int(np.prod(solver.problem.space.shape)),
+        "degrees_of_freedom": round(solver.freedom),
+    }
+
+
+def _warnings(solver: Solver) -> tuple[str, ...]:
+    found, problem = [], solver.problem
+    if not solver.converged:
+        found.append(
+            "The solver did not converge, so fine detail may be missing. "
+            + (
+                "If the data are all but free of noise, give them a small sigma."
+                if problem.observations.linear
+                else "Give the measurements an initial= frame that is closer to the truth."
+            )
+        )
+    blank = problem.observations.residuals(
+        problem.space.expand(torch.zeros_like(solver.mean[:1])), solver.dynamics[:, :1]
+    )
+    missed = solver.error / max(float(blank.square().mean()), 1e-30)
+    if float(blank.abs().max()) > 0 and problem.count >= 240 and missed > 0.9:
+        found.append(
+            "The fit predicts unseen data no better than a constant does. Check the positions and the times, "
+            "and look for wild values such as missing-value codes."
+        )
+    well_sampled = problem.count / np.prod(problem.space.shape) > 4 * problem.bank_modes
+    if (
+        0 < len(solver.basis.bank) == problem.bank_modes < problem.clock.nyquist_modes
+        and well_sampled
+        and missed > 0.05
+    ):
+        found.append(
+            f"The record is too long for its time step: what changes faster than {problem.bank_modes / 1.5:.0f} "
+            "cycles over the whole of it was taken for noise. Fit shorter stretches to resolve that."
+        )
+    return tuple(found)

@@ -1,0 +1,48 @@
+"""The user's times on the model's clock, and the size of the bank that they can support."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ndmd_fast.search.matrix_free.time_basis import Clock
+
+MOST_BANK_MODES = 640
+_MOST_FRAMES = 20_000
+_TICKS = 16_383  # More distinct times than `_MOST_FRAMES` are rounded to this many steps.
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Distinct times on [0, 1], the one that each given time falls on, and the map back to the user's times."""
+
+    times: np.ndarray
+    frame_index: np.ndarray
+    start: float
+    span: float
+    epoch: str | None
+
+    @classmethod
+    def of(cls, time: np.ndarray) -> Timeline:
+        epoch = None
+        if time.dtype.kind == "M":
+            first = time.min().astype("datetime64[s]")
+            # Microseconds reach further than the 292 years of nanoseconds.
+            epoch, time = str(first), (time.astype("datetime64[us]") - first) / np.timedelta64(3600, "s")
+        start, span = float(time.min()), float(np.ptp(time)) or 1.0
+        times, frame_index = np.unique((time - start) / span, return_inverse=True)
+        if len(times) > _MOST_FRAMES:
+            times, tick = np.unique(np.round(times * _TICKS) / _TICKS, return_inverse=True)
+            frame_index = tick[frame_index]
+        return cls(times, frame_index, start, span, epoch)
+
+    def clock(self, weights: np.ndarray | None = None) -> Clock:
+        totals = np.bincount(self.frame_index, weights)
+        return Clock(self.times, totals / totals.sum())
+
+    def bank_modes(self, measurements: int, places: int) -> int:
+        """Up to the Nyquist rate, unless the data are too thin to tell so many modes apart, or memory forbids."""
+        supported = max(3 * measurements ** (1 / 3), 2.5 * measurements / places)
+        affordable = min(6e6 / len(self.times), max(18, 1e7 / places))
+        return int(min(self.clock().nyquist_modes, MOST_BANK_MODES, supported, affordable))

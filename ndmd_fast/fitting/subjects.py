@@ -1,0 +1,32 @@
+"""Which subject fits which kind of data."""
+
+from importlib import import_module
+from typing import Any, cast
+
+from ndmd_fast.errors import InputError
+from ndmd_fast.result.data_kinds import kind_of
+from ndmd_fast.subject import Options, Subject
+
+# For each kind of data: its module, and the options that only it takes.
+_SUBJECTS = {
+    "visibilities": ("ndmd_fast.sky.subject", ("fov_uas", "flux", "data_terms", "gains")),
+    "samples": ("ndmd_fast.fields.samples", ("holdout",)),
+    "measurements": ("ndmd_fast.fields.operator", ("holdout",)),
+}
+
+
+def load_data(source: Any) -> Any:
+    if kind_of(source):
+        return source
+    from ndmd_fast.io import load  # astropy is slow to import, and data in memory do not need it
+
+    return load(source)
+
+
+def subject_for(data: Any, options: Options) -> Subject:
+    kind = str(kind_of(data))
+    module, own = _SUBJECTS[kind]
+    for name in (name for _, names in _SUBJECTS.values() for name in names if name not in own):
+        if not isinstance(getattr(options, name), bool | None):
+            raise InputError(f"{name}= does not apply to {kind}, which these data are; leave it out")
+    return cast(Subject, import_module(module))

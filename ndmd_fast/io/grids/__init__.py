@@ -1,0 +1,1 @@
+"""Readers of gridded files: NetCDF and GRIB, and what xarray holds."""

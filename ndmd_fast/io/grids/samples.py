@@ -1,0 +1,207 @@
+"""Samples from labelled arrays: regular and curvilinear grids, station series and tracks."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ndmd_fast.data import Samples
+from ndmd_fast.data.checks import as_number, listed, warn
+from ndmd_fast.data.samples import as_times
+from ndmd_fast.errors import InputError
+from ndmd_fast.io import limits
+from ndmd_fast.io.grids.sites import Sites, plan_bilinear
+from ndmd_fast.io.grids.variables import (
+    at_levels,
+    attribute,
+    check_dimensions,
+    find_positions,
+    find_time,
+    find_values,
+    with_bare_axes_numbered,
+)
+from ndmd_fast.io.names import speed_name
+from ndmd_fast.io.options import SAMPLE_OPTIONS, Options, as_list
+from ndmd_fast.io.tables.dates import within
+from ndmd_fast.io.tables.numerals import without_codes
+
+_NETCDF_FILL = 9.9e36  # what an unwritten float reads as, when the file declares no fill value
+_CELLS_AT_ONCE = 2**22
+_SMALLER = "read less with start= and end=, stride= or sites="
+
+
+def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None) -> Samples:
+    options.allow_only("a grid", *SAMPLE_OPTIONS, "stride")
+    if sites is not None and options.stride is not None:
+        raise InputError("stride= and sites= do not go together; leave one out")
+    dataset = at_levels(dataset.rename({name: str(name) for name in dataset.variables if name != str(name)}), options)
+    dataset = with_bare_axes_numbered(dataset, options)
+    x, y, geographic = find_positions(dataset, options)
+    time = find_time(dataset, options)
+    dims = tuple(dict.fromkeys(dim for name in (time, y, x) for dim in dataset[name].dims))
+    values, sigma = find_values(dataset, options, (x, y, time), dims)
+    fields = [*values, *filter(None, [sigma])]
+    dataset = dataset.reset_coords()[[x, y, time, *fields]]
+    check_dimensions(dataset, fields, dims)
+
+    for name in (x, y, time):
+        limits.check_rows(dataset[name].size, f"values of {name}", "cut out a part first")
+    dataset = _thinned(dataset, options, x, y, time)
+    times = xr.Variable(dataset[time].dims, _decoded_times(dataset[time]))
+    if times.ndim == 1 and not (wanted := within(times.values, options)).all():
+        dataset, times = dataset.isel({times.dims[0]: np.flatnonzero(wanted)}), times[np.flatnonzero(wanted)]
+    sources = {"value": values} | ({"sigma": [sigma]} if sigma else {})
+    if sites is None:
+        columns = _on_grid(dataset, options, times, (x, y), sources)
+    else:
+        columns = _at_sites(dataset, options, times, (x, y), sources, sites, geographic)
+
+    keep = np.isfinite(columns["value"]) & np.isfinite(columns["x"] + columns["y"]) & ~np.isnan(columns["time"])
+    if sigma:
+        keep &= np.isfinite(columns["sigma"]) & (columns["sigma"] > 0)
+    if not keep.any():
+        raise InputError(f"{listed(fields)} has no valid readings, only NaN or fill values; choose another with value=")
+    steps = [
+        f"variables x={x!r}, y={y!r}, time={time!r}, value={','.join(values)!r}" + f", sigma={sigma!r}" * bool(sigma)
+    ]
+    if not keep.all():
+        steps.append(f"{keep.size - keep.sum():,} of {keep.size:,} points are unobserved")
+    keep[keep] = within(columns["time"][keep], options)
+    return Samples(
+        **{name: column[keep] for name, column in columns.items()},
+        geographic=geographic,
+        name=speed_name(values) if len(values) == 2 else values[0],
+        history=tuple(steps),
+        units=options.units or attribute(dataset[values[0]], "units").replace("**", ""),
+        x_name="" if geographic else x,
+        y_name="" if geographic else y,
+    )
+
+
+def _thinned(dataset: xr.Dataset, options: Options, x: str, y: str, time: str) -> xr.Dataset:
+    if options.stride is None:
+        return dataset
+    stride = as_number("stride", options.stride, positive=True)
+    if stride % 1:
+        raise InputError(f"stride must be a whole number, not {options.stride!r}")
+    space = {*dataset[x].dims, *dataset[y].dims} - {*dataset[time].dims} or {*dataset[x].dims}
+    return dataset.isel(dict.fromkeys(space, slice(None, None, int(min(stride, 2**62)))))
+
+
+def _decoded_times(variable: xr.DataArray) -> np.ndarray:
+    values, units = variable.values, attribute(variable, "units")
+    calendar = attribute(variable, "calendar").lower() or "standard"
+    if values.dtype.kind in "iuf" and " since " in units:
+        coded = xr.Dataset({"coded": (variable.dims, values, {"units": units, "calendar": calendar})})
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return _as_datetimes(xr.decode_cf(coded)["coded"].values)
+        except (ValueError, OverflowError, ImportError):
+            warn(f"times in {units!r} ({calendar} calendar) have no ordinary dates, so they are kept as numbers")
+            return values.astype(float)
+    try:
+        return _as_datetimes(values)
+    except ValueError:
+        if not hasattr(values.flat[0], "calendar"):
+            raise
+        warn(f"times in the {values.flat[0].calendar} calendar are no ordinary dates; they become days from the first")
+        return np.reshape([(date - values.flat[0]).total_seconds() / 86400 for date in values.flat], values.shape)
+
+
+def _as_datetimes(values: np.ndarray) -> np.ndarray:
+    if values.dtype == object and hasattr(values.flat[0], "calendar"):  # cftime, as for a calendar with no leap years
+        values = np.reshape([date.isoformat() for date in values.flat], values.shape)
+    return as_times(values)
+
+
+def _is_valid(cells: np.ndarray, variable: xr.Variable) -> np.ndarray:
+    """Whether values lie within the range that the CF attributes allow, which xarray does not apply."""
+    valid = np.abs(cells) < _NETCDF_FILL
+    attrs, encoding = variable.attrs, variable.encoding
+    bounds = np.ravel(attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")]))
+    stated = [attrs[name] for name in ("valid_range", "valid_min", "valid_max") if name in attrs]
+    if not stated or len(bounds) != 2 or any(np.asarray(bound).dtype.kind not in "iuf" for bound in stated):
+        return valid
+    if "_Unsigned" in encoding:  # the bounds are then stored with the wrong sign
+        return valid
+    # Integer bounds on packed data are packed too. Many files state them unpacked, as floats.
+    if np.asarray(stated[0]).dtype.kind != "f" and ("scale_factor" in encoding or "add_offset" in encoding):
+        cells = np.rint((cells - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1))
+    low, high = bounds
+    return valid & (low is None or cells >= low) & (high is None or cells <= high)
+
+
+def _field(dataset: xr.Dataset, names: list[str], options: Options, sizes: dict[Any, int]) -> np.ndarray:
+    """A variable, or the speed of two, as float64 over `sizes` with NaN where it is unobserved."""
+    components = []
+    for name in names:
+        variable = dataset[name].variable
+        cells = without_codes(np.asarray(variable.values, float), as_list(options.missing))
+        variable = xr.Variable(variable.dims, np.where(_is_valid(cells, variable), cells, np.nan))
+        if "expver" in variable.dims:
+            # ERA5 puts final data under version 1 and the newest months under 5; each is NaN where the other holds.
+            first, *others = (variable.isel(expver=index) for index in np.argsort(dataset["expver"].values))
+            for other in others:
+                first = first.fillna(other)
+            variable = first
+        components.append(variable.squeeze([dim for dim in variable.dims if dim not in sizes]).set_dims(sizes).values)
+    return np.hypot(*components) if len(components) == 2 else components[0]
+
+
+def _on_grid(
+    dataset: xr.Dataset, options: Options, times: xr.Variable, axes: tuple[str, str], sources: dict[str, list[str]]
+) -> dict[str, np.ndarray]:
+    x, y = (dataset[name].variable.to_base_variable() for name in axes)
+    sizes = {**times.sizes, **y.sizes, **x.sizes}
+    limits.check_rows(
+        max(math.prod(sizes.values()), *(dataset[name].size // 2 for name in sources["value"])), "points", _SMALLER
+    )
+    columns = {name: variable.set_dims(sizes).values for name, variable in (("x", x), ("y", y), ("time", times))}
+    columns |= {column: _field(dataset, names, options, sizes) for column, names in sources.items()}
+    # Rising axes, so that the same field gives the same samples whichever way the file stores it.
+    for axis, dim in enumerate(sizes):
+        if any(
+            variable.dims == (dim,) and len(variable) > 1 and (np.diff(variable.values.astype(float)) < 0).all()
+            for variable in (x, y)
+        ):
+            columns = {name: np.flip(column, axis) for name, column in columns.items()}
+    return columns if sizes else {name: column.reshape(1) for name, column in columns.items()}
+
+
+def _at_sites(
+    dataset: xr.Dataset,
+    options: Options,
+    times: xr.Variable,
+    axes: tuple[str, str],
+    sources: dict[str, list[str]],
+    sites: Sites,
+    geographic: bool,
+) -> dict[str, np.ndarray]:
+    x, y = (dataset[name] for name in axes)
+    if x.ndim != 1 or y.ndim != 1 or len({*x.dims, *y.dims, *times.dims}) != 2 + times.ndim:
+        raise InputError(
+            f"sites= needs a grid with one axis each for x and y, which {axes[0]!r} and {axes[1]!r} are not; "
+            "leave it out, or name such axes with x= and y="
+        )
+    plan = plan_bilinear(x.values.astype(float), y.values.astype(float), sites, geographic)
+    dataset = dataset.isel({y.dims[0]: plan.rows, x.dims[0]: plan.columns})
+    limits.check_rows(times.size * len(plan.x), "readings at the sites", "read less with start= and end=")
+    if not times.ndim:
+        times, dataset = times.set_dims("_time"), dataset.assign_coords(_time=[0])
+    lead, cells = times.dims[0], dataset[sources["value"][0]].size // len(times)
+    limits.check_rows(cells, "points around the sites at each time", "cut out a part first")
+    step = max(1, _CELLS_AT_ONCE // cells)
+    columns = {}
+    for column, names in sources.items():
+        pieces = []
+        for start in range(0, len(times), step):
+            part = dataset.isel({lead: slice(start, start + step)})
+            pieces.append(
+                plan(_field(part, names, options, {dim: part.sizes[dim] for dim in (*times.dims, *y.dims, *x.dims)}))
+            )
+        columns[column] = np.concatenate(pieces)
+    shape = columns["value"].shape
+    places = {"x": plan.x, "y": plan.y, "time": times.values[..., None]}
+    return columns | {name: np.broadcast_to(column, shape) for name, column in places.items()}

@@ -1,0 +1,304 @@
+"""Dates as people write them. Every spelling is rewritten as ISO 8601, so that nothing is left to a guess."""
+
+import datetime
+import re
+
+import numpy as np
+import pandas as pd
+
+from ndmd_fast.data.checks import warn
+from ndmd_fast.data.samples import as_times
+from ndmd_fast.errors import InputError
+from ndmd_fast.io.names import plain, role_of, split_units
+from ndmd_fast.io.options import Options
+from ndmd_fast.io.tables.numerals import NumberReader
+from ndmd_fast.io.tables.text import Table
+
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +")
+_CLOCK_PATTERN = (
+    r"(\d\d?)(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? ?(?:([ap])\.?m\.?)? ?(?:z|utc?|gmt)? ?([-+]\d\d(?::?\d\d)?)?"
+)
+_CLOCK = re.compile(_CLOCK_PATTERN)
+_DATE = re.compile(
+    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/., _年]{1,2}|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
+    r"(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., _月]{1,2}|(?<=[a-z]))"
+    r"(\d{1,4})日?(?:(?:t|_|:|,? (?:at )?)(\d.*))?"
+)
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ](?!24)\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-+]\d\d:?\d\d)?)?)?|\d{8}T\d{4,6}Z?")
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_EPOCHS = {"unix": ("1970-01-01", 1.0), "unix_ms": ("1970-01-01", 1e-3), "excel": ("1899-12-30", 86400.0)}
+_USUAL_COUNTS = {"unix": (1e8, 4e9), "unix_ms": (1e11, 4e12), "excel": (1.8e4, 6e4)}
+_CLOCK_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+
+
+def read_times(table: Table, names: list[str], numbers: NumberReader, options: Options) -> np.ndarray:
+    """Numbers or datetimes from one column, from date and time of day, or from year, month, day and so on."""
+    if len(names) == 1:
+        return _one_column(table, names[0], numbers, options)
+    if role_of(names[1]) == "day of year":
+        days = numbers.read(names[1], codes=False)
+        if ((days < 1) | (days >= 367)).any():
+            raise InputError(f"column {names[1]!r} is not a day of the year from 1 to 366; name the time with time=")
+        dates, rest = _from_parts(table, names[:1], numbers) + _durations((days - 1) * 86400), names[2:]
+    elif (role_of(names[0]) != "year" and len(names) == 2) or role_of(names[0]) in ("date", "datetime"):
+        dates, rest = _one_column(table, names[0], numbers, options), names[1:]
+    else:
+        dates, rest = _from_parts(table, names[:3], numbers), names[3:]
+    if dates.dtype.kind != "M":
+        raise InputError(
+            f"column {names[0]!r} holds numbers, not dates; name one column with time=, or set date_format="
+        )
+    if rest and (dates != dates.astype("M8[D]"))[~np.isnat(dates)].any():
+        raise InputError(f"column {names[0]!r} has times of day, and so has {rest[0]!r}; choose one with time=")
+    for name, unit in zip(rest, _CLOCK_SECONDS, strict=False):
+        seconds = _seconds_of_day(table, name, numbers, _CLOCK_SECONDS[unit])
+        dates = dates + _durations(seconds)
+    return dates
+
+
+def _durations(seconds: np.ndarray) -> np.ndarray:
+    return pd.to_timedelta(np.round(seconds * 1e6), unit="us").to_numpy()
+
+
+def _one_column(table: Table, name: str, numbers: NumberReader, options: Options) -> np.ndarray:
+    cells, style = table.columns[name], options.date_format
+    if cells.dtype.kind in "mM":
+        return as_times(cells)
+    if style is not None and style not in (*_EPOCHS, "number"):
+        return _by_format(table, name, numbers, str(style))
+    if style is not None or numbers.holds_numbers(name):
+        return _from_numbers(table, name, numbers.read(name), style)
+    if cells.dtype != object:
+        return numbers.read(name)
+    index, distinct = pd.factorize(cells)
+    filled = [cell for cell in distinct if not numbers.is_blank(cell)]
+    if filled and all(":" in cell and _CLOCK.fullmatch(cell.lower()) for cell in filled):
+        return _seconds_of_day(table, name, numbers, 3600) / 3600
+    iso = _as_iso(table, name, filled, options.date_order)
+    dates = pd.to_datetime([iso.get(cell) for cell in distinct], format="ISO8601", utc=True, errors="coerce")
+    return _checked(table, name, numbers, distinct, dates)[index]
+
+
+def _checked(table: Table, name: str, numbers: NumberReader, cells: np.ndarray, dates: pd.DatetimeIndex) -> np.ndarray:
+    for cell in cells[~np.asarray((dates.year > 1677) & (dates.year < 2262))]:
+        if not numbers.is_blank(cell):
+            raise _not_a_date(table, name, cell)
+    return as_times(dates.tz_localize(None).to_numpy())
+
+
+def _not_a_date(table: Table, name: str, cell: str) -> InputError:
+    return InputError(
+        f"{table.locate(name, cell)} is not a date from 1678 to 2261 in a known spelling; correct it, "
+        "or describe it with date_format=, as in date_format='%d/%m/%Y %H:%M'"
+    )
+
+
+def _by_format(table: Table, name: str, numbers: NumberReader, style: str) -> np.ndarray:
+    index, distinct = pd.factorize(table.columns[name], use_na_sentinel=False)
+    cells = np.array(
+        [str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in distinct], object
+    )
+    try:
+        dates = pd.to_datetime(cells, format=style, utc=True, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise InputError(f"date_format={style!r} is not a strptime format, unix, excel or number: {error}") from None
+    return _checked(table, name, numbers, cells, dates)[index]
+
+
+def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None) -> np.ndarray:
+    """Numbers stay numbers, unless they spell dates (20240131) or the column's name calls them dates."""
+    index, distinct = pd.factorize(values)
+    if style == "number" or not len(distinct):
+        return values
+    low, high = distinct.min(), distinct.max()
+    digits = len(f"{high:.0f}")
+    # Six digits are too often a plain count to be taken for a year and month without the name's word for it.
+    compact = digits in _COMPACT and (digits > 6 or role_of(name) in ("date", "month"))
+    if style is None and compact and low >= 18 * 10 ** (digits - 2) and (distinct % 1 == 0).all():
+        dates = pd.to_datetime([f"{value:.0f}" for value in distinct], format=_COMPACT[digits], errors="coerce")
+        if (dates.year < 2200).all():
+            return np.append(as_times(dates.to_numpy()), np.datetime64("NaT"))[index]
+    style = style or _guess_epoch(name, low, high)
+    if style is None:
+        return values
+    epoch, unit_seconds = _EPOCHS[style]
+    if max(-low, high) * unit_seconds > 6.9e9:
+        raise InputError(f"column {name!r} runs from {low:g} to {high:g}, too far for date_format={style!r}")
+    # Spreadsheets print too few digits of a day for anything finer than a second.
+    seconds = np.round(values * unit_seconds, 0 if style == "excel" else 6)
+    return np.datetime64(epoch, "ns") + _durations(seconds)
+
+
+def _guess_epoch(name: str, low: float, high: float) -> str | None:
+    if split_units(name)[1] or "_" + plain(name).rpartition("_")[2] in ("_s", "_sec", "_seconds", "_h", "_hours"):
+        return None
+    style = next((style for style, (first, last) in _USUAL_COUNTS.items() if first < low and high < last), None)
+    if style == "excel" and "date" not in plain(name) and role_of(name) != "date":
+        # Seconds since midnight fall in the same range.
+        warn(f"column {name!r} is read as plain numbers; if it holds a spreadsheet's dates, pass date_format='excel'")
+        return None
+    return style if role_of(name) in ("date", "datetime") else None
+
+
+def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.ndarray:
+    parts = pd.DataFrame(
+        {"month": 1.0, "day": 1.0}
+        | {part: numbers.read(name, codes=False) for part, name in zip(("year", "month", "day"), names, strict=False)}
+    )
+    parts["year"] = parts["year"].mask(parts["year"].between(0, 99), _full_year(parts["year"]))
+    sound = parts["year"].between(1678, 2261) & parts["month"].between(1, 12) & parts["day"].between(1, 31)
+    sound &= (parts % 1 == 0).all(axis=1)
+    dates = pd.to_datetime(parts.where(sound, 1).assign(year=parts["year"].where(sound, 2000)), errors="coerce").where(
+        sound
+    )
+    if (wrong := (dates.isna() & parts.notna().all(axis=1)).to_numpy()).any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{table.line_word} {table.lines[row]}: {', '.join(names)} do not make a date from 1678 to 2261; "
+            "correct them, or name the time column with time="
+        )
+    return as_times(dates.to_numpy())
+
+
+def _full_year(year: int) -> int:
+    return year + 1900 + 100 * (year < 69)
+
+
+def _seconds_of_day(table: Table, name: str, numbers: NumberReader, unit_seconds: int) -> np.ndarray:
+    cells = table.columns[name]
+    if cells.dtype.kind == "m":
+        return cells / np.timedelta64(1, "s")
+    if numbers.holds_numbers(name) or cells.dtype != object:
+        values = numbers.read(name, codes=False)
+        most = np.nanmax(values, initial=0)
+        if unit_seconds == 3600 and (most > 24 or plain(name) == "hhmm") and not (values % 100 >= 60).any():
+            values = values // 100 + values % 100 / 60  # 1230 is half past twelve
+        elif unit_seconds == 3600 and role_of(name) != "hour" and 0 < most < 1:
+            values = np.round(values * 86400) / 3600  # a spreadsheet's fraction of a day
+        if ((values < 0) | (values * unit_seconds > (86400 if unit_seconds == 3600 else 60 * unit_seconds))).any():
+            raise InputError(f"column {name!r} does not hold a time of day; name the time column with time=")
+        return values * unit_seconds
+    index, distinct = pd.factorize(cells)
+    seconds = [np.nan if numbers.is_blank(cell) else _clock_seconds(cell.lower()) for cell in distinct]
+    if None in seconds:
+        raise InputError(
+            f"{table.locate(name, distinct[seconds.index(None)])} is not a time of day; correct it, "
+            "or name the time column with time="
+        )
+    return np.array(seconds, float)[index]
+
+
+def _clock_seconds(text: str) -> float | None:
+    """Seconds from midnight UTC, of a time such as 2:30 pm or 14:30:00+01:00."""
+    match = _CLOCK.fullmatch(re.sub(r"^(\d\d)(\d\d)(?=z?$)", r"\1:\2", " ".join(text.split())))
+    if not match:
+        return None
+    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+    if hour > (12 if match[5] else 24) or minute > 59 or second > 60:
+        return None
+    if match[5]:
+        hour = hour % 12 + 12 * (match[5] == "p")
+    zone = (match[6] or "+00").replace(":", "")
+    ahead = (int(zone[1:3]) * 3600 + int(zone[3:] or 0) * 60) * (-1 if zone[0] == "-" else 1)
+    return hour * 3600 + minute * 60 + second + float("0." + (match[4] or "0")) - ahead
+
+
+def _as_iso(table: Table, name: str, cells: list[str], order: str | None) -> dict[str, str]:
+    """Each cell in ISO 8601, under the one order of day, month and year that suits the whole column."""
+    settled = {cell: cell for cell in cells if _ISO.fullmatch(cell)}
+    matches = {}
+    for cell in cells:
+        if cell not in settled:
+            if not (match := _DATE.fullmatch(_regular(cell))):
+                raise _not_a_date(table, name, cell)
+            matches[cell] = match
+    marks = {match[2].strip() for match in matches.values() if len(match[1]) < 3}
+    # No country writes the month first with dots, and only with dashes does a short year come first.
+    orders = [order] if order else ["dmy"] if marks == {"."} else ["dmy", "mdy", *["ymd"] * (marks == {"-"})]
+    readings = {order: [_iso_of(match, order) for match in matches.values()] for order in orders}
+    valid = {order: dates for order, dates in readings.items() if None not in dates}
+    if not valid:
+        best = min(readings.values(), key=lambda dates: dates.count(None))
+        cell = list(matches)[best.index(None)]
+        if any(_iso_of(matches[cell], other) for other in ("dmy", "mdy")):
+            raise InputError(
+                f"{table.locate(name, cell)} has day and month in another order than "
+                + (f"date_order={order!r}" if order else "other rows; correct it, or set date_order=")
+            )
+        raise _not_a_date(table, name, cell)
+    for cell, *dates in zip(matches, *valid.values(), strict=True):
+        if len(set(dates)) > 1:
+            raise InputError(
+                f"{table.locate(name, cell)} is ambiguous: the day or the month may come first; pass "
+                + " or ".join(f"date_order={order!r}" for order in valid)
+            )
+        settled[cell] = dates[0]
+    return settled
+
+
+def _regular(cell: str) -> str:
+    """Lower case, no weekday, and three separate parts of the date before any time of day."""
+    text = _WEEKDAY.sub("", " ".join(cell[:100].lower().split()))
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=$|[ t_])", r"\1-\2-\3", text)
+    text = re.sub(r"^([a-z]{3,9}|\d\d?)[-/. ](\d{4})$", r"\2-\1-01", text)  # a month stands for its first day
+    text = re.sub(r"^(\d{4})[-/. ]([a-z]{3,9}|\d\d?)$", r"\1-\2-01", text)
+    return re.sub(r"^([a-z]{3} \d\d?) (\d\d:.+) (\d{4})$", r"\1 \3 \2", text)  # as C's ctime writes it
+
+
+def _iso_of(match: re.Match[str], order: str) -> str | None:
+    parts = match.group(1, 3, 4)
+    if parts[0].isalpha():
+        order = "mdy"
+    elif len(parts[0]) == 4:
+        order = "ymd"
+    elif parts[1].isalpha() and not (order == "ymd" and match[2] != "-"):
+        order = "dmy"
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    if month.isalpha():
+        month = str(next((number for number, full in enumerate(_MONTHS, 1) if full.startswith(month)), 0))
+    seconds = _clock_seconds(match[5]) if match[5] else 0.0
+    if seconds is None or len(year) not in (2, 4):
+        return None
+    try:
+        date = datetime.datetime(int(year) if len(year) == 4 else _full_year(int(year)), int(month), int(day))
+        return (date + datetime.timedelta(seconds=seconds)).isoformat()
+    except (ValueError, OverflowError):
+        return None
+
+
+def within(times: np.ndarray, options: Options) -> np.ndarray:
+    """Which times lie from `start` to `end`."""
+    keep = np.ones(times.shape, bool)
+    for name, bound in (("start", options.start), ("end", options.end)):
+        if bound is None:
+            continue
+        try:
+            if times.dtype.kind != "M":
+                first = last = np.array(float(bound))
+            elif isinstance(bound, str) and re.fullmatch(r"\d{4}(-\d\d){0,2}", bound):
+                first, last = (
+                    as_times(edge.to_datetime64()) for edge in (pd.Period(bound).start_time, pd.Period(bound).end_time)
+                )
+            else:
+                first = last = as_times(str(bound))
+        except (TypeError, ValueError):
+            kind = "a date such as 2024-01-31T12:00" if times.dtype.kind == "M" else "a number, like the data's times"
+            raise InputError(f"{name}= must be {kind}, not {bound!r}") from None
+        keep &= ~(times < first if name == "start" else times > last)
+    if not keep.any():
+        raise InputError(f"start= and end= leave nothing: the data run from {np.nanmin(times)} to {np.nanmax(times)}")
+    return keep

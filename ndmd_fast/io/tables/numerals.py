@@ -1,0 +1,246 @@
+"""Numbers as people write them, and the codes they write for none."""
+
+import re
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ndmd_fast.data.checks import warn
+from ndmd_fast.errors import InputError
+from ndmd_fast.io.names import role_of
+from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.tables.text import Table
+
+_NO_READING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "n.a",
+    "nan",
+    "-nan",
+    "nat",
+    "<na>",
+    "null",
+    "none",
+    "nil",
+    "missing",
+    "miss",
+    "m",
+    "mm",
+    "nd",
+    "n.d.",
+    "nodata",
+    "no data",
+    "?",
+    ".",
+    "..",
+    "...",
+    "\\n",
+    "#n/a",
+    "#na",
+    "#nv",
+    "#value!",
+    "#div/0!",
+    "#num!",
+    "#ref!",
+    "#null!",
+    "#name?",
+    "inf",
+    "-inf",
+    "+inf",
+    "infinity",
+    "-infinity",
+}
+_FILL_VALUES = [
+    sign * code
+    for sign in (1, -1)
+    for code in (
+        99,
+        99.9,
+        99.99,
+        999,
+        999.9,
+        999.99,
+        9999,
+        9999.9,
+        9999.99,
+        99999,
+        99999.9,
+        999999,
+        9999999,
+        32767,
+        32768,
+    )
+]
+_HUGE = 1e20  # NetCDF and climate models fill with 1e20, 1e30, 9.97e36 and the like
+_SIGNS = str.maketrans(
+    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "º": "°", "′": "'", "″": '"'}
+)
+_WRITTEN_WITH = {
+    point: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eEdD][-+]?\d+)?"
+    )
+    for point, group in ((".", ","), (",", "."))
+}
+_PLAIN_DECIMAL = re.compile(r"-?[0-9]+\.(?:[0-9]{4,}|[0-9][0-9]?)")  # three decimals could be a group of thousands
+_ANGLE = re.compile(
+    r"""([NSEW]?) ?(-?)([\d.,]+) ?°? ?(?:(?<=[° ])([\d.,]+) ?' ?(?:([\d.,]+) ?(?:"|''))?)? ?([NSEW]?)"""
+)
+_EVIDENCE_CELLS = 2000
+
+
+class NumberReader:
+    """Reads the columns of one table as float64, with NaN where there is no reading."""
+
+    def __init__(self, table: Table, options: Options) -> None:
+        self._table, self._decimal = table, options.decimal
+        self._codes = {code.casefold() for code in as_list(options.missing)}
+        self._guess_codes = options.missing is None
+
+    def is_blank(self, cell: str) -> bool:
+        return cell.casefold() in _NO_READING or cell.casefold() in self._codes or not cell.strip("-–—*/")
+
+    def is_number(self, cell: str) -> bool:
+        return bool(_readings(cell))
+
+    def holds_numbers(self, name: str) -> bool:
+        """Whether most of what a column holds is numbers."""
+        cells = self._table.columns[name]
+        if cells.dtype != object:
+            return cells.dtype.kind in "iuf" and bool(np.isfinite(cells).any())
+        for sample in (cells[:: len(cells) // _EVIDENCE_CELLS + 1], cells):
+            if filled := [cell for cell in pd.unique(sample)[:_EVIDENCE_CELLS] if not self.is_blank(cell)]:
+                return 2 * sum(map(self.is_number, filled)) >= len(filled)
+        return False
+
+    def read(self, name: str, *, angle: bool = False, codes: bool = True) -> np.ndarray:
+        """A column's numbers. `angle` also takes 12°30'S; `codes` looks for fill values such as -999."""
+        cells = self._table.columns[name]
+        if cells.dtype == object:
+            index, distinct = pd.factorize(cells)
+            numbers = self._parse(name, distinct, angle)[index]
+        elif cells.dtype.kind in "iufb":
+            numbers = cells.astype(float)
+        else:
+            raise InputError(f"column {name!r} holds {cells.dtype} values, not real numbers; choose another")
+        numbers[~np.isfinite(numbers)] = np.nan
+        numbers = without_codes(numbers, self._codes)
+        return _without_fill_values(numbers, name) if codes and self._guess_codes else numbers
+
+    def _parse(self, name: str, cells: np.ndarray, angle: bool) -> np.ndarray:
+        numbers, doubtful = np.full(len(cells), np.nan), {}
+        marks: set[str] = set()
+        # Most columns are plain decimals throughout, which need no weighing cell by cell.
+        quick = np.array([self._decimal != "," and bool(_PLAIN_DECIMAL.fullmatch(cell)) for cell in cells], bool)
+        if quick.any():
+            numbers[quick], marks = cells[quick].astype(float), {"."}
+        for position in np.flatnonzero(~quick):
+            cell = cells[position]
+            readings = _readings(cell)
+            if self._decimal:
+                readings = {mark: number for mark, number in readings.items() if mark in ("", self._decimal)}
+            if len(readings) == 1:
+                ((mark, numbers[position]),) = readings.items()
+                marks.add(mark)
+            elif readings:
+                doubtful[position] = readings
+            elif not self.is_blank(cell):
+                numbers[position] = _degrees(cell) if angle else np.nan
+                if np.isnan(numbers[position]):
+                    raise InputError(
+                        f"{self._table.locate(name, cell)} is not a number; correct it, or if it "
+                        f"stands for no reading pass missing={cell[:60]!r}"
+                    )
+        for position, readings in doubtful.items():
+            if angle:
+                numbers[position] = min(readings.values(), key=abs)  # no angle runs to thousands
+            else:
+                numbers[position] = readings[self._decimal_mark(marks - {""}, name, cells[position])]
+        return numbers
+
+    def _decimal_mark(self, marks: set[str], name: str, cell: str) -> str:
+        """Settle whether 1,234 is about one or about a thousand: by the column, or else by the rest of the table."""
+        marks = marks or self._marks_in_table
+        if len(marks) == 1:
+            return next(iter(marks))
+        if not marks and "." in cell and self._table.delimiter != ";":
+            return "."
+        raise InputError(
+            f"{self._table.locate(name, cell)} is ambiguous: its mark may be decimal or group thousands; "
+            "pass decimal='.' or decimal=','"
+        )
+
+    @cached_property
+    def _marks_in_table(self) -> set[str]:
+        marks = set()
+        for name, cells in self._table.columns.items():
+            for cell in pd.unique(cells)[:_EVIDENCE_CELLS] if cells.dtype == object else ():
+                readings = _readings(cell)
+                if len(readings) == 1 or (readings and role_of(name) in ("longitude", "latitude")):
+                    marks.add(min(readings, key=lambda mark: abs(readings[mark])))
+        return marks - {""}
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The numbers that a cell can mean, by the decimal mark assumed; under "" if the mark does not matter."""
+    if len(cell) > 400:
+        return {}
+    cell = cell if cell.isascii() else cell.translate(_SIGNS)
+    if cell[-1:] == "-" or (cell[:1], cell[-1:]) == ("(", ")"):  # minus signs as accountants write them
+        cell = "-" + (cell[:-1] if cell[-1] == "-" else cell[1:-1])
+    readings = {}
+    for point, group in ((".", ","), (",", ".")):
+        if _WRITTEN_WITH[point].fullmatch(cell):
+            digits = cell.replace(group, "").replace(" ", "").replace("'", "").replace(point, ".")
+            number = float(digits.replace("d", "e").replace("D", "e"))
+            if point not in cell and group not in cell:
+                return {"": number}
+            readings[point] = number
+    return readings
+
+
+def _degrees(cell: str) -> float:
+    """An angle such as 81.4°W or 39°21'00"N; NaN if it is none."""
+    match = _ANGLE.fullmatch(cell[:100].translate(_SIGNS).upper())
+    if not match or bool(match[1]) + bool(match[2]) + bool(match[6]) > 1:
+        return np.nan
+    try:
+        degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.group(3, 4, 5))
+    except ValueError:
+        return np.nan
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if match[1] + match[2] + match[6] in ("S", "W", "-") else 1)
+
+
+def without_codes(numbers: np.ndarray, codes: set[str] | list[str]) -> np.ndarray:
+    """Put NaN for those of the user's missing-value codes that are numbers."""
+    for code in codes:
+        if readings := _readings(code):
+            # The code may have been stored as float32.
+            numbers = np.where(np.isclose(numbers, min(readings.values(), key=abs), rtol=1e-7, atol=0), np.nan, numbers)
+    return numbers
+
+
+def _without_fill_values(numbers: np.ndarray, name: str) -> np.ndarray:
+    """Put NaN for the usual fill values, but only where they lie far from every true reading."""
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    usual = np.isin(distinct.astype(np.float32), np.array(_FILL_VALUES, np.float32))
+    huge = np.abs(distinct) >= _HUGE
+    suspect = usual | (huge if huge.sum() <= 2 else False)
+    if not suspect.any():
+        return numbers
+    if suspect.all():
+        return np.where(numbers <= -999, np.nan, numbers)
+    low, high = distinct[~suspect][[0, -1]]
+    gap = np.maximum(low - distinct, distinct - high)
+    # A short code such as 99 is often a true reading, and a long positive one may end a long tail.
+    needed = np.where(distinct <= -999, 0.5, np.where(np.abs(distinct) < 100, 1.0, 2.0)) * (high - low)
+    far = (gap > np.maximum(needed, 0.5 * np.abs(distinct))) | ((distinct < 0) & (low >= 0))
+    if not (fills := distinct[suspect & far]).size:
+        return numbers
+    warn(
+        f"took {', '.join(f'{fill:g}' for fill in fills)} in column {name!r} for a missing-value code; "
+        "if it is a true reading, pass missing='none'"
+    )
+    return np.where(np.isin(numbers, fills), np.nan, numbers)

@@ -1,0 +1,144 @@
+"""What the AIPS tables of a UVFITS file say of antennas, frequencies and sources."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ndmd_fast.data.checks import listed, warn
+from ndmd_fast.errors import InputError
+from ndmd_fast.io.visibilities.fits_units import Unit
+from ndmd_fast.io.visibilities.uvfits_groups import Groups
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    ra_deg: float
+    dec_deg: float
+    groups: np.ndarray  # which groups observe it
+    offset_hz: np.ndarray  # added to each IF
+
+
+def _table(units: list[Unit], name: str, *columns: str) -> dict[str, np.ndarray]:
+    return next((unit.columns(*columns) for unit in units if unit.name == name), {})
+
+
+def _texts(column: np.ndarray) -> list[str]:
+    # Some writers end a name with a zero byte and leave rubbish after it.
+    cells = (cell.decode("latin-1") if isinstance(cell, bytes) else str(cell) for cell in column[:, :1].ravel())
+    return [cell.partition("\0")[0].strip() for cell in cells]
+
+
+def _numbers(table: dict[str, np.ndarray], name: str, default: np.ndarray) -> np.ndarray:
+    """A numeric column, cut to the shape of the default that stands in for a missing one."""
+    if name not in table:
+        return default
+    column = table[name]
+    if column.dtype.kind not in "iuf" or column.shape[1] < default.shape[1]:
+        raise InputError(f"the table column {name} should hold {default.shape[1]} numbers a row; export the file again")
+    return column[:, : default.shape[1]].astype(float)
+
+
+def _row_numbers(table: dict[str, np.ndarray], name: str) -> list[float]:
+    rows = len(next(iter(table.values())))
+    return _numbers(table, name, np.arange(1.0, rows + 1)[:, None])[:, 0].tolist()
+
+
+def antenna_numbers(groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two antennas and the subarray of each group; an antenna is negative where the group is damaged."""
+    if groups.has("ANTENNA1") and groups.has("ANTENNA2"):
+        return groups.integers("ANTENNA1"), groups.integers("ANTENNA2"), groups.integers("SUBARRAY", 1)
+    code = groups.parameter("BASELINE")
+    hundredths = np.rint(np.where((code >= 0) & (code < 2**31), code, -1) * 100).astype(np.int64)
+    baseline, subarray = np.divmod(hundredths, 100)
+    # AIPS packs 256 a + b + (subarray - 1) / 100. Past 255 antennas MIRIAD and its heirs pack 2048 a + b + 65536.
+    first, second = np.where(baseline > 65535, np.divmod(baseline - 65536, 2048), np.divmod(baseline, 256))
+    return first, second, groups.integers("SUBARRAY") if groups.has("SUBARRAY") else subarray + 1
+
+
+def station_names(units: list[Unit], antennas: np.ndarray, subarrays: np.ndarray) -> np.ndarray:
+    """Look antennas up by their number, not their row, in their subarray's AN table."""
+    tables = {unit.count("EXTVER", 1): _antenna_table(unit) for unit in reversed(units) if unit.name == "AIPS AN"}
+    if not tables:
+        warn("the file has no antenna table (it may have been cut short), so stations are named by their numbers")
+    only = next(iter(tables.values())) if len(tables) == 1 else {}
+    pairs, inverse = np.unique(subarrays * 2**32 + antennas, return_inverse=True)
+    names = [
+        tables.get(subarray, only).get(antenna, str(antenna))
+        for subarray, antenna in (divmod(pair, 2**32) for pair in pairs.tolist())
+    ]
+    return np.array(names)[inverse.reshape(antennas.shape)]
+
+
+def _antenna_table(unit: Unit) -> dict[float, str]:
+    table = unit.columns("ANNAME", "NOSTA")
+    if "ANNAME" not in table:
+        return {}
+    names = _texts(table["ANNAME"])
+    uses = Counter(names)
+    # Names are cut to eight characters, so two antennas can share one.
+    return {
+        number: name if name and uses[name] == 1 else f"{name}{'-' * bool(name)}{number:g}"
+        for number, name in zip(_row_numbers(table, "NOSTA"), names, strict=False)
+    }
+
+
+def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in Hz as (setup, IF, channel), and the setup of each of `rows`."""
+    reference_hz, step_hz = groups.axis_card("FREQ", "CRVAL"), groups.axis_card("FREQ", "CDELT", 0.0)
+    table = _table(units, "AIPS FQ", "FRQSEL", "IF FREQ", "CH WIDTH", "SIDEBAND")
+    bands, setup = groups.length("IF"), np.zeros(len(rows), np.int64)
+    if "IF FREQ" not in table:
+        if bands > 1:
+            raise InputError(
+                f"it has {bands} IFs but no AIPS FQ table to give their frequencies; "
+                "the file may be truncated, so copy or export it again"
+            )
+        return (reference_hz + step_hz * groups.steps("FREQ"))[None, None], setup
+    zeros = np.zeros((len(table["IF FREQ"]), bands))
+    offset_hz, width_hz = _numbers(table, "IF FREQ", zeros), _numbers(table, "CH WIDTH", zeros + step_hz)
+    # A falling band is marked by a negative width, by its sideband, or by both.
+    falling = (width_hz < 0) | (_numbers(table, "SIDEBAND", zeros) < 0)
+    width_hz = np.where(falling, -1, 1) * np.abs(np.where(width_hz == 0, step_hz, width_hz))
+    if zeros.size == 1 and step_hz:
+        width_hz = zeros + step_hz  # the axis itself is the authority where it can be
+    used = np.zeros(1, np.int64)
+    if len(zeros) > 1:
+        known = _row_numbers(table, "FRQSEL")
+        wanted, setup = np.unique(groups.integers("FREQSEL", 1)[rows], return_inverse=True)
+        if missing := set(wanted.tolist()) - set(known):
+            raise InputError(f"the AIPS FQ table lacks frequency setup {listed(missing)}; export the file again")
+        used = np.array([known.index(number) for number in wanted])
+    return reference_hz + offset_hz[used, :, None] + width_hz[used, :, None] * groups.steps("FREQ"), setup
+
+
+def choose_target(units: list[Unit], groups: Groups, wanted: str | None) -> Target:
+    """The one source to read: the only one observed, or the one named."""
+    header, no_offset = groups.header, np.zeros(groups.length("IF"))
+    ra_deg, dec_deg = (
+        groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC")
+    )
+    numbers = groups.integers("SOURCE", 1)
+    observed = np.unique(numbers).tolist()
+    table = _table(units, "AIPS SU", "ID. NO.", "SOURCE", "RAEPO", "DECEPO", "FREQOFF")
+    known = _row_numbers(table, "ID. NO.") if "SOURCE" in table else []
+    names = dict(zip(known, _texts(table["SOURCE"]), strict=False)) if known else {}
+    labels = {
+        number: names.get(number) or (header.text("OBJECT") if len(observed) == 1 else str(number))
+        for number in observed
+    }
+    chosen = [number for number, label in labels.items() if wanted is None or label.casefold() == wanted.casefold()]
+    if not chosen or len({labels[number] for number in chosen}) > 1:
+        cause = "it holds several sources" if chosen else f"it has no source {wanted!r}"
+        raise InputError(f"{cause}; choose among {listed(labels.values(), 40)} with target=")
+    mask = np.isin(numbers, chosen)
+    if chosen[0] not in known:
+        return Target(labels[chosen[0]], ra_deg % 360, dec_deg, mask, no_offset)
+    row = known.index(chosen[0])
+    ra_deg, dec_deg = (
+        float(_numbers(table, name, np.full((len(known), 1), value))[row, 0])
+        for name, value in (("RAEPO", ra_deg), ("DECEPO", dec_deg))
+    )
+    offset_hz = _numbers(table, "FREQOFF", np.zeros((len(known), len(no_offset))))[row]
+    return Target(labels[chosen[0]], ra_deg % 360, dec_deg, mask, offset_hz)

@@ -1,0 +1,76 @@
+"""Where the source shines, learnt from the mean of the last movie."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ndmd_fast.search.dense.basis import blur
+from ndmd_fast.search.dense.solve import Solution
+
+# Blurs, in lengths of the prior, and the share of the peak that is allowed everywhere. Chosen on simulated disks.
+ACROSS_RING, ALONG_RING, ISOTROPIC = 0.25, 2.0, 0.55
+FLOOR = 0.005
+
+
+@dataclass(frozen=True)
+class Envelope:
+    values: Tensor  # (n, n), positive, of unit sum
+    centre: tuple[float, float]  # (row, column) about which the source is most nearly round
+
+
+def typical_image(solution: Solution) -> Tensor:
+    """The mean of the movie's positive part: over a whole cycle if one was seen, and else over the observed frames."""
+    hypothesis, times = solution.hypothesis, solution.grams.times
+    if hypothesis.kind == "periodic" and abs(hypothesis.omega[1]) > 5:
+        times = torch.arange(64).to(times) * (2 * math.pi / 64 / hypothesis.omega[1])
+    return solution.movie(times[:: len(times) // 128 + 1]).clamp_min(0).mean(0)
+
+
+def learn_envelope(image: Tensor, length: float, caution: float) -> Envelope:
+    """`caution` from 1 down to 0 says how little the image is to be trusted: it widens and flattens the envelope.
+
+    A sharp envelope resolves thin features, but feeding an image back into its own prior breaks ridges into knots.
+    So an image that is round is kept sharp across the radius only, and smoothed along it.
+    """
+    image = image.clamp_min(0) + 1e-6 * image.abs().max()
+    centre = _centre_of_symmetry(blur(image, 0.5 * length).sqrt())
+    profile = azimuthal_mean(image, image.new_tensor([centre]))[0]
+    rounded = profile * blur(image, ALONG_RING * length) / blur(profile, ALONG_RING * length)
+    soft = blur(image, length)
+    miss = float((blur(rounded, length) - soft).norm() / soft.norm())
+    roundness = min(max((0.3 - miss) / 0.1, 0.0), 1.0)
+    extra = (0.5 + caution**2) * caution * length
+    values = roundness * blur(rounded, ACROSS_RING * length + extra) + (1 - roundness) * blur(
+        image, ISOTROPIC * length + extra
+    )
+    values = (values / values.max()) ** (1 - 0.4 * caution) + FLOOR * (1 + 3 * caution)
+    return Envelope(values / values.sum(), centre)
+
+
+def azimuthal_mean(image: Tensor, centres: Tensor) -> Tensor:
+    """The image averaged on circles about each of `centres` (B, 2): (B, n, n)."""
+    npix = len(image)
+    axis = torch.arange(npix, dtype=image.dtype, device=image.device)
+    radius = 1.5 * torch.hypot(axis[:, None] - centres[:, :1, None], axis - centres[:, 1:, None]).flatten(1)
+    rings = torch.cat([radius.long(), radius.long() + 1], 1)
+    shares = torch.cat([1 - radius.frac(), radius.frac()], 1)
+    empty = image.new_zeros(len(centres), int(rings.max()) + 1)
+    profile = empty.scatter_add(1, rings, shares * image.flatten().repeat(2))
+    profile = profile / empty.scatter_add(1, rings, shares).clamp_min(1e-6)
+    return (profile.gather(1, rings) * shares).view(-1, 2, npix, npix).sum(1)
+
+
+def _centre_of_symmetry(image: Tensor) -> tuple[float, float]:
+    """A search on ever finer grids about the centroid. The centroid itself leans to a crescent's bright side."""
+    axis = torch.arange(len(image), dtype=image.dtype, device=image.device)
+    weight = image**4 / (image**4).sum()
+    marginals = torch.stack([weight.sum(1), weight.sum(0)])
+    centre = marginals @ axis
+    spread = (marginals * (axis - centre[:, None]) ** 2).sum().sqrt()
+    offsets = torch.cartesian_prod(*[torch.linspace(-1, 1, 7, dtype=image.dtype, device=image.device)] * 2)
+    for reach in (0.9, 0.2, 0.05):
+        candidates = centre + reach * spread * offsets
+        centre = candidates[(azimuthal_mean(image, candidates) - image).square().sum((1, 2)).argmin()]
+    return float(centre[0]), float(centre[1])

@@ -1,0 +1,98 @@
+"""Tuning a hypothesis by its marginal likelihood, with Newton steps on the average information matrix."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast.search.dense.hypothesis import Hypothesis, Vector
+from ndmd_fast.search.dense.solve import Solution, solve
+
+SMALLEST_GAIN = 3.0  # in −2 log evidence; less is not worth a factorisation
+
+
+def tune(solution: Solution, steps: int, most_atoms: int, smallest_gain: float = SMALLEST_GAIN) -> Solution:
+    """Take up to `steps` trial steps, keeping those that raise the evidence."""
+    reach = 1.0
+    gradient, information = derivatives(solution)
+    for remaining in reversed(range(steps)):
+        step = _bounded_step(gradient, information, reach * solution.hypothesis.largest_step())
+        if -(gradient @ step + 0.5 * step @ information @ step) < smallest_gain:
+            break
+        moved = replace(solution.hypothesis, values=solution.hypothesis.values + step)
+        trial = solve(solution.grams, solution.atoms.basis, moved, most_atoms)
+        if trial.cost >= solution.cost:
+            reach = 0.3 * float(np.abs(step / solution.hypothesis.largest_step()).max())
+            continue
+        solution, reach = trial, min(1.0, 2 * reach)
+        if remaining:
+            gradient, information = derivatives(solution)
+    return solution
+
+
+def derivatives(solution: Solution) -> tuple[Vector, Vector]:
+    """Gradient and approximate Hessian of `solution.cost` in the hypothesis's values.
+
+    The log-determinant's slight dependence on the frequencies is left out.
+    """
+    atoms, grams, hypothesis = solution.atoms, solution.grams, solution.hypothesis
+    variance_slopes = _variance_slopes(solution)
+    power = solution.whitened.square().view(-1, 2).sum(1)
+    by_variance = atoms.mode_weights(variance_slopes.repeat_interleave(2, 1) * solution.whitened)
+    by_omega = frequency_changes(solution, torch.from_numpy(hypothesis.omega_slopes()).to(power))
+    gradient = variance_slopes @ (solution.determined - power) - 2 * (by_omega * solution.residual).sum((1, 2))
+
+    changes = atoms.trajectories(by_variance, grams.times) + math.sqrt(2) * by_omega
+    weighted = (changes.transpose(0, 1) @ grams.gram).transpose(0, 1)
+    explained = torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
+    information = changes.flatten(1) @ weighted.flatten(1).T - explained.T @ explained
+    mean, precision = hypothesis.prior()
+    return (
+        gradient.cpu().numpy() + 2 * precision * (hypothesis.values - mean),
+        information.cpu().numpy() + np.diag(2 * precision + 1e-6),
+    )
+
+
+def frequency_changes(solution: Solution, omega_changes: Tensor) -> Tensor:
+    """Small changes (B, J) of the frequencies -> the changes (B, T, columns) of the trajectories."""
+    times = solution.grams.times
+    return (
+        solution.atoms.trajectories(1j * omega_changes[..., None] * solution.mode_weights, times)
+        * (times - 0.5)[:, None]
+    )
+
+
+def occam_cost(solution: Solution, band: float) -> float:
+    """`cost`, plus the price of every number that was tuned, so that kinds of motion can be compared."""
+    _, information = derivatives(solution)
+    _, precision = solution.hypothesis.prior()
+    precision[solution.hypothesis.free_frequencies] = 12 / band**2
+    scaled = information / np.sqrt(4 * np.outer(precision, precision))
+    return solution.cost + float(np.log(np.linalg.eigvalsh(scaled).clip(min=1)).sum())
+
+
+def _variance_slopes(solution: Solution) -> Tensor:
+    """How each atom's log variance changes with each of the P values: (P, A)."""
+    atoms, hypothesis, nudge = solution.atoms, solution.hypothesis, 1e-6
+    mode, column = atoms.mode.cpu().numpy(), atoms.column.cpu().numpy()
+    in_basis = column < len(atoms.basis)
+
+    def evaluate(candidate: Hypothesis) -> Vector:
+        return candidate.log_variance(atoms.basis, mode, column * in_basis) * in_basis
+
+    nudged = [evaluate(hypothesis.changed({index: value + nudge})) for index, value in enumerate(hypothesis.values)]
+    return torch.from_numpy((np.array(nudged) - evaluate(hypothesis)) / nudge).to(solution.whitened)
+
+
+def _bounded_step(gradient: Vector, information: Vector, bound: Vector) -> Vector:
+    """The Newton step, with damping raised on each value that would move past its bound."""
+    damping = np.zeros_like(gradient)
+    for _ in range(60):
+        step = -np.linalg.solve(information + np.diag(damping), gradient)
+        beyond = np.abs(step) > bound
+        if not beyond.any():
+            break
+        damping[beyond] = 1.5 * damping[beyond] + 0.1
+    return step.clip(-bound, bound)

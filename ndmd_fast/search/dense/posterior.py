@@ -1,0 +1,45 @@
+"""Draws from the search's Gaussian posterior, with the uncertainty of the frequencies."""
+
+import numpy as np
+import torch
+
+from ndmd_fast.model import NeuralDMD, Posterior
+from ndmd_fast.search.dense.evidence import derivatives, frequency_changes
+from ndmd_fast.search.dense.handover import SolvedModes
+from ndmd_fast.search.dense.solve import Solution
+
+# The solve knows nothing of detail finer than its basis, nor that its envelope came from the same data. These factors
+# bring the intervals to their nominal coverage on simulated rings, spots and disks.
+SMOOTH_WIDENING, ROUGH_WIDENING = 1.1, 1.5
+
+
+@torch.no_grad()
+def draw_posterior(
+    solution: Solution, modes: SolvedModes, smooth: bool, flux_error: float, draws: int, seed: int, model: NeuralDMD
+) -> Posterior | None:
+    """`flux_error` is the relative error of the whole movie's scale, which the solve takes as known."""
+    if not draws:
+        return None
+    atoms, grams, hypothesis, generator = (
+        solution.atoms,
+        solution.grams,
+        solution.hypothesis,
+        np.random.default_rng(seed),
+    )
+    # Half-whitened: the factor's transpose is still to be solved against.
+    half = torch.from_numpy(generator.normal(size=(len(solution.factor), draws))).to(solution.factor)
+    half *= SMOOTH_WIDENING if smooth else ROUGH_WIDENING
+    omega_change = half.new_zeros(draws, len(atoms.omega))
+    if hypothesis.coherent:
+        free = hypothesis.free_frequencies
+        covariance = 2 * np.linalg.inv(derivatives(solution)[1][free, free] + np.eye(free.stop - free.start) / 50)
+        values = generator.multivariate_normal(np.zeros(len(covariance)), covariance, draws, method="eigh")
+        omega_change = torch.from_numpy(values @ hypothesis.omega_slopes()[free]).to(half)
+        # The modes follow, so that the movie stays on the data.
+        weighted = (frequency_changes(solution, omega_change).transpose(0, 1) @ grams.gram).transpose(0, 1)
+        half -= torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
+    change = torch.linalg.solve_triangular(solution.factor.T, half, upper=True).T
+    fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]
+    scales = torch.from_numpy(generator.lognormal(0, flux_error, (draws, 1))).to(half)
+    deviations = modes.rows(scales * (fitted + change), omega + omega_change).sub_(modes.rows(fitted, omega))
+    return Posterior(deviations, omega_change[:, 1:], torch.zeros_like(omega_change[:, 1:]))

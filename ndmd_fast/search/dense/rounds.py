@@ -1,0 +1,194 @@
+"""The search from start to end: rounds that alternate between the envelope and the spectrum."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast.search.dense import motion
+from ndmd_fast.search.dense.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Basis, plain_basis, polar_basis
+from ndmd_fast.search.dense.envelope import learn_envelope, typical_image
+from ndmd_fast.search.dense.evidence import tune
+from ndmd_fast.search.dense.hypothesis import Hypothesis
+from ndmd_fast.search.dense.problem import Linearisable
+from ndmd_fast.search.dense.solve import Solution, solve
+from ndmd_fast.sky.still import FLOORS, still_images
+from ndmd_fast.training.progress import Progress
+
+TRUSTED_CAUTION = 0.2  # after a still image that fits: a wider envelope would lose what positivity found
+SMOOTH_CAUTION = 0.45
+# In −2 log evidence. A sharp envelope has seen the data already, so it has to win by a little.
+SHARPNESS_MARGIN = 5.0
+DECISIVE = 200.0
+LARGEST_BUDGET = 3.2
+
+
+@dataclass(frozen=True)
+class Round:
+    caution: float  # see `learn_envelope`
+    functions: int  # in the basis; twice as many for a still image
+    atoms: int
+    steps: int  # of tuning
+    relinearisations: int  # where the likelihood is not exact
+    choose: str = ""
+
+
+ROUNDS = (
+    Round(1.0, 70, 250, 3, 3, "basis"),
+    Round(0.6, 90, 300, 3, 3, "basis"),
+    Round(0.3, 110, 400, 2, 2, "motion"),
+    Round(0.0, 120, 450, 2, 0, "smoothness"),
+    Round(0.0, 130, 700, 1, 0),
+)
+
+
+@dataclass
+class Choices:
+    """What the data have decided so far."""
+
+    moving: bool
+    nearly_still: bool = False
+    polar_lead: float = 0.0  # how far the basis that knows rotation is ahead of the plain one
+    smooth: bool = False
+    budget: float = 1.0  # multiplies the atoms of a round, and grows while they leave the data unexplained
+    decoherence: tuple[float, float] = (0.0, 0.0)  # the spectrum's width and its growth, unless the source repeats
+
+    @property
+    def polar(self) -> bool:
+        return self.moving and self.polar_lead > 0
+
+
+class Search:
+    """`length` is the prior's smoothness in pixels, `band` the highest frequency, `modes` their number if it is set."""
+
+    def __init__(self, problem: Linearisable, length: float, band: float, modes: int | None):
+        self.problem, self.length, self.band, self.modes = problem, length, band, modes
+        self.choices, self.hypothesis, self.image = Choices(moving=modes != 0), Hypothesis.still(), torch.zeros(0)
+
+    def run(self, guesses: list[Tensor], progress: Progress, offer: Callable[[Solution], None]) -> Solution:
+        """`offer` is called with each round's solution."""
+        progress.stage("search", len(FLOORS) + 3 * len(ROUNDS))
+
+        def step(plan: Round) -> dict[str, np.ndarray]:
+            offer(self._begin(guesses, progress) if plan is ROUNDS[0] else self._round(plan, progress))
+            return self._state()
+
+        # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
+        for index, plan in enumerate(ROUNDS[:-1]):
+            self._restore(progress.remember(f"search {index}", partial(step, plan)), guesses[0].device)
+        return self._round(ROUNDS[-1], progress)
+
+    def _begin(self, guesses: list[Tensor], progress: Progress) -> Solution:
+        """The first round, from each beginning. The evidence picks one, at noise levels common to all."""
+        problem, device = self.problem, guesses[0].device
+        beginnings, self.choices.nearly_still = still_images(
+            problem, guesses, self.length, self.choices.moving, progress
+        )
+        blank, outcomes, floors = self._state(), [], []
+        for beginning in beginnings:
+            self._restore(blank, device)
+            self.image = beginning.outline
+            problem.settle(problem.transform(beginning.image))
+            outcomes.append((self._round(ROUNDS[0], progress), self._state()))
+            floors.append(problem.floor)
+
+        common = {name: value for name, value in blank.items() if name.startswith("noise_")}
+        common["noise_floor"] = np.array(max(floors))
+
+        def cost(outcome: tuple[Solution, dict[str, np.ndarray]]) -> float:
+            self._restore(outcome[1] | common, device)
+            return self._solved(outcome[0].atoms.basis, ROUNDS[0].atoms, 0).cost
+
+        solution, state = min(outcomes, key=cost) if len(outcomes) > 1 else outcomes[0]
+        self._restore(state, device)
+        return solution
+
+    def _round(self, plan: Round, progress: Progress) -> Solution:
+        plan = replace(plan, atoms=int(plan.atoms * self.choices.budget))
+        if plan.choose == "basis" and self.choices.moving and self.choices.polar_lead < DECISIVE:
+            solution = self._choose_basis(plan)
+        else:
+            solution = self._solved(self._basis(plan, self.image, self.choices.polar), plan.atoms, plan.steps)
+        if plan.choose == "smoothness":
+            solution = self._choose_smoothness(solution, plan)
+        for _ in range(0 if self.problem.exact else plan.relinearisations):
+            self._adopt(solution)
+            solution = self._solved(solution.atoms.basis, plan.atoms, 1)
+        if plan.choose == "motion" and self.choices.moving:
+            solution = self._choose_motion(solution, plan.atoms)
+        progress.advance(3, chi2=self._adopt(solution))
+        if self.problem.floor > 0.003 and len(solution.atoms) == plan.atoms and plan.caution < 1:
+            self.choices.budget = min(1.8 * self.choices.budget, LARGEST_BUDGET)
+        return solution
+
+    def _basis(self, plan: Round, image: Tensor, polar: bool) -> Basis:
+        choices = self.choices
+        caution = (
+            SMOOTH_CAUTION if choices.smooth else min(plan.caution, TRUSTED_CAUTION if choices.nearly_still else 1)
+        )
+        envelope, kernel = (
+            learn_envelope(image, self.length, caution),
+            SMOOTH_KERNEL if choices.smooth else ROUGH_KERNEL,
+        )
+        size = plan.functions * (1 if choices.moving else 2)
+        if polar:
+            return polar_basis(envelope.values, self.length, kernel, size, envelope.centre)
+        return plain_basis(envelope.values, self.length, kernel, size)
+
+    def _solved(self, basis: Basis, atoms: int, steps: int) -> Solution:
+        grams = self.problem.grams(basis.functions, pooled=not self.choices.moving)
+        if self.choices.moving and (not self.hypothesis.modes or bool(basis.pairs) != self.choices.polar):
+            return tune(motion.first_broadband(grams, basis, self.band, atoms), steps + 2, atoms)
+        start = solve(grams, basis, self.hypothesis, atoms)
+        # A forecast multiplies any error in a frequency, so those are tuned well inside their error bars.
+        return tune(start, steps + 1, atoms, 0.2) if self.hypothesis.coherent else tune(start, steps, atoms)
+
+    def _choose_basis(self, plan: Round) -> Solution:
+        plain = self._solved(self._basis(plan, self.image, False), plan.atoms, plan.steps)
+        # Rotation needs its centre, so until that is found it starts from the newest image.
+        image = self.image if self.choices.polar else typical_image(plain)
+        polar = self._solved(self._basis(plan, image, True), plan.atoms, plan.steps)
+        self.choices.polar_lead = plain.cost - polar.cost
+        return polar if self.choices.polar else plain
+
+    def _choose_smoothness(self, sharp: Solution, plan: Round) -> Solution:
+        self.choices.smooth = True
+        smooth = self._solved(self._basis(plan, self.image, self.choices.polar), plan.atoms, plan.steps)
+        self.choices.smooth = smooth.cost < sharp.cost + SHARPNESS_MARGIN
+        return smooth if self.choices.smooth else sharp
+
+    def _choose_motion(self, broadband: Solution, atoms: int) -> Solution:
+        if self.modes is None and motion.is_still(broadband, self.band, atoms):
+            self.choices.moving = False
+            return motion.without_motion(broadband, atoms)
+        best = motion.best_motion(broadband, self.band, atoms)
+        if best is broadband:
+            self.choices.decoherence = best.hypothesis.widths
+        if self.modes:
+            return tune(solve(best.grams, best.atoms.basis, motion.with_mode_count(best, self.modes), atoms), 3, atoms)
+        return motion.with_room_to_forget(best, self.band, atoms) if best is broadband else best
+
+    def _adopt(self, solution: Solution) -> float:
+        self.hypothesis, self.image = solution.hypothesis, typical_image(solution)
+        fitted = float(solution.determined.sum())
+        return self.problem.move(
+            solution.atoms.basis.functions, solution.trajectories, fitted, wary=self.choices.nearly_still
+        )
+
+    def _state(self) -> dict[str, np.ndarray]:
+        tensors = self.problem.state() | {"image": self.image}
+        text = json.dumps([asdict(self.choices), asdict(self.hypothesis)], default=np.ndarray.tolist)
+        return {name: value.cpu().numpy() for name, value in tensors.items()} | {"decided": np.array(text)}
+
+    def _restore(self, saved: Mapping[str, np.ndarray], device: torch.device) -> None:
+        state = dict(saved)
+        choices, hypothesis = json.loads(str(state.pop("decided")))
+        self.choices = Choices(**choices)
+        self.hypothesis = Hypothesis(**hypothesis | {"values": np.array(hypothesis["values"])})
+        tensors = {name: torch.tensor(value, device=device) for name, value in state.items()}
+        self.image = tensors.pop("image")
+        self.problem.restore(tensors)

@@ -1,0 +1,1 @@
+"""All that knows of radio interferometry: likelihoods, calibration, scales, the still image and advice."""

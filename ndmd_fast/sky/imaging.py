@@ -1,0 +1,124 @@
+"""An imaging problem before a field of view and a grid are chosen: what a search for visibilities starts from."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ndmd_fast.data import Visibilities, site_of
+from ndmd_fast.data.checks import listed
+from ndmd_fast.errors import InputError
+from ndmd_fast.model import Domain
+from ndmd_fast.sky.flux import Flux
+from ndmd_fast.sky.gains import StationPriors
+from ndmd_fast.sky.likelihood import RADIANS_PER_UAS, VisibilityLikelihood
+from ndmd_fast.sky.terms import ClosureTerm
+from ndmd_fast.subject import LightCurve, Options
+
+DEFAULT_AMPLITUDE_PRIOR = 0.1
+_NEGATIVITY_PER_ROW = 30.0
+
+
+class Imaging:
+    """The data, with the user's options worked out for them.
+
+    Attributes:
+        modes: As in `fit`, but 0 if there is only one time stamp.
+        terms: The weight of each data term.
+        amplitude_prior, phase_prior: (S,) in the order of `data._index.stations`.
+        prior_given: (S,) True where the user set the prior, which a search should then leave alone.
+        beam_uas: The fringe spacing of the longest baseline.
+    """
+
+    def __init__(self, data: Visibilities, options: Options):
+        self.data, self.options = data, options
+        self.hours = data._index.times
+        if len(self.hours) == 1 and options.modes:
+            raise InputError(f"modes={options.modes} needs data at more than one time; use modes=0 for a still image")
+        self.modes = 0 if len(self.hours) == 1 else options.modes
+        longest = np.hypot(data.u, data.v).max()
+        if not longest or not np.abs(data.vis).max():
+            raise InputError("every baseline, or every visibility, is zero, so there is nothing to image")
+        self.beam_uas = float(1 / longest / RADIANS_PER_UAS)
+        self.solves_gains = options.gains is not False
+        self.terms = options.data_terms or {"visibility": 1.0}
+        self.amplitude_prior, self.phase_prior, self.prior_given = self._station_priors()
+        self.flux = self._flux()
+
+    def domain(self, fov_uas: float, npix: int) -> Domain:
+        edges = (fov_uas / 2, -fov_uas / 2)  # column 0 is east, and row 0 north
+        return Domain(
+            kind="sky",
+            x_edges=edges,
+            y_edges=edges,
+            shape=(int(npix), int(npix)),
+            time_start=float(self.hours[0]),
+            time_span=float(np.ptp(self.hours)) or 1.0,
+            epoch=str(np.datetime64("1858-11-17T00:00:00") + np.timedelta64(self.data.mjd, "D")),
+            value_scale=self.flux.mean_jy,
+            light_curve=self.flux.light_curve,
+            name="intensity",
+            units="Jy/pixel",
+            x_name="offset east",
+            y_name="offset north",
+        )
+
+    def likelihood(self, domain: Domain) -> VisibilityLikelihood:
+        options, priors = self.options, None
+        if self.solves_gains:
+            widths = torch.tensor(np.stack([self.amplitude_prior, self.phase_prior]), device=options.device)
+            priors = StationPriors(widths[0], widths[1], len(self.hours))
+        likelihood = VisibilityLikelihood(
+            self.data,
+            domain,
+            self.flux,
+            priors=priors,
+            terms=self.terms,
+            negativity_weight=options.recipe.negativity * _NEGATIVITY_PER_ROW * len(self.data) / len(self.hours),
+            device=options.device,
+            backend=options.backend,
+        )
+        for name, term in likelihood.terms.items():
+            if isinstance(term, ClosureTerm) and not term.independent:
+                raise InputError(
+                    f"{name} cannot be a data term, as no time stamp has {term.corners} stations that close; "
+                    "average the data onto common times, or choose other data_terms"
+                )
+        return likelihood
+
+    def _station_priors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        stations, gains = self.data._index.stations, self.options.gains
+        named = gains if isinstance(gains, dict) else dict.fromkeys(stations, gains) if isinstance(gains, tuple) else {}
+        if unknown := sorted(set(named) - {*stations, *map(site_of, stations)}):
+            raise InputError(f"gains= names {listed(unknown)}, but the data's stations are {listed(stations, 40)}")
+        given = [named.get(station, named.get(site_of(station))) for station in stations]
+        amplitude = [DEFAULT_AMPLITUDE_PRIOR if prior is None else prior[0] for prior in given]
+        phase = [np.inf if prior is None or prior[1] is None else prior[1] for prior in given]
+        return np.array(amplitude), np.array(phase), np.array([prior is not None for prior in given])
+
+    def _flux(self) -> Flux:
+        if self.options.flux is not None:
+            return Flux.given(self._light_curve(), self.hours)
+        measured = Flux.from_shortest_baselines(self.data)
+        if not {"visibility", "amplitude"} & set(self.terms):  # closures say nothing of any frame's total
+            return Flux.given(((float(self.hours[0]),), (measured.mean_jy,)), self.hours)
+        return measured if self.solves_gains else replace(measured, rule="free")
+
+    def _light_curve(self) -> LightCurve:
+        hours, given = self.hours, np.array(self.options.flux)
+        if given.ndim == 0:
+            return (float(hours[0]),), (float(given),)
+        if given.ndim == 1:
+            if len(given) != len(hours):
+                raise InputError(
+                    f"flux has {len(given)} values for the data's {len(hours)} time stamps; "
+                    "give one for each, or a light curve (hours, Jy)"
+                )
+            given = np.stack([hours, given])
+        slack = 0.05 * np.ptp(hours) + np.diff(given[0]).min(initial=np.ptp(given[0]))
+        if given[0, 0] > hours[0] + slack or given[0, -1] < hours[-1] - slack:
+            raise InputError(
+                f"the light curve in flux= runs from {given[0, 0]:g} to {given[0, -1]:g} h, but the data from "
+                f"{hours[0]:g} to {hours[-1]:g} h; give its times in hours from 0 UT of MJD {self.data.mjd}"
+            )
+        return tuple(given[0].tolist()), tuple(given[1].tolist())

@@ -1,0 +1,106 @@
+"""The sizes that visibilities imply: resolution, source size and place, field of view and working grid."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
+
+_PIXELS_PER_FRINGE = 6.0  # the envelope resolves features well below the fringe spacing
+_NPIX_RANGE = (32, 128)
+_FIELD_IN_WIDTHS = 3.5
+_FIELD_IN_FRINGES = (5.0, 28.0)
+_MOST_ROWS = 4000  # for the map that finds the source
+
+
+@dataclass(frozen=True)
+class Scales:
+    fringe_uas: float  # of the longest baselines that detect the source
+    width_uas: float  # FWHM of the Gaussian that matches the first fall in amplitude
+    centre_uas: tuple[float, float]  # east, north
+    fov_uas: float
+    npix: int
+    free_phases: bool
+
+    @classmethod
+    def of(cls, imaging: Imaging, *, wide: bool = False) -> "Scales":
+        """Unless the user set it, the field fits the bright source or, if `wide`, all that short baselines see."""
+        options, fringe = imaging.options, detected_fringe_uas(imaging)
+        width, centre = _source_width_uas(imaging, np.abs(imaging.data.vis)), (0.0, 0.0)
+        unreferenced = imaging.solves_gains and bool(np.isinf(imaging.phase_prior).all())
+        free_phases = unreferenced or "visibility" not in imaging.terms
+        if not free_phases:
+            searched_uas = options.fov_uas or 2 * _natural_fov_uas(imaging, width, fringe, wide)
+            width, centre = _place(imaging, width, _source_centre_uas(imaging, max(width, fringe), searched_uas))
+        fov = options.fov_uas or _natural_fov_uas(imaging, width, fringe, wide) + 2 * max(map(abs, centre))
+        npix = options.recipe.npix or int(np.clip(8 * round(_PIXELS_PER_FRINGE * fov / fringe / 8), *_NPIX_RANGE))
+        return cls(max(fringe, 3 * fov / npix), width, centre, fov, npix, free_phases)
+
+    @property
+    def pixel_uas(self) -> float:
+        return self.fov_uas / self.npix
+
+    def guesses(self) -> list[np.ndarray]:
+        """Flat-topped disks to start from. Free phases bring local minima, so then there are several sizes."""
+        axis = (self.npix / 2 - 0.5 - np.arange(self.npix)) * self.pixel_uas
+        distance = np.hypot(axis - self.centre_uas[0], axis[:, None] - self.centre_uas[1])
+        radius = np.clip(0.7 * self.width_uas, min(0.7 * self.fringe_uas, 0.2 * self.fov_uas), 0.35 * self.fov_uas)
+        shares = (1, 0.75, 0.56, 0.42) if self.free_phases else (1.2,)
+        disks = [np.exp(-((distance / (share * radius)) ** 4)) for share in shares]
+        return [disk + 0.05 * disk.mean() for disk in disks]  # some flux may lie anywhere
+
+
+def _place(imaging: Imaging, width_uas: float, centre_uas: tuple[float, float]) -> tuple[float, tuple[float, float]]:
+    """The width and centre to begin with, when phases are calibrated."""
+    data, (east, north) = imaging.data, centre_uas
+    # A small source that travels far keeps its amplitude, but not its phase.
+    centred = data.vis * np.exp(-2j * np.pi * RADIANS_PER_UAS * (data.u * east + data.v * north))
+    width_uas = max(width_uas, 0.8 * _source_width_uas(imaging, centred.real))
+    # Sparse coverage fixes the place only to about half a width, and observers point at their source.
+    kept = max(0.0, 1 - 0.5 * width_uas / (math.hypot(east, north) + 1e-30))
+    return width_uas, (kept * east, kept * north)
+
+
+def _natural_fov_uas(imaging: Imaging, width_uas: float, fringe_uas: float, wide: bool) -> float:
+    fov_uas = _FIELD_IN_WIDTHS * width_uas
+    if wide:
+        length = np.hypot(imaging.data.u, imaging.data.v)
+        fov_uas = max(fov_uas, 1.5 / np.percentile(length[length > 0.01 * length.max()], 3) / RADIANS_PER_UAS)
+    return float(np.clip(fov_uas, *(fringe_uas * np.array(_FIELD_IN_FRINGES))))
+
+
+def detected_fringe_uas(imaging: Imaging) -> float:
+    """Baselines that resolve the source out call for no finer pixels. Judged in twenty groups by length."""
+    data = imaging.data
+    length = np.hypot(data.u, data.v)
+    power = (np.abs(data.vis) / data.sigma) ** 2 / 2 - 1
+    for group in reversed(np.array_split(np.argsort(length), min(20, len(length)))):
+        if power[group].mean() > max(0.3, 4 / math.sqrt(len(group))) and length[group].max() > 0.02 * length.max():
+            return float(1 / length[group].max() / RADIANS_PER_UAS)
+    return imaging.beam_uas
+
+
+def _source_width_uas(imaging: Imaging, amplitude: np.ndarray) -> float:
+    """From the shortest baselines on which the amplitude has clearly fallen; 0 if it never does."""
+    data = imaging.data
+    length, share = np.hypot(data.u, data.v), amplitude / imaging.flux.mean_jy
+    resolving = np.flatnonzero((share < 0.6) & (length > 0.01 * length.max()))
+    shortest = resolving[np.argsort(length[resolving])[: len(resolving) // 20 + 1]]
+    widths = 2 * np.sqrt(-np.log(2) * np.log(share[shortest].clip(0.05))) / (np.pi * length[shortest])
+    return float(np.median(widths) / RADIANS_PER_UAS) if len(shortest) else 0.0
+
+
+def _source_centre_uas(imaging: Imaging, width_uas: float, fov_uas: float) -> tuple[float, float]:
+    """Where a Gaussian of the source's width fits the data best. Fringes repeat, so nearer places are favoured."""
+    data = imaging.data
+    rows = slice(None, None, len(data) // _MOST_ROWS + 1)
+    u, v = (2 * np.pi * RADIANS_PER_UAS * axis[rows] for axis in (data.u, data.v))
+    taper = np.exp(-0.5 * (u**2 + v**2) * (width_uas / 2.355) ** 2) * (np.hypot(u, v) * fov_uas > 0.5)
+    axis = np.linspace(-0.4, 0.4, 41) * fov_uas
+    fit = ((np.exp(-1j * axis[:, None] * v) * taper * data.vis[rows]) @ np.exp(-1j * u[:, None] * axis)).real
+    if fit.max() <= 0:
+        return 0.0, 0.0
+    row, column = np.unravel_index((fit * (1 - np.hypot(axis, axis[:, None]) / fov_uas)).argmax(), fit.shape)
+    return float(axis[column]), float(axis[row])
