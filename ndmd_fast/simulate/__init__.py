@@ -1,6 +1,7 @@
 """Synthetic interferometric observations of scenes whose truth is known."""
 
 from ndmd_fast.simulate.arrays import ARRAYS, M87, SGR_A, Station, Target
+from ndmd_fast.simulate.flaws import Flaws
 from ndmd_fast.simulate.gains import GainErrors
 from ndmd_fast.simulate.movies import load_movie
 from ndmd_fast.simulate.observing import observe, write_uvfits
@@ -13,6 +14,7 @@ __all__ = [
     "ARRAYS",
     "M87",
     "SGR_A",
+    "Flaws",
     "GainErrors",
     "Scene",
     "Station",

@@ -12,6 +12,8 @@ SPEED_OF_LIGHT_M_S = 299_792_458.0
 QUANTISATION_EFFICIENCY = 0.88  # two-bit sampling
 MAX_ROWS = 50_000_000
 _SLACK = 1e-9
+_LONGEST_SCAN_HOURS = 0.25
+_SURE_GAP_HOURS = 2 / 60
 
 
 def sidereal_angle(mjd: float, hours: np.ndarray) -> np.ndarray:
@@ -31,6 +33,17 @@ def schedule(
     if scan_minutes is not None:
         seconds = seconds[(seconds / 60 + _SLACK) % (scan_minutes + gap_minutes) < scan_minutes]
     return start_hours + seconds / 3600
+
+
+def scan_numbers(hours: np.ndarray) -> np.ndarray:
+    """The scan of each sorted time stamp: a run without gaps, cut into equal parts if it is over a quarter hour."""
+    steps = np.diff(hours)
+    gap = min(2.5 * np.median(steps), _SURE_GAP_HOURS) if len(steps) else 0.0
+    labels = []
+    for run in np.split(hours, np.flatnonzero(steps > gap + _SLACK) + 1):
+        parts = max(1, int(np.ceil(np.ptp(run) / _LONGEST_SCAN_HOURS)))
+        labels.append(run[0] + np.ptp(run) * (np.arange(len(run)) * parts // len(run)) / parts)
+    return np.unique(np.concatenate(labels), return_inverse=True)[1]
 
 
 def synthesise(

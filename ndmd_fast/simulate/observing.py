@@ -21,6 +21,7 @@ from ndmd_fast.simulate.arrays import (
 )
 from ndmd_fast.simulate.checks import require_finite, require_non_negative, require_positive
 from ndmd_fast.simulate.coverage import copy_window, schedule, synthesise
+from ndmd_fast.simulate.flaws import Flaws, baseline_errors, halo, without_missing
 from ndmd_fast.simulate.gains import GainErrors
 from ndmd_fast.simulate.scene import Scene
 
@@ -40,6 +41,7 @@ def observe(
     fractional_noise: float = 0.02,
     noise: bool = True,
     gains: bool | GainErrors = False,
+    flaws: Flaws | None = None,
     seed: int = 0,
 ) -> Visibilities:
     """Simulate the visibilities of `scene`.
@@ -53,6 +55,7 @@ def observe(
     fractional_noise: this share of each amplitude is added to the thermal sigma in quadrature.
     noise: False leaves the noise out and keeps the sigmas.
     gains: True for the default `GainErrors`. A seed draws the same noise with and without gains.
+    flaws: wrong sigmas, errors that do not close, resolved-out flux and missing stations.
     """
     if not isinstance(scene, Scene):
         raise InputError(f"cannot observe a {type(scene).__name__}; make a scene of it with simulate.load_movie")
@@ -61,6 +64,8 @@ def observe(
     require_non_negative(
         duration_hours=duration_hours, gap_minutes=gap_minutes, fractional_noise=fractional_noise, seed=seed
     )
+    if not isinstance(flaws, Flaws | None):
+        raise InputError(f"flaws must be a simulate.Flaws, not {flaws!r}")
     if gap_minutes and scan_minutes is None:
         raise InputError("gap_minutes needs scan_minutes, the length of the scans between the gaps")
 
@@ -79,7 +84,11 @@ def observe(
         )
         coverage = array if isinstance(array, str) else f"{len(source)} stations"
 
+    if flaws:
+        rows = without_missing(rows, flaws, seed)
     vis = scene.visibilities(rows.time, rows.u, rows.v)
+    if flaws:
+        vis = (vis + halo(rows, flaws)) * baseline_errors(rows, flaws, seed)
     errors = gains if isinstance(gains, GainErrors) else GainErrors() if gains else None
     if errors:
         vis *= _baseline_gains(rows, errors, seed)
@@ -91,6 +100,8 @@ def observe(
         f"simulated: {scene.name} on {coverage}, "
         f"noise={noise}, fractional_noise={fractional_noise:g}, gains={errors or False}, seed={seed}"
     )
+    if flaws:
+        sigma, note = sigma / flaws.sigma_scale, f"{note}, flaws={flaws}"
     return replace(rows, vis=vis, sigma=sigma, history=(note,))
 
 

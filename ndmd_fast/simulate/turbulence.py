@@ -48,7 +48,7 @@ def turbulent_disk(
     require_finite(omega=omega, angle_deg=angle_deg)
     if inclination_deg > 90 or width > 0.25:
         raise InputError("inclination_deg must lie between 0 (face-on) and 90 (edge-on), and width be at most 0.25")
-    field = _ShearedField(omega, coherence_hours, seed)
+    field = ShearedField(omega, coherence_hours, seed)
     radius_uas, sigma_uas = size_uas / 2, width * size_uas
     tilt, angle = math.radians(inclination_deg), math.radians(angle_deg)
     axis_ratio = math.hypot(math.cos(tilt), _THICKNESS * math.sin(tilt))
@@ -68,7 +68,7 @@ def turbulent_disk(
 
 
 @dataclass(frozen=True)
-class _ShearedField:
+class ShearedField:
     """A Gaussian field of unit variance: generations of eddies that swell, wind up and fade.
 
     Each generation has its own random stream, so a frame does not depend on which others are asked for.
