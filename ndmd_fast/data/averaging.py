@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ndmd_fast.data.checks import warn
+from ndmd_fast.data.cross_hands import turned_round
 
 if TYPE_CHECKING:
     from ndmd_fast.data.visibilities import Visibilities
@@ -50,7 +51,24 @@ def average_rows(data: Visibilities, seconds: float, channels: bool) -> dict[str
         "station1": data.station1[first],
         "station2": data.station2[first],
         "channel_hz": _merged_frequency(data, low * len(index.stations) + high)[first] if channels else channel[first],
-    }
+    } | _averaged_cross_hands(data, sign < 0, group, data.sigma[first])
+
+
+def _averaged_cross_hands(
+    data: Visibilities, turned: np.ndarray, group: np.ndarray, unit_sigma: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each hand with its own weights, taken relative to one `unit_sigma` for each group."""
+    if data.rl is None:
+        return {}
+    rows, averaged = turned_round(data._cross_hands, turned), {}
+    for hand in ("rl", "lr"):
+        weight = (unit_sigma[group] / rows[f"{hand}_sigma"]) ** 2
+        total = np.bincount(group, weight)
+        weighted = np.bincount(group, weight * rows[hand].real) + 1j * np.bincount(group, weight * rows[hand].imag)
+        divisor = np.where(total > 0, total, 1)
+        averaged[hand] = weighted / divisor
+        averaged[f"{hand}_sigma"] = np.where(total > 0, unit_sigma / np.sqrt(divisor), np.inf)
+    return averaged
 
 
 def _bins(hours: np.ndarray, seconds: float) -> np.ndarray:

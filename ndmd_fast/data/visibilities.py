@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from ndmd_fast.data.averaging import average_rows
 from ndmd_fast.data.checks import as_number, as_numbers, listed, on_host, read_only, require
+from ndmd_fast.data.cross_hands import ABSENT, CROSS_COLUMNS, DETACHED, FLAGGED, Lineage, checked_cross_hands
 from ndmd_fast.data.scattering import sgra_kernel
 from ndmd_fast.errors import InputError
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 COLUMNS = ("time", "u", "v", "vis", "sigma", "station1", "station2", "channel_hz")
 _UNITS = {"time": "h", "u": "wavelengths", "v": "wavelengths", "sigma": "Jy", "channel_hz": "Hz"}
+_UNITS |= dict.fromkeys(("vis", *CROSS_COLUMNS), "Jy")
+_COMPLEX = ("vis", "rl", "lr")
 _METADATA = ("source", "ra_deg", "dec_deg", "frequency_hz", "mjd")
 BAND_MARK = "@"
 
@@ -43,10 +46,14 @@ class FrameIndex(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Visibilities:
-    """Stokes I visibilities, one row for each time, baseline and channel, sorted by time.
+    """Stokes I visibilities and their cross hands, one row for each time, baseline and channel, sorted by time.
 
     V(u, v) = Σ I(x, y) exp(+2πi(ux + vy)), with x east and y north. Arrays are read-only; every method returns a
     new object and adds a line to `history`.
+
+    The four cross-hand fields are all None where there are none, and the private `_why_no_cross_hands` then names the
+    cause. `dataclasses.replace` keeps the cross hands while u and v stay the same; with other u or v it leaves them
+    out, unless new ones are passed too.
 
     Attributes:
         time: Hours from 0 UT of day `mjd`, running past 24.
@@ -55,6 +62,9 @@ class Visibilities:
         sigma: Standard deviation of the real part, and of the imaginary part, in Jy.
         station1, station2: Station names.
         channel_hz: The frequency of each row; `frequency_hz` if not given.
+        rl, lr: The cross hands in Jy, RL = Q + iU and LR = Q − iU, with the angle east of north. Swapping a row's
+            stations swaps the two and conjugates both.
+        rl_sigma, lr_sigma: As `sigma`. Infinity marks a flagged or missing hand, whose value is then 0.
         frequency_hz: The frequency of the observation as a whole.
         history: Where the data came from and what was done to them.
     """
@@ -67,14 +77,19 @@ class Visibilities:
     station1: np.ndarray
     station2: np.ndarray
     channel_hz: np.ndarray = field(default_factory=lambda: np.empty(0))
+    rl: np.ndarray | None = None
+    lr: np.ndarray | None = None
+    rl_sigma: np.ndarray | None = None
+    lr_sigma: np.ndarray | None = None
     source: str = ""
     ra_deg: float = 0.0
     dec_deg: float = 0.0
     frequency_hz: float = 230e9
     mjd: int = 51544
     history: tuple[str, ...] = ()
+    _lineage: InitVar[Lineage] = Lineage()  # noqa: RUF009
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _lineage: Lineage) -> None:
         checked: dict[str, Any] = {
             "source": str(self.source),
             "ra_deg": as_number("ra_deg", self.ra_deg, signed=True),
@@ -86,8 +101,11 @@ class Visibilities:
         if checked["mjd"] != self.mjd:
             raise InputError(f"mjd must be a whole day, not {self.mjd!r}; put the fraction into time, as hours")
         columns = self._checked_columns()
+        cross, absence = self._checked_cross_hands(columns, _lineage)
         order = np.argsort(columns["time"], kind="stable")
-        checked |= {name: read_only(values[order]) for name, values in columns.items()}
+        checked |= dict.fromkeys(CROSS_COLUMNS)
+        checked |= {name: read_only(values[order]) for name, values in (columns | cross).items()}
+        checked["_lineage"] = Lineage(absence, *(checked[name] for name in ("rl", "u", "v") if cross))
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -116,6 +134,32 @@ class Visibilities:
         )
         return columns
 
+    def _checked_cross_hands(self, rows: dict[str, np.ndarray], lineage: Lineage) -> tuple[dict[str, np.ndarray], str]:
+        """The cross-hand columns, and the cause to name should there be none."""
+        given = {name: getattr(self, name) for name in CROSS_COLUMNS}
+        if all(values is None for values in given.values()):
+            return {}, lineage.absence
+        if lineage.is_stale(self.rl, rows["u"], rows["v"]):
+            return {}, DETACHED
+        cross = checked_cross_hands(given, rows["vis"].shape)
+        if np.isinf(cross["rl_sigma"]).all() and np.isinf(cross["lr_sigma"]).all():
+            return {}, FLAGGED
+        return cross, ABSENT
+
+    @property
+    def _why_no_cross_hands(self) -> str | None:
+        """A clause for an error message, or None if there are cross hands."""
+        return None if self.rl is not None else vars(self).get("_lineage", Lineage()).absence
+
+    @property
+    def _cross_hands(self) -> dict[str, np.ndarray]:
+        """The four cross-hand columns by name; empty if there are none."""
+        return {} if self.rl is None else {name: getattr(self, name) for name in CROSS_COLUMNS}
+
+    @property
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in COLUMNS} | self._cross_hands
+
     def __len__(self) -> int:
         return len(self.time)
 
@@ -129,7 +173,9 @@ class Visibilities:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Copies sent to other processes come back writeable otherwise.
-        self.__dict__.update(state | {name: read_only(state[name]) for name in COLUMNS})
+        self.__dict__.update(state)
+        for values in self._columns.values():
+            read_only(values)
 
     @cached_property
     def _index(self) -> FrameIndex:
@@ -144,7 +190,7 @@ class Visibilities:
 
     def _take(self, rows: np.ndarray, step: str) -> Visibilities:
         """The rows that a mask or an index array picks."""
-        return self._derive(step, **{name: getattr(self, name)[rows] for name in COLUMNS})
+        return self._derive(step, **{name: values[rows] for name, values in self._columns.items()})
 
     def average(self, seconds: float = 0.0, *, channels: bool = False) -> Visibilities:
         """Average complex visibilities with inverse-variance weights. All baselines of a bin get one time stamp.
@@ -161,15 +207,22 @@ class Visibilities:
         return self._derive(step, **average_rows(self, seconds, channels))
 
     def inflate_sigma(self, fraction: float = 0.0, jy: float = 0.0) -> Visibilities:
-        """Add systematic error in quadrature: σ² + (fraction · |V|)² + jy². Average first, or it averages down."""
+        """Add systematic error in quadrature: σ² + (fraction · |V|)² + jy². Average first, or it averages down.
+
+        The cross hands get the same term, with |V| that of Stokes I, since their errors are mostly leakage from it.
+        """
         fraction, jy = as_number("fraction", fraction), as_number("jy", jy)
         if fraction > 1:
             raise InputError(
                 f"fraction is a share of the amplitude, so {fraction:g} is {fraction:.0%}; "
                 f"for {fraction:g}% pass {fraction / 100:g}"
             )
-        sigma = np.sqrt(self.sigma**2 + (fraction * np.abs(self.vis)) ** 2 + jy**2)
-        return self._derive(f"inflate_sigma(fraction={fraction:g}, jy={jy:g})", sigma=sigma)
+        sigmas = {
+            name: np.sqrt(sigma**2 + (fraction * np.abs(self.vis)) ** 2 + jy**2)
+            for name, sigma in self._columns.items()
+            if name.endswith("sigma")
+        }
+        return self._derive(f"inflate_sigma(fraction={fraction:g}, jy={jy:g})", **sigmas)
 
     def select(
         self,
@@ -237,28 +290,34 @@ class Visibilities:
                 f"at {self.frequency_hz / 1e9:.4g} GHz the scattering towards Sgr A* leaves no signal on "
                 "the longest baselines; select shorter ones (uv_max) first, or do not deblur"
             )
-        return self._derive("deblur()", vis=self.vis / kernel, sigma=self.sigma / kernel)
+        cross = {name: values / kernel for name, values in self._cross_hands.items()}
+        return self._derive("deblur()", vis=self.vis / kernel, sigma=self.sigma / kernel, **cross)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything, as real-valued variables over the dimension `row`; `from_dataset` undoes it."""
         import xarray as xr
 
-        variables = {
-            name: ("row", getattr(self, name), {"units": _UNITS[name]} if name in _UNITS else {})
-            for name in COLUMNS
-            if name != "vis"
-        }
-        variables["vis_real"] = ("row", self.vis.real, {"units": "Jy"})
-        variables["vis_imag"] = ("row", self.vis.imag, {"units": "Jy"})
+        variables = {}
+        for name, values in self._columns.items():
+            parts = {"_real": values.real, "_imag": values.imag} if name in _COMPLEX else {"": values}
+            for ending, part in parts.items():
+                variables[name + ending] = ("row", part, {"units": _UNITS[name]} if name in _UNITS else {})
         attrs = {name: getattr(self, name) for name in _METADATA}
+        if self._why_no_cross_hands not in (None, ABSENT):
+            attrs["no_cross_hands"] = self._why_no_cross_hands
         return xr.Dataset(variables, attrs=attrs | {"kind": "visibilities", "steps": json.dumps(self.history)})
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Visibilities:
         """Rebuild what `to_dataset` wrote."""
         try:
-            fields: dict[str, Any] = {name: dataset[name].values for name in COLUMNS if name != "vis"}
-            fields["vis"] = dataset["vis_real"].values + 1j * dataset["vis_imag"].values
+            fields: dict[str, Any] = {
+                name: dataset[f"{name}_real"].values + 1j * dataset[f"{name}_imag"].values
+                if name in _COMPLEX
+                else dataset[name].values
+                for name in (*COLUMNS, *(CROSS_COLUMNS if "rl_real" in dataset else ()))
+            }
+            fields["_lineage"] = Lineage(str(dataset.attrs.get("no_cross_hands", ABSENT)))
             fields |= {name: dataset.attrs[name] for name in _METADATA}
             history = tuple(json.loads(dataset.attrs["steps"]))
         except (KeyError, TypeError, ValueError) as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ndmd_fast.data import Samples, Visibilities, site_of
 from ndmd_fast.data.checks import listed, warn
+from ndmd_fast.data.cross_hands import CROSS_COLUMNS
 from ndmd_fast.data.visibilities import BAND_MARK, COLUMNS
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
@@ -53,6 +54,10 @@ def _join_visibilities(parts: list[Visibilities], history: tuple[str, ...]) -> V
             }
         pieces.append(piece)
     columns: dict[str, Any] = {name: np.concatenate([piece[name] for piece in pieces]) for name in COLUMNS}
+    if any(part.rl is not None for part in parts):
+        for name in CROSS_COLUMNS:
+            flagged = np.inf if name.endswith("sigma") else 0
+            columns[name] = np.concatenate([part._cross_hands.get(name, np.full(len(part), flagged)) for part in parts])
     _refuse_repeats([(part.mjd, len(part), part.vis[:100].tobytes()) for part in parts])
     if max(bands) > 1.2 * min(bands):
         warn(

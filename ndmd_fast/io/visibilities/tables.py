@@ -14,6 +14,7 @@ from ndmd_fast.io.options import TEXT_OPTIONS, Options
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.samples import usable_rows, without_notes
 from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.visibilities.hands import Weighted, circular_cross_hands, cross_hand_fields, total_intensity
 
 _USUAL = {
     "time": ("time",),
@@ -28,6 +29,9 @@ _USUAL = {
     "imaginary": ("imag", "im", "vis_imag"),
     "vis": ("vis",),
 }
+# eht-imaging's names for the other products, as in Qamp, RLphase and LLsigma.
+_PRODUCTS = ("Q", "U", "RR", "LL", "RL", "LR")
+_USUAL |= {f"{name} {part}": (name.lower() + part,) for name in _PRODUCTS for part in ("amp", "phase", "sigma")}
 _WAVELENGTHS = {"": 1, "lambda": 1, "λ": 1, "wavelengths": 1, "klambda": 1e3, "mlambda": 1e6, "glambda": 1e9}
 _JANSKYS = {"": 1, "jy": 1, "mjy": 1e-3}
 _SCALES: dict[str, dict[str, float]] = {
@@ -57,7 +61,10 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     options.allow_only("a table of visibilities", *TEXT_OPTIONS, "missing", "frequency_hz")
     labels = _columns(table)
     parts = next((parts for parts in (("amplitude", "phase"), ("real", "imaginary")) if parts[0] in labels), ("vis",))
-    if lacking := [role for role in ("time", "station1", "station2", *parts, "sigma") if role not in labels]:
+    others = [name for name in _PRODUCTS if all(f"{name} {part}" in labels for part in ("amp", "phase", "sigma"))]
+    circular = parts[0] not in labels and ("RR" in others or "LL" in others)
+    needed = ("time", "station1", "station2", *(() if circular else (*parts, "sigma")))
+    if lacking := [role for role in needed if role not in labels]:
         raise InputError(
             f"it looks like a table of visibilities, but among {listed(table.columns, 40)} there is no Stokes I "
             f"column for {listed(lacking)}; the columns needed are time, T1, T2, U, V, Iamp, Iphase and Isigma"
@@ -66,7 +73,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     numbers = NumberReader(table, options)
 
     def read(role: str) -> np.ndarray:
-        scales = _SCALES.get(role, _JANSKYS)
+        scales = _SCALES.get(role.split()[-1], _JANSKYS)
         units = (split_units(labels[role])[1] or stated_units.get(labels[role], "")).casefold()
         if units not in scales:
             raise InputError(f"column {labels[role]!r} is in {units!r}; convert it to {listed(filter(None, scales))}")
@@ -75,21 +82,32 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
             cells if role == "vis" and cells.dtype.kind == "c" else numbers.read(labels[role], codes=False)
         )
 
-    vis = (
-        read("vis")
-        if parts == ("vis",)
-        else read("real") + 1j * read("imaginary")
-        if "real" in parts
-        else read("amplitude") * np.exp(1j * read("phase"))
-    )
-    columns: dict[str, Any] = {role: read(role) for role in ("time", "u", "v", "sigma")} | {"vis": vis}
+    products = {
+        name: Weighted.of_sigma(read(f"{name} amp") * np.exp(1j * read(f"{name} phase")), read(f"{name} sigma"))
+        for name in others
+    }
+    columns: dict[str, Any] = {role: read(role) for role in ("time", "u", "v")}
+    if circular:
+        columns |= _intensity_columns(products)
+    elif parts == ("vis",):
+        columns |= {"vis": read("vis"), "sigma": read("sigma")}
+    elif "real" in parts:
+        columns |= {"vis": read("real") + 1j * read("imaginary"), "sigma": read("sigma")}
+    else:
+        columns |= {"vis": read("amplitude") * np.exp(1j * read("phase")), "sigma": read("sigma")}
     columns["station1"], columns["station2"] = _stations(table, labels["station1"], labels["station2"])
     faults = _faults(columns)
     if "amplitude" in parts:
         faults["a negative amplitude"] = read("amplitude") < 0
     keep, dropped = usable_rows(table, faults, notes)
     columns = {role: values[keep] for role, values in columns.items()}
+    columns |= cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)])
     return Visibilities(**columns, **_metadata(table.preamble, options), history=dropped)
+
+
+def _intensity_columns(products: dict[str, Weighted]) -> dict[str, np.ndarray]:
+    total = total_intensity(products)
+    return {"vis": np.where(total.weight > 0, total.value, np.nan), "sigma": total.sigma}
 
 
 def _stations(table: Table, *labels: str) -> np.ndarray:
@@ -136,34 +154,35 @@ def _metadata(preamble: str, options: Options) -> dict[str, Any]:
 
 
 def read_obsdata(obs: Any, options: Options) -> Visibilities:
-    """Stokes I from an eht-imaging Obsdata, in either polarisation basis."""
+    """Visibilities from an eht-imaging Obsdata, in either polarisation basis."""
     options.allow_only("an Obsdata")
     rows = (obs if obs.timetype == "UTC" else obs.switch_timetype("UTC")).data
     if not len(rows):
         raise InputError("the Obsdata holds no rows; check what was flagged")
-    hands = [hand for hand in ("", "rr", "ll", "xx", "yy") if f"{hand}vis" in rows.dtype.names]
-    if not hands:
+    products = {
+        name.removesuffix("vis").upper() or "I": Weighted.of_sigma(rows[name], rows[name.replace("vis", "sigma")])
+        for name in rows.dtype.names
+        if name.endswith("vis")
+    }
+    if not products.keys() & {"I", "RR", "LL", "XX", "YY"}:
         raise InputError(f"an Obsdata with polrep {obs.polrep!r} cannot be read; call switch_polrep('stokes') first")
-    vis, sigma = (np.array([rows[hand + field] for hand in hands]) for field in ("vis", "sigma"))
-    good = np.isfinite(vis) & np.isfinite(sigma) & (sigma > 0)
-    if not good.any():
+    intensity = _intensity_columns(products)
+    if np.isnan(intensity["vis"]).all():
         raise InputError(
             "every Stokes I or parallel-hand visibility of the Obsdata is flagged or NaN; "
             "if the file has one hand only, load it with polrep='circ'"
         )
-    weight = np.where(good, sigma**-2.0, 0)
     columns = {
         "time": rows["time"],
         "u": rows["u"],
         "v": rows["v"],
         "station1": rows["t1"],
         "station2": rows["t2"],
-        "vis": (weight * np.where(good, vis, 0)).sum(0) / weight.sum(0),
-        "sigma": weight.sum(0) ** -0.5,
-    }
+    } | intensity
     keep, dropped = usable_rows(Table({}, np.arange(len(rows)), "row"), _faults(columns))
     return Visibilities(
         **{name: values[keep] for name, values in columns.items()},
+        **cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)]),
         source=obs.source,
         ra_deg=15 * obs.ra,
         dec_deg=obs.dec,

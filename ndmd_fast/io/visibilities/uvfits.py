@@ -1,4 +1,4 @@
-"""Stokes I visibilities from a UVFITS file."""
+"""Visibilities from a UVFITS file."""
 
 import numpy as np
 
@@ -9,24 +9,18 @@ from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.visibilities.fits_units import Unit, read_units
+from ndmd_fast.io.visibilities.hands import (
+    PRODUCT_OF_CODE,
+    Weighted,
+    circular_cross_hands,
+    cross_hand_fields,
+    parallel_names,
+    total_intensity,
+)
 from ndmd_fast.io.visibilities.stamps import shared_stamps
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
 from ndmd_fast.io.visibilities.uvfits_tables import antenna_numbers, channel_frequencies, choose_target, station_names
 
-_PRODUCTS = {
-    1: "I",
-    2: "Q",
-    3: "U",
-    4: "V",
-    -1: "RR",
-    -2: "LL",
-    -3: "RL",
-    -4: "LR",
-    -5: "XX",
-    -6: "YY",
-    -7: "XY",
-    -8: "YX",
-}
 _JD_OF_MJD_ZERO = 2_400_000.5
 _CELLS_AT_ONCE = 2**20
 # Ten times the distance to the Sun-Earth L2 point. Anything longer was not written in seconds.
@@ -60,11 +54,11 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
     frequencies = frequencies + target.offset_hz[:, None]
     if not (np.isfinite(frequencies) & (frequencies > 0)).all():
         raise InputError("its FREQ axis and AIPS FQ table give frequencies that are not positive; export it again")
-    products, hands = _parallel_hands(groups)
-    kept, vis, weight, at_hz, channel_hz = _total_intensity(
-        groups, rows, hands, frequencies, setup, options.merge_channels
+    products = _products(groups)
+    used = "+".join(parallel_names(products))
+    kept, at_hz, channel_hz, vis, weight, *cross = _unflagged(
+        groups, rows, products, frequencies, setup, options.merge_channels
     )
-    used = "+".join(products[hand] for hand in hands)
     if not len(kept):
         raise InputError(
             f"every {used} cross-correlation is flagged (weight zero or less, or not a number); the file has "
@@ -104,6 +98,7 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
         frequency_hz=np.unique(channel_hz).mean(),
         mjd=mjd,
         history=(step,),
+        **cross_hand_fields([Weighted(*cross[at : at + 2]) for at in range(0, len(cross), 2)]),
     )
 
 
@@ -144,37 +139,27 @@ def _modified_julian_dates(groups: Groups) -> np.ndarray:
     return sum(parts, np.full(groups.count, -_JD_OF_MJD_ZERO))
 
 
-def _parallel_hands(groups: Groups) -> tuple[list[str], list[int]]:
-    """The names of all products, and the positions of those that measure total intensity."""
+def _products(groups: Groups) -> list[str]:
     first = groups.axis_card("STOKES", "CRVAL")
     codes = first + groups.steps("STOKES") * groups.axis_card("STOKES", "CDELT", float(np.sign(first)))
-    products = [_PRODUCTS.get(code, f"code {code:g}") for code in np.rint(codes).tolist()]
-    for wanted in (("I",), ("RR", "LL"), ("XX", "YY")):
-        if hands := [products.index(name) for name in wanted if name in products]:
-            return products, hands
-    raise InputError(
-        f"it holds only {listed(products)}, which cannot give total intensity; "
-        "export Stokes I or a parallel hand (RR, LL, XX, YY)"
-    )
+    return [PRODUCT_OF_CODE.get(code, f"code {code:g}") for code in np.rint(codes).tolist()]
 
 
-def _total_intensity(
-    groups: Groups, rows: np.ndarray, hands: list[int], frequencies: np.ndarray, setup: np.ndarray, merge: bool
+def _unflagged(
+    groups: Groups, rows: np.ndarray, products: list[str], frequencies: np.ndarray, setup: np.ndarray, merge: bool
 ) -> list[np.ndarray]:
-    """For each unflagged visibility: its group, value, weight, the frequency of its u, v, and its channel's."""
+    """For each visibility: its group, the frequency of its u, v, its channel's, and each hand's value and weight."""
     pieces = []
     step = max(1, _CELLS_AT_ONCE // frequencies[0].size)
     for start in range(0, len(rows), step):
         some = rows[start : start + step]
-        vis, weight = groups.read(some, hands)
-        # eht-imaging fills absent products with zeros of infinite weight.
-        good = np.isfinite(vis) & np.isfinite(weight) & (weight > 0)
-        weight = np.where(good, weight, 0)
-        weighted, weight = (weight * np.where(good, vis, 0)).sum(-1), weight.sum(-1)
+        vis, weight = groups.read(some, list(range(len(products))))
+        read = {name: Weighted.of(vis[..., at], weight[..., at]) for at, name in enumerate(products)}
+        hands = [total_intensity(read), *circular_cross_hands(read)]
         at_hz = channel_hz = frequencies[setup[start : start + step]]
         if merge:
-            at_hz = (weight * at_hz).sum(-1) / weight.sum(-1)
-            weighted, weight, channel_hz = weighted.sum(-1), weight.sum(-1), channel_hz.mean(-1)
-        kept = np.nonzero(weight)
-        pieces.append((some[kept[0]], weighted[kept] / weight[kept], weight[kept], at_hz[kept], channel_hz[kept]))
+            at_hz = (hands[0].weight * at_hz).sum(-1) / hands[0].weight.sum(-1)
+            hands, channel_hz = [hand.averaged() for hand in hands], channel_hz.mean(-1)
+        kept = np.nonzero(hands[0].weight)
+        pieces.append((some[kept[0]], at_hz[kept], channel_hz[kept], *(part[kept] for hand in hands for part in hand)))
     return [np.concatenate(column) for column in zip(*pieces, strict=True)]

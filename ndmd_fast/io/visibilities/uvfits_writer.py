@@ -8,6 +8,7 @@ from astropy.io import fits
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.cross_hands import turned_round
 from ndmd_fast.errors import InputError
 
 _MAX_STATIONS = 255  # BASELINE is 256 × first + second
@@ -22,9 +23,10 @@ def write_uvfits(
     positions_m: Mapping[str, Sequence[float]] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write Stokes I as RR = LL in one channel, in single precision. Every row keeps its u and v in wavelengths.
+    """Write Stokes I as RR = LL, and the cross hands, in one channel and in single precision.
 
-    Stations that `positions_m` does not name are put at the Earth's centre, which u and v do not depend on.
+    Every row keeps its u and v in wavelengths. Stations that `positions_m` does not name are put at the Earth's
+    centre, which u and v do not depend on.
     """
     names, numbers = np.unique(np.concatenate([data.station1, data.station2]), return_inverse=True)
     if len(names) > _MAX_STATIONS:
@@ -48,8 +50,13 @@ def _groups(data: Visibilities, first: np.ndarray, second: np.ndarray, date: str
     # AIPS wants the lower station number first; turning a baseline round conjugates it.
     sign = np.where(first < second, 1, -1)
     cells = np.zeros((len(data), 1, 1, 1, 1, 4, 3), np.float32)
-    # Each hand carries half the weight of their mean. The cross hands keep a weight of zero, which flags them.
+    # Each hand carries half the weight of their mean. Absent cross hands keep a weight of zero, which flags them.
     cells[:, 0, 0, 0, 0, :2] = np.stack([data.vis.real, sign * data.vis.imag, 0.5 / data.sigma**2], axis=-1)[:, None]
+    if data.rl is not None:
+        cross = turned_round(data._cross_hands, sign < 0)
+        for product, hand in enumerate(("rl", "lr"), start=2):
+            parts = [cross[hand].real, cross[hand].imag, cross[f"{hand}_sigma"] ** -2.0]
+            cells[:, 0, 0, 0, 0, product] = np.stack(parts, axis=-1)
     steps = np.diff(np.unique(data.time)) * 3600
     days, fraction = np.divmod(data.time / 24, 1)
     parameters = [

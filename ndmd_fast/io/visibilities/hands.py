@@ -1,0 +1,99 @@
+"""Stokes I and the cross hands, from whichever correlation products were recorded."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndmd_fast.data import cross_hands
+from ndmd_fast.data.checks import listed
+from ndmd_fast.errors import InputError
+
+# AIPS Memo 117's codes, which UVH5 shares.
+PRODUCT_OF_CODE = dict(
+    zip(
+        (1, 2, 3, 4, *range(-1, -9, -1)),
+        ["I", "Q", "U", "V", "RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"],
+        strict=True,
+    )
+)
+
+
+class Weighted(NamedTuple):
+    """Complex values and their inverse variances. Both are zero where there is no measurement."""
+
+    value: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, value: np.ndarray, weight: np.ndarray) -> "Weighted":
+        # eht-imaging fills absent products with zeros of infinite weight.
+        good = np.isfinite(value) & (weight > 0) & (weight < np.inf)
+        return cls(np.where(good, value, 0), np.where(good, weight, 0))
+
+    @classmethod
+    def of_sigma(cls, value: np.ndarray, sigma: np.ndarray) -> "Weighted":
+        return cls.of(value, np.where(sigma > 0, sigma, np.inf) ** -2.0)
+
+    @property
+    def sigma(self) -> np.ndarray:
+        return self.weight**-0.5
+
+    def take(self, index: Any) -> "Weighted":
+        return Weighted(self.value[index], self.weight[index])
+
+    def averaged(self) -> "Weighted":
+        """The weighted mean along the last axis."""
+        weight = self.weight.sum(-1)
+        return Weighted((self.weight * self.value).sum(-1) / np.where(weight > 0, weight, 1), weight)
+
+
+def parallel_names(products: Sequence[str]) -> list[str]:
+    """The products that measure total intensity."""
+    for wanted in (("I",), ("RR", "LL"), ("XX", "YY")):
+        if names := [name for name in wanted if name in products]:
+            return names
+    raise InputError(
+        f"it holds only {listed(products)}, which cannot give total intensity; "
+        "export Stokes I or a parallel hand (RR, LL, XX, YY)"
+    )
+
+
+def total_intensity(products: Mapping[str, Weighted]) -> Weighted:
+    first, *others = (products[name] for name in parallel_names(list(products)))
+    if not others:
+        return first
+    weight = first.weight + others[0].weight
+    weighted = first.weight * first.value + others[0].weight * others[0].value
+    return Weighted(weighted / np.where(weight > 0, weight, 1), weight)
+
+
+def circular_cross_hands(products: Mapping[str, Weighted]) -> list[Weighted]:
+    """RL = Q + iU and LR = Q − iU, or nothing if the products cannot give them."""
+    if "RL" in products or "LR" in products:
+        one = products["RL" if "RL" in products else "LR"]
+        return [products.get(name) or Weighted(0 * one.value, 0 * one.weight) for name in ("RL", "LR")]
+    if {"Q", "U"} <= products.keys():
+        q, u = products["Q"], products["U"]
+    elif {"XX", "YY", "XY", "YX"} <= products.keys():
+        # The IAU's axes: X points north and Y east.
+        q, u = _sum(0.5, products["XX"], -0.5, products["YY"]), _sum(0.5, products["XY"], 0.5, products["YX"])
+    else:
+        return []
+    return [_sum(1, q, 1j, u), _sum(1, q, -1j, u)]
+
+
+def _sum(a: complex, first: Weighted, b: complex, second: Weighted) -> Weighted:
+    return Weighted.of(
+        a * first.value + b * second.value, 1 / (abs(a) ** 2 / first.weight + abs(b) ** 2 / second.weight)
+    )
+
+
+def cross_hand_fields(hands: Sequence[Weighted]) -> dict[str, Any]:
+    """The arguments of `Visibilities` for what `circular_cross_hands` gave."""
+    if not hands:
+        return {}
+    rl, lr = hands
+    if not (rl.value.any() or lr.value.any()):
+        return {"_lineage": cross_hands.Lineage(cross_hands.ZEROS)}
+    return {"rl": rl.value, "lr": lr.value, "rl_sigma": rl.sigma, "lr_sigma": lr.sigma}
