@@ -9,6 +9,7 @@ def use_level(name, monkeypatch):
     if name not in cpu.native.levels:
         pytest.skip(f"this processor has no {name}")
     monkeypatch.setattr(cpu, "level", cpu.native.levels[name])
+    monkeypatch.setattr(cpu, "gridding_pays", lambda *size: False)
     return "cpu"
 
 

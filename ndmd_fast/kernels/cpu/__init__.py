@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.errors import InputError
+from ndmd_fast.kernels.cpu import gridding
 
 # On a whole grid, synthesis is a plain matrix product, and torch's BLAS is the fastest that there is.
 from ndmd_fast.kernels.reference import gains, grid_backward, grid_forward  # noqa: F401
@@ -19,6 +20,9 @@ from ndmd_fast.kernels.reference import gains, grid_backward, grid_forward  # no
 LEVELS = ("baseline", "avx2", "avx512")
 # Above this share of the movie, making all of it is quicker than one dot product for each sample.
 _DENSE_COVERAGE = 0.18
+# The time of a multiply-add of the direct transform, in the units of `gridding.cost`. It is understated by a quarter,
+# because the direct sum is exact and can share one frame among threads. Only AVX2's was measured against ducc.
+_DIRECT_COST = {"baseline": 2.0, "avx2": 0.75, "avx512": 0.5}
 _GAIN_SETTINGS = (
     gains.NARROWEST_PRIOR,
     gains.WIDEST_PRIOR,
@@ -53,9 +57,16 @@ def describe() -> str:
     return f"C++ kernels, {level.name}, " + (f"threads: {torch.get_num_threads()}" if level.threaded else "one thread")
 
 
+def gridding_pays(frame_offsets: np.ndarray, npix: int) -> bool:
+    """The choice rests on sizes alone, so that the number of threads cannot change a result."""
+    return gridding.cost(frame_offsets, npix) < _DIRECT_COST[level.name] * int(frame_offsets[-1]) * npix**2
+
+
 def prepare_fourier(
     u: np.ndarray, v: np.ndarray, frame_offsets: np.ndarray, npix: int, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
+    if gridding_pays(frame_offsets, npix):
+        return gridding.prepare_fourier(u, v, frame_offsets, npix, dtype, device)
     phases = torch.empty(len(u), level.phase_row_length(npix), dtype=torch.float32, device=device)
     level.fill_phases(u.ctypes.data, v.ctypes.data, len(u), npix, phases.data_ptr())
     return [phases, torch.tensor(frame_offsets, device=device)]
@@ -71,6 +82,8 @@ def _model(modes: Tensor, dynamics: Tensor) -> tuple[int, ...]:
 
 
 def nudft_forward(frames: Tensor, tables: list[Tensor], rows: int) -> Tensor:
+    if gridding.made(tables):
+        return gridding.nudft_forward(frames, tables, rows)
     vis = frames.new_empty(rows, dtype=torch.complex64)
     plan = _fourier_plan(tables, *frames.shape[:2])
     level.nudft_forward(plan, frames.data_ptr(), vis.data_ptr(), torch.get_num_threads())
@@ -78,6 +91,8 @@ def nudft_forward(frames: Tensor, tables: list[Tensor], rows: int) -> Tensor:
 
 
 def nudft_backward(grad_vis: Tensor, tables: list[Tensor], frames: int, npix: int) -> Tensor:
+    if gridding.made(tables):
+        return gridding.nudft_backward(grad_vis, tables, frames, npix)
     grad_frames = tables[0].new_empty(frames, npix, npix)
     plan = _fourier_plan(tables, frames, npix)
     level.nudft_backward(plan, grad_vis.data_ptr(), grad_frames.data_ptr(), torch.get_num_threads())
@@ -85,6 +100,8 @@ def nudft_backward(grad_vis: Tensor, tables: list[Tensor], frames: int, npix: in
 
 
 def modal_forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: int) -> tuple[Tensor, Tensor]:
+    if gridding.made(tables):
+        return gridding.modal_forward(modes, dynamics, tables, rows)
     vis, negativity = modes.new_empty(rows, dtype=torch.complex64), modes.new_empty(())
     plan = _fourier_plan(tables, dynamics.shape[0], modes.shape[1])
     level.modal_forward(plan, _model(modes, dynamics), vis.data_ptr(), negativity.data_ptr(), torch.get_num_threads())
@@ -94,6 +111,8 @@ def modal_forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: i
 def modal_backward(
     grad_vis: Tensor, grad_negativity: Tensor, modes: Tensor, dynamics: Tensor, tables: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
+    if gridding.made(tables):
+        return gridding.modal_backward(grad_vis, grad_negativity, modes, dynamics, tables)
     grads = modes.new_empty(modes.shape), dynamics.new_empty(dynamics.shape)
     plan = _fourier_plan(tables, dynamics.shape[0], modes.shape[1])
     buffers = map(Tensor.data_ptr, (grad_vis, grad_negativity, *grads))

@@ -1,0 +1,69 @@
+"""The gridded transform passes the direct one's checks, and is chosen by size."""
+
+import gc
+from concurrent.futures import ThreadPoolExecutor
+
+import kernel_cases as cases
+import numpy as np
+import pytest
+import torch
+
+from ndmd_fast import ops
+from ndmd_fast.kernels import cpu
+from ndmd_fast.kernels.cpu import gridding
+
+
+@pytest.fixture(params=["whole grid", "paired columns"])
+def gridded(request, monkeypatch):
+    monkeypatch.setattr(cpu, "gridding_pays", lambda *size: True)
+    monkeypatch.setattr(gridding, "_PIXEL_COST" if request.param == "whole grid" else "_POINT_COST", 0)
+
+
+@pytest.mark.parametrize("case", cases.FOURIER_CASES)
+def test_values_gradients_and_adjoint(case, gridded):
+    for check in cases.check_nudft, cases.check_modal_visibilities:
+        check(cases.FOURIER_CASES[case], "cpu", layout=cases.strided)
+    cases.check_adjoint(cases.FOURIER_CASES[case], "cpu")
+
+
+@pytest.mark.parametrize("npix", [510, 511, 512, 513])
+def test_a_point_in_the_corner_of_a_large_frame(npix, gridded):
+    """The worst place for gridding, with frequencies far past the pixels' Nyquist limit among the others."""
+    u, v = np.random.default_rng(npix).uniform(-0.5, 0.5, (2, 300)) * np.repeat([1, 1000], 150)
+    frames = torch.zeros(1, npix, npix)
+    frames[0, 0, -1] = 1
+    expected = torch.from_numpy(np.exp(1j * np.pi * (npix - 1) * (v - u)))
+    assert cases.relative_error(ops.nudft(frames, ops.plan_fourier(u, v, [0, 300], npix)), expected) < cases.TOLERANCE
+
+
+@pytest.mark.parametrize(
+    ("npix", "counts", "expected"),
+    [(256, [5000], True), (1024, [2000], True), (256, [100_000], True), (64, [21] * 97, False), (256, [100], False)],
+)
+def test_the_path_is_chosen_by_size(npix, counts, expected):
+    assert gridding.made(cases.fourier_plan(npix, counts).tables("cpu", torch.float32)) == expected
+
+
+def test_threads_that_share_a_plan_get_the_same_bits(gridded, monkeypatch):
+    plan = cases.fourier_plan(64, [900, 0, 2000, 1500])
+    frames = cases.random_tensor(np.random.default_rng(0), 4, 64, 64).float().requires_grad_()
+
+    def step(_):
+        vis = ops.nudft(frames, plan)
+        return vis, *torch.autograd.grad(vis, frames, vis)
+
+    expected = step(0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    with ThreadPoolExecutor(3) as pool:
+        for found in pool.map(step, range(12)):
+            assert all(map(torch.equal, found, expected))
+
+
+def test_duccs_plans_go_with_ours(gridded):
+    gc.collect()
+    before, plan = len(gridding._IDLE_PLANS), cases.fourier_plan(8, [5])
+    ops.nudft(torch.ones(1, 8, 8), plan)
+    assert len(gridding._IDLE_PLANS) == before + 1
+    del plan
+    gc.collect()
+    assert len(gridding._IDLE_PLANS) == before
