@@ -46,6 +46,7 @@ class Assessment:
     chi2_terms: Mapping[str, float] = field(default_factory=dict)
     gains: Callable[[], xr.DataArray] | None = None
     holdout: xr.Dataset | None = None
+    noise: Callable[[], xr.Dataset] | xr.Dataset | None = None
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # joins the start's notes in the provenance
 

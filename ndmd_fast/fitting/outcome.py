@@ -57,6 +57,7 @@ def conclude(data: Any, options: Options, start: Start, ending: Ending, progress
         chi2_terms={name: float(value) for name, value in assessment.chi2_terms.items()},
         gains=assessment.gains,
         holdout=assessment.holdout,
+        noise=assessment.noise,
         history=progress.deferred_history(),
         warnings=(*own_warnings, *start.warnings, *assessment.warnings),
         recipe=options.recipe,

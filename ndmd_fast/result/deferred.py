@@ -1,7 +1,7 @@
 """Fields that are built when they are first read."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 T = TypeVar("T")
 
@@ -13,11 +13,16 @@ class Deferred(Generic[T]):
     than a fit, so a fit makes none.
     """
 
+    def __init__(self, *, optional: bool = False):
+        self._optional = optional
+
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: Any, owner: type | None = None) -> T:
         if instance is None:
+            if self._optional:
+                return cast(T, None)
             raise AttributeError(self._name)  # tells the dataclass that there is no default
         stored = vars(instance)
         if callable(stored[self._name]):

@@ -27,7 +27,7 @@ from ndmd_fast.version import __version__
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
-FORMAT, FORMAT_VERSION = "ndmd_fast result", 1
+FORMAT, FORMAT_VERSION = "ndmd_fast result", 2  # version 1 lacks only parts that are optional now
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SEAL, _DIGEST_BYTES = b"ndmd_fast sha256", 32
 _POSTERIOR_DIMS = {
@@ -78,20 +78,27 @@ def write_bytes(path: str | os.PathLike[str], content: bytes, overwrite: bool) -
 
 
 def write_result(result: "Result", overview: xr.Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
+    description, groups = _stored_form(result)
+    description["data_kind"], description["rivals"], groups["data"] = kind_of(result.data), [], result.data.to_dataset()
+    for number, rival in enumerate(result.rivals):  # they share the data
+        about, own = _stored_form(rival)
+        description["rivals"].append(about)
+        groups |= {_rival_prefix(number) + name: group for name, group in own.items()}
+    overview.attrs = global_attrs(result) | {"format": FORMAT, "format_version": np.int32(FORMAT_VERSION)}
+    overview.attrs["fit"] = json.dumps(description, default=lambda value: value.tolist())
+    content = to_bytes({"/": overview, **groups})
+    write_bytes(path, content + _SEAL + hashlib.sha256(content).digest(), overwrite)
+
+
+def _rival_prefix(number: int) -> str:
+    return f"rival_{number + 1}_"
+
+
+def _stored_form(result: "Result") -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """One fit without its data: a description fit for JSON, and groups of arrays."""
     architecture, weights = describe_model(result.model)
-    description = {
-        "model": architecture,
-        "domain": asdict(result.domain),
-        "recipe": asdict(result.recipe),
-        "data_kind": kind_of(result.data),
-        "chi2": result.chi2,
-        "chi2_terms": result.chi2_terms,
-        "warnings": result.warnings,
-        "provenance": result.provenance,
-    }
     groups = {
         "weights": xr.Dataset({dtype: (f"{dtype}_index", values) for dtype, values in weights.items()}),
-        "data": result.data.to_dataset(),
         "prediction": _split_complex(xr.DataArray(result.prediction)),
         "training": result.history,
     }
@@ -102,14 +109,23 @@ def write_result(result: "Result", overview: xr.Dataset, path: str | os.PathLike
         groups["gains"] = _split_complex(result.gains.rename(time="gain_time"))  # groups inherit the top's "time"
     if result.holdout is not None:
         groups["holdout"] = result.holdout
-    overview.attrs = global_attrs(result) | {"format": FORMAT, "format_version": np.int32(FORMAT_VERSION)}
-    overview.attrs["fit"] = json.dumps(description | {"groups": list(groups)}, default=lambda value: value.tolist())
-    content = to_bytes({"/": overview, **groups})
-    write_bytes(path, content + _SEAL + hashlib.sha256(content).digest(), overwrite)
+    if result.noise is not None:
+        groups["noise"] = result.noise
+    description = {
+        "model": architecture,
+        "domain": asdict(result.domain),
+        "recipe": asdict(result.recipe),
+        "chi2": result.chi2,
+        "chi2_terms": result.chi2_terms,
+        "warnings": result.warnings,
+        "provenance": result.provenance,
+        "groups": list(groups),
+    }
+    return description, groups
 
 
 def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The fields of a `Result`."""
+    """The fields of a `Result`, with those of each rival in place of the rival."""
     try:
         file = Path(path).expanduser().open("rb")
     except OSError as error:
@@ -135,15 +151,25 @@ def _check_seal(file: BinaryIO) -> None:
         raise InputError("the result is damaged, as its checksum does not match; copy it again or refit")
 
 
-def _parse(file: BinaryIO) -> dict[str, Any]:
-    def group(name: str, decode_times: bool = True) -> xr.Dataset:
-        file.seek(0)
-        options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": decode_times, "decode_timedelta": False}
-        dataset = xr.load_dataset(file, group=name, **options).drop_encoding()
-        texts = {key: values.astype(str) for key, values in dataset.variables.items() if values.dtype.kind == "O"}
-        return dataset.assign(texts)
+def _group(file: BinaryIO, name: str, decode_times: bool = True) -> xr.Dataset:
+    file.seek(0)
+    options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": decode_times, "decode_timedelta": False}
+    dataset = xr.load_dataset(file, group=name, **options).drop_encoding()
+    texts = {key: values.astype(str) for key, values in dataset.variables.items() if values.dtype.kind == "O"}
+    return dataset.assign(texts)
 
+
+def _parse(file: BinaryIO) -> dict[str, Any]:
     fit = _description(file)
+    data = class_of(fit["data_kind"]).from_dataset(_group(file, "data"))
+    rivals = [_fields(file, about, _rival_prefix(number), data) for number, about in enumerate(fit.get("rivals", ()))]
+    return _fields(file, fit, "", data) | {"rivals": rivals}
+
+
+def _fields(file: BinaryIO, fit: Mapping[str, Any], prefix: str, data: Any) -> dict[str, Any]:
+    def group(name: str, decode_times: bool = True) -> xr.Dataset:
+        return _group(file, prefix + name, decode_times)
+
     stored, gains = fit["groups"], None
     if "gains" in stored:
         gains = _join_complex(group("gains", decode_times=False)).rename(gain_time="time").rename("gains")
@@ -151,12 +177,13 @@ def _parse(file: BinaryIO) -> dict[str, Any]:
         "model": rebuild_model(fit["model"], _arrays(group("weights"))),
         "domain": Domain(**{name: _as_tuples(value) for name, value in fit["domain"].items()}),
         "posterior": Posterior(**_arrays(group("posterior"))) if "posterior" in stored else None,
-        "data": class_of(fit["data_kind"]).from_dataset(group("data")),
+        "data": data,
         "prediction": _join_complex(group("prediction")).values,
         "chi2": fit["chi2"],
         "chi2_terms": fit["chi2_terms"],
         "gains": gains,
         "holdout": group("holdout") if "holdout" in stored else None,
+        "noise": group("noise") if "noise" in stored else None,
         "history": group("training"),
         "warnings": tuple(fit["warnings"]),
         "recipe": Recipe(**fit["recipe"]),

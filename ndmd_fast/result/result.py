@@ -39,6 +39,8 @@ class Result:
         gains: Complex gains (time, station), NaN where a station is absent; None if none were solved for.
         prediction: The model at each row of `data`, with the gains applied.
         holdout: The error at the data that were left out, if any were.
+        noise: What the fit learnt about the errors of the data; None if it took them as given.
+        rivals: Other results that fit about as well and look different. Often empty.
         history: Loss and χ² at each step.
         warnings: Reasons to doubt the fit, and what to change.
         provenance: Options, versions, the data's origin, and what the fit chose.
@@ -57,6 +59,8 @@ class Result:
     warnings: tuple[str, ...]
     recipe: Recipe
     provenance: dict[str, Any]
+    noise: Deferred[xr.Dataset | None] = Deferred(optional=True)  # noqa: RUF009
+    rivals: tuple["Result", ...] = ()
 
     @property
     def times(self) -> np.ndarray:
@@ -192,7 +196,8 @@ class Result:
 
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Read what `Result.save` wrote. No code in the file is run."""
-    return Result(**netcdf.read_result(path))
+    fields = netcdf.read_result(path)
+    return Result(**fields | {"rivals": tuple(Result(**rival) for rival in fields["rivals"])})
 
 
 def _thinned(times: np.ndarray, most: int) -> np.ndarray:
