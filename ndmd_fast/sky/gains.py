@@ -8,7 +8,7 @@ from ndmd_fast.sky.rows import Rows
 
 
 class StationPriors(nn.Module):
-    """What is believed of each station's gain. Every tensor is (S,), float64, and may be changed in place.
+    """What is believed of each station's gain. Every tensor is (S,), float64.
 
     A log-amplitude is a constant offset, of width `offset_width`, plus a draw of width `amplitude` in each frame.
     Without the offset, a station that is 20 % off all night would pay for it anew in every frame, and the image
@@ -31,8 +31,12 @@ class StationPriors(nn.Module):
     def offsets(self) -> Tensor:
         return self.scaled_offsets * self.offset_step
 
-    def set_offsets(self, offsets: Tensor) -> None:
-        self.scaled_offsets.data.copy_(offsets / self.offset_step)
+    def learnt(self, amplitude: Tensor, offsets: Tensor, frames: int) -> "StationPriors":
+        """New priors with the widths and offsets that a search found."""
+        priors = StationPriors(amplitude, self.phase, frames)
+        priors.offset_width.copy_(self.offset_width)
+        priors.scaled_offsets.data.copy_(offsets / priors.offset_step)
+        return priors
 
 
 class MarginalGains(nn.Module):

@@ -63,20 +63,32 @@ class Imaging:
             y_name="offset north",
         )
 
-    def likelihood(self, domain: Domain) -> VisibilityLikelihood:
-        options, priors = self.options, None
-        if self.solves_gains:
-            widths = torch.tensor(np.stack([self.amplitude_prior, self.phase_prior]), device=options.device)
-            priors = StationPriors(widths[0], widths[1], len(self.hours))
+    def priors(self) -> StationPriors | None:
+        widths = torch.tensor(np.stack([self.amplitude_prior, self.phase_prior]), device=self.options.device)
+        return StationPriors(widths[0], widths[1], len(self.hours)) if self.solves_gains else None
+
+    def likelihood(
+        self,
+        domain: Domain,
+        *,
+        priors: StationPriors | None = None,
+        noise_floor_jy: float = 0.0,
+        negativity_weight: float | None = None,
+    ) -> VisibilityLikelihood:
+        options = self.options
+        if negativity_weight is None:
+            negativity_weight = _NEGATIVITY_PER_ROW * len(self.data) / len(self.hours)
         likelihood = VisibilityLikelihood(
             self.data,
             domain,
             self.flux,
-            priors=priors,
+            priors=priors or self.priors(),
             terms=self.terms,
-            negativity_weight=options.recipe.negativity * _NEGATIVITY_PER_ROW * len(self.data) / len(self.hours),
+            negativity_weight=options.recipe.negativity * negativity_weight,
             device=options.device,
             backend=options.backend,
+            noise_floor_jy=noise_floor_jy,
+            band_limited=options.recipe.start == "search",
         )
         for name, term in likelihood.terms.items():
             if isinstance(term, ClosureTerm) and not term.independent:

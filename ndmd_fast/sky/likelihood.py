@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -18,19 +19,19 @@ from ndmd_fast.sky.terms import plain_term
 
 RADIANS_PER_UAS = math.pi / 180 / 3600e6
 _CLOSURES_PER_ROW = 6  # all those of 8 stations; for larger arrays, a sample that costs about as much as the transform
+_GRID_REACH = 0.45  # cycles per pixel; longer baselines would alias
+# A fixed flux makes the data blind to the model's overall size, which a prior would then shrink to nothing. So the
+# model's own mean total is held to 1 within this width.
+_FLUX_PIN = 0.01
 _SOFTEST_FLOOR = 0.05  # of the flux: the noise that annealing adds at first
 
 
 class VisibilityLikelihood(Likelihood):
     """The weighted data terms, plus a penalty on negative brightness.
 
-    These may be changed between runs of the trainer, as may the tensors of `priors`:
-        sigma: (N,) the noise in Jy.
-        in_band: (N,) False where a band-limited model is zero, although its grid would alias something there.
-        noise_floor_jy: added to `sigma` in quadrature.
-        negativity_weight: multiplies Σ over frames of the mean of min(frame, 0)², in the model's units.
-        flux_pin: a fixed flux makes the data blind to the model's overall size, which a prior would then shrink
-            to nothing. So the model's own mean total is held to 1 within this width.
+    `negativity_weight` multiplies Σ over frames of the mean of min(frame, 0)², in the model's units.
+    `noise_floor_jy` is added to σ in quadrature. A `band_limited` model is zero on baselines that its grid would
+    alias; those rows get no weight, but still count in χ².
     """
 
     def __init__(
@@ -44,10 +45,12 @@ class VisibilityLikelihood(Likelihood):
         negativity_weight: float,
         device: torch.device,
         backend: str,
+        noise_floor_jy: float = 0.0,
+        band_limited: bool = False,
     ):
         super().__init__()
         self.domain, self.priors, self.weights, self.backend = domain, priors, dict(terms), backend
-        self.negativity_weight, self.noise_floor_jy, self.flux_pin = negativity_weight, 0.0, 0.01
+        self.negativity_weight, self.noise_floor_jy, self.band_limited = negativity_weight, noise_floor_jy, band_limited
         self.axis = pixel_centres(domain.shape[0], device)
         self._softening_jy = self.axis.new_zeros(())
         times = torch.tensor(domain.scale_time(data._index.times), device=device)
@@ -61,6 +64,10 @@ class VisibilityLikelihood(Likelihood):
         self.plan = ops.plan_fourier(rows.u * pixel, rows.v * pixel, rows.frame_offsets, npix, device=device)
         self.sigma = torch.tensor(rows.sigma, device=device)
         self.in_band: Tensor | None = None
+        reach = np.maximum(abs(rows.u), abs(rows.v)) * pixel
+        if self.band_limited and reach.min() < _GRID_REACH < reach.max():
+            self.in_band = torch.tensor(reach <= _GRID_REACH, device=device)
+            self.sigma += 10 * flux.mean_jy * ~self.in_band
         self._curve = torch.tensor(flux.curve_jy / self.domain.value_scale, dtype=torch.float32, device=device)
         self._frame_weights = torch.tensor(flux.weights, dtype=torch.float32, device=device)
         self.terms = {name: self._term(name) for name in self.weights}
@@ -88,7 +95,7 @@ class VisibilityLikelihood(Likelihood):
         sigma = torch.hypot(self.sigma, self._softening_jy + self.noise_floor_jy)
         loss = self.negativity_weight * negativity.double()
         if self.flux.rule != "free":
-            loss = loss + self.share / self.flux_pin**2 * (total - 1).square()
+            loss = loss + self.share / _FLUX_PIN**2 * (total - 1).square()
         reduced = []
         for name, term in self.terms.items():
             term_loss, chi2 = term(visibilities, sigma)
@@ -118,7 +125,6 @@ class VisibilityLikelihood(Likelihood):
             batch, times = copy.copy(self), self.times[first::count]
             share = len(times) / len(self.times)
             batch._attach(self.rows.every(count, first), times, self.flux.every(count, first), share)
-            batch.sigma = self.sigma[torch.tensor(self.rows.frame % count == first)]
             batches.append(batch)
         return batches
 

@@ -1,5 +1,6 @@
 """A first, still image. It is positive and of unit flux by construction, which keeps self-calibration stable."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor
 
 from ndmd_fast.search.dense.basis import gaussian_matrix
 from ndmd_fast.search.dense.envelope import azimuthal_mean
-from ndmd_fast.search.dense.problem import Linearisable
+from ndmd_fast.search.dense.problem import Beginning, Beginnings
+from ndmd_fast.sky.linearised import VisibilityProblem
 from ndmd_fast.training.optimisers import LBFGS
 from ndmd_fast.training.progress import Progress
 from ndmd_fast.training.recipes import Schedule
@@ -21,11 +23,6 @@ STRAY_POWER = 0.15  # share of the squared brightness outside a guess: 0.07 for 
 FIELDS = ((0.6, 0.7), (1.5, 1.0))
 
 
-class Beginning(NamedTuple):
-    image: Tensor  # to linearise about
-    outline: Tensor  # for the first envelope
-
-
 class _Run(NamedTuple):
     guess: Tensor
     position: Tensor
@@ -34,8 +31,8 @@ class _Run(NamedTuple):
 
 
 def still_images(
-    problem: Linearisable, guesses: list[Tensor], length: float, may_move: bool, progress: Progress
-) -> tuple[list[Beginning], bool]:
+    problem: VisibilityProblem, guesses: list[Tensor], length: float, may_move: bool, progress: Progress
+) -> Beginnings:
     """Fit from each guess, widest first, lowering the floor until no still image fits.
 
     Returns where to begin, and whether a still image fits well enough to be trusted. Fitted closely, a still image
@@ -54,12 +51,13 @@ def still_images(
             field = 2 * azimuthal_mean(field, middle)[0]
         return (run.guess.log() + field).flatten().softmax(0).view(npix, npix)
 
-    def descend(run: _Run) -> _Run:
+    def descend(run: _Run, floor: float) -> _Run:
+        noise = replace(problem.first_noise, floor=floor)
         optimiser = LBFGS(run.position, Schedule(memory=10))
         for _ in range(STEPS):
             with torch.enable_grad():
                 position = optimiser.position.clone().requires_grad_()
-                loss = problem.loss(problem.transform(image_of(run._replace(position=position))))
+                loss = problem.loss(problem.transform(image_of(run._replace(position=position))), noise)
                 loss = loss + position.square().sum()
                 (gradient,) = torch.autograd.grad(loss, position)
             optimiser.advance(loss.detach(), gradient, run.position)
@@ -70,18 +68,19 @@ def still_images(
 
     flat = guesses[0].new_zeros(len(FIELDS) * npix * npix, dtype=torch.float64)
     runs, widest = [_Run(guess, flat) for guess in guesses], []
-    for problem.floor in FLOORS:
-        runs = sorted(map(descend, runs), key=lambda run: run.loss)
+    for floor in FLOORS:
+        runs = sorted((descend(run, floor) for run in runs), key=lambda run: run.loss)
         widest += [run for run in runs if run.guess is guesses[0]]
-        runs = runs[: 2 if problem.floor <= 0.02 else None]
-        chi2 = problem.settle(problem.transform(image_of(runs[0])))
+        runs = runs[: 2 if floor <= 0.02 else None]
+        chi2 = problem.about(problem.transform(image_of(runs[0])), replace(problem.first_noise, floor=floor)).chi2(
+            floor
+        )
         progress.advance(chi2=chi2)
         if chi2 > POOR_CHI2:
             break
-    best, fits = image_of(runs[0]), problem.floor < 0.01 or (problem.floor == 0.01 and chi2 < 1.5)
+    best, fits = image_of(runs[0]), floor < 0.01 or (floor == 0.01 and chi2 < 1.5)
     if not may_move or (fits and (runs[0].guess is guesses[0] or _stray_power(best, runs[0].guess) < STRAY_POWER)):
-        problem.floor /= 2
-        return [Beginning(best, best)], True
+        return Beginnings([Beginning(best, best)], replace(problem.first_noise, floor=floor / 2), True)
 
     chosen = [widest[max(len(widest) - (3 if problem.exact else 2), 0)]]
     if fits:  # bright patches all over the field may be real, or mimic motion; a moving model must decide
@@ -90,15 +89,15 @@ def still_images(
         # Free phases let each frame slide, and a still fit slides them all onto the brightest moving feature.
         # A round image cannot, so it keeps the frames in place. Filled and hollow ones differ in the signs of their
         # visibilities, which descent does not change, so both are tried.
-        floor, hollow = problem.floor, (guesses[0] - 0.9 * guesses[-1]).clamp_min(guesses[0].min())
+        last, hollow = floor, (guesses[0] - 0.9 * guesses[-1]).clamp_min(guesses[0].min())
         for guess in (hollow,) if fits else (guesses[0], hollow):
             chosen.append(_Run(guess, flat, round=True))
-            for problem.floor in (FLOORS[0], 2 * floor):
-                chosen[-1] = descend(chosen[-1])
-    problem.floor /= 2
+            for floor in (FLOORS[0], 2 * last):
+                chosen[-1] = descend(chosen[-1], floor)
     disk = guesses[0] / guesses[0].sum()
     images = [_centred(image_of(run)) if problem.slides else image_of(run) for run in chosen]
-    return [Beginning(image, (image + disk) / 2) for image in images], False
+    candidates = [Beginning(image, (image + disk) / 2) for image in images]
+    return Beginnings(candidates, replace(problem.first_noise, floor=floor / 2), False)
 
 
 def _stray_power(image: Tensor, guess: Tensor) -> float:

@@ -76,11 +76,12 @@ def test_baselines_that_resolve_the_source_do_not_fix_its_flux():
 
 
 @pytest.mark.parametrize("gains", [False, True])
-def test_batches_add_up_to_the_whole(gains):
+def test_batches_add_up_to_the_whole(monkeypatch, gains):
     likelihood, model = imaging_likelihood(observation(gains), gains=gains, flux=2.0), pulsing_model()
-    likelihood.flux_pin = np.inf  # it acts on a batch's own mean
+    monkeypatch.setattr("ndmd_fast.sky.likelihood._FLUX_PIN", np.inf)  # it acts on a batch's own mean
     if gains:
-        likelihood.priors.set_offsets(torch.linspace(-0.1, 0.1, len(likelihood.priors.amplitude)))
+        offsets = torch.linspace(-0.1, 0.1, len(likelihood.priors.amplitude))
+        likelihood.priors.scaled_offsets.data.copy_(offsets / likelihood.priors.offset_step)
     with torch.no_grad():
         parts = sum(batch.score(model).loss for batch in likelihood.split(4))
         assert parts.item() == pytest.approx(likelihood.score(model).loss.item(), rel=1e-5)

@@ -12,6 +12,8 @@ from ndmd_fast.search.dense.solve import Solution
 # Blurs, in lengths of the prior, and the share of the peak that is allowed everywhere. Chosen on simulated disks.
 ACROSS_RING, ALONG_RING, ISOTROPIC = 0.25, 2.0, 0.55
 FLOOR = 0.005
+ROUND, NOT_ROUND = 0.2, 0.3  # distances from a round image between which the smoothing along the ring fades out
+FLATTENING = 0.4  # by which full caution lowers the power of the image
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,12 @@ def learn_envelope(image: Tensor, length: float, caution: float) -> Envelope:
     rounded = profile * blur(image, ALONG_RING * length) / blur(profile, ALONG_RING * length)
     soft = blur(image, length)
     miss = float((blur(rounded, length) - soft).norm() / soft.norm())
-    roundness = min(max((0.3 - miss) / 0.1, 0.0), 1.0)
+    roundness = min(max((NOT_ROUND - miss) / (NOT_ROUND - ROUND), 0.0), 1.0)
     extra = (0.5 + caution**2) * caution * length
     values = roundness * blur(rounded, ACROSS_RING * length + extra) + (1 - roundness) * blur(
         image, ISOTROPIC * length + extra
     )
-    values = (values / values.max()) ** (1 - 0.4 * caution) + FLOOR * (1 + 3 * caution)
+    values = (values / values.max()) ** (1 - FLATTENING * caution) + FLOOR * (1 + 3 * caution)
     return Envelope(values / values.sum(), centre)
 
 

@@ -1,16 +1,17 @@
 """Tuning a hypothesis by its marginal likelihood, with Newton steps on the average information matrix."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ndmd_fast.search.dense.hypothesis import Hypothesis, Vector
+from ndmd_fast.search.dense.packing import frequency_part, hyperprior, largest_step, nudged, omega_slopes, pack, unpack
 from ndmd_fast.search.dense.solve import Solution, solve
 
 SMALLEST_GAIN = 3.0  # in −2 log evidence; less is not worth a factorisation
+RETREAT = 0.3  # share of a failed step that the next may take
 
 
 def tune(solution: Solution, steps: int, most_atoms: int, smallest_gain: float = SMALLEST_GAIN) -> Solution:
@@ -18,13 +19,13 @@ def tune(solution: Solution, steps: int, most_atoms: int, smallest_gain: float =
     reach = 1.0
     gradient, information = derivatives(solution)
     for remaining in reversed(range(steps)):
-        step = _bounded_step(gradient, information, reach * solution.hypothesis.largest_step())
+        step = _bounded_step(gradient, information, reach * largest_step(solution.hypothesis))
         if -(gradient @ step + 0.5 * step @ information @ step) < smallest_gain:
             break
-        moved = replace(solution.hypothesis, values=solution.hypothesis.values + step)
+        moved = unpack(pack(solution.hypothesis) + step, solution.hypothesis)
         trial = solve(solution.grams, solution.atoms.basis, moved, most_atoms)
         if trial.cost >= solution.cost:
-            reach = 0.3 * float(np.abs(step / solution.hypothesis.largest_step()).max())
+            reach = RETREAT * float(np.abs(step / largest_step(solution.hypothesis)).max())
             continue
         solution, reach = trial, min(1.0, 2 * reach)
         if remaining:
@@ -33,7 +34,7 @@ def tune(solution: Solution, steps: int, most_atoms: int, smallest_gain: float =
 
 
 def derivatives(solution: Solution) -> tuple[Vector, Vector]:
-    """Gradient and approximate Hessian of `solution.cost` in the hypothesis's values.
+    """Gradient and approximate Hessian of `solution.cost` in the packed hypothesis.
 
     The log-determinant's slight dependence on the frequencies is left out.
     """
@@ -41,16 +42,16 @@ def derivatives(solution: Solution) -> tuple[Vector, Vector]:
     variance_slopes = _variance_slopes(solution)
     power = solution.whitened.square().view(-1, 2).sum(1)
     by_variance = atoms.mode_weights(variance_slopes.repeat_interleave(2, 1) * solution.whitened)
-    by_omega = frequency_changes(solution, torch.from_numpy(hypothesis.omega_slopes()).to(power))
+    by_omega = frequency_changes(solution, torch.from_numpy(omega_slopes(hypothesis)).to(power))
     gradient = variance_slopes @ (solution.determined - power) - 2 * (by_omega * solution.residual).sum((1, 2))
 
     changes = atoms.trajectories(by_variance, grams.times) + math.sqrt(2) * by_omega
     weighted = (changes.transpose(0, 1) @ grams.gram).transpose(0, 1)
     explained = torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
     information = changes.flatten(1) @ weighted.flatten(1).T - explained.T @ explained
-    mean, precision = hypothesis.prior()
+    mean, precision = hyperprior(hypothesis)
     return (
-        gradient.cpu().numpy() + 2 * precision * (hypothesis.values - mean),
+        gradient.cpu().numpy() + 2 * precision * (pack(hypothesis) - mean),
         information.cpu().numpy() + np.diag(2 * precision + 1e-6),
     )
 
@@ -67,8 +68,8 @@ def frequency_changes(solution: Solution, omega_changes: Tensor) -> Tensor:
 def occam_cost(solution: Solution, band: float) -> float:
     """`cost`, plus the price of every number that was tuned, so that kinds of motion can be compared."""
     _, information = derivatives(solution)
-    _, precision = solution.hypothesis.prior()
-    precision[solution.hypothesis.free_frequencies] = 12 / band**2
+    _, precision = hyperprior(solution.hypothesis)
+    precision[frequency_part(solution.hypothesis)] = 12 / band**2
     scaled = information / np.sqrt(4 * np.outer(precision, precision))
     return solution.cost + float(np.log(np.linalg.eigvalsh(scaled).clip(min=1)).sum())
 
@@ -82,8 +83,8 @@ def _variance_slopes(solution: Solution) -> Tensor:
     def evaluate(candidate: Hypothesis) -> Vector:
         return candidate.log_variance(atoms.basis, mode, column * in_basis) * in_basis
 
-    nudged = [evaluate(hypothesis.changed({index: value + nudge})) for index, value in enumerate(hypothesis.values)]
-    return torch.from_numpy((np.array(nudged) - evaluate(hypothesis)) / nudge).to(solution.whitened)
+    moved = np.array([evaluate(each) for each in nudged(hypothesis, nudge)])
+    return torch.from_numpy((moved - evaluate(hypothesis)) / nudge).to(solution.whitened)
 
 
 def _bounded_step(gradient: Vector, information: Vector, bound: Vector) -> Vector:

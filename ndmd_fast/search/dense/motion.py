@@ -7,7 +7,7 @@ import numpy as np
 
 from ndmd_fast.search.dense.basis import Basis
 from ndmd_fast.search.dense.evidence import occam_cost, tune
-from ndmd_fast.search.dense.hypothesis import MOVING, SPIN, WIDTH, WIDTH_GROWTH, Hypothesis
+from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.lines import greedy_lines, strongest_frequency, strongest_lines
 from ndmd_fast.search.dense.problem import FrameGrams
 from ndmd_fast.search.dense.solve import Solution, solve
@@ -16,17 +16,21 @@ MOST_HARMONICS = 16
 # Margins in −2 log evidence. Motion and a forecast that never fades are strong claims, so each needs strong support.
 MOTION_MARGIN = 20.0
 COHERENCE_MARGIN = 20.0
-CYCLES_TO_REPEAT = 1.5
-CROWD_OF_LINES = 8
+WITHIN_REACH = 100.0  # a candidate this far behind may yet win when it is tuned further
+CYCLES_TO_REPEAT = 1.5  # fewer, and harmonics can follow any movie
+CROWD_OF_LINES = 8  # so can this many free lines, if they lie close
+FIRST_PERIOD = 1.5  # of the bank, in windows, until the coherence time is known
+SLOWEST_START, SLOWEST_ORBIT = 4.0, 2.0  # radians over the window: slower change is a trend, with no frequency to it
+STRONG_LEVEL, FAINT_LEVEL = -1.0, -5.0  # log variances that tuning starts from; it falls faster than it rises
 RIGID_WIDTH = 0.45  # of the fundamental: simulated orbits stay under 0.35, and turbulence above 0.5
 
 
 def first_broadband(grams: FrameGrams, basis: Basis, band: float, most_atoms: int) -> Solution:
     """A bank whose width, and spin if the basis has one, start from the strongest frequency in the data."""
-    omega = max(strongest_frequency(solve(grams, basis, Hypothesis.still(), most_atoms), band), 4.0)
+    omega = max(strongest_frequency(solve(grams, basis, Hypothesis(), most_atoms), band), SLOWEST_START)
     width = math.log(omega / 2 if basis.pairs else omega)
-    bank = Hypothesis.still().broadband(band, 1.5).changed({MOVING.start: -1, WIDTH: width, WIDTH_GROWTH: width})
-    starts = [bank.changed({SPIN: share * omega}) for share in ((-1, -0.5, 0.5, 1) if basis.pairs else (0,))]
+    bank = Hypothesis(log_width=width, log_width_growth=width).broadband(band, FIRST_PERIOD).at_level(STRONG_LEVEL)
+    starts = [replace(bank, spin=share * omega) for share in ((-1, -0.5, 0.5, 1) if basis.pairs else (0,))]
     return min((solve(grams, basis, start, most_atoms) for start in starts), key=lambda solution: solution.cost)
 
 
@@ -41,7 +45,7 @@ def is_still(moving: Solution, band: float, most_atoms: int) -> bool:
     if occam_cost(moving, band) < limit:
         return False
     line = still.hypothesis.lines(np.array([strongest_frequency(still, band)]), np.zeros(1))
-    line = line.changed({WIDTH: math.log(line.omega[1] + 2), MOVING.start: -5})
+    line = replace(line, log_width=math.log(line.omega[1] + 2)).at_level(FAINT_LEVEL)
     return occam_cost(tune(solve(still.grams, still.atoms.basis, line, most_atoms), 3, most_atoms), band) > limit
 
 
@@ -52,7 +56,7 @@ def best_motion(broadband: Solution, band: float, most_atoms: int) -> Solution:
     def consider(start: Solution, steps: int) -> None:
         nonlocal best, lowest
         solution = tune(start, 3, most_atoms)
-        if solution.cost - lowest < max(start.cost - solution.cost, 100):  # it may yet win
+        if solution.cost - lowest < max(start.cost - solution.cost, WITHIN_REACH):
             solution = tune(solution, steps, most_atoms)
         if (
             solution.cost < lowest
@@ -65,8 +69,8 @@ def best_motion(broadband: Solution, band: float, most_atoms: int) -> Solution:
         count = int(np.clip(band / max(fundamental, 1.0), 1, MOST_HARMONICS))
         return solve(grams, basis, like.periodic(fundamental, count), most_atoms)
 
-    spin = abs(broadband.hypothesis.values[SPIN])
-    if basis.pairs and spin > 2:
+    spin = abs(broadband.hypothesis.spin)
+    if basis.pairs and spin > SLOWEST_ORBIT:
         consider(harmonics(broadband.hypothesis, spin), 4)
     if best is broadband:
         lines = greedy_lines(without_motion(broadband, most_atoms), broadband, band, most_atoms)

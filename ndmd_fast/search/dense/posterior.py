@@ -6,11 +6,13 @@ import torch
 from ndmd_fast.model import NeuralDMD, Posterior
 from ndmd_fast.search.dense.evidence import derivatives, frequency_changes
 from ndmd_fast.search.dense.handover import SolvedModes
+from ndmd_fast.search.dense.packing import frequency_part, omega_slopes
 from ndmd_fast.search.dense.solve import Solution
 
 # The solve knows nothing of detail finer than its basis, nor that its envelope came from the same data. These factors
 # bring the intervals to their nominal coverage on simulated rings, spots and disks.
 SMOOTH_WIDENING, ROUGH_WIDENING = 1.1, 1.5
+WIDEST_FREQUENCY_ERROR = 10.0  # radians over the window, for a line that the data do not see
 
 
 @torch.no_grad()
@@ -31,10 +33,12 @@ def draw_posterior(
     half *= SMOOTH_WIDENING if smooth else ROUGH_WIDENING
     omega_change = half.new_zeros(draws, len(atoms.omega))
     if hypothesis.coherent:
-        free = hypothesis.free_frequencies
-        covariance = 2 * np.linalg.inv(derivatives(solution)[1][free, free] + np.eye(free.stop - free.start) / 50)
+        free = frequency_part(hypothesis)
+        covariance = 2 * np.linalg.inv(
+            derivatives(solution)[1][free, free] + np.eye(free.stop - free.start) * 2 / WIDEST_FREQUENCY_ERROR**2
+        )
         values = generator.multivariate_normal(np.zeros(len(covariance)), covariance, draws, method="eigh")
-        omega_change = torch.from_numpy(values @ hypothesis.omega_slopes()[free]).to(half)
+        omega_change = torch.from_numpy(values @ omega_slopes(hypothesis)[free]).to(half)
         # The modes follow, so that the movie stays on the data.
         weighted = (frequency_changes(solution, omega_change).transpose(0, 1) @ grams.gram).transpose(0, 1)
         half -= torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)

@@ -5,7 +5,7 @@ This is all that the spectrum search knows of the data. Its images sum to about 
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -28,34 +28,64 @@ class FrameGrams:
         return self.gram.sum(0)
 
 
-class Linearisable(Protocol):
-    """A *prediction* is the model at the data, in whatever form the likelihood likes."""
+@dataclass(frozen=True)
+class Noise:
+    """All that a search learns about the data's errors. It is passed in and handed back; a problem keeps none."""
 
-    floor: float  # noise added in quadrature, for what the model cannot yet follow
+    floor: float  # added in quadrature, for what the model cannot yet follow
+    widths: Tensor  # priors of the unknowns that the likelihood integrates out in each frame
+    offsets: Tensor  # the present values of its own columns
+
+
+class Responses(NamedTuple):
+    """Some images (K, n, n), and the prediction of each."""
+
+    images: Tensor
+    predictions: Tensor
+
+
+class Linearised(Protocol):
+    """A likelihood about one prediction, at one level of noise. Immutable."""
+
+    @property
+    def prediction(self) -> Tensor: ...
+
+    @property
+    def noise(self) -> Noise: ...
+
+    def chi2(self, floor: float) -> float:
+        """Reduced, with this floor."""
+
+    def grams(self, responses: Responses, *, pooled: bool) -> FrameGrams:
+        """The quadratic form. `pooled` sums all frames into one, which is enough for a still image."""
+
+    def moved(self, responses: Responses, trajectories: Tensor, fitted: float, *, wary: bool) -> "Linearised":
+        """About weights (T, columns) that used up `fitted` degrees of freedom, or as near them as is safe.
+
+        Its noise is adapted to what is left. `wary` says that any motion is faint, so that slow drifts of the
+        instrument could pass for it.
+        """
+
+
+class Linearisable(Protocol):
+    """A *prediction* is the model at the data, in whatever form the likelihood likes. Searches may share a problem."""
+
     exact: bool  # whether the quadratic form holds however far the model moves
-    slides: bool  # whether the data are blind to a shift of the image
 
     def transform(self, image: Tensor) -> Tensor:
         """The prediction of a still image (n, n); differentiable."""
 
-    def loss(self, prediction: Tensor) -> Tensor:
-        """−2 log p, up to a constant that depends on the floor; differentiable."""
+    def respond(self, images: Tensor) -> Responses: ...
 
-    def settle(self, prediction: Tensor) -> float:
-        """Linearise about this prediction from now on. Returns its reduced χ², with the floor."""
+    def about(self, prediction: Tensor, noise: Noise) -> Linearised: ...
 
-    def grams(self, images: Tensor, *, pooled: bool) -> FrameGrams:
-        """The form for `images` (K, n, n). `pooled` sums all frames into one, which is enough for a still image."""
 
-    def move(self, images: Tensor, trajectories: Tensor, fitted: float, *, wary: bool) -> float:
-        """Settle on weights (T, columns) that used up `fitted` degrees of freedom, or as near them as is safe.
+class Beginning(NamedTuple):
+    image: Tensor  # to linearise about
+    outline: Tensor  # for the first envelope
 
-        Then adapt the floor and any other noise levels to what is left. Returns the reduced χ² without the floor.
-        `wary` says that any motion is faint, so that slow drifts of the instrument could pass for it.
-        """
 
-    def state(self) -> dict[str, Tensor]:
-        """All that `move` has changed, the floor as "noise_floor". The names of noise levels begin with "noise_"."""
-
-    def restore(self, state: dict[str, Tensor]) -> None:
-        """Go back to a `state`."""
+class Beginnings(NamedTuple):
+    candidates: list[Beginning]
+    noise: Noise
+    nearly_still: bool

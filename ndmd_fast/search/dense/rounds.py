@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 
@@ -14,17 +15,17 @@ from ndmd_fast.search.dense.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Basis, pla
 from ndmd_fast.search.dense.envelope import learn_envelope, typical_image
 from ndmd_fast.search.dense.evidence import tune
 from ndmd_fast.search.dense.hypothesis import Hypothesis
-from ndmd_fast.search.dense.problem import Linearisable
+from ndmd_fast.search.dense.problem import Beginnings, Linearisable, Linearised, Noise, Responses
 from ndmd_fast.search.dense.solve import Solution, solve
-from ndmd_fast.sky.still import FLOORS, still_images
 from ndmd_fast.training.progress import Progress
 
 TRUSTED_CAUTION = 0.2  # after a still image that fits: a wider envelope would lose what positivity found
-SMOOTH_CAUTION = 0.45
+SMOOTH_CAUTION = 0.45  # goes with the smooth kernel
 # In −2 log evidence. A sharp envelope has seen the data already, so it has to win by a little.
 SHARPNESS_MARGIN = 5.0
-DECISIVE = 200.0
-LARGEST_BUDGET = 3.2
+DECISIVE = 200.0  # a lead of the rotation prior that a later round never overturned
+UNEXPLAINED_FLOOR = 0.003  # of the flux: while more is left, and every atom is in use, the budget grows
+BUDGET_GROWTH, LARGEST_BUDGET = 1.8, 3.2  # the largest keeps a solve to about 4,500 unknowns
 
 
 @dataclass(frozen=True)
@@ -67,44 +68,46 @@ class Search:
 
     def __init__(self, problem: Linearisable, length: float, band: float, modes: int | None):
         self.problem, self.length, self.band, self.modes = problem, length, band, modes
-        self.choices, self.hypothesis, self.image = Choices(moving=modes != 0), Hypothesis.still(), torch.zeros(0)
+        self.choices, self.hypothesis, self.image = Choices(moving=modes != 0), Hypothesis(), torch.zeros(0)
+        self.about: Linearised
+        self._seen: list[Responses] = []
 
-    def run(self, guesses: list[Tensor], progress: Progress, offer: Callable[[Solution], None]) -> Solution:
-        """`offer` is called with each round's solution."""
-        progress.stage("search", len(FLOORS) + 3 * len(ROUNDS))
+    def run(
+        self,
+        begin: Callable[[], Beginnings],
+        device: torch.device,
+        progress: Progress,
+        offer: Callable[[Solution], None],
+    ) -> Solution:
+        """`offer` is called with each round's solution. The noise that was learnt is left in `about`."""
 
         def step(plan: Round) -> dict[str, np.ndarray]:
-            offer(self._begin(guesses, progress) if plan is ROUNDS[0] else self._round(plan, progress))
+            offer(self._begin(begin(), progress) if plan is ROUNDS[0] else self._round(plan, progress))
             return self._state()
 
         # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
         for index, plan in enumerate(ROUNDS[:-1]):
-            self._restore(progress.remember(f"search {index}", partial(step, plan)), guesses[0].device)
+            self._restore(progress.remember(f"search {index}", partial(step, plan)), device)
         return self._round(ROUNDS[-1], progress)
 
-    def _begin(self, guesses: list[Tensor], progress: Progress) -> Solution:
+    def _begin(self, beginnings: Beginnings, progress: Progress) -> Solution:
         """The first round, from each beginning. The evidence picks one, at noise levels common to all."""
-        problem, device = self.problem, guesses[0].device
-        beginnings, self.choices.nearly_still = still_images(
-            problem, guesses, self.length, self.choices.moving, progress
-        )
-        blank, outcomes, floors = self._state(), [], []
-        for beginning in beginnings:
-            self._restore(blank, device)
-            self.image = beginning.outline
-            problem.settle(problem.transform(beginning.image))
-            outcomes.append((self._round(ROUNDS[0], progress), self._state()))
-            floors.append(problem.floor)
+        outcomes = []
+        for beginning in beginnings.candidates:
+            search = Search(self.problem, self.length, self.band, self.modes)
+            search.choices.nearly_still, search.image = beginnings.nearly_still, beginning.outline
+            search.about = self.problem.about(self.problem.transform(beginning.image), beginnings.noise)
+            outcomes.append((search, search._round(ROUNDS[0], progress)))
+        floor = max(search.about.noise.floor for search, _ in outcomes)
 
-        common = {name: value for name, value in blank.items() if name.startswith("noise_")}
-        common["noise_floor"] = np.array(max(floors))
+        def cost(outcome: tuple[Search, Solution]) -> float:
+            search, basis = copy(outcome[0]), outcome[1].atoms.basis
+            common = replace(search.about.noise, floor=floor, widths=beginnings.noise.widths)
+            search.about = self.problem.about(search.about.prediction, common)
+            return search._solved(basis, ROUNDS[0].atoms, 0).cost
 
-        def cost(outcome: tuple[Solution, dict[str, np.ndarray]]) -> float:
-            self._restore(outcome[1] | common, device)
-            return self._solved(outcome[0].atoms.basis, ROUNDS[0].atoms, 0).cost
-
-        solution, state = min(outcomes, key=cost) if len(outcomes) > 1 else outcomes[0]
-        self._restore(state, device)
+        best, solution = min(outcomes, key=cost) if len(outcomes) > 1 else outcomes[0]
+        vars(self).update(vars(best))
         return solution
 
     def _round(self, plan: Round, progress: Progress) -> Solution:
@@ -121,8 +124,8 @@ class Search:
         if plan.choose == "motion" and self.choices.moving:
             solution = self._choose_motion(solution, plan.atoms)
         progress.advance(3, chi2=self._adopt(solution))
-        if self.problem.floor > 0.003 and len(solution.atoms) == plan.atoms and plan.caution < 1:
-            self.choices.budget = min(1.8 * self.choices.budget, LARGEST_BUDGET)
+        if self.about.noise.floor > UNEXPLAINED_FLOOR and len(solution.atoms) == plan.atoms and plan.caution < 1:
+            self.choices.budget = min(BUDGET_GROWTH * self.choices.budget, LARGEST_BUDGET)
         return solution
 
     def _basis(self, plan: Round, image: Tensor, polar: bool) -> Basis:
@@ -140,7 +143,7 @@ class Search:
         return plain_basis(envelope.values, self.length, kernel, size)
 
     def _solved(self, basis: Basis, atoms: int, steps: int) -> Solution:
-        grams = self.problem.grams(basis.functions, pooled=not self.choices.moving)
+        grams = self.about.grams(self._responses(basis), pooled=not self.choices.moving)
         if self.choices.moving and (not self.hypothesis.modes or bool(basis.pairs) != self.choices.polar):
             return tune(motion.first_broadband(grams, basis, self.band, atoms), steps + 2, atoms)
         start = solve(grams, basis, self.hypothesis, atoms)
@@ -175,20 +178,33 @@ class Search:
     def _adopt(self, solution: Solution) -> float:
         self.hypothesis, self.image = solution.hypothesis, typical_image(solution)
         fitted = float(solution.determined.sum())
-        return self.problem.move(
-            solution.atoms.basis.functions, solution.trajectories, fitted, wary=self.choices.nearly_still
-        )
+        responses, wary = self._responses(solution.atoms.basis), self.choices.nearly_still
+        self.about = self.about.moved(responses, solution.trajectories, fitted, wary=wary)
+        return self.about.chi2(0.0)
+
+    def _responses(self, basis: Basis) -> Responses:
+        """A round goes back and forth between two bases, so the last two are kept."""
+        for known in self._seen:
+            if known.images is basis.functions:
+                return known
+        self._seen = [*self._seen[-1:], self.problem.respond(basis.functions)]
+        return self._seen[-1]
 
     def _state(self) -> dict[str, np.ndarray]:
-        tensors = self.problem.state() | {"image": self.image}
-        text = json.dumps([asdict(self.choices), asdict(self.hypothesis)], default=np.ndarray.tolist)
+        noise = self.about.noise
+        tensors = {
+            "prediction": self.about.prediction,
+            "image": self.image,
+            "widths": noise.widths,
+            "offsets": noise.offsets,
+        }
+        text = json.dumps([asdict(self.choices), asdict(self.hypothesis), noise.floor])
         return {name: value.cpu().numpy() for name, value in tensors.items()} | {"decided": np.array(text)}
 
     def _restore(self, saved: Mapping[str, np.ndarray], device: torch.device) -> None:
         state = dict(saved)
-        choices, hypothesis = json.loads(str(state.pop("decided")))
-        self.choices = Choices(**choices)
-        self.hypothesis = Hypothesis(**hypothesis | {"values": np.array(hypothesis["values"])})
+        choices, hypothesis, floor = json.loads(str(state.pop("decided")))
+        self.choices, self.hypothesis = Choices(**choices), Hypothesis.from_json(hypothesis)
         tensors = {name: torch.tensor(value, device=device) for name, value in state.items()}
-        self.image = tensors.pop("image")
-        self.problem.restore(tensors)
+        self.image = tensors["image"]
+        self.about = self.problem.about(tensors["prediction"], Noise(floor, tensors["widths"], tensors["offsets"]))

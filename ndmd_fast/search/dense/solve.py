@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ndmd_fast.search.dense.basis import Basis
 from ndmd_fast.search.dense.hypothesis import Hypothesis
+from ndmd_fast.search.dense.packing import hyperprior, pack
 from ndmd_fast.search.dense.problem import FrameGrams
 
 _TICKS_PER_RADIAN = 2**30  # beats closer than a tick are the same
@@ -96,9 +97,9 @@ def solve(grams: FrameGrams, basis: Basis, hypothesis: Hypothesis, most_atoms: i
     factor = _factorise(_normal_matrix(grams, atoms))
     half = torch.linalg.solve_triangular(factor, atoms.project(grams.projection, grams.times)[:, None], upper=False)
     whitened = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
-    mean, precision = hypothesis.prior()
+    mean, precision = hyperprior(hypothesis)
     cost = grams.energy + float(2 * factor.diagonal().log().sum() - half.square().sum())
-    cost += float(precision @ (hypothesis.values - mean) ** 2)
+    cost += float(precision @ (pack(hypothesis) - mean) ** 2)
     return Solution(hypothesis, grams, atoms, factor, whitened, cost, unseen)
 
 

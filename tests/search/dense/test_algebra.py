@@ -11,12 +11,13 @@ from ndmd_fast.search.dense.basis import ROUGH_KERNEL, plain_basis, polar_basis,
 from ndmd_fast.search.dense.envelope import learn_envelope
 from ndmd_fast.search.dense.evidence import derivatives
 from ndmd_fast.search.dense.handover import hand_over
-from ndmd_fast.search.dense.hypothesis import MOVING, SHARED, SPIN, STATIC, Hypothesis
+from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.lines import strongest_frequency
 from ndmd_fast.search.dense.motion import _is_credible
+from ndmd_fast.search.dense.packing import hyperprior, nudged, pack
 from ndmd_fast.search.dense.problem import FrameGrams
 from ndmd_fast.search.dense.solve import solve
-from ndmd_fast.sky.linearised import CalibratedVisibilities, UncalibratedVisibilities
+from ndmd_fast.sky.linearised import VisibilityProblem
 
 NPIX, LENGTH, CENTRE = 16, 2.5, (7.2, 7.9)
 
@@ -43,9 +44,9 @@ def random_problem(columns, seed, frames=24, rows=5, signal=None):
     return design, data, FrameGrams(times, design.mT @ design, (design.mT @ data)[..., 0], float(data.square().sum()))
 
 
-MOVING_START = Hypothesis.still().changed({SPIN: 5.0, MOVING.start: -1.0})
+MOVING_START = Hypothesis(spin=5.0).at_level(-1.0)
 HYPOTHESES = {
-    "still": Hypothesis.still(),
+    "still": Hypothesis(),
     "broadband": MOVING_START.broadband(20.0, 1.7),
     "periodic": MOVING_START.periodic(5.3, 3),
     "lines": MOVING_START.lines(np.array([11.0, 4.0, 7.5]), np.array([0.0, 1.0, -1.0])),
@@ -73,9 +74,9 @@ def test_the_solve_equals_gaussian_regression_on_the_full_design(polar, kind, mo
     full = torch.einsum("trk,atk->tra", design, atoms.trajectories(atoms.mode_weights(unknowns), grams.times))
     full, data = full.flatten(0, 1), data.flatten()
     covariance = full @ full.T + torch.eye(len(data))
-    mean, precision = hypothesis.prior()
+    mean, precision = hyperprior(hypothesis)
     cost = (
-        data @ torch.linalg.solve(covariance, data) + covariance.logdet() + precision @ (hypothesis.values - mean) ** 2
+        data @ torch.linalg.solve(covariance, data) + covariance.logdet() + precision @ (pack(hypothesis) - mean) ** 2
     )
     assert solution.cost == pytest.approx(float(cost), rel=1e-7)
     torch.testing.assert_close(solution.whitened, full.T @ torch.linalg.solve(covariance, data), rtol=1e-5, atol=1e-6)
@@ -87,8 +88,8 @@ def test_the_gradient_of_the_evidence_matches_finite_differences():
     basis, hypothesis = make_basis(True, 7), HYPOTHESES["periodic"]
     grams = random_problem(len(basis), seed=2)[2]
     gradient, information = derivatives(solve(grams, basis, hypothesis, 1000))
-    for index in range(SHARED + hypothesis.modes):
-        above, below = (hypothesis.changed({index: hypothesis.values[index] + step}) for step in (1e-4, -1e-4))
+    pairs = zip(nudged(hypothesis, 1e-4), nudged(hypothesis, -1e-4), strict=True)
+    for index, (above, below) in enumerate(list(pairs)[:-1]):  # the last is the frequency
         slope = (solve(grams, basis, above, 1000).cost - solve(grams, basis, below, 1000).cost) / 2e-4
         assert gradient[index] == pytest.approx(slope, rel=1e-3, abs=5e-3)
     assert np.linalg.eigvalsh(information).min() > 0
@@ -100,7 +101,7 @@ def test_the_scan_finds_a_line_anywhere_in_the_band(omega):
     grams = random_problem(len(basis), 3, frames=100, signal=lambda t: torch.outer((omega * t).cos(), t.new_ones(12)))[
         2
     ]
-    assert strongest_frequency(solve(grams, basis, Hypothesis.still(), 100), 300.0) == pytest.approx(omega, abs=1.0)
+    assert strongest_frequency(solve(grams, basis, Hypothesis(), 100), 300.0) == pytest.approx(omega, abs=1.0)
 
 
 @pytest.mark.parametrize("kind", HYPOTHESES)
@@ -115,7 +116,8 @@ def test_the_hand_over_keeps_the_movie(kind):
 
 
 def test_a_bank_hands_its_steady_light_to_the_static_mode():
-    basis, bank = make_basis(True), MOVING_START.broadband(70.0, 1.5).changed({STATIC.start: -12.0})
+    basis, bank = make_basis(True), MOVING_START.broadband(70.0, 1.5)
+    bank = dataclasses.replace(bank, static=bank.static._replace(level=-12.0))
     grams = random_problem(len(basis), 5, frames=80, signal=lambda t: torch.ones(len(t), len(basis)).double())[2]
     solution = solve(grams, basis, bank, 1000)
     model, axis = hand_over(solution, 1.0, bank.modes, (2.0, 2.0)), (2 * torch.arange(NPIX) + 1) / NPIX - 1
@@ -141,22 +143,21 @@ def test_the_quadratic_form_follows_the_true_likelihood(gains):
     """With gains it is exact only near the point of linearisation, and leaves out the log-determinant's change."""
     basis, likelihood = make_basis(False), imaging_likelihood(observation(), gains=gains)
     images = torch.cat([crescent()[None] / crescent().sum(), basis.functions / 50])
-    truth = CalibratedVisibilities(likelihood).transform(images[0]).numpy() * likelihood.flux.mean_jy
+    truth = VisibilityProblem(likelihood).transform(images[0]).numpy() * likelihood.flux.mean_jy
     likelihood.rows = likelihood.rows._replace(vis=truth.astype(complex))
-    if gains:
-        problem = UncalibratedVisibilities(likelihood, likelihood.priors, np.ones(len(likelihood.priors.phase), bool))
-    else:
-        problem = CalibratedVisibilities(likelihood)
-    problem.settle(problem.transform(images[0]))
-    grams = problem.grams(images, pooled=True)
-    by_frame = problem.grams(images, pooled=False)
+    problem = VisibilityProblem(likelihood, likelihood.priors, np.ones(len(observation()._index.stations), bool))
+    about = problem.about(problem.transform(images[0]), problem.first_noise)
+    grams, by_frame = (about.grams(problem.respond(images), pooled=pooled) for pooled in (True, False))
     torch.testing.assert_close(by_frame.total, grams.gram[0])
 
     def both(weights):
         padded = torch.nn.functional.pad(weights, (0, grams.gram.shape[-1] - len(weights)))
         form = grams.energy - 2 * grams.projection[0] @ padded + padded @ grams.gram[0] @ padded
         return np.array(
-            [float(form), float(problem.loss(problem.transform(torch.tensordot(weights.float(), images, 1))))]
+            [
+                float(form),
+                float(problem.loss(problem.transform(torch.tensordot(weights.float(), images, 1)), about.noise)),
+            ]
         )
 
     centre = torch.eye(len(images), dtype=torch.float64)[0]
