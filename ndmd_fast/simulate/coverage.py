@@ -1,6 +1,7 @@
 """Earth-rotation synthesis: which baselines see a source, when, and how well."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -98,7 +99,8 @@ def copy_window(data: Visibilities, start_hours: float | None, duration_hours: f
     """The rows of `data` inside a window, which by default holds them all."""
     start = data.time[0] if start_hours is None else start_hours
     end = data.time[-1] if duration_hours is None else start + duration_hours
-    return data.select(time_min=start - _SLACK, time_max=end + _SLACK)
+    rows = data.select(time_min=start - _SLACK, time_max=end + _SLACK)
+    return replace(rows, rl=None, lr=None, rl_sigma=None, lr_sigma=None)  # they measured another sky
 
 
 def _sky_basis(target: Target, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
