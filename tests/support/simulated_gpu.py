@@ -55,6 +55,7 @@ class SimulatedGPU(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.faults, self.capturing, self.replays = set(), False, 0
+        self.raises_on_mixing = False  # as CUDA does; otherwise a fit goes on, and shows all its faults at once
 
     def note(self, fault):
         ours = [frame for frame in traceback.extract_stack() if "/ndmd_fast/" in frame.filename]
@@ -101,6 +102,8 @@ class SimulatedGPU(TorchFunctionMode):
             return
         in_place = (name.endswith("_") and not name.endswith("__")) or name.startswith("__i")
         if any(tensor.ndim for tensor in strays) or name in ("stack", "cat") or (in_place and not placed[0]):
+            if self.raises_on_mixing:
+                raise RuntimeError("Expected all tensors to be on the same device")
             self.note(f"{name} mixes CPU and GPU tensors")
 
     def _note_transfer(self):
