@@ -3,6 +3,7 @@
 from ndmd_fast.analysis.flow import flow_similarity, mean_flow
 from ndmd_fast.analysis.images import align, blur
 from ndmd_fast.analysis.metrics import cross_correlation, dynamic_error, lpips, normalised_error, psnr, rmse, ssim
+from ndmd_fast.analysis.polarisation import polarisation_figures
 from ndmd_fast.analysis.pruning import prune
 from ndmd_fast.analysis.rotation import cylinder, keplerian_speed, pattern_speed, plot_cylinder
 
@@ -19,6 +20,7 @@ __all__ = [
     "normalised_error",
     "pattern_speed",
     "plot_cylinder",
+    "polarisation_figures",
     "prune",
     "psnr",
     "rmse",

@@ -1,16 +1,52 @@
-"""The ensemble-average interstellar scattering towards Sgr A*."""
+"""The ensemble-average interstellar scattering towards Sgr A*: the dipole model of Johnson et al. 2018.
+
+A visibility is dimmed by exp(−D/2), where D is the screen's phase structure function. Below the inner scale D is
+quadratic, so the blur is Gaussian. Above it D grows only as the power α, which spares the long baselines.
+"""
+
+import math
+from functools import cache
 
 import numpy as np
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
-# Full widths at half maximum at a wavelength of 1 cm, and the major axis east of north (Johnson et al. 2018).
-_MAJOR_RAD, _MINOR_RAD = np.radians(np.array([1.380, 0.703]) / 3.6e6)
-_POSITION_ANGLE_RAD = np.radians(81.9)
+# The Gaussian's full widths at half maximum at a wavelength of 1 cm: major and minor axis.
+_FWHM_RAD = np.radians(np.array([1.380, 0.703]) / 3.6e6)
+_POSITION_ANGLE_RAD = math.radians(81.9)  # of the major axis, east of north
+_ALPHA = 1.38
+# 800 km on a screen that is 2.82 kpc from the Earth and 5.53 kpc from the source, projected onto the Earth.
+_INNER_SCALE_CM = 800e5 * (1 + 2.82 / 5.53)
+_CURVATURE = (np.pi * _FWHM_RAD * _INNER_SCALE_CM) ** 2 / (2 * math.log(2))  # D / x² at 1 cm, x in inner scales
 
 
 def sgra_kernel(u: np.ndarray, v: np.ndarray, frequency_hz: np.ndarray | float) -> np.ndarray:
     """The factor by which scattering lowers a visibility at (u, v), in wavelengths."""
-    growth = (100 * SPEED_OF_LIGHT_M_S / frequency_hz) ** 2
-    along = u * np.sin(_POSITION_ANGLE_RAD) + v * np.cos(_POSITION_ANGLE_RAD)
-    across = u * np.cos(_POSITION_ANGLE_RAD) - v * np.sin(_POSITION_ANGLE_RAD)
-    return np.exp(-((np.pi * growth) ** 2) * ((_MAJOR_RAD * along) ** 2 + (_MINOR_RAD * across) ** 2) / (4 * np.log(2)))
+    wavelength_cm = 100 * SPEED_OF_LIGHT_M_S / frequency_hz
+    squared = (np.hypot(u, v) * wavelength_cm / _INNER_SCALE_CM) ** 2
+    major, minor = (
+        curvature * knee * (2 / _ALPHA) * np.expm1(_ALPHA / 2 * np.log1p(squared / knee))
+        for curvature, knee in zip(_CURVATURE, _squared_knees(), strict=True)
+    )
+    along = np.cos(np.arctan2(u, v) - _POSITION_ANGLE_RAD) ** 2
+    return np.exp(-0.5 * wavelength_cm**2 * (along * major + (1 - along) * minor))
+
+
+@cache
+def _squared_knees() -> np.ndarray:
+    """For each axis, the x² at which the quadratic gives way to the power law."""
+    angle = (np.arange(2048) + 0.5) * np.pi / 4096  # of a wave on the screen, from the major axis
+    projections = np.array([np.cos(angle), np.sin(angle)])
+
+    def moments(concentration: float, power: float) -> np.ndarray:
+        dipole = (1 + concentration * np.sin(angle) ** 2) ** (-1 - _ALPHA / 2)
+        return projections**power @ dipole / dipole.sum()
+
+    # The dipole is as concentrated as it takes to give the Gaussian its axis ratio.
+    low, high = 0.0, 100.0
+    for _ in range(50):
+        middle = (low + high) / 2
+        major, minor = moments(middle, 2) / _CURVATURE
+        low, high = (middle, high) if major < minor else (low, middle)
+    factor = 2 ** (2 - _ALPHA) * math.sqrt(math.pi) / (_ALPHA * math.gamma((_ALPHA + 1) / 2))
+    far = factor * _CURVATURE.sum() * moments(low, _ALPHA)  # D / x^α at long baselines
+    return (_ALPHA * far / (2 * _CURVATURE)) ** (2 / (2 - _ALPHA))

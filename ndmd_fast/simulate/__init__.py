@@ -5,6 +5,7 @@ from ndmd_fast.simulate.flaws import Flaws
 from ndmd_fast.simulate.gains import GainErrors
 from ndmd_fast.simulate.movies import load_movie
 from ndmd_fast.simulate.observing import observe, write_uvfits
+from ndmd_fast.simulate.polarisation import polarise
 from ndmd_fast.simulate.scattering import scatter
 from ndmd_fast.simulate.scene import Scene
 from ndmd_fast.simulate.scenes import double_source, hot_spot, jet, ring_with_spot, still_ring
@@ -24,6 +25,7 @@ __all__ = [
     "jet",
     "load_movie",
     "observe",
+    "polarise",
     "ring_with_spot",
     "scatter",
     "still_ring",

@@ -1,15 +1,14 @@
 """Earth-rotation synthesis: which baselines see a source, when, and how well."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.scattering import SPEED_OF_LIGHT_M_S
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import Station, Target
 
-SPEED_OF_LIGHT_M_S = 299_792_458.0
 QUANTISATION_EFFICIENCY = 0.88  # two-bit sampling
 MAX_ROWS = 50_000_000
 _SLACK = 1e-9
@@ -99,8 +98,7 @@ def copy_window(data: Visibilities, start_hours: float | None, duration_hours: f
     """The rows of `data` inside a window, which by default holds them all."""
     start = data.time[0] if start_hours is None else start_hours
     end = data.time[-1] if duration_hours is None else start + duration_hours
-    rows = data.select(time_min=start - _SLACK, time_max=end + _SLACK)
-    return replace(rows, rl=None, lr=None, rl_sigma=None, lr_sigma=None)  # they measured another sky
+    return data.select(time_min=start - _SLACK, time_max=end + _SLACK)
 
 
 def _sky_basis(target: Target, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

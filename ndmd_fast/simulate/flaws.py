@@ -12,7 +12,9 @@ from ndmd_fast.simulate.coverage import scan_numbers
 from ndmd_fast.simulate.gains import remember
 from ndmd_fast.simulate.scene import RADIANS_PER_UAS
 
-_MISSING_STREAM, _SYSTEMATIC_STREAM = 2, 3  # a flaw leaves the draws of the noise and of other flaws as they are
+# A flaw leaves the draws of the noise and of other flaws as they are.
+_MISSING_STREAM, _SYSTEMATIC_STREAM, _LEAKAGE_STREAM = 2, 3, 4
+_FEED_RAD_PER_HOUR = 0.25  # a typical rate of the parallactic angle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,7 @@ class Flaws:
     systematic_hours: ε is constant over a scan, and has this correlation time between scans. It may be infinite.
     resolved_flux_jy: the flux of an unpolarised Gaussian halo, `resolved_fwhm_uas` wide.
     missing_fraction: the chance that a station misses a scan.
+    leakage: the RMS share of Stokes I that each feed lets into the cross hands of a polarised scene.
     """
 
     sigma_scale: float = 1.0
@@ -33,6 +36,7 @@ class Flaws:
     resolved_flux_jy: float = 0.0
     resolved_fwhm_uas: float = 5000.0
     missing_fraction: float = 0.0
+    leakage: float = 0.0
 
     def __post_init__(self) -> None:
         require_positive(sigma_scale=self.sigma_scale, resolved_fwhm_uas=self.resolved_fwhm_uas)
@@ -41,8 +45,9 @@ class Flaws:
             systematic_hours=None if self.systematic_hours == math.inf else self.systematic_hours,
             resolved_flux_jy=self.resolved_flux_jy,
             missing_fraction=self.missing_fraction,
+            leakage=self.leakage,
         )
-        for name in ("systematic_fraction", "missing_fraction"):
+        for name in ("systematic_fraction", "missing_fraction", "leakage"):
             if getattr(self, name) >= 1:
                 raise InputError(f"{name} is a share, so it must be below 1, not {getattr(self, name)!r}")
 
@@ -74,3 +79,13 @@ def baseline_errors(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
         remember(errors, starts, flaws.systematic_hours)
     factor = 1 + flaws.systematic_fraction * errors[scan[index.frame], pair]
     return np.where(index.station1 == low, factor, factor.conj())
+
+
+def leaked_shares(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
+    """The share (2, N) of Stokes I in RL and in LR. Each station's feeds turn on the sky at a steady, random rate."""
+    index, rng = rows._index, np.random.default_rng([seed, _LEAKAGE_STREAM])
+    right, left = flaws.leakage / math.sqrt(2) * (rng.normal(size=(2, len(index.stations), 2)) @ [1, 1j])
+    turn = np.exp(2j * np.outer(index.times, rng.normal(0, _FEED_RAD_PER_HOUR, len(index.stations))))
+    right, left = right * turn, left * turn.conj()
+    first, second = (index.frame, index.station1), (index.frame, index.station2)
+    return np.array([right[first] + left[second].conj(), left[first] + right[second].conj()])

@@ -1,12 +1,15 @@
 """Observing a scene with an interferometer."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.cross_hands import CROSS_COLUMNS
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import (
     ARRAYS,
@@ -21,7 +24,7 @@ from ndmd_fast.simulate.arrays import (
 )
 from ndmd_fast.simulate.checks import require_finite, require_non_negative, require_positive
 from ndmd_fast.simulate.coverage import copy_window, schedule, synthesise
-from ndmd_fast.simulate.flaws import Flaws, baseline_errors, halo, without_missing
+from ndmd_fast.simulate.flaws import Flaws, baseline_errors, halo, leaked_shares, without_missing
 from ndmd_fast.simulate.gains import GainErrors
 from ndmd_fast.simulate.scene import Scene
 
@@ -44,7 +47,7 @@ def observe(
     flaws: Flaws | None = None,
     seed: int = 0,
 ) -> Visibilities:
-    """Simulate the visibilities of `scene`.
+    """Simulate the visibilities of `scene`, with the cross hands if it is polarised.
 
     array: "eht2017", "ngeht", "ngeht+" or a list of `Station`; or data (a file or `Visibilities`) whose times,
         baselines, sigmas and target are copied. A copy ignores the options from `cadence_seconds` to `elevation_deg`.
@@ -55,7 +58,7 @@ def observe(
     fractional_noise: this share of each amplitude is added to the thermal sigma in quadrature.
     noise: False leaves the noise out and keeps the sigmas.
     gains: True for the default `GainErrors`. A seed draws the same noise with and without gains.
-    flaws: wrong sigmas, errors that do not close, resolved-out flux and missing stations.
+    flaws: wrong sigmas, errors that do not close, resolved-out flux, missing stations and leakage.
     """
     if not isinstance(scene, Scene):
         raise InputError(f"cannot observe a {type(scene).__name__}; make a scene of it with simulate.load_movie")
@@ -84,25 +87,39 @@ def observe(
         )
         coverage = array if isinstance(array, str) else f"{len(source)} stations"
 
-    if flaws:
-        rows = without_missing(rows, flaws, seed)
-    vis = scene.visibilities(rows.time, rows.u, rows.v)
-    if flaws:
-        vis = (vis + halo(rows, flaws)) * baseline_errors(rows, flaws, seed)
     errors = gains if isinstance(gains, GainErrors) else GainErrors() if gains else None
-    if errors:
-        vis *= _baseline_gains(rows, errors, seed)
-    sigma = np.hypot(rows.sigma, fractional_noise * abs(vis))
-    if noise:
-        real, imaginary = np.random.default_rng(seed).normal(size=(2, len(vis)))
-        vis += sigma * (real + 1j * imaginary)
     note = (
         f"simulated: {scene.name} on {coverage}, "
         f"noise={noise}, fractional_noise={fractional_noise:g}, gains={errors or False}, seed={seed}"
-    )
-    if flaws:
-        sigma, note = sigma / flaws.sigma_scale, f"{note}, flaws={flaws}"
-    return replace(rows, vis=vis, sigma=sigma, history=(note,))
+    ) + (f", flaws={flaws}" if flaws else "")
+    flaws = flaws or Flaws()
+    rows = without_missing(rows, flaws, seed)
+    products = _products(scene, rows, flaws, seed) * baseline_errors(rows, flaws, seed)
+    if errors:
+        products *= _baseline_gains(rows, errors, seed)
+    thermal = [rows.sigma, *_cross_sigmas(rows)][: len(products)]
+    sigmas = np.hypot(thermal, fractional_noise * abs(products[0]))
+    if noise:
+        draws = np.random.default_rng(seed).normal(size=(len(products), 2, len(rows)))
+        products += np.where(np.isfinite(sigmas), sigmas, 0) * (draws[:, 0] + 1j * draws[:, 1])
+    columns: dict[str, Any] = dict.fromkeys(CROSS_COLUMNS)  # those of copied data measured another sky
+    columns.update(zip(("vis", "rl", "lr"), products, strict=False))
+    columns.update(zip(("sigma", "rl_sigma", "lr_sigma"), sigmas / flaws.sigma_scale, strict=False))
+    return replace(rows, **columns, history=(note,))
+
+
+def _products(scene: Scene, rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
+    """Stokes I, and then RL and LR if the scene is polarised: (1 or 3, N)."""
+    total = scene.visibilities(rows.time, rows.u, rows.v) + halo(rows, flaws)
+    if scene._linear is None:
+        return total[None]
+    q, u = (part.visibilities(rows.time, rows.u, rows.v) for part in scene._linear)
+    return np.array([total, *([q + 1j * u, q - 1j * u] + total * leaked_shares(rows, flaws, seed))])
+
+
+def _cross_sigmas(rows: Visibilities) -> list[np.ndarray]:
+    """Those of copied data, flags included; or else those of one hand, where Stokes I is the mean of two."""
+    return [math.sqrt(2) * rows.sigma if own is None else own for own in (rows.rl_sigma, rows.lr_sigma)]
 
 
 def _resolve(array: str | os.PathLike[str] | Sequence[Station] | Visibilities) -> Sequence[Station] | Visibilities:

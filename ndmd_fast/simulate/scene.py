@@ -36,13 +36,17 @@ class Scene(ABC):
     """The times for which the scene is defined, if not all."""
     target: Target | None = None
     """Where on the sky the scene belongs, if it says."""
+    _linear: tuple["Scene", "Scene"] | None = None  # Stokes Q and U, if it is polarised
 
     def __repr__(self) -> str:
         return f"<Scene: {self.name}, {self.fov_uas:g} µas across>"
 
-    def movie(self, hours: ArrayLike, npix: int = 64, fov_uas: float | None = None) -> xr.DataArray:
+    def movie(
+        self, hours: ArrayLike, npix: int = 64, fov_uas: float | None = None, *, stokes: str = "I"
+    ) -> xr.DataArray:
         """Frames (time, y, x) in Jy/pixel, laid out as those of `Result.movie`."""
         require_positive(npix=npix, fov_uas=fov_uas)
+        part = self._part(stokes)
         times = np.atleast_1d(np.asarray(hours, float))
         if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
             raise InputError("hours must be one finite time or a flat list of them")
@@ -51,7 +55,7 @@ class Scene(ABC):
         fov_uas, npix = fov_uas or self.fov_uas, int(npix)
         frames = np.empty((len(times), npix, npix))
         for batch in _batches(len(times), max(npix, 128) ** 2):
-            frames[batch] = self._draw(times[batch], npix, fov_uas)
+            frames[batch] = part._draw(times[batch], npix, fov_uas)
         axis = sky_axis(npix, fov_uas)
         coordinates = {
             "time": ("time", times, {"units": "h"}),
@@ -60,11 +64,11 @@ class Scene(ABC):
         }
         return xr.DataArray(frames, coordinates, ("time", "y", "x"), "brightness", {"units": "Jy/pixel"})
 
-    def visibilities(self, hours: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
+    def visibilities(self, hours: ArrayLike, u: ArrayLike, v: ArrayLike, *, stokes: str = "I") -> np.ndarray:
         """The noise-free visibility in Jy for each row of hours, u and v (wavelengths)."""
         hours, u, v = np.broadcast_arrays(*(np.atleast_1d(np.asarray(column, float)) for column in (hours, u, v)))
         u_per_uas, v_per_uas = u * RADIANS_PER_UAS, v * RADIANS_PER_UAS
-        east, north, frames_at = self._sampling(max(abs(u_per_uas).max(), abs(v_per_uas).max()))
+        east, north, frames_at = self._part(stokes)._sampling(max(abs(u_per_uas).max(), abs(v_per_uas).max()))
         order = np.argsort(hours, kind="stable")
         times, starts = np.unique(hours[order], return_index=True)
         rows_of = np.split(order, starts[1:])
@@ -75,6 +79,15 @@ class Scene(ABC):
                 along_y = np.exp(2j * np.pi * np.outer(v_per_uas[rows], north))
                 vis[rows] = ((along_y @ frame) * along_x).sum(axis=1)
         return vis
+
+    def _part(self, stokes: str) -> "Scene":
+        if stokes not in ("I", "Q", "U"):
+            raise InputError(f"stokes must be 'I', 'Q' or 'U', not {stokes!r}")
+        if stokes == "I":
+            return self
+        if self._linear is None:
+            raise InputError(f"the {self.name} has no Stokes {stokes}; give it some with simulate.polarise")
+        return self._linear[stokes == "U"]
 
     @abstractmethod
     def _draw(self, hours: np.ndarray, npix: int, fov_uas: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ndmd_fast import simulate
+from ndmd_fast import analysis, simulate
 from ndmd_fast.simulate.scene import RADIANS_PER_UAS
 
 ehtim = pytest.importorskip("ehtim")
@@ -74,7 +74,26 @@ def test_scattering_is_the_known_blur_plus_a_seeded_ripple():
     first, again, other = (simulate.observe(simulate.scatter(SCENE, seed=seed), **options) for seed in (0, 0, 1))
     np.testing.assert_array_equal(first.vis, again.vis)
     assert 0.002 < abs(first.vis - other.vis).max() < 0.5
-    # The screen's kernel has wider wings than the Gaussian that `deblur` removes, so it dims long baselines less.
     bright = (abs(clear.vis) > 0.4) & (np.hypot(clear.u, clear.v) > 4e9)
     dimmed, restored = (np.median(abs(data.vis / clear.vis)[bright]) for data in (first, first.deblur()))
-    assert dimmed < 0.85 and 1 < restored < 1.3
+    assert dimmed < 0.85 and restored == pytest.approx(1, abs=0.06)
+
+
+def test_cross_hands_and_polarisation_figures():
+    scene = simulate.polarise(SCENE, uniform=0.1, angle_deg=25, disorder=0.2)
+    ours = simulate.observe(scene, start_hours=13, duration_hours=0, noise=False)
+    image, frames = ehtim_image(13), [scene.movie(13, npix=64, fov_uas=160, stokes=name) for name in "IQU"]
+    image.add_qu(frames[1].values[0], frames[2].values[0])
+    image.add_v(np.zeros((64, 64)))
+    theirs = image.sample_uv(np.c_[ours.u, ours.v], polrep_obs="circ", ttype="direct")
+    np.testing.assert_allclose([ours.rl, ours.lr], theirs[2:], atol=2e-3)
+    figures = analysis.polarisation_figures(*frames, centre_uas=(0, 0)).squeeze()
+    assert [figures.net_fraction, figures.mean_fraction] == pytest.approx([image.lin_polfrac(), image.mavg()])
+    assert np.radians(figures.net_angle) == pytest.approx(image.evpa())
+    beta2 = figures.beta2 * np.exp(1j * np.radians(figures.beta2_angle))
+    assert complex(beta2) == pytest.approx(image.betamodes([2], verbose=False)[0], abs=0.01)
+
+
+def test_scattering_acts_alike_on_q_and_u():
+    scene = simulate.scatter(simulate.polarise(SCENE, spiral=0, uniform=0.2, angle_deg=45), npix=65)
+    np.testing.assert_allclose(scene.movie(13, stokes="U"), 0.2 * scene.movie(13), atol=1e-12)
