@@ -10,7 +10,8 @@ from typing import Any
 import torch
 
 from ndmd_fast.errors import FitWarning
-from ndmd_fast.fitting.isolation import isolated_torch
+from ndmd_fast.fitting.devices import beside_operator
+from ndmd_fast.fitting.isolation import default_device_cpu, isolated_torch
 from ndmd_fast.fitting.options import checked_options
 from ndmd_fast.fitting.outcome import Ending, conclude
 from ndmd_fast.fitting.provenance import open_checkpoint
@@ -19,6 +20,7 @@ from ndmd_fast.result import Result
 from ndmd_fast.training import Progress, Recipe, train
 
 
+@default_device_cpu()
 def fit(
     data: Any,
     *,
@@ -47,7 +49,7 @@ def fit(
         flux: Total flux in Jy, or a light curve (hours, Jy). By default it comes from the shortest baselines.
         recipe: "fast", "paper" or a `Recipe`.
         seed: The same seed gives the same result, on the same machine and number of threads.
-        device: "auto" takes a GPU if there is one; or "cpu", "cuda", "cuda:1".
+        device: "cpu", "cuda" or "cuda:1". "auto" takes a GPU to train networks, or if the operator's tensors are there.
         backend: Which kernels: "auto", "cpu", "triton", "cuda" or "reference".
         progress: Show a bar with χ² and the time left.
         data_terms: Among "visibility" (the default), "amplitude", "closure_phase" and "log_closure_amplitude";
@@ -71,6 +73,8 @@ def fit(
     )
     data = load_data(data)
     subject = subject_for(data, options)
+    with isolated_torch(options.seed):
+        options = beside_operator(data, options, device, backend)
     saved = open_checkpoint(checkpoint, resume, data, options)
 
     with isolated_torch(options.seed), closing(Progress(progress, saved)) as bar:
@@ -90,5 +94,5 @@ def fit(
         saved.discard()
     result.provenance["seconds"] = time.perf_counter() - began
     for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warnings.warn(message, FitWarning, stacklevel=3)  # past the decorator
     return result

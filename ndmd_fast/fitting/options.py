@@ -3,10 +3,9 @@
 from numbers import Integral
 from typing import Any
 
-import torch
-
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.errors import InputError
+from ndmd_fast.fitting.devices import checked_device
 from ndmd_fast.kernels import resolve_backend
 from ndmd_fast.sky.options import checked_data_terms, checked_flux, checked_gains
 from ndmd_fast.subject import Options
@@ -19,13 +18,14 @@ def checked_options(**given: Any) -> Options:
     def optional(name: str, check: Any) -> Any:
         return None if given[name] is None else check(given[name])
 
-    device, recipe = _device(given["device"], given["backend"]), given["recipe"]
+    recipe = given["recipe"] if isinstance(given["recipe"], Recipe) else Recipe.named(given["recipe"])
+    device = checked_device(given["device"], given["backend"], recipe)
     return Options(
         modes=optional("modes", lambda modes: _whole("modes", modes, MOST_MODES)),
         fov_uas=optional("fov_uas", lambda fov_uas: as_number("fov_uas", fov_uas, positive=True)),
         gains=checked_gains(given["gains"]),
         flux=optional("flux", checked_flux),
-        recipe=recipe if isinstance(recipe, Recipe) else Recipe.named(recipe),
+        recipe=recipe,
         seed=_whole("seed", given["seed"], 2**63 - 1),
         device=device,
         backend=resolve_backend(str(given["backend"]), device),
@@ -44,20 +44,3 @@ def _holdout(share: Any) -> float | None:
     if share is not None and as_number("holdout", share) >= 1:
         raise InputError(f"holdout is the share of the data to leave out, such as 0.1, not {share!r}")
     return float(share) if share else None
-
-
-def _device(name: Any, backend: Any) -> torch.device:
-    if name == "auto":
-        name = "cuda" if backend != "cpu" and torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        device = torch.device("meta")
-    if device.type == "cpu":
-        return torch.device("cpu")
-    if device.type != "cuda":
-        raise InputError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {name!r}")
-    found = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if (device.index or 0) >= found:
-        raise InputError(f"device={str(name)!r} is not available: torch finds {found} GPUs; use device='cpu'")
-    return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
