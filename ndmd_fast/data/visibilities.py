@@ -281,7 +281,7 @@ class Visibilities:
         return np.array([station in names or site_of(station) in names for station in stations])
 
     def deblur(self) -> Visibilities:
-        """Divide `vis` and `sigma` by the Gaussian scattering kernel towards Sgr A*, at each row's wavelength."""
+        """Divide `vis` and `sigma` by the scattering kernel towards Sgr A*, at each row's wavelength."""
         if "deblur()" in self.history:
             raise InputError("these data are already deblurred; a second deblur would sharpen them past the truth")
         kernel = sgra_kernel(self.u, self.v, self.channel_hz)

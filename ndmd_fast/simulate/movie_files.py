@@ -92,15 +92,16 @@ def _from_container(name: str, path: Path, magic: bytes, variable: str | None) -
     if magic.startswith(_HDF5):
         with h5py.File(path, "r") as file:
             if "header" in file and "times" in file:
-                return _from_ehtim(name, file)
+                return _from_ehtim(name, file, variable)
     engine = "h5netcdf" if magic.startswith(_HDF5) else "scipy"
     with xr.open_dataset(path, engine=engine, decode_timedelta=False) as dataset:
         return _from_xarray(name, dataset, variable)
 
 
-def _from_ehtim(name: str, file: Any) -> StoredMovie:
+def _from_ehtim(name: str, file: Any, variable: str | None) -> StoredMovie:
     header = {key: np.asarray(value).astype(str).item() for key, value in file["header"].attrs.items()}
-    hands = [file[key] for key in (("I",) if "I" in file else ("RR", "LL")) if key in file and file[key].size]
+    keys = (variable if variable in ("Q", "U") and variable in file else "I",) if "I" in file else ("RR", "LL")
+    hands = [file[key] for key in keys if key in file and file[key].size]
     if not hands:
         raise InputError(f"{name} holds neither Stokes I nor RR or LL; save the movie in Stokes I")
     _check_size(name, hands[0].shape)

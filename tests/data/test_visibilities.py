@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ndmd_fast as nd
+from ndmd_fast.data.scattering import sgra_kernel
 from ndmd_fast.data.visibilities import COLUMNS
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -123,12 +124,11 @@ def test_select(conditions, rows):
     assert len(observed([0, 3600]).select(**conditions)) == rows
 
 
-def test_deblur_doubles_at_the_kernels_half_width():
-    # A Gaussian of full width w falls to a half at a baseline of 2 ln 2 / (π w).
-    half = 2 * np.log(2) / (np.pi * np.radians(np.array([1.380, 0.703, np.inf]) / 3.6e6) * 0.13**2)
-    angle = np.radians([81.9, 171.9, 0])
-    data = observed([0], u=half * np.sin(angle), v=half * np.cos(angle), frequency_hz=299_792_458 / 1.3e-3)
-    assert_allclose([data.deblur().vis / data.vis, data.deblur().sigma / data.sigma], [[2, 2, 1]] * 2)
+def test_deblur_divides_by_the_kernel_at_each_rows_frequency():
+    data = observed([0], u=[4e9, -6e9, 0], v=[1e9, 3e9, 0], channel_hz=[200e9, 230e9, 230e9])
+    kernel = sgra_kernel(data.u, data.v, data.channel_hz)
+    assert kernel.min() < 0.6
+    assert_allclose([data.vis / data.deblur().vis, data.sigma / data.deblur().sigma], [kernel] * 2)
 
 
 @pytest.mark.parametrize(

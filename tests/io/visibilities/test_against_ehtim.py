@@ -100,13 +100,3 @@ def test_a_real_file(real_data):
 
 def test_inflate_sigma(obs):
     assert_same(nd.load(obs).inflate_sigma(fraction=0.02), nd.load(obs.add_fractional_noise(0.02)))
-
-
-def test_deblur_given_the_same_kernel(obs, monkeypatch):
-    # Obsdata.deblur uses older sizes than the package's scattering module, whose sizes ours are.
-    model = ehtim.scattering.ScatteringModel
-    sizes = dict(zip(model.__init__.__code__.co_varnames[1:], model.__init__.__defaults__, strict=False))
-    monkeypatch.setattr(ehtim.const_def, "FWHM_MAJ", sizes["theta_maj_mas_ref"] * 1000)
-    monkeypatch.setattr(ehtim.const_def, "FWHM_MIN", sizes["theta_min_mas_ref"] * 1000)
-    monkeypatch.setattr(ehtim.const_def, "POS_ANG", sizes["POS_ANG"])
-    assert_same(nd.load(obs).deblur(), nd.load(obs.deblur()), cross=())  # Obsdata.deblur overwrites Q with U
