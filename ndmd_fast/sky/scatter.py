@@ -1,0 +1,142 @@
+"""What the visibilities tell of their own errors, with no image: the scale of σ, and errors that do not close."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmd_fast.data import Visibilities
+from ndmd_fast.sky.closure_sets import find_closures
+from ndmd_fast.sky.rows import Rows
+
+SHORT_SHARE = 0.01  # of the longest baseline: shorter ones lie within one site, and see no structure
+_NEIGHBOUR_HOURS = 0.06  # further apart, the sky's own change outweighs the noise
+_CLEAR_SNR = 4.0  # above this, amplitudes and phases have Gaussian errors
+_FEWEST = 60  # differences, for a scale that is good to 15 %
+_TRUSTED_SCALES = (0.85, 1.06)  # are taken for 1. Calibration absorbs some noise, so the low side is wider
+_SELF_CALIBRATED = 1.12  # by which it lowers the scatter of amplitudes and phases in EHT files, but not of closures
+_WHITE = 1.35  # differences over two steps are as large as over one if they are noise, and four times that if signal
+_NOISELESS = 1e-4  # a smaller scale is rounding, as in a simulation without noise
+_MOST_CLOSURES = 100_000
+_FRACTIONS = np.r_[0, np.geomspace(0.001, 0.2, 47)]
+_TAIL = 6.0  # degrees of freedom of the closures' Student-t, so that one bad scan does not decide
+
+
+class Systematic(NamedTuple):
+    """The share of each amplitude by which each real component errs, beyond σ and the gains."""
+
+    fraction: float  # 0 unless it is clearly seen
+    at_most: float  # at about 95 %; infinite if no stations share a site
+
+
+class _Series(NamedTuple):
+    """Values that belong to tracks in time, such as the amplitudes of each baseline."""
+
+    track: np.ndarray
+    hours: np.ndarray
+    values: np.ndarray
+    variance: np.ndarray
+
+
+def short_rows(data: Visibilities) -> np.ndarray:
+    length = np.hypot(data.u, data.v)
+    return length < SHORT_SHARE * length.max()
+
+
+def tracks_of(data: Visibilities) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each baseline and channel, and the visibilities with their stations in one order."""
+    index = data._index
+    low, high = np.minimum(index.station1, index.station2), np.maximum(index.station1, index.station2)
+    channel = np.unique(data.channel_hz, return_inverse=True)[1]
+    track = np.unique((channel * len(index.stations) + low) * len(index.stations) + high, return_inverse=True)[1]
+    return track, np.where(index.station1 == low, data.vis, data.vis.conj())
+
+
+def sigma_scale(data: Visibilities) -> float | None:
+    """The factor by which σ misses the scatter between neighbouring integrations; None if they cannot tell.
+
+    Visibilities also scatter with the stations' phases, amplitudes with their gains, and closure phases with the
+    sky. Each can only raise the scatter, so the least of the three is taken. Baselines inside one site are left
+    out, since calibration has often set them by hand.
+    """
+    track, vis = tracks_of(data)
+    variance, amplitude = data.sigma**2, np.abs(vis)
+    rough = _scatter(_Series(track, data.time, amplitude, variance), 1)
+    if rough is None or not rough[0]:
+        return None
+    # Judged by its track, so that a row's own noise does not select it.
+    snr = (np.bincount(track, amplitude / data.sigma) / np.bincount(track))[track] / rough[0]
+    long = ~short_rows(data)
+    clear = long & (snr > _CLEAR_SNR)
+    faint = snr <= np.median(snr[clear]) if clear.any() else clear
+    candidates = [
+        _Series(*(column[long] for column in (track, data.time, vis, variance))),
+        _Series(*(column[clear & faint] for column in (track, data.time, amplitude, variance))),
+        _closure_phases(data, track, clear & (amplitude > _CLEAR_SNR / 2 * rough[0] * data.sigma))[0],
+    ]
+    found = [(estimate, series) for series in candidates if (estimate := _scatter(series, 1))]
+    if not found:
+        return None
+    handicaps = [1.0 if series is candidates[-1] else _SELF_CALIBRATED for _, series in found]
+    (scale, error), series = found[
+        np.argmin([s * (1 + e) * h for ((s, e), _), h in zip(found, handicaps, strict=True)])
+    ]
+    if _TRUSTED_SCALES[0] * (1 - error) < scale < _TRUSTED_SCALES[1] * (1 + 2 * error):
+        return 1.0
+    slower = _scatter(series, 2)
+    is_noise = slower is not None and slower[0] < _WHITE * scale
+    return scale if is_noise and scale > _NOISELESS else None
+
+
+def _scatter(series: _Series, step: int) -> tuple[float, float] | None:
+    """The spread of second differences over their expected one, and its relative error."""
+    order = np.lexsort((series.hours, series.track))
+    track, hours, values, variance = (column[order] for column in series)
+    before, middle, after = slice(None, -2 * step), slice(step, -step), slice(2 * step, None)
+    span = hours[after] - hours[before]
+    usable = (track[before] == track[after]) & (span > 0) & (span <= 2 * step * _NEIGHBOUR_HOURS)
+    if usable.sum() < _FEWEST:
+        return None
+    late = (hours[middle] - hours[before]) / np.where(usable, span, 1)
+    miss = late * (values[after] - values[middle]) + (1 - late) * (values[before] - values[middle])
+    expected = variance[middle] + late**2 * variance[after] + (1 - late) ** 2 * variance[before]
+    misses = (miss / np.sqrt(expected))[usable]
+    misses = np.r_[misses.real, misses.imag] if np.iscomplexobj(misses) else misses
+    return float(np.median(np.abs(misses)) / 0.6745), 1.5 / math.sqrt(len(misses))
+
+
+def _closure_phases(data: Visibilities, track: np.ndarray, usable: np.ndarray) -> tuple[_Series, np.ndarray]:
+    """Those whose rows are all `usable`, unwrapped along each triangle; and their rows (K, 3)."""
+    # A sample of the triangles would break their tracks, so large data give their first rows.
+    count = max(_MOST_CLOSURES * 3 // len(data._index.stations), 1000)
+    legs, signs, _ = find_closures(Rows(*(column[:count] for column in Rows.of(data))), 3, 2 * _MOST_CLOSURES)
+    kept = usable[legs].all(1)
+    legs, signs = legs[kept], signs[kept]
+    triangle = np.unique(track[legs[:, 0]] * (track.max() + 1) + track[legs[:, 1]], return_inverse=True)[1]
+    order = np.lexsort((data.time[legs[:, 0]], triangle))
+    legs, signs = legs[order], signs[order]
+    phase = np.unwrap((np.angle(data.vis[legs]) * signs).sum(1))
+    variance = ((data.sigma[legs] / np.abs(data.vis[legs])) ** 2).sum(1)
+    return _Series(triangle[order], data.time[legs[:, 0]], phase, variance), legs
+
+
+def systematic_error(data: Visibilities, bins: np.ndarray) -> Systematic:
+    """From triangles with two corners at one site, whose closure phase is zero whatever the sky.
+
+    σ must be right. `bins` numbers the time stamps that such an error is taken to last for.
+    """
+    short = short_rows(data)
+    if not short.any():
+        return Systematic(0.0, math.inf)
+    series, legs = _closure_phases(data, tracks_of(data)[0], np.abs(data.vis) > _CLEAR_SNR * data.sigma)
+    trivial = short[legs].any(1)
+    key = series.track * (bins.max() + 1) + bins[data._index.frame[legs[:, 0]]]
+    group, weight = np.unique(key[trivial], return_inverse=True)[1], 1 / series.variance[trivial]
+    if len(group) == 0 or group.max() < 10:
+        return Systematic(0.0, math.inf)
+    total = np.bincount(group, weight)
+    phase = np.bincount(group, weight * np.angle(np.exp(1j * series.values[trivial]))) / total
+    variance = (1 / total + 3 * _FRACTIONS[:, None] ** 2) * (_TAIL - 1) / _TAIL
+    cost = (np.log(variance) + (_TAIL + 1) * np.log1p(phase**2 / variance / _TAIL)).sum(1)
+    cost = (cost - cost.min()) / 2  # triangles share legs, and errors outlast a bin
+    return Systematic(float(_FRACTIONS[cost.argmin()]) if cost[0] > 4 else 0.0, float(_FRACTIONS[cost < 4].max()))
