@@ -37,8 +37,8 @@ inline Index phase_row_length(Index npix) { return Fold(npix).phase_row(); }
 // keeps.
 template <class Use>
 void walk_phases(double cycles_per_pixel, Index npix, Index count, Use use) {
-  const double step = 2 * M_PI * remainder(cycles_per_pixel, 1.0);
-  const double first = 2 * M_PI * remainder(cycles_per_pixel * 0.5 * (npix - 1), 1.0);
+  const double step = 2 * kPi * remainder(cycles_per_pixel, 1.0);
+  const double first = 2 * kPi * remainder(cycles_per_pixel * 0.5 * (npix - 1), 1.0);
   const double step_cos = cos(step), step_sin = sin(step);
   double cosine = cos(first), sine = sin(first);
   for (Index i = 0; i < count; ++i) {
@@ -167,32 +167,30 @@ inline void transform_rows(const Fold fold, const float* folded, const float* ph
 
 // Few frames are cut into parts so that every thread has work. No sum is split, so the result stays the same.
 struct FrameTasks {
-  FrameTasks(Index frames, int threads)
-      : parts(frames < 4 * threads ? threads : 1), count(frames * parts), grain(ceil_div(count, 8 * threads)) {}
+  FrameTasks(Index frames, int threads) : parts(frames < 4 * threads ? threads : 1), count(frames * parts) {}
   Index frame(Index task) const { return parts == 1 ? task : quotient(task, parts); }
   Index cut(Index length, Index part) const { return parts == 1 ? length * part : quotient(length * part, parts); }
-  Index parts, count, grain;
+  Index parts, count;
 };
 
-// The whole team calls this: frames `first` to `last`, which lie `stride` apart from `frames` on, to their rows of vis.
+// Frames `first` to `last`, which lie `stride` apart from `frames` on, to their rows of vis.
 inline void transform_frames(const FourierPlan& plan, Index first, Index last, const float* frames, Index stride,
-                             float* vis, float* scratch, int threads) {
+                             float* vis, const Team& team) {
   const Fold fold(plan.npix);
-  const FrameTasks tasks(last - first, threads);
-  float *terms = scratch + 2 * fold.half * fold.stride, *weights = terms + (kRowChunk + kHalf) * fold.stride;
-  for (Index x = 0; x < fold.width / 2; ++x) weights[x] = fold.weight(x);
-#pragma omp for schedule(dynamic, tasks.grain)
-  for (Index task = 0; task < tasks.count; ++task) {
+  const FrameTasks tasks(last - first, team.threads);
+  team.each(tasks.count, [&](Index task, float* scratch) {
     const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
     const Index start = plan.frame_offsets[first + frame], rows = plan.frame_offsets[first + frame + 1] - start;
     const Index begin = start + tasks.cut(rows, part), end = start + tasks.cut(rows, part + 1);
-    if (begin == end) continue;
+    if (begin == end) return;
+    float *terms = scratch + 2 * fold.half * fold.stride, *weights = terms + (kRowChunk + kHalf) * fold.stride;
+    for (Index x = 0; x < fold.width / 2; ++x) weights[x] = fold.weight(x);
     fold_frame(fold, frames + frame * stride, weights, scratch);
     for (Index row = begin, chunk = even_piece(end - begin, kRowChunk); row < end; row += chunk) {
       transform_rows(fold, scratch, plan.phases + row * fold.phase_row(), smaller(chunk, end - row), terms,
                      vis + 2 * row);
     }
-  }
+  });
 }
 
 // Writes or adds a chunk of visibilities' share of folded rows `top` to `bottom`.
@@ -213,14 +211,13 @@ inline void adjoint_rows(const Fold fold, const float* phases, const float* grad
   }
 }
 
-// The adjoint of transform_frames, likewise for the whole team.
+// The adjoint of transform_frames.
 inline void adjoint_frames(const FourierPlan& plan, Index first, Index last, const float* grad_vis, float* frames,
-                           Index stride, float* scratch, int threads) {
+                           Index stride, const Team& team) {
   const Fold fold(plan.npix);
-  const FrameTasks tasks(last - first, threads);
-  float* scaled = scratch + 2 * fold.half * fold.stride;
-#pragma omp for schedule(dynamic, tasks.grain)
-  for (Index task = 0; task < tasks.count; ++task) {
+  const FrameTasks tasks(last - first, team.threads);
+  team.each(tasks.count, [&](Index task, float* scratch) {
+    float* scaled = scratch + 2 * fold.half * fold.stride;
     const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
     const Index begin = plan.frame_offsets[first + frame], end = plan.frame_offsets[first + frame + 1];
     const Index top = tasks.cut(fold.half, part), bottom = tasks.cut(fold.half, part + 1);
@@ -230,7 +227,7 @@ inline void adjoint_frames(const FourierPlan& plan, Index first, Index last, con
                    bottom, row > begin, scaled, scratch);
     }
     unfold_rows(fold, scratch, top, bottom, frames + frame * stride);
-  }
+  });
 }
 
 // In multiply-adds; reading and folding a frame costs about as much as eight visibilities.
@@ -239,23 +236,13 @@ inline Index transform_work(const FourierPlan& plan) {
 }
 
 inline void nudft_forward(FourierPlan plan, const float* frames, float* vis, int threads) {
-  threads = threads_for(transform_work(plan), threads);
-  const Scratch scratch(0, Fold(plan.npix).scratch_floats(), threads);
-#pragma omp parallel num_threads(threads)
-  {
-    const FlushSubnormals flush;
-    transform_frames(plan, 0, plan.frames, frames, plan.npix * plan.npix, vis, scratch.own(), threads);
-  }
+  const Team team(transform_work(plan), threads, 0, Fold(plan.npix).scratch_floats());
+  transform_frames(plan, 0, plan.frames, frames, plan.npix * plan.npix, vis, team);
 }
 
 inline void nudft_backward(FourierPlan plan, const float* grad_vis, float* grad_frames, int threads) {
-  threads = threads_for(transform_work(plan), threads);
-  const Scratch scratch(0, Fold(plan.npix).scratch_floats(), threads);
-#pragma omp parallel num_threads(threads)
-  {
-    const FlushSubnormals flush;
-    adjoint_frames(plan, 0, plan.frames, grad_vis, grad_frames, plan.npix * plan.npix, scratch.own(), threads);
-  }
+  const Team team(transform_work(plan), threads, 0, Fold(plan.npix).scratch_floats());
+  adjoint_frames(plan, 0, plan.frames, grad_vis, grad_frames, plan.npix * plan.npix, team);
 }
 
 }  // namespace

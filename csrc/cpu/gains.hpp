@@ -166,7 +166,8 @@ class GainSolver {
 
   // Factors the Hessians and finds the step; returns the fall in Q that it promises. Cautious curvatures keep the step
   // short where the model is far too faint or too bright.
-  Real newton_step(bool cautious) {
+  template <bool Cautious>
+  Real newton_step() {
     for (Index i = 0; i < size_; ++i) {
       const Station station = stations_[i];
       Both diagonal = precision_[i], downhill = Both{} - pull_[i] * station.logs;
@@ -176,7 +177,7 @@ class GainSolver {
         const Complex pull = pair.weight * (conjugate(gains) * (pair.ratio - gains));
         const Real amplitude = station.amplitude * stations_[j].amplitude, weight = pair.weight * amplitude * amplitude;
         const Both curvature =
-            cautious ? Both{weight + magnitude(pull.real), pair.strength * amplitude} : Both{weight, weight};
+            Cautious ? Both{weight + magnitude(pull.real), pair.strength * amplitude} : Both{weight, weight};
         hessian_[packed(i, j)] = {curvature.amplitude, -curvature.phase};
         hessian_[packed(j, j)] = hessian_[packed(j, j)] + curvature;
         downhill_[j] = downhill_[j] + Both{pull.real, -pull.imag};
@@ -193,9 +194,10 @@ class GainSolver {
   }
 
   void descend() {
+    if (problem_.iterations == 0) return;
     Real current = misfit(stations_), length = everywhere(1);
     for (Index iteration = 0; iteration < problem_.iterations; ++iteration) {
-      const Mask active = newton_step(true) > settings_.stop_below;
+      const Mask active = newton_step<true>() > settings_.stop_below;
       if (!any(active)) break;
       for (Index i = 0; i < size_; ++i) trial_[i] = station_at(stations_[i].logs + Both{length, length} * step_[i]);
       const Real reached = misfit(trial_);
@@ -218,38 +220,49 @@ class GainSolver {
     return total - log(product);
   }
 
-  // The derivative of log|H| by a pair's weight, once hessian_ holds the covariances.
-  Real leverage(Index i, Index j) const {
-    const Both covariance = hessian_[packed(i, j)];
-    return (hessian_[packed(i, i)] + hessian_[packed(j, j)]).sum() + 2 * (covariance.amplitude - covariance.phase);
+  // The derivative of log|H| by each pair's weight, from the covariances in hessian_ to own_.
+  void find_leverage() {
+    for (Index i = 0; i < size_; ++i) {
+      const Real variance = degree_[i] = hessian_[packed(i, i)].sum();
+      for (Index j = 0, pair = packed(i, 0); j < i; ++j, ++pair) {
+        own_[pair] = variance + degree_[j] + 2 * (hessian_[pair].amplitude - hessian_[pair].phase);
+      }
+    }
   }
 
   // Solved gains move to cancel a change in the model's amplitudes, and take back that much of log|H|.
   void find_shift() {
     clear(shift_, size_);
     if (problem_.iterations == 0) return;
-    clear(degree_, size_);
-    for (Index i = 1; i < size_; ++i) {
+    for (Index i = 0; i < size_; ++i) {
+      Real degree{};
       for (Index j = 0; j < i; ++j) {
         const Real amplitude = stations_[i].amplitude * stations_[j].amplitude;
-        const Real share = pairs_[packed(i, j)].weight * amplitude * amplitude * leverage(i, j);
-        degree_[i] += share, degree_[j] += share;
+        const Real share = pairs_[packed(i, j)].weight * amplitude * amplitude * own_[packed(i, j)];
+        degree += share, degree_[j] += share;
       }
+      degree_[i] = degree;
     }
     for (Index i = 0; i < size_; ++i) {
-      for (Index j = 0; j < size_; ++j)
-        shift_[i] += hessian_[packed(larger(i, j), smaller(i, j))].amplitude * degree_[j];
+      const Both* covariance = hessian_ + packed(i, 0);
+      const Real degree = degree_[i];
+      Real shift = covariance[i].amplitude * degree;
+      for (Index j = 0; j < i; ++j) {
+        shift += covariance[j].amplitude * degree_[j], shift_[j] += covariance[j].amplitude * degree;
+      }
+      shift_[i] = shift;
     }
   }
 
   // Writes all but the rows' share of the solution, and leaves each pair's factors for finish_rows.
   void marginalise(const GainSolution& solution) {
-    const Real promised = newton_step(false), loss = prior_misfit(stations_) - promised;
+    const Real promised = newton_step<false>(), loss = prior_misfit(stations_) - promised;
     for (int lane = 0; lane < frames_; ++lane) {
       solution.loss[first_ + lane] = loss[lane] + log_determinants(lane);
       solution.status[first_ + lane] = promised[lane] > settings_.unconverged_above ? kUnconverged : kConverged;
     }
     invert(hessian_, size_, downhill_);
+    find_leverage();
     find_shift();
     Real dof{};
     for (Index i = 0; i < size_; ++i) {
@@ -264,7 +277,7 @@ class GainSolver {
       for (Index j = 0; j < i; ++j) {
         const Complex gains = stations_[i].gain * conjugate(stations_[j].gain);
         const Complex stretch{1 + step_[i].amplitude + step_[j].amplitude, step_[i].phase - step_[j].phase};
-        own_[packed(i, j)] = power(gains) * (leverage(i, j) - shift_[i] - shift_[j] + power(stretch));
+        own_[packed(i, j)] = power(gains) * (own_[packed(i, j)] - shift_[i] - shift_[j] + power(stretch));
         factors_[packed(i, j)] = {gains, conjugate(gains * stretch)};
       }
     }
@@ -311,17 +324,14 @@ class GainSolver {
 };
 
 inline void solve_gains(GainSettings settings, GainProblem problem, GainSolution solution, int threads) {
-  // A pair of stations costs about as much as 2,000 of the float32 multiply-adds that threads_for counts.
-  threads = threads_for(2000 * problem.frames * packed(problem.stations, 0), threads);
-  const Scratch scratch(0, GainSolver::scratch_floats(problem.stations), threads);
-#pragma omp parallel num_threads(threads)
-  {
-    GainSolver solver(settings, problem, scratch.own());
-#pragma omp for schedule(dynamic)
-    for (Index first = 0; first < problem.frames; first += kProblems) {
-      problem.double_model ? solver.solve_frames<double>(first, solution) : solver.solve_frames<float>(first, solution);
-    }
-  }
+  // A pair of stations costs about as much as 1,400 of the float32 multiply-adds that a team counts.
+  const Index work = 1400 * problem.frames * packed(problem.stations, 0);
+  const Team team(work, threads, 0, GainSolver::scratch_floats(problem.stations));
+  team.each(ceil_div(problem.frames, kProblems), [&](Index group, float* scratch) {
+    GainSolver solver(settings, problem, scratch);
+    const Index first = group * kProblems;
+    problem.double_model ? solver.solve_frames<double>(first, solution) : solver.solve_frames<float>(first, solution);
+  });
 }
 
 }  // namespace

@@ -6,7 +6,7 @@
 
 namespace ndmd {
 
-const Kernels NDMD_LEVEL = {kThreaded,     phase_row_length, fill_phases,     nudft_forward,    nudft_backward,
-                            modal_forward, modal_backward,   samples_forward, samples_backward, solve_gains};
+const Kernels NDMD_LEVEL = {phase_row_length, fill_phases,     nudft_forward,    nudft_backward, modal_forward,
+                            modal_backward,   samples_forward, samples_backward, solve_gains};
 
 }  // namespace ndmd

@@ -53,7 +53,6 @@ struct GainSolution {
 };
 
 struct Kernels {
-  bool threaded;
   Index (*phase_row_length)(Index npix);
   void (*fill_phases)(const double* u, const double* v, Index rows, Index npix, float* phases);
   void (*nudft_forward)(FourierPlan, const float* frames, float* vis, int threads);

@@ -30,24 +30,33 @@ inline bool any(Mask mask) {
 // Adding this rounds to a whole number, and leaves that number in the low bits.
 constexpr double kRounder = 0x1.8p52;
 
-NDMD_INLINE Real wrapped(Real phase) { return phase - 2 * M_PI * ((phase * (0.5 / M_PI) + kRounder) - kRounder); }
+NDMD_INLINE Real wrapped(Real phase) { return phase - 2 * kPi * ((phase * (0.5 / kPi) + kRounder) - kRounder); }
 
-// Σ x^k / k! over k = First, First + Step, ... up to Last, divided by its first term, given x^Step.
+constexpr double factorial(int k) { return k > 1 ? k * factorial(k - 1) : 1; }
+
+// Σ power^n / (First + n Step)! up to the term in Last!, by Horner's rule.
 template <int First, int Step, int Last>
-NDMD_INLINE Real taylor(Real power) {
+NDMD_INLINE Real horner(Real power) {
+  constexpr double kCoefficient = 1 / factorial(First);
   if constexpr (First + Step > Last) {
-    return everywhere(1);
+    return everywhere(kCoefficient);
   } else {
-    constexpr double kRatio = 1.0 / (Step == 1 ? First + 1 : (First + 1) * (First + 2));
-    return 1 + power * kRatio * taylor<First + Step, Step, Last>(power);
+    return kCoefficient + power * horner<First + Step, Step, Last>(power);
   }
 }
 
-inline Real exponential(Real x) {
+// The same sum as two chains of half the length, which the processor runs side by side.
+template <int First, int Step, int Last>
+NDMD_INLINE Real taylor(Real power) {
+  return horner<First, 2 * Step, Last>(power * power) + power * horner<First + Step, 2 * Step, Last>(power * power);
+}
+
+NDMD_INLINE Real exponential(Real x) {
+  constexpr double kLog2 = 0.69314718055994530942;
   x = x > 700 ? everywhere(700) : x < -700 ? everywhere(-700) : x;
-  const Real shifted = x * M_LOG2E + kRounder;
-  const Real two_to_the = (Real)((((Mask)shifted & 0x7ff) + 1023) % 2048 << 52);
-  return two_to_the * taylor<0, 1, 13>(x - (shifted - kRounder) * M_LN2);
+  const Real shifted = x * (1 / kLog2) + kRounder;
+  const Real two_to_the = (Real)((((Mask)shifted + 1023) & 0x7ff) << 52);
+  return two_to_the * taylor<0, 1, 13>(x - (shifted - kRounder) * kLog2);
 }
 
 struct Complex {
@@ -64,7 +73,7 @@ NDMD_INLINE Real power(Complex a) { return a.real * a.real + a.imag * a.imag; }
 NDMD_INLINE Complex inverse_pivot(Complex a) { return {1 / a.real, Real{}}; }
 
 // exp(i phase), for a phase in [−π, π].
-inline Complex phasor(Real phase) {
+NDMD_INLINE Complex phasor(Real phase) {
   const Real x = phase / 4, minus_square = -x * x;
   const Complex quarter{taylor<0, 2, 16>(minus_square), x * taylor<1, 2, 17>(minus_square)}, half = quarter * quarter;
   return half * half;
@@ -82,7 +91,7 @@ NDMD_INLINE Both conjugate(Both a) { return a; }
 NDMD_INLINE Both inverse_pivot(Both a) { return {1 / a.amplitude, 1 / a.phase}; }
 
 // Where entry (i, j ≤ i) of a packed lower triangle lies.
-constexpr Index packed(Index i, Index j) { return i * (i + 1) / 2 + j; }
+constexpr Index packed(Index i, Index j) { return (i * (i + 1) >> 1) + j; }
 
 // In place, A = L D Lᴴ: L below the diagonal and 1/D on it. Scaling the columns first would only scale D and L, with
 // the same relative rounding, so this is as accurate as the column-normalised Cholesky factor and needs no roots.

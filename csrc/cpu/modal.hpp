@@ -63,36 +63,27 @@ struct AddPenaltyGradient : BatchColumns {
   }
 };
 
-inline int modal_threads(const FourierPlan& plan, const Model& model, int threads) {
-  return threads_for(transform_work(plan) + model.frames * model.components * model.points, threads);
-}
-
-inline Index modal_scratch_floats(const FourierPlan& plan, const Model& model) {
-  return larger(Fold(plan.npix).scratch_floats(), Panel::scratch_floats(model));
+inline Team modal_team(const FourierPlan& plan, const Model& model, int threads, Index shared_floats) {
+  return Team(transform_work(plan) + model.frames * model.components * model.points, threads, shared_floats,
+              larger(Fold(plan.npix).scratch_floats(), Panel::scratch_floats(model)));
 }
 
 inline void modal_forward(FourierPlan plan, Model model, float* vis, float* negativity, int threads) {
-  threads = modal_threads(plan, model, threads);
   const Batches batches(model);
   const Index movie_floats = batches.frames * batches.stride;
-  const Scratch scratch(movie_floats + 2 * batches.panels, modal_scratch_floats(plan, model), threads);
-  float* movie = scratch.shared();
+  const Team team = modal_team(plan, model, threads, movie_floats + 2 * batches.panels);
+  float* movie = team.shared();
   double* panel_negativity = reinterpret_cast<double*>(movie + movie_floats);
   clear(panel_negativity, batches.panels);
-#pragma omp parallel num_threads(threads)
-  {
-    const FlushSubnormals flush;
-    for (Index first = 0; first < model.frames; first += batches.frames) {
-      const Index frames = smaller(batches.frames, model.frames - first);
-#pragma omp for schedule(static)
-      for (Index p = 0; p < batches.panels; ++p) {
-        const Panel panel(model, batches.first_point(p), batches.points_in(p), scratch.own());
-        const WriteAndPenalise finish{{movie + batches.first_point(p), batches.stride}, {}};
-        const Vec squares = panel.synthesise(first, frames, finish).squares;
-        for (int lane = 0; lane < kLanes; ++lane) panel_negativity[p] += squares[lane];
-      }
-      transform_frames(plan, first, first + frames, movie, batches.stride, vis, scratch.own(), threads);
-    }
+  for (Index first = 0; first < model.frames; first += batches.frames) {
+    const Index frames = smaller(batches.frames, model.frames - first);
+    team.each(batches.panels, [&](Index p, float* scratch) {
+      const Panel panel(model, batches.first_point(p), batches.points_in(p), scratch);
+      const WriteAndPenalise finish{{movie + batches.first_point(p), batches.stride}, {}};
+      const Vec squares = panel.synthesise(first, frames, finish).squares;
+      for (int lane = 0; lane < kLanes; ++lane) panel_negativity[p] += squares[lane];
+    });
+    transform_frames(plan, first, first + frames, movie, batches.stride, vis, team);
   }
   double total = 0;
   for (Index p = 0; p < batches.panels; ++p) total += panel_negativity[p];
@@ -101,38 +92,31 @@ inline void modal_forward(FourierPlan plan, Model model, float* vis, float* nega
 
 inline void modal_backward(FourierPlan plan, Model model, const float* grad_vis, const float* grad_negativity,
                            float* grad_modes, float* grad_dynamics, int threads) {
-  threads = modal_threads(plan, model, threads);
   const Batches batches(model);
   const Index components = model.components, stride = batches.stride;
   const Index movie_floats = batches.frames * stride, partial_floats = round_up(batches.frames * components, 16);
-  const Scratch scratch(movie_floats + batches.panels * partial_floats, modal_scratch_floats(plan, model), threads);
-  float *grad_movie = scratch.shared(), *partials = grad_movie + movie_floats;
+  const Team team = modal_team(plan, model, threads, movie_floats + batches.panels * partial_floats);
+  float *grad_movie = team.shared(), *partials = grad_movie + movie_floats;
   const float slope = 2 * *grad_negativity;
+  const FlushSubnormals flush;
   for (Index t = 0; t < batches.frames; ++t) clear(grad_movie + t * stride + model.points, stride - model.points);
-#pragma omp parallel num_threads(threads)
-  {
-    const FlushSubnormals flush;
-    for (Index first = 0; first < model.frames; first += batches.frames) {
-      const Index frames = smaller(batches.frames, model.frames - first);
-      adjoint_frames(plan, first, first + frames, grad_vis, grad_movie, stride, scratch.own(), threads);
-#pragma omp for schedule(static)
-      for (Index p = 0; p < batches.panels; ++p) {
-        Panel panel(model, batches.first_point(p), batches.points_in(p), scratch.own());
-        float* partial = partials + p * partial_floats;
-        clear(partial, partial_floats);
-        for (Index t = 0, chunk = even_piece(frames, kFrameChunk); t < frames; t += chunk) {
-          const Index count = smaller(chunk, frames - t);
-          float* grad_chunk = grad_movie + t * stride + batches.first_point(p);
-          if (slope != 0) panel.synthesise(first + t, count, AddPenaltyGradient{{grad_chunk, stride}, slope});
-          panel.backpropagate(first + t, count, grad_chunk, stride, partial + t * components);
-        }
-        panel.deliver(grad_modes, first > 0);
+  for (Index first = 0; first < model.frames; first += batches.frames) {
+    const Index frames = smaller(batches.frames, model.frames - first);
+    adjoint_frames(plan, first, first + frames, grad_vis, grad_movie, stride, team);
+    team.each(batches.panels, [&](Index p, float* scratch) {
+      Panel panel(model, batches.first_point(p), batches.points_in(p), scratch);
+      float* partial = partials + p * partial_floats;
+      clear(partial, partial_floats);
+      for (Index t = 0, chunk = even_piece(frames, kFrameChunk); t < frames; t += chunk) {
+        const Index count = smaller(chunk, frames - t);
+        float* grad_chunk = grad_movie + t * stride + batches.first_point(p);
+        if (slope != 0) panel.synthesise(first + t, count, AddPenaltyGradient{{grad_chunk, stride}, slope});
+        panel.backpropagate(first + t, count, grad_chunk, stride, partial + t * components);
       }
-      // The barrier that ends the next batch's transform keeps the partial sums safe until this is done.
-#pragma omp single nowait
-      for (Index p = 0; p < batches.panels; ++p) {
-        (p ? add_to : copy)(grad_dynamics + first * components, partials + p * partial_floats, frames * components);
-      }
+      panel.deliver(grad_modes, first > 0);
+    });
+    for (Index p = 0; p < batches.panels; ++p) {
+      (p ? add_to : copy)(grad_dynamics + first * components, partials + p * partial_floats, frames * components);
     }
   }
 }

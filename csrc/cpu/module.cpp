@@ -63,7 +63,6 @@ void define(py::module_& level, const char* name, Result (*kernel)(Parameters...
 void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   py::module_ level = module.def_submodule(name);
   level.attr("name") = name;
-  level.attr("threaded") = kernels.threaded;
   define(level, "phase_row_length", kernels.phase_row_length);
   define(level, "fill_phases", kernels.fill_phases);
   define(level, "nudft_forward", kernels.nudft_forward);

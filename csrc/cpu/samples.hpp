@@ -57,7 +57,8 @@ class SampleKernel {
         rows(plan.panel_offsets[panels]),
         row_floats(plan.dense ? model.components : round_up(model.components, kLanes)) {}
 
-  int threads(int limit) const { return threads_for((rows + model_.points) * model_.components, limit); }
+  // In multiply-adds of a matrix product. These wait for memory, and take about four times as long.
+  Index work() const { return 4 * (rows + model_.points) * model_.components; }
 
   Index scratch_floats() const {
     return plan_.dense ? Panel::scratch_floats(model_) + kFrameChunk * kDensePanel : 2 * kSparsePanel * row_floats;
@@ -205,45 +206,32 @@ class SampleKernel {
 
 inline void samples_forward(SamplePlan plan, Model model, float* values, int threads) {
   SampleKernel kernel(plan, model);
-  threads = kernel.threads(threads);
-  const Scratch scratch(model.frames * kernel.row_floats, kernel.scratch_floats(), threads);
-  kernel.pad_dynamics(scratch.shared());
-#pragma omp parallel num_threads(threads)
-  {
-    const FlushSubnormals flush;
-#pragma omp for schedule(dynamic, ceil_div(kernel.panels, 8 * threads))
-    for (Index panel = 0; panel < kernel.panels; ++panel) kernel.forward(panel, values, scratch.own());
-  }
+  const Team team(kernel.work(), threads, model.frames * kernel.row_floats, kernel.scratch_floats());
+  kernel.pad_dynamics(team.shared());
+  team.each(kernel.panels, [&](Index panel, float* scratch) { kernel.forward(panel, values, scratch); });
 }
 
 inline void samples_backward(SamplePlan plan, Model model, const float* grad_values, float* grad_modes,
                              float* grad_dynamics, int threads) {
   SampleKernel kernel(plan, model);
-  threads = kernel.threads(threads);
   // A slice must have many samples for each frame, or its own sums would cost more than its samples.
   const Index slices = smaller(smaller(kMostSlices, kernel.panels), larger(2, kernel.rows / (64 * model.frames)));
   const Index floats = model.frames * kernel.row_floats, stride = round_up(floats, 16);
-  const Scratch scratch((slices + 1) * stride, kernel.scratch_floats(), threads);
-  float* partials = scratch.shared();
+  const Team team(kernel.work(), threads, (slices + 1) * stride, kernel.scratch_floats());
+  float* partials = team.shared();
   kernel.pad_dynamics(partials + slices * stride);
-#pragma omp parallel num_threads(threads)
-  {
-    const FlushSubnormals flush;
-#pragma omp for schedule(dynamic)
+  team.each(slices, [&](Index slice, float* scratch) {
+    clear(partials + slice * stride, floats);
+    for (Index panel = kernel.panels * slice / slices; panel < kernel.panels * (slice + 1) / slices; ++panel) {
+      kernel.backward(panel, grad_values, grad_modes, partials + slice * stride, scratch);
+    }
+  });
+  team.each(model.frames, [&](Index t, float*) {
     for (Index slice = 0; slice < slices; ++slice) {
-      clear(partials + slice * stride, floats);
-      for (Index panel = kernel.panels * slice / slices; panel < kernel.panels * (slice + 1) / slices; ++panel) {
-        kernel.backward(panel, grad_values, grad_modes, partials + slice * stride, scratch.own());
-      }
+      const float* partial = partials + slice * stride + t * kernel.row_floats;
+      (slice ? add_to : copy)(grad_dynamics + t * model.components, partial, model.components);
     }
-#pragma omp for schedule(static)
-    for (Index t = 0; t < model.frames; ++t) {
-      for (Index slice = 0; slice < slices; ++slice) {
-        const float* partial = partials + slice * stride + t * kernel.row_floats;
-        (slice ? add_to : copy)(grad_dynamics + t * model.components, partial, model.components);
-      }
-    }
-  }
+  });
 }
 
 }  // namespace

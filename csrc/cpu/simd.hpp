@@ -21,6 +21,7 @@ constexpr int kLanes = 4, kRegisters = 32;
 constexpr int kLanes = 4, kRegisters = 16;
 #endif
 constexpr int kHalf = kLanes / 2;
+constexpr double kPi = 3.14159265358979323846;
 
 typedef float Vec __attribute__((vector_size(4 * kLanes)));
 typedef float HalfVec __attribute__((vector_size(4 * kHalf)));

@@ -1,60 +1,16 @@
-// Threads and their scratch memory.
+// The threads of one kernel call, and their scratch memory.
 #pragma once
 
-#include <cstdlib>
-#include <new>
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-
+#include "runtime.hpp"
 #include "simd.hpp"
 
 namespace ndmd {
 namespace {
 
-#ifdef _OPENMP
-constexpr bool kThreaded = true;
-inline int thread_number() { return omp_get_thread_num(); }
-#else
-constexpr bool kThreaded = false;
-inline int thread_number() { return 0; }
-#endif
+// About 100 µs of work. A sleeping helper takes half of that to arrive.
+constexpr Index kWorthThreads = 1 << 22;
 
-// Waking a team takes about as long as this many multiply-adds.
-constexpr Index kWorthThreads = 1 << 20;
-inline int threads_for(Index multiply_adds, int threads) { return multiply_adds < kWorthThreads ? 1 : threads; }
-
-// Uninitialised floats, some shared and some for each thread. The block is kept for the calling thread's next kernel,
-// since fresh pages would cost more than a small transform. It is taken before the team starts, where it may throw.
-class Scratch {
- public:
-  Scratch(Index shared_floats, Index own_floats, int threads)
-      : shared_floats_(round_up(shared_floats, kPage)), own_floats_(round_up(own_floats, kPage)) {
-    static thread_local Block block;
-    const Index floats = shared_floats_ + threads * own_floats_;
-    if (floats > block.floats) {
-      std::free(block.start);
-      block.start = static_cast<float*>(std::aligned_alloc(kPage * sizeof(float), floats * sizeof(float)));
-      block.floats = block.start ? floats : 0;
-      if (!block.start) throw std::bad_alloc();
-    }
-    start_ = block.start;
-  }
-  float* shared() const { return start_; }
-  float* own() const { return start_ + shared_floats_ + thread_number() * own_floats_; }
-
- private:
-  static constexpr Index kPage = 1024;
-  struct Block {
-    float* start = nullptr;
-    Index floats = 0;
-    ~Block() { std::free(start); }
-  };
-  Index shared_floats_, own_floats_;
-  float* start_;
-};
-
-// Decayed modes underflow, and x86 is a hundred times slower on subnormal numbers, so a kernel treats them as zero.
+// Decayed modes underflow, and x86 is a hundred times slower on subnormal numbers, so a task treats them as zero.
 struct FlushSubnormals {
 #ifdef __SSE2__
   const unsigned saved = __builtin_ia32_stmxcsr();
@@ -63,6 +19,43 @@ struct FlushSubnormals {
 #else
   FlushSubnormals() {}
 #endif
+};
+
+// Holds uninitialised floats, some shared and some for each thread. It takes them before any task starts, where it may
+// throw.
+class Team {
+ public:
+  Team(Index multiply_adds, int most_threads, Index shared_floats, Index own_floats)
+      : threads(larger(1, smaller(most_threads, 2 * multiply_adds / kWorthThreads))),
+        shared_floats_(round_up(shared_floats, kPage)),
+        own_floats_(round_up(own_floats, kPage)),
+        block_(borrow_block(shared_floats_ + threads * own_floats_)) {}
+  Team(const Team&) = delete;
+  ~Team() { return_block(block_); }
+
+  float* shared() const { return block_->start; }
+
+  // Calls body(index, own scratch) for each index below `count`. Threads take runs of indices, a few runs each.
+  template <class Body>
+  void each(Index count, Body body) const {
+    const Index run = threads == 1 ? larger(1, count) : larger(1, count / (kRunsEach * threads));
+    const auto take_run = [&](Index index, int seat) {
+      const FlushSubnormals flush;
+      float* own = shared() + shared_floats_ + seat * own_floats_;
+      for (Index i = index * run, end = smaller(count, i + run); i < end; ++i) body(i, own);
+    };
+    const Task task = [](const void* context, Index index, int seat) {
+      (*static_cast<decltype(&take_run)>(context))(index, seat);
+    };
+    run_tasks(ceil_div(count, run), threads, task, &take_run);
+  }
+
+  const int threads;
+
+ private:
+  static constexpr Index kPage = 1024, kRunsEach = 8;
+  const Index shared_floats_, own_floats_;
+  Block* const block_;
 };
 
 }  // namespace

@@ -1,5 +1,7 @@
 """What is particular to the C++ kernels: their blocking, their threads and the choice of instruction set."""
 
+import multiprocessing
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import kernel_cases as cases
@@ -51,7 +53,7 @@ def run_everything():
     for points in (1500, 20_000):
         plan = ops.plan_samples(*rng.integers([[points], [50]], size=(2, 60_000)), points, 50)
         record(lambda *args, plan=plan, **options: ops.synthesis(*args, plan, **options), (21, points), (50, 21))
-    return [*results, *ops.gain_marginal(*cases.gain_problem(9, 43, keep=0.7), backend="cpu")]
+    return [*results, *ops.gain_marginal(*cases.gain_problem(12, 83, keep=0.7), backend="cpu")]
 
 
 def assert_identical(results, expected):
@@ -98,3 +100,17 @@ def test_environment_caps_the_instruction_set(monkeypatch):
     monkeypatch.setenv("NDMD_CPU_LEVEL", "avx")
     with pytest.raises(InputError, match="NDMD_CPU_LEVEL=avx is unknown"):
         cpu.widest_level()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
+def test_a_forked_child_does_not_wait_for_its_parents_threads(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    frames, plan = torch.ones(40, 64, 64), cases.fourier_plan(64, [100] * 40)
+    expected = ops.nudft(frames, plan).numpy()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: np.testing.assert_array_equal(ops.nudft(frames, plan).numpy(), expected), daemon=True
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0

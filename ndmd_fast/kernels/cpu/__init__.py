@@ -34,7 +34,6 @@ _GAIN_SETTINGS = (
     gains.EIGEN_ITERATIONS,
 )
 
-# torch is imported by now, so the extension finds torch's OpenMP runtime and shares its threads.
 native = import_module(f"{__name__}._native")
 
 
@@ -54,7 +53,7 @@ def unavailable(device: torch.device) -> str | None:
 
 
 def describe() -> str:
-    return f"C++ kernels, {level.name}, " + (f"threads: {torch.get_num_threads()}" if level.threaded else "one thread")
+    return f"C++ kernels, {level.name}, threads: {torch.get_num_threads()}"
 
 
 def gridding_pays(frame_offsets: np.ndarray, npix: int) -> bool:
