@@ -26,7 +26,7 @@ def check_tensor(
     name: str, array: Any, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...], device: torch.device
 ) -> Tensor:
     """Refuse an array of another shape, type or device. None in `shape` allows any length but zero."""
-    tensor = as_tensor(name, array)
+    tensor = array if type(array) is Tensor else as_tensor(name, array)
     found = tensor.shape
     if found != shape and (
         len(found) != len(shape)

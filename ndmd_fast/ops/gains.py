@@ -10,7 +10,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.kernels import gain_kernels, resolve_backend
 from ndmd_fast.kernels.reference import gains as reference
 from ndmd_fast.ops.checks import COMPLEX, REAL, check_tensor
-from ndmd_fast.ops.operator import Operator
+from ndmd_fast.ops.operator import Operator, first_derivative_only, is_eager
 from ndmd_fast.ops.plans import GainPlan
 
 
@@ -48,11 +48,33 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
     ctx.save_for_backward(output[-1], inputs[1])
 
 
+def _chain(gradient: Tensor, frame_index: Tensor, grad_loss: Tensor) -> Tensor:
+    return grad_loss.to(gradient.dtype).index_select(0, frame_index).mul_(gradient)
+
+
 def _backward(ctx: Any, grad_loss: Tensor | None, *unused: None) -> tuple[Tensor]:
     gradient, frame_index = ctx.saved_tensors
-    if grad_loss is None:
-        return (torch.zeros_like(gradient),)
-    return (gradient * grad_loss.to(gradient.dtype).index_select(0, frame_index),)
+    return (torch.zeros_like(gradient) if grad_loss is None else _chain(gradient, frame_index, grad_loss),)
+
+
+class _LossOfModel(torch.autograd.Function):
+    """Ties a solved loss to the model. Showing autograd every argument would cost more than a small solve."""
+
+    @staticmethod
+    def forward(ctx: Any, model: Tensor, solved: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        loss, ctx.gradient, ctx.frame_index = solved
+        return loss
+
+    backward = staticmethod(
+        first_derivative_only(lambda ctx, grad: (_chain(ctx.gradient, ctx.frame_index, grad), None))
+    )
+
+
+def _double(
+    name: str, array: Any, shape: tuple[int, ...], dtypes: tuple[torch.dtype, ...], device: torch.device
+) -> Tensor:
+    tensor = check_tensor(name, array, shape, dtypes, device)
+    return tensor if tensor.dtype is dtypes[-1] else tensor.to(dtypes[-1])
 
 
 _gain_marginal = Operator(
@@ -86,16 +108,21 @@ def gain_marginal(
     """
     device, rows, stations = plan.device, (plan.rows,), (plan.stations,)
     model = check_tensor("model", model, rows, COMPLEX, device)
-    observed = check_tensor("observed", observed, rows, COMPLEX, device)
-    sigma = check_tensor("sigma", sigma, rows, REAL, device)
-    amplitude_prior = check_tensor("amplitude_prior", amplitude_prior, stations, REAL, device)
-    phase_prior = check_tensor("phase_prior", phase_prior, stations, REAL, device)
+    observed = _double("observed", observed, rows, COMPLEX, device)
+    sigma = _double("sigma", sigma, rows, REAL, device)
+    amplitude_prior = _double("amplitude_prior", amplitude_prior, stations, REAL, device)
+    phase_prior = _double("phase_prior", phase_prior, stations, REAL, device)
     if start is not None:
-        start = check_tensor("start", start, (plan.frames, plan.stations), COMPLEX, device).to(torch.complex128)
+        start = _double("start", start, (plan.frames, plan.stations), COMPLEX, device)
     if iterations < 0:
         raise InputError(f"iterations must be 0 or more, not {iterations}")
     backend = resolve_backend(backend, device)
-    data = observed.to(torch.complex128), sigma.double(), amplitude_prior.double(), phase_prior.double()
-    tables = plan.tables(backend)
-    outputs = _gain_marginal(model, plan.frame_index, *data, start, tables, plan.frames, iterations, backend)
-    return GainSolution(*outputs[:-1])
+    data = observed, sigma, amplitude_prior, phase_prior, start
+    arguments = model, plan.frame_index, *data, plan.tables(backend), plan.frames, iterations, backend
+    if not is_eager(model):
+        return GainSolution(*_gain_marginal.registered(*arguments)[:-1])
+    with torch.no_grad():
+        loss, *fields, gradient = _gain_marginal.run(*arguments)
+    if model.requires_grad:
+        loss = _LossOfModel.apply(model, (loss, gradient, plan.frame_index))
+    return GainSolution(loss, *fields)

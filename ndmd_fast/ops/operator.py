@@ -12,9 +12,25 @@ _LIBRARY = torch.library.Library("ndmd_fast", "DEF")
 _PLAIN_TENSORS = (Tensor, torch.nn.Parameter)
 
 
-def _dense(argument: Any) -> Any:
+def _dense(arguments: tuple[Any, ...]) -> list[Any]:
     """Kernels read raw memory, so strides and torch's lazy conjugation and negation must be made real."""
-    return argument.resolve_conj().resolve_neg().contiguous() if isinstance(argument, Tensor) else argument
+    return [
+        item.resolve_conj().resolve_neg().contiguous()
+        if isinstance(item, Tensor) and (not item.is_contiguous() or item.is_conj() or item.is_neg())
+        else item
+        for item in arguments
+    ]
+
+
+def is_eager(tensor: Tensor) -> bool:
+    """Whether a call on this tensor may pass by the dispatcher."""
+    return not torch.compiler.is_compiling() and type(tensor) in _PLAIN_TENSORS and not tensor.is_meta
+
+
+def first_derivative_only(backward: Callable[..., Any]) -> Callable[..., Any]:
+    """`once_differentiable`, at no cost in the usual backward pass, which records no graph."""
+    guarded = once_differentiable(backward)
+    return lambda ctx, *grads: (guarded if torch.is_grad_enabled() else backward)(ctx, *grads)
 
 
 class Operator:
@@ -26,8 +42,8 @@ class Operator:
 
     def __init__(self, schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> None:
         self._name = _LIBRARY.define(schema)
-        self._run = self._eager = lambda *arguments: kernel(*map(_dense, arguments))
-        _LIBRARY.impl(self._name, self._run, "CompositeExplicitAutograd")
+        self.run = self._eager = lambda *arguments: kernel(*_dense(arguments))
+        _LIBRARY.impl(self._name, self.run, "CompositeExplicitAutograd")
         self.registered = getattr(torch.ops.ndmd_fast, self._name).default
         torch.library.register_fake(self.registered, fake, lib=_LIBRARY)
 
@@ -35,7 +51,7 @@ class Operator:
         """`save(ctx, inputs, output)` keeps what `backward(ctx, *grads)` needs for the leading inputs' gradients."""
 
         def forward(ctx: Any, *inputs: Any) -> Any:
-            output = self._run(*inputs)
+            output = self.run(*inputs)
             save(ctx, inputs, output)
             return output
 
@@ -51,7 +67,7 @@ class Operator:
             leading = backward(ctx, *grads)
             return *leading, *ctx.no_gradients[len(leading) :]
 
-        methods = {"forward": staticmethod(forward), "backward": staticmethod(once_differentiable(eager_backward))}
+        methods = {"forward": staticmethod(forward), "backward": staticmethod(first_derivative_only(eager_backward))}
         function: Any = type(self._name, (torch.autograd.Function,), methods)
         self._eager = function.apply
         torch.library.register_autograd(
@@ -59,7 +75,6 @@ class Operator:
         )
 
     def __call__(self, *arguments: Any) -> Any:
-        first = arguments[0]
-        if torch.compiler.is_compiling() or type(first) not in _PLAIN_TENSORS or first.is_meta:
+        if not is_eager(arguments[0]):
             return self.registered(*arguments)
-        return self._eager(*arguments) if torch.is_grad_enabled() else self._run(*arguments)
+        return self._eager(*arguments) if torch.is_grad_enabled() else self.run(*arguments)
