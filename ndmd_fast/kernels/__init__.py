@@ -28,7 +28,7 @@ BACKENDS = {
 }
 _FASTEST_FIRST = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}
 # A plain dict, because torch.compile would trace through functools.cache into the imports.
-_RESOLVED: dict[tuple[str, str], str] = {}
+_RESOLVED: dict[tuple[str, torch.device | str], str] = {}
 
 
 @cache
@@ -51,8 +51,10 @@ def _obstacle(backend: str, device: torch.device) -> str | None:
     for subpackage in BACKENDS[backend]:
         try:
             reason = _load(subpackage).unavailable(device)
-        except (ImportError, OSError) as error:
-            reason = f"its {subpackage} kernels cannot be loaded ({error})"
+        except InputError:  # the user's own setting is wrong, and the message says how
+            raise
+        except Exception as error:  # A mismatched Triton, CuPy or driver raises all sorts.
+            reason = f"its {subpackage} kernels cannot be loaded ({type(error).__name__}: {error})"
         if reason:
             return str(reason)
     return None
@@ -90,7 +92,7 @@ def resolve_backend(name: str, device: torch.device | str) -> str:
 
     A fallback warns, once: "auto" passing over a missing back end, or a GPU back end failing its first-use check.
     """
-    key = name, str(device)
+    key = name, device
     if key not in _RESOLVED:
         _RESOLVED[key] = _resolve(name, torch.device(device))
     return _RESOLVED[key]

@@ -9,6 +9,7 @@ import torch
 from scipy.special import logsumexp
 
 from ndmd_fast import ops
+from ndmd_fast.kernels.reference import gains as reference
 
 
 def misfit(problem, log_gains):
@@ -160,3 +161,24 @@ def test_a_frame_that_is_not_finite_fails_alone(backend):
     spoilt = ops.gain_marginal(*problem, backend=backend)
     assert spoilt.status.tolist() == [ops.GainStatus.FAILED] + [ops.GainStatus.CONVERGED] * 4
     assert torch.equal(spoilt.loss[1:], clean.loss[1:])
+
+
+def test_converged_frames_leave_the_references_batch(monkeypatch):
+    problem, batches, linearise = cases.gain_problem(frames=20), [], reference._linearise
+    start = ops.gain_marginal(*problem, iterations=60).log_gains
+    start[7] += 0.3 * torch.arange(6) / 6
+    monkeypatch.setattr(reference, "_linearise", lambda *given: batches.append(len(given[1])) or linearise(*given))
+    found = ops.gain_marginal(*problem, start=start, iterations=60, backend="reference")
+    first, *descent, last = batches
+    assert first == last == 20 and set(descent) == {1} and len(descent) < 15
+    assert cases.relative_error(found.loss, ops.gain_marginal(*problem, start=start, backend="cpu").loss) < 1e-7
+
+
+def test_the_loss_can_be_differentiated_again_and_again_but_not_twice(backend):
+    problem = cases.gain_problem()
+    loss = ops.gain_marginal(problem.model.requires_grad_(), *problem[1:], backend=backend).loss
+    weights = torch.ones_like(loss, requires_grad=True)
+    (first,), (second,) = (torch.autograd.grad(loss, problem.model, weights, create_graph=True) for _ in range(2))
+    assert torch.equal(first, second) and weights.eq(1).all()
+    with pytest.raises(RuntimeError, match="differentiate twice"):
+        first.abs().sum().backward()

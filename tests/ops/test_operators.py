@@ -146,6 +146,18 @@ def test_the_compiled_kernels_are_the_default():
     assert kernels.describe_backends()["cpu"].startswith("available: C++")
 
 
+@pytest.mark.parametrize("fault", [AttributeError, RuntimeError, ValueError])
+def test_any_failure_to_load_falls_back_with_its_reason(fault, monkeypatch):
+    def fail(device):
+        raise fault("made for another driver")
+
+    monkeypatch.setattr(kernels.gain_kernels("cpu"), "unavailable", fail)
+    monkeypatch.setattr(kernels, "_RESOLVED", {})
+    with pytest.warns(RuntimeWarning, match=f"{fault.__name__}: made for another driver"):
+        assert kernels.resolve_backend("auto", "cpu") == "reference"
+    assert "made for another driver" in kernels.describe_backends()["cpu"]
+
+
 def test_a_missing_back_end_is_an_error_and_a_fallback_says_so(monkeypatch):
     monkeypatch.setitem(kernels.BACKENDS, "cpu", kernels.Backend("not_built", "not_built"))
     monkeypatch.setattr(kernels, "_RESOLVED", {})

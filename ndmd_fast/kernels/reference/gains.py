@@ -25,6 +25,7 @@ FREE_PHASE_VARIANCE = 2 * math.pi
 STOP_BELOW = 1e-6  # a frame stops once a step promises to lower Q by less than this
 UNCONVERGED_ABOVE = 1e-2  # and is reported if the last linearisation still promises more than this
 EIGEN_SHIFT, EIGEN_TILT, EIGEN_ITERATIONS = 1e-9, 1e-3, 3
+_SHRINK_AT = 0.75  # the batch drops its converged frames once no more than this share is left
 
 
 class _Problem(NamedTuple):
@@ -32,8 +33,12 @@ class _Problem(NamedTuple):
 
     weight: Tensor  # (T, S, S), symmetric
     ratio: Tensor  # (T, S, S), Hermitian
+    coupling: Tensor  # (T, S, S): weight × ratio
     precision: Tensor  # (2, S): the priors' curvature
     pull: Tensor  # (2, S): the same, but zero for a free phase
+
+    def of_frames(self, index: Tensor) -> "_Problem":
+        return self._replace(weight=self.weight[index], ratio=self.ratio[index], coupling=self.coupling[index])
 
 
 def prepare_gains(
@@ -56,7 +61,8 @@ def empty_solution(model: Tensor, frames: int, stations: int) -> tuple[Tensor, .
 
 
 def _power(z: Tensor) -> Tensor:
-    return z.real.square() + z.imag.square()
+    real, imag = torch.view_as_real(z).unbind(-1)
+    return (real * real).addcmul_(imag, imag)
 
 
 def _pair_gains(logs: Tensor) -> Tensor:
@@ -69,8 +75,8 @@ def _prior_misfit(problem: _Problem, logs: Tensor) -> Tensor:
     return (problem.pull * logs.square()).sum((1, 2))
 
 
-def _misfit(problem: _Problem, logs: Tensor) -> Tensor:
-    return (problem.weight * _power(_pair_gains(logs) - problem.ratio)).sum((1, 2)) / 2 + _prior_misfit(problem, logs)
+def _misfit(problem: _Problem, logs: Tensor, gains: Tensor) -> Tensor:
+    return _power(gains - problem.ratio).mul_(problem.weight).sum((1, 2)) / 2 + _prior_misfit(problem, logs)
 
 
 def _wrapped(logs: Tensor) -> Tensor:
@@ -83,8 +89,8 @@ def _cold_start(problem: _Problem) -> Tensor:
 
     Inverse iteration finds that vector for every connected group at once, however unequal the weights are.
     """
-    coupling = problem.weight * problem.ratio
-    degree = coupling.abs().sum(2)
+    coupling = problem.coupling
+    degree = _power(coupling).sqrt_().sum(2)
     scale = torch.where(degree > 0, degree.rsqrt(), 1.0)
     identity = torch.eye(degree.shape[1], dtype=degree.dtype, device=degree.device)
     factor, _ = torch.linalg.cholesky_ex((1 + EIGEN_SHIFT) * identity - scale[:, :, None] * coupling * scale[:, None])
@@ -95,65 +101,77 @@ def _cold_start(problem: _Problem) -> Tensor:
         vector = _cholesky_solve(factor, vector)
     logs = torch.stack([torch.zeros_like(degree), torch.where(degree > 0, vector.angle(), 0.0)], 1)
     unit = torch.zeros_like(logs)
-    return torch.where((_misfit(problem, logs) < _misfit(problem, unit))[:, None, None], logs, unit)
+    better = _misfit(problem, logs, _pair_gains(logs)) < _misfit(problem, unit, coupling.new_ones(()))
+    return torch.where(better[:, None, None], logs, unit)
 
 
 def _cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
-    # torch.cholesky_solve may check for errors on the host; triangular solves never do.
+    if factor.is_cpu:
+        return torch.cholesky_solve(vector[..., None], factor)[..., 0]
+    # On a GPU that call may check for errors on the host; triangular solves never do.
     half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mT.conj_physical(), half, upper=True)[..., 0]
 
 
-def _linearise(problem: _Problem, logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each pair's Gauss-Newton weight and complex pull, (T, S, S), and −∇Q / 2, (T, 2, S)."""
-    gains = _pair_gains(logs)
-    pull = problem.weight * gains.conj_physical() * (problem.ratio - gains)
-    downhill = torch.view_as_real(pull.sum(2)).mT - problem.pull * logs
-    return problem.weight * _power(gains), pull, downhill
+def _linearise(problem: _Problem, logs: Tensor, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each pair's Gauss-Newton weight and that weight plus its complex pull, (T, S, S), and −∇Q / 2, (T, 2, S)."""
+    weight, agreement = _power(gains).mul_(problem.weight), gains.conj_physical().mul_(problem.coupling)
+    downhill = torch.view_as_real(agreement.sum(2).sub_(weight.sum(2))).mT - problem.pull * logs
+    return weight, agreement, downhill
 
 
-def _factor(problem: _Problem, amplitude_weight: Tensor, phase_weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Cholesky factors of the column-normalised Hessians, their column scales 1/s, and which frames failed."""
+def _factor(problem: _Problem, amplitude_weight: Tensor, phase_weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Cholesky factors of the Hessians, and LAPACK's codes. Normalising their columns would not change the rounding."""
     hessian = torch.stack([amplitude_weight, -phase_weight], 1)
-    diagonal = hessian.sum(3).abs() + problem.precision
-    hessian.diagonal(dim1=2, dim2=3).copy_(diagonal)
-    scale = diagonal.rsqrt()
-    factor, info = torch.linalg.cholesky_ex(scale[..., None] * hessian * scale[..., None, :])
-    return factor, scale, (info != 0).any(1)
+    hessian.diagonal(dim1=2, dim2=3).copy_(hessian.sum(3).abs_().add_(problem.precision))
+    return torch.linalg.cholesky_ex(hessian)
 
 
 def _descend(problem: _Problem, logs: Tensor, iterations: int) -> Tensor:
-    """Damped Gauss-Newton. A step that would raise Q is refused, and the next is a quarter as long."""
-    misfit = _misfit(problem, logs)
+    """Damped Gauss-Newton. A step that would raise Q is refused, and the next is a quarter as long.
+
+    On the CPU, converged frames leave the batch. A GPU must not be asked which they are, so there they stand still.
+    """
+    if not iterations:
+        return logs
+    solved, unsolved = logs.clone(), torch.arange(len(logs), device=logs.device)
+    gains = _pair_gains(logs)
+    misfit = _misfit(problem, logs, gains)
     length = torch.ones_like(misfit)
     for _ in range(iterations):
-        weight, pull, downhill = _linearise(problem, logs)
+        weight, agreement, downhill = _linearise(problem, logs, gains)
         # Both curvatures equal `weight` where the model fits, and keep steps short where it is far too faint or bright.
-        factor, scale, _ = _factor(problem, weight + pull.real.abs(), _power(weight + pull).sqrt())
-        step = scale * _cholesky_solve(factor, scale * downhill)
+        factor, _ = _factor(problem, (agreement.real - weight).abs_().add_(weight), _power(agreement).sqrt_())
+        step = _cholesky_solve(factor, downhill)
         active = (step * downhill).sum((1, 2)) > STOP_BELOW
-        if logs.is_cpu and not active.any():  # a GPU must not be asked, so it runs every iteration
-            break
-        trial = _wrapped(logs + length[:, None, None] * step)
-        trial_misfit = _misfit(problem, trial)
+        if logs.is_cpu and len(left := active.nonzero()[:, 0]) <= _SHRINK_AT * len(active):
+            if not len(left):
+                break
+            solved.index_copy_(0, unsolved, logs)
+            problem, state = problem.of_frames(left), (unsolved, logs, gains, misfit, length, step, active)
+            unsolved, logs, gains, misfit, length, step, active = (part.index_select(0, left) for part in state)
+        trial = _wrapped(logs.addcmul(length[:, None, None], step))
+        trial_gains = _pair_gains(trial)
+        trial_misfit = _misfit(problem, trial, trial_gains)
         accepted = active & (trial_misfit <= misfit)
         logs = torch.where(accepted[:, None, None], trial, logs)
+        gains = torch.where(accepted[:, None, None], trial_gains, gains)
         misfit = torch.where(accepted, trial_misfit, misfit)
-        length = torch.where(accepted, (2 * length).clamp(max=1), length / 4)
-    return logs
+        length = torch.where(accepted, (2 * length).clamp_(max=1), length / 4)
+    return solved.index_copy_(0, unsolved, logs)
 
 
 def _sum_pairs(
     model: Tensor, observed: Tensor, row_weight: Tensor, pair: Tensor, shape: torch.Size
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     frames, stations = shape
 
     def summed(values: Tensor) -> Tensor:
         square = values.new_zeros(frames * stations**2).index_add_(0, pair, values).view(frames, stations, stations)
         return square + square.mT.conj_physical()
 
-    weight = summed(row_weight * _power(model))
-    return weight, summed(row_weight * model.conj_physical() * observed) * torch.where(weight > 0, 1 / weight, 0.0)
+    weight, coupling = summed(row_weight * _power(model)), summed(row_weight * model.conj_physical() * observed)
+    return weight, coupling * torch.where(weight > 0, 1 / weight, 0.0), coupling
 
 
 def _prior_precisions(amplitude_prior: Tensor, phase_prior: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,20 +201,21 @@ def solve_gains(
     logs = _cold_start(problem) if start is None else _wrapped(torch.view_as_real(torch.where(present, start, 0)).mT)
     logs = _descend(problem, logs, iterations)
 
-    weight, _, downhill = _linearise(problem, logs)
-    factor, scale, failed = _factor(problem, weight, weight)
-    identity = torch.eye(present.shape[1], dtype=scale.dtype, device=scale.device)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False) * scale[..., None, :]
+    pair_gains = _pair_gains(logs)
+    weight, _, downhill = _linearise(problem, logs, pair_gains)
+    factor, codes = _factor(problem, weight, weight)
+    identity = torch.eye(present.shape[1], dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
     covariance = root.mT @ root
     variance = covariance.diagonal(dim1=2, dim2=3)
     step = (covariance * downhill[..., None, :]).sum(3)
     promised = (step * downhill).sum((1, 2))
-    log_determinants = ((factor.diagonal(dim1=2, dim2=3) / scale).square() / problem.precision).log().sum((1, 2))
+    log_determinants = (factor.diagonal(dim1=2, dim2=3).square() / problem.precision).log().sum((1, 2))
 
     def at_rows(square: Tensor) -> Tensor:
         return square.reshape(-1).index_select(0, pair)
 
-    gains = at_rows(_pair_gains(logs))
+    gains = at_rows(pair_gains)
     fitted = gains * exact_model
     chi2 = promised.new_zeros(frames).index_add_(0, frame, row_weight * _power(observed - fitted))
     loss = chi2 + _prior_misfit(problem, logs) - promised + log_determinants
@@ -214,7 +233,7 @@ def solve_gains(
     gradient = 2 * row_weight * gains.conj_physical() * pull
 
     status = torch.where(promised > UNCONVERGED_ABOVE, UNCONVERGED, CONVERGED)
-    status = torch.where(failed | ~loss.isfinite(), FAILED, status).to(torch.int32)
+    status = torch.where((codes != 0).any(1) | ~loss.isfinite(), FAILED, status).to(torch.int32)
     dof = (1 - problem.precision * variance).sum((1, 2))
     log_gains = torch.complex(logs[:, 0], logs[:, 1]).contiguous()
     return loss, chi2, log_gains, dof, variance[:, 0].contiguous(), status, gradient.to(model.dtype)
