@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ndmd_fast.model.modes import LatticeModes
+from ndmd_fast.model.bumps import BumpModes
+from ndmd_fast.model.modes import LatticeModes, ModeField
 from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dynamics
 
 
@@ -17,18 +18,27 @@ class Posterior:
     modes: Tensor  # (S, C, ny, nx) at the pixel centres of any lattice
     omega: Tensor  # (S, M)
     alpha: Tensor  # (S, M)
+    # The compact form, for wide fields: `modes` is (S, R, 1, K), and `mixing` (C, R) makes of it weights of bumps.
+    bumps: Tensor | None = None  # (K, 3) as in `BumpModes`
+    mixing: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name, dtype in (("modes", torch.float32), ("omega", torch.float64), ("alpha", torch.float64)):
             object.__setattr__(self, name, torch.as_tensor(getattr(self, name)).detach().to("cpu", dtype))
         draws, rows, _, _ = self.modes.shape
+        if self.mixing is not None:
+            object.__setattr__(self, "bumps", torch.as_tensor(self.bumps, dtype=torch.float64))
+            object.__setattr__(self, "mixing", torch.as_tensor(self.mixing, dtype=torch.float32))
+            rows = len(self.mixing)
         if not self.omega.shape == self.alpha.shape == (draws, rows // 2):
             raise ValueError(f"omega and alpha must have shape {(draws, rows // 2)} to match the modes")
 
     def __len__(self) -> int:
         return len(self.modes)
 
-    def mode_deviations(self, draw: int) -> LatticeModes:
+    def mode_deviations(self, draw: int) -> ModeField:
+        if self.bumps is not None and self.mixing is not None:
+            return BumpModes.from_weights(self.mixing @ self.modes[draw, :, 0], self.bumps)
         return LatticeModes.from_values(self.modes[draw])
 
     def dynamics(self, draw: int, model: NeuralDMD, times: Tensor) -> Tensor:

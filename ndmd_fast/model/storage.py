@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.model.modes import LatticeModes, ModeNetwork
 from ndmd_fast.model.neural_dmd import NeuralDMD
 from ndmd_fast.model.spectrum import DirectSpectrum, SpectrumNetworks
@@ -15,6 +16,7 @@ from ndmd_fast.model.spectrum import DirectSpectrum, SpectrumNetworks
 _KINDS: dict[str, Any] = {
     "network": ModeNetwork,
     "lattice": LatticeModes,
+    "bumps": BumpModes,
     "networks": SpectrumNetworks,
     "direct": DirectSpectrum,
 }

@@ -56,8 +56,10 @@ class Grid:
             ny, nx = self._shape(npix)
             zoom = self._zoom(fov_uas)
             self._lone_pixel = zoom * float(np.ptp(domain.scale_x(self._view[0])))
+            # A jet's field is not centred on its core, but a picture of a given width is.
+            on_origin = fov_uas is not None and all(min(edges) < 0 < max(edges) for edges in self._view)
             self.x, self.y = (
-                np.mean(edges) + zoom * (edges[1] - edges[0]) / 2 * pixel_centres(count).numpy()
+                np.mean(edges) * (not on_origin) + zoom * (edges[1] - edges[0]) / 2 * pixel_centres(count).numpy()
                 for edges, count in zip(self._view, (nx, ny), strict=True)
             )
         self.shape = len(self.y), len(self.x)

@@ -34,6 +34,8 @@ _POSTERIOR_DIMS = {
     "modes": ("draw", "row", "lattice_y", "lattice_x"),
     "omega": ("draw", "dynamic_mode"),
     "alpha": ("draw", "dynamic_mode"),
+    "bumps": ("lattice_x", "bump_parameter"),
+    "mixing": ("mixed_row", "row"),
 }
 
 
@@ -103,7 +105,8 @@ def _stored_form(result: "Result") -> tuple[dict[str, Any], dict[str, xr.Dataset
         "training": result.history,
     }
     if result.posterior is not None:
-        draws = {name: (dims, getattr(result.posterior, name).numpy()) for name, dims in _POSTERIOR_DIMS.items()}
+        parts = {name: getattr(result.posterior, name) for name in _POSTERIOR_DIMS}
+        draws = {name: (_POSTERIOR_DIMS[name], part.numpy()) for name, part in parts.items() if part is not None}
         groups["posterior"] = xr.Dataset(draws)
     if result.gains is not None:
         groups["gains"] = _split_complex(result.gains.rename(time="gain_time"))  # groups inherit the top's "time"
