@@ -8,7 +8,7 @@ import xarray as xr
 from sensor_fields import AXIS, TIMES, at_stations, errors, quick_fit, rms, travelling_wave
 
 import ndmd_fast as nd
-from ndmd_fast.search.matrix_free import start
+from ndmd_fast.fields import search as start
 
 
 def test_sigma_weights_each_sample():
