@@ -14,6 +14,7 @@ from typing import IO, Any
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
+from ndmd_fast.io.empty import NothingToReadError
 
 Content = bytes | mmap.mmap
 
@@ -79,7 +80,7 @@ def read_content(path: Path) -> Content:
                 raise InputError(f"the compressed file is truncated or damaged ({error}); fetch it again") from None
             break
     if not len(content):
-        raise InputError("the file is empty")
+        raise NothingToReadError("the file is empty")
     return content
 
 

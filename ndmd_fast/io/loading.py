@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ndmd_fast.data import Samples, Visibilities
-from ndmd_fast.data.checks import as_numbers
+from ndmd_fast.data.checks import as_numbers, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.combining import combine
 from ndmd_fast.io.content import kind_of, read_content
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import Options
 
 if TYPE_CHECKING:
@@ -105,7 +106,22 @@ def load(
         raise InputError("the list of files is empty; check the pattern that made it")
     # Damaged numbers are found by their values afterwards, and reported better than NumPy would.
     with np.errstate(all="ignore"):
-        return combine([_load_one(one, options) for one in sources])
+        return combine(_load_all(sources, options))
+
+
+def _load_all(sources: Sequence[Any], options: Options) -> list[Visibilities | Samples]:
+    parts, empty = [], []
+    for source in sources:
+        try:
+            parts.append(_load_one(source, options))
+        except NothingToReadError as error:
+            empty.append(str(error))
+    if not parts:
+        raise InputError(empty[0] if len(empty) == 1 else f"none of the {len(empty)} files holds data. {empty[0]}")
+    if empty:
+        warn(f"left out {len(empty)} of {len(sources)} files that hold no data, such as {empty[0]}")
+        parts[-1] = replace(parts[-1], history=(*parts[-1].history, f"left out {len(empty)} files with no data"))
+    return parts
 
 
 def _load_one(source: Any, options: Options) -> Visibilities | Samples:
@@ -119,7 +135,7 @@ def _load_one(source: Any, options: Options) -> Visibilities | Samples:
                 raise InputError("only local files are read; download it first")
             data, origin = _read_file(path, options), repr(path.name)
         except InputError as error:
-            raise InputError(f"{os.fsdecode(source)}: {error}") from error.__cause__
+            raise type(error)(f"{os.fsdecode(source)}: {error}") from error.__cause__
     else:
         data, origin = _read_object(source, options), type(source).__name__
     given = "".join(f", {name}={_brief(value)}" for name, value in options.given().items())

@@ -19,8 +19,8 @@ def table(name, version=1, **columns):
     return fits.BinTableHDU(rows, name=name, ver=version)
 
 
-def antennas(names=NAMES, numbers=(1, 2, 3), version=1):
-    return table("AIPS AN", version, ANNAME=names, NOSTA=numbers)
+def antennas(names=NAMES, numbers=(1, 2, 3), version=1, **columns):
+    return table("AIPS AN", version, ANNAME=names, NOSTA=numbers, **columns)
 
 
 def cells(ifs=1, channels=1, products=2):
@@ -39,7 +39,9 @@ def parameters(**changes):
     return pairs
 
 
-def write(path, data=None, pairs=None, tables=None, *, stokes=(-1, -1), order=(1, 2, 3), cards=None, dtype=">f4"):
+def write(
+    path, data=None, pairs=None, tables=None, *, stokes=(-1, -1), order=(1, 2, 3), cards=None, dtype=">f4", history=()
+):
     """`order` permutes the IF, FREQ and STOKES axes in the file. Parameters and data are stored as given, unscaled."""
     data, pairs = cells() if data is None else data, pairs or parameters()
     axes = {1: ("IF", 1, 1), 2: ("FREQ", REFERENCE_HZ, 1e6), 3: ("STOKES", *stokes), 4: ("COMPLEX", 1, 1)}
@@ -56,6 +58,6 @@ def write(path, data=None, pairs=None, tables=None, *, stokes=(-1, -1), order=(1
     body = groups.astype(dtype).tobytes()
     extensions = path.with_suffix(".tables")
     fits.HDUList([fits.PrimaryHDU(), *([antennas()] if tables is None else tables)]).writeto(extensions, overwrite=True)
-    text = fits.Header(list(header.items())).tostring().encode()
+    text = fits.Header([*header.items(), *(("HISTORY", line) for line in history)]).tostring().encode()
     path.write_bytes(text + body + bytes(-len(body) % 2880) + extensions.read_bytes()[2880:])
     return path

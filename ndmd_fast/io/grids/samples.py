@@ -12,6 +12,7 @@ from ndmd_fast.data.checks import as_number, listed, warn
 from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.grids.sites import Sites, plan_bilinear
 from ndmd_fast.io.grids.variables import (
     at_levels,
@@ -62,7 +63,9 @@ def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None) -> Sam
     if sigma:
         keep &= np.isfinite(columns["sigma"]) & (columns["sigma"] > 0)
     if not keep.any():
-        raise InputError(f"{listed(fields)} has no valid readings, only NaN or fill values; choose another with value=")
+        raise NothingToReadError(
+            f"{listed(fields)} has no valid readings, only NaN or fill values; choose another with value="
+        )
     steps = [
         f"variables x={x!r}, y={y!r}, time={time!r}, value={','.join(values)!r}" + f", sigma={sigma!r}" * bool(sigma)
     ]

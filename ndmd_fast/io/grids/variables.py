@@ -6,6 +6,7 @@ import xarray as xr
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import choose_values, find, only, plain, role_of
 from ndmd_fast.io.options import Options, as_list
 
@@ -142,7 +143,7 @@ def check_dimensions(dataset: xr.Dataset, fields: list[str], dims: tuple) -> Non
         if field.dtype.kind not in "iufb":
             raise InputError(f"{name!r} holds {field.dtype} values, not real numbers; choose another with value=")
         if not field.size:
-            raise InputError(f"{name!r} is empty: its sizes are {dict(field.sizes)}")
+            raise NothingToReadError(f"{name!r} is empty: its sizes are {dict(field.sizes)}")
         if name == fields[0] and (lacking := [dim for dim in dims if dim not in field.dims and dataset.sizes[dim] > 1]):
             raise InputError(f"{name!r} does not vary along {listed(lacking)}; choose another with value=")
         for dim, size in field.sizes.items():

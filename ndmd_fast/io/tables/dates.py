@@ -9,6 +9,7 @@ import pandas as pd
 from ndmd_fast.data.checks import warn
 from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import plain, role_of, split_units
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.numerals import NumberReader
@@ -300,5 +301,7 @@ def within(times: np.ndarray, options: Options) -> np.ndarray:
             raise InputError(f"{name}= must be {kind}, not {bound!r}") from None
         keep &= ~(times < first if name == "start" else times > last)
     if not keep.any():
-        raise InputError(f"start= and end= leave nothing: the data run from {np.nanmin(times)} to {np.nanmax(times)}")
+        raise NothingToReadError(
+            f"start= and end= leave nothing: the data run from {np.nanmin(times)} to {np.nanmax(times)}"
+        )
     return keep

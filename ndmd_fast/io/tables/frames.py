@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.tables.text import Table, clean, label_columns
 
 
@@ -12,7 +12,7 @@ def table_of(frame: pd.DataFrame | pd.Series) -> Table:
     """Named index levels, and an index of dates, count as columns."""
     frame = frame.to_frame(frame.name or "value") if isinstance(frame, pd.Series) else frame
     if frame.empty:
-        raise InputError("the DataFrame is empty")
+        raise NothingToReadError("the DataFrame is empty")
     limits.check_rows(len(frame), "rows", "pass a part of it")
     names = [clean(" ".join(map(str, name)) if isinstance(name, tuple) else str(name)) for name in frame.columns]
     columns = [frame.iloc[:, position] for position in range(len(names))]

@@ -9,6 +9,7 @@ from ndmd_fast.data import Samples
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import choose_values, find, only, plain, role_of, speed_name, split_units
 from ndmd_fast.io.options import SAMPLE_OPTIONS, TEXT_OPTIONS, Options, as_list
 from ndmd_fast.io.tables.dates import read_times, within
@@ -108,7 +109,7 @@ def usable_rows(table: Table, faults: dict[str, np.ndarray], notes: int = 0) -> 
             counts.append(f"{rows.sum():,} with {cause} (first at {table.line_word} {table.lines[rows.argmax()]})")
             keep &= ~rows
     if not keep.any():
-        raise InputError(f"no row can be used: {', '.join(counts)}; check that the right columns are read")
+        raise NothingToReadError(f"no row can be used: {', '.join(counts)}; check that the right columns are read")
     if not counts:
         return keep, ()
     line = f"dropped {len(table) + notes - keep.sum():,} of {len(table) + notes:,} rows: {', '.join(counts)}"
@@ -152,7 +153,7 @@ def _rows_where(table: Table, options: Options) -> Table:
         keep = cells.astype(str).str.casefold() == str(label).casefold()
         keep |= pd.to_numeric(cells, errors="coerce") == pd.to_numeric(str(label), errors="coerce")
         if not keep.any():
-            raise InputError(f"no row has {label!r} in column {name!r}; it holds {listed(cells.unique())}")
+            raise NothingToReadError(f"no row has {label!r} in column {name!r}; it holds {listed(cells.unique())}")
         table = table.take(keep.to_numpy())
     return table
 

@@ -16,6 +16,7 @@ import pandas as pd
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import plain, role_of
 from ndmd_fast.io.options import Options, as_list
 
@@ -77,7 +78,7 @@ def read_text_table(content: Content, options: Options) -> Table:
         itertools.islice(((n, line) for n, line in enumerate(_lines(text), 1) if line.strip(" \t\n,;")), _HEAD_LINES)
     )
     if not head:
-        raise InputError("the file is empty but for blank lines")
+        raise NothingToReadError("the file is empty but for blank lines")
     if head[0][1].lstrip().startswith(("<", "{", "[{")):
         raise InputError("it is HTML, XML or JSON, not a table (a failed download can look so); save the data as CSV")
     delimiter, header_line, names = _find_header(head, options)
@@ -280,5 +281,5 @@ def _columns(blocks: Iterator[tuple[np.ndarray, np.ndarray]]) -> tuple[list[np.n
         kept_cells.append(distinct[index[filled]])
         kept_lines.append(lines[filled])
     if not sum(map(len, kept_lines)):
-        raise InputError("the table has a header but no rows")
+        raise NothingToReadError("the table has a header but no rows")
     return list(np.concatenate(kept_cells).T), np.concatenate(kept_lines)

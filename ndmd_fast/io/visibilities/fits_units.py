@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -38,6 +38,7 @@ class Unit:
     cards: dict[str, str]
     start: int
     data_start: int
+    _read_columns: dict[tuple[str, ...], dict[str, np.ndarray]] = field(default_factory=dict)
 
     def get(self, key: str) -> Any:
         """The value of a card; None if it is absent or unparsable."""
@@ -91,6 +92,11 @@ class Unit:
 
     def columns(self, *names: str) -> dict[str, np.ndarray]:
         """Those of the named columns that this table has, each as (rows, entries in a row)."""
+        if names not in self._read_columns:
+            self._read_columns[names] = self._parse_columns(names)
+        return self._read_columns[names]
+
+    def _parse_columns(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         kind = fits.TableHDU if self.text("XTENSION") == "TABLE" else fits.BinTableHDU
         whole = self.content[self.start : self.data_start + self.data_bytes]
         try:

@@ -10,13 +10,16 @@ from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 
 # AIPS Memo 117's codes, which UVH5 shares.
-PRODUCT_OF_CODE = dict(
-    zip(
-        (1, 2, 3, 4, *range(-1, -9, -1)),
-        ["I", "Q", "U", "V", "RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"],
-        strict=True,
-    )
-)
+_AIPS_PRODUCTS = dict(enumerate(("I", "Q", "U", "V"), 1))
+_AIPS_PRODUCTS |= {-code: name for code, name in enumerate(("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"), 1)}
+_MOST_PRODUCTS = 16
+
+
+def product_names(codes: Sequence[float], names: Mapping[Any, str] = _AIPS_PRODUCTS) -> dict[str, int]:
+    """Where each product lies along a file's axis of polarisations."""
+    if len(codes) > _MOST_PRODUCTS:
+        raise InputError(f"its axis of polarisations has {len(codes):,} entries, not up to four; export it again")
+    return {names.get(code, f"code {code:g}"): position for position, code in enumerate(codes)}
 
 
 class Weighted(NamedTuple):
@@ -29,6 +32,8 @@ class Weighted(NamedTuple):
     def of(cls, value: np.ndarray, weight: np.ndarray) -> "Weighted":
         # eht-imaging fills absent products with zeros of infinite weight.
         good = np.isfinite(value) & (weight > 0) & (weight < np.inf)
+        if good.all():
+            return cls(value, weight)
         return cls(np.where(good, value, 0), np.where(good, weight, 0))
 
     @classmethod

@@ -9,15 +9,27 @@ import pandas as pd
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import as_number, listed, warn
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import plain, split_units
 from ndmd_fast.io.options import TEXT_OPTIONS, Options
+from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.samples import usable_rows, without_notes
 from ndmd_fast.io.tables.text import Table
-from ndmd_fast.io.visibilities.hands import Weighted, circular_cross_hands, cross_hand_fields, total_intensity
+from ndmd_fast.io.visibilities.hands import (
+    Weighted,
+    circular_cross_hands,
+    cross_hand_fields,
+    parallel_names,
+    total_intensity,
+)
+from ndmd_fast.io.visibilities.records import JD_OF_MJD_ZERO, hand_losses, warn_of_hands
 
 _USUAL = {
-    "time": ("time",),
+    "time": ("time", "time_mjd", "time_jd", "datetime", "timestamp", "utc"),
+    "day": ("mjd", "jd"),
+    "flag": ("flag", "flags", "flagged", "flag_row"),
+    "source": ("source", "src"),
     "station1": ("t1", "station1", "ant1", "antenna1"),
     "station2": ("t2", "station2", "ant2", "antenna2"),
     "u": ("u",),
@@ -35,11 +47,20 @@ _USUAL |= {f"{name} {part}": (name.lower() + part,) for name in _PRODUCTS for pa
 _WAVELENGTHS = {"": 1, "lambda": 1, "λ": 1, "wavelengths": 1, "klambda": 1e3, "mlambda": 1e6, "glambda": 1e9}
 _JANSKYS = {"": 1, "jy": 1, "mjy": 1e-3}
 _SCALES: dict[str, dict[str, float]] = {
-    "time": dict.fromkeys(("", "utc", "ut", "h", "hr", "hours"), 1),
     "u": _WAVELENGTHS,
     "v": _WAVELENGTHS,
     "phase": dict.fromkeys(("", "d", "deg", "degrees", "°"), np.pi / 180) | {"rad": 1},
 }
+_HOURS_PER = dict.fromkeys(("", "utc", "ut", "h", "hr", "hours"), 1.0) | dict.fromkeys(("s", "sec"), 1 / 3600)
+_HOURS_PER |= dict.fromkeys(("mjd", "jd", "d", "day", "days"), 24.0)
+# No count of hours into an observation starts within these spans, which all run from 1950 to 2130: (low, high, days
+# in a unit, zero in modified Julian days).
+_DAY_COUNTS = {
+    "modified Julian days": (33_282, 99_000, 1.0, 0.0),
+    "Julian days": (2_433_282, 2_499_000, 1.0, -JD_OF_MJD_ZERO),
+    "modified Julian seconds": (2.87e9, 8.6e9, 1 / 86400, 0.0),
+}
+_UNFLAGGED = {"", "0", "0.0", "false", "f", "no", "n", "ok", "good", "nan", "-"}
 # The releases name the source but not its place: J2000 right ascension and declination, in degrees.
 _SKY_POSITIONS = {
     "SGRA": (266.4168158372243, -29.0078430557251),
@@ -49,7 +70,11 @@ _SKY_POSITIONS = {
 
 
 def _columns(table: Table) -> dict[str, str]:
-    return {role: label for label in table.columns for role, names in _USUAL.items() if plain(label) in names}
+    by_name = {plain(label): label for label in table.columns}
+    found = {role: by_name[name] for role, names in _USUAL.items() for name in names[::-1] if name in by_name}
+    if "day" in found and "time" not in found:
+        found["time"] = found.pop("day")
+    return found
 
 
 def holds_visibilities(table: Table) -> bool:
@@ -58,7 +83,7 @@ def holds_visibilities(table: Table) -> bool:
 
 
 def read_visibility_table(table: Table, options: Options) -> Visibilities:
-    options.allow_only("a table of visibilities", *TEXT_OPTIONS, "missing", "frequency_hz")
+    options.allow_only("a table of visibilities", *TEXT_OPTIONS, "missing", "frequency_hz", "target")
     labels = _columns(table)
     parts = next((parts for parts in (("amplitude", "phase"), ("real", "imaginary")) if parts[0] in labels), ("vis",))
     others = [name for name in _PRODUCTS if all(f"{name} {part}" in labels for part in ("amp", "phase", "sigma"))]
@@ -70,7 +95,10 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
             f"column for {listed(lacking)}; the columns needed are time, T1, T2, U, V, Iamp, Iphase and Isigma"
         )
     table, stated_units, notes = without_notes(table, options, [labels["u"], labels["v"]])
-    numbers = NumberReader(table, options)
+    table, chosen = _wanted_rows(table, labels, options)
+    numbers, metadata = NumberReader(table, options), _metadata(table.preamble, options)
+    if "source" in labels:
+        metadata.setdefault("source", str(table.columns[labels["source"]][0]))
 
     def read(role: str) -> np.ndarray:
         scales = _SCALES.get(role.split()[-1], _JANSKYS)
@@ -86,7 +114,10 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
         name: Weighted.of_sigma(read(f"{name} amp") * np.exp(1j * read(f"{name} phase")), read(f"{name} sigma"))
         for name in others
     }
-    columns: dict[str, Any] = {role: read(role) for role in ("time", "u", "v")}
+    columns: dict[str, Any] = {role: read(role) for role in ("u", "v")}
+    time_units = (split_units(labels["time"])[1] or stated_units.get(labels["time"], "")).casefold()
+    columns["time"], mjd, timing = _hours(table, labels, time_units, numbers, options)
+    metadata |= {} if mjd is None else {"mjd": mjd}
     if circular:
         columns |= _intensity_columns(products)
     elif parts == ("vis",):
@@ -102,11 +133,70 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     keep, dropped = usable_rows(table, faults, notes)
     columns = {role: values[keep] for role, values in columns.items()}
     columns |= cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)])
-    return Visibilities(**columns, **_metadata(table.preamble, options), history=dropped)
+    return Visibilities(**columns, **metadata, history=(*chosen, *timing, *dropped))
+
+
+def _wanted_rows(table: Table, labels: dict[str, str], options: Options) -> tuple[Table, list[str]]:
+    """The unflagged rows of one source, whatever the others hold, and a line for the history."""
+    if "source" in labels:
+        sources = pd.Index(table.columns[labels["source"]]).astype(str)
+        held = sources[sources != ""].unique()
+        if options.target is not None or held.str.casefold().nunique() > 1:
+            wanted = sources.str.casefold() == str(options.target).casefold()
+            if not wanted.any():
+                raise InputError(f"choose one of its sources, {listed(held, 40)}, with target=")
+            table = table.take(wanted)
+    elif options.target is not None:
+        raise InputError("target= does not apply to a table with no column of sources; leave it out")
+    if "flag" not in labels:
+        return table, []
+    unflagged = pd.Index(table.columns[labels["flag"]].astype(str)).str.casefold().isin(_UNFLAGGED)
+    if not unflagged.any():
+        raise NothingToReadError(
+            f"every row is flagged in column {labels['flag']!r}, where 0 or False marks a good one; "
+            "if it means something else, rename it"
+        )
+    return table.take(unflagged), [f"left out {(~unflagged).sum():,} flagged rows"] * (not unflagged.all())
+
+
+def _hours(
+    table: Table, labels: dict[str, str], units: str, numbers: NumberReader, options: Options
+) -> tuple[np.ndarray, int | None, list[str]]:
+    """Hours from 0 UT, the day that they count from if the rows give it, and a line for the history."""
+    label = labels["time"]
+    if units not in _HOURS_PER:
+        raise InputError(f"column {label!r} is in {units!r}; convert it to {listed(filter(None, _HOURS_PER))}")
+    numeric = numbers.holds_numbers(label)
+    times = numbers.read(label, codes=False) if numeric else read_times(table, [label], numbers, options)
+    kind, days = "dates", None
+    if times.dtype.kind == "M":
+        days = (times.astype("M8[us]") - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
+    elif counted := _as_days(times):
+        kind, days = counted
+    else:
+        times = times * (_HOURS_PER[units] if numeric else 1)
+        if "day" in labels and (counted := _as_days(numbers.read(labels["day"], codes=False))):
+            whole_days = not (counted[1] % 1 > 0).any()
+            kind, days = counted[0], counted[1] + whole_days * times / 24
+    if days is None or np.isnan(days).all():
+        return times if days is None else days, None, []
+    mjd = int(np.nanmin(days))
+    return (days - mjd) * 24, mjd, [f"read times as {kind}"]
+
+
+def _as_days(values: np.ndarray) -> tuple[str, np.ndarray] | None:
+    """The kind of count and modified Julian days, if the values are dates."""
+    known = values[~np.isnan(values)]
+    for kind, (low, high, days_each, zero) in _DAY_COUNTS.items():
+        if len(known) and low <= known.min() and known.max() <= high:
+            return kind, values * days_each + zero
+    return None
 
 
 def _intensity_columns(products: dict[str, Weighted]) -> dict[str, np.ndarray]:
-    total = total_intensity(products)
+    parallel = {name: products[name] for name in parallel_names(list(products))}
+    warn_of_hands(hand_losses(parallel), list(parallel), "keep only one")
+    total = total_intensity(parallel)
     return {"vis": np.where(total.weight > 0, total.value, np.nan), "sigma": total.sigma}
 
 
@@ -158,7 +248,7 @@ def read_obsdata(obs: Any, options: Options) -> Visibilities:
     options.allow_only("an Obsdata")
     rows = (obs if obs.timetype == "UTC" else obs.switch_timetype("UTC")).data
     if not len(rows):
-        raise InputError("the Obsdata holds no rows; check what was flagged")
+        raise NothingToReadError("the Obsdata holds no rows; check what was flagged")
     products = {
         name.removesuffix("vis").upper() or "I": Weighted.of_sigma(rows[name], rows[name.replace("vis", "sigma")])
         for name in rows.dtype.names

@@ -1,105 +1,92 @@
 """Visibilities from a UVFITS file."""
 
+import re
+from collections.abc import Iterator
+
 import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
-from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
 from ndmd_fast.io.options import Options
+from ndmd_fast.io.visibilities.choices import choose_windows
 from ndmd_fast.io.visibilities.fits_units import Unit, read_units
-from ndmd_fast.io.visibilities.hands import (
-    PRODUCT_OF_CODE,
-    Weighted,
-    circular_cross_hands,
-    cross_hand_fields,
-    parallel_names,
-    total_intensity,
+from ndmd_fast.io.visibilities.hands import Weighted, product_names
+from ndmd_fast.io.visibilities.records import (
+    RECORD_OPTIONS,
+    Block,
+    Records,
+    assemble,
+    check_size,
+    in_steps,
+    usable_records,
 )
-from ndmd_fast.io.visibilities.stamps import shared_stamps
+from ndmd_fast.io.visibilities.uvfits_dates import modified_julian_dates, true_dates
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
-from ndmd_fast.io.visibilities.uvfits_tables import antenna_numbers, channel_frequencies, choose_target, station_names
+from ndmd_fast.io.visibilities.uvfits_tables import (
+    antenna_numbers,
+    channel_frequencies,
+    choose_target,
+    feeds_of,
+    stations_of,
+)
 
-_JD_OF_MJD_ZERO = 2_400_000.5
-_CELLS_AT_ONCE = 2**20
 # Ten times the distance to the Sun-Earth L2 point. Anything longer was not written in seconds.
 _LONGEST_BASELINE_SECONDS = 50.0
+_WEIGHT_SCALE = re.compile(rb"HISTORY +AIPS +WTSCAL *= *([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)", re.IGNORECASE)
+_CALIBRATION_TABLES = ("AIPS FG", "AIPS SN", "AIPS CL", "AIPS BP", "AIPS BL", "AIPS PD", "AIPS CP")
 
 
 def read_uvfits(content: Content, options: Options) -> Visibilities:
-    options.allow_only("UVFITS", "target", "merge_channels")
+    options.allow_only("UVFITS", *RECORD_OPTIONS)
     units = read_units(content)
     _check_is_uvfits(units)
     groups = Groups(units[0])
-    target = choose_target(units, groups, options.target)
-    channels = groups.length("IF") * (1 if options.merge_channels else groups.length("FREQ"))
-    limits.check_rows(
-        int(target.groups.sum()) * channels,
-        "visibilities",
-        "average each IF's channels with merge_channels=True, or export less",
-    )
+    target, observes, offset_hz = choose_target(units, groups, options.target)
+    windows = choose_windows(range(groups.length("IF")), options)
+    check_size(int(observes.sum()) * len(windows) * (1 if options.merge_channels else groups.length("FREQ")))
 
     first, second, subarray = antenna_numbers(groups)
     u_seconds, v_seconds = _baselines_seconds(groups)
-    days = _modified_julian_dates(groups)
+    days = modified_julian_dates(groups)
     sound = np.isfinite(u_seconds + v_seconds) & (np.abs(days) < 1e6) & (first >= 0) & (second >= 0)
-    if damaged := int((target.groups & ~sound).sum()):
-        warn(f"dropped {damaged:,} of {groups.count:,} UVFITS groups with no valid time, baseline or u, v")
-    rows = np.flatnonzero(target.groups & sound & (first != second))
-    if not len(rows):
-        raise InputError("it holds only autocorrelations or damaged groups; imaging needs baselines between antennas")
-
-    frequencies, setup = channel_frequencies(units, groups, rows)
-    frequencies = frequencies + target.offset_hz[:, None]
-    if not (np.isfinite(frequencies) & (frequencies > 0)).all():
-        raise InputError("its FREQ axis and AIPS FQ table give frequencies that are not positive; export it again")
-    products = _products(groups)
-    used = "+".join(parallel_names(products))
-    kept, at_hz, channel_hz, vis, weight, *cross = _unflagged(
-        groups, rows, products, frequencies, setup, options.merge_channels
+    rows = usable_records(observes, sound, first != second)
+    days[sound] = true_dates(units, days[sound], subarray[sound])
+    stations, ends = stations_of(units, np.stack([first[rows], second[rows]]), subarray[rows])
+    feeds, x_points_east = feeds_of(units)
+    records = Records(
+        days=days[rows],
+        first=ends[0],
+        second=ends[1],
+        u_seconds=u_seconds[rows],
+        v_seconds=v_seconds[rows],
+        integration_seconds=groups.parameter("INTTIM")[rows] if groups.has("INTTIM") else np.full(len(rows), np.nan),
+        stations=stations,
+        feeds=feeds,
+        x_points_east=x_points_east,
+        hands_add_up=units[0].text("POLCONV").lower() == "sum",
     )
-    if not len(kept):
-        raise InputError(
-            f"every {used} cross-correlation is flagged (weight zero or less, or not a number); the file has "
-            f"{listed(products)}. Check the flagging before export"
-        )
-    longest = np.hypot(u_seconds[kept], v_seconds[kept]).max()
-    if longest > _LONGEST_BASELINE_SECONDS:
+    frequencies, setup = channel_frequencies(units, groups, rows)
+    frequencies = (frequencies + offset_hz[:, None])[:, windows]
+    weight_scale, products = _weight_scale(units[0]), _products(groups)
+
+    def blocks() -> Iterator[Block]:
+        for some in in_steps(np.arange(len(rows)), groups.length("IF") * groups.length("FREQ")):
+            read = {name: groups.read(rows[some], windows, position) for name, position in products.items()}
+            hands = {name: Weighted.of(vis, weight * weight_scale) for name, (vis, weight) in read.items()}
+            yield Block(some, frequencies[setup[some]], hands)
+
+    notes = [f"left out {int((observes & sound).sum()) - len(rows):,} autocorrelation groups"]
+    notes += [f"weights times {weight_scale:g}, as its history says"] * (weight_scale != 1)
+    data = assemble(records, blocks(), target, options, notes)
+    if (longest := np.hypot(data.u, data.v).max() / data.channel_hz.max()) > _LONGEST_BASELINE_SECONDS:
         raise InputError(
             f"UU and VV reach {longest:.3g}, so they are not in light-seconds as UVFITS requires; "
             "correct their PSCAL cards"
         )
     _warn_of_unapplied_tables(units)
-
-    station1, station2 = station_names(units, np.stack([first[kept], second[kept]]), subarray[kept])
-    mjd = int(np.floor(days[kept].min()))
-    step = (
-        f"read {used} as Stokes I; left out {len(rows) * channels - len(kept):,} flagged visibilities and "
-        f"{int((target.groups & sound).sum()) - len(rows):,} autocorrelation groups"
-    )
-    hours = (days[kept] - mjd) * 24
-    integration_seconds = np.median(groups.parameter("INTTIM")[kept]) if groups.has("INTTIM") else np.nan
-    stamps = shared_stamps(hours, first[kept] * 2**32 + second[kept], integration_seconds)
-    if shift := np.abs(stamps - hours).max():
-        step += f"; moved times by up to {shift * 3600:.2g} s to give each integration one stamp"
-    return Visibilities(
-        time=stamps,
-        u=u_seconds[kept] * at_hz,
-        v=v_seconds[kept] * at_hz,
-        vis=vis,
-        sigma=weight**-0.5,
-        station1=station1,
-        station2=station2,
-        channel_hz=channel_hz,
-        source=target.name,
-        ra_deg=target.ra_deg,
-        dec_deg=target.dec_deg,
-        frequency_hz=np.unique(channel_hz).mean(),
-        mjd=mjd,
-        history=(step,),
-        **cross_hand_fields([Weighted(*cross[at : at + 2]) for at in range(0, len(cross), 2)]),
-    )
+    return data
 
 
 def _check_is_uvfits(units: list[Unit]) -> None:
@@ -116,12 +103,34 @@ def _check_is_uvfits(units: list[Unit]) -> None:
 
 
 def _warn_of_unapplied_tables(units: list[Unit]) -> None:
-    pending = {unit.name for unit in units if unit.name in ("AIPS FG", "AIPS SN", "AIPS BP") and unit.data_bytes}
+    pending = {unit.name for unit in units if unit.name in _CALIBRATION_TABLES and _would_change_data(unit)}
     if pending:
         warn(
             f"the file's flag or calibration tables ({listed(sorted(pending))}) are not applied; "
             "if the data need them, export again after the AIPS task SPLIT"
         )
+
+
+def _would_change_data(table: Unit) -> bool:
+    if table.name != "AIPS CL" or table.count("EXTVER", 1) > 1:
+        return table.data_bytes > 0
+    # The first CL table of a file is usually blank: gains of one and no delays.
+    blank = {"REAL1": 1, "REAL2": 1, "IMAG1": 0, "IMAG2": 0, "DELAY 1": 0, "DELAY 2": 0}
+    return any(
+        column.dtype.kind == "f" and (abs(column - blank[name]) > 0).any()
+        for name, column in table.columns(*blank).items()
+    )
+
+
+def _weight_scale(primary: Unit) -> float:
+    """The factor of all weights that AIPS and DIFMAP keep in the last card of its kind. Its sign counts too."""
+    header = primary.content[primary.start : primary.data_start]
+    at = len(header)
+    while (at := header.rfind(b"WTSCAL", 0, at)) >= 0:
+        if card := _WEIGHT_SCALE.match(header, at - at % 80, at - at % 80 + 80):
+            scale = float(card[1].upper().replace(b"D", b"E"))
+            return scale if 0 < abs(scale) < np.inf else 1.0
+    return 1.0
 
 
 def _baselines_seconds(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -133,33 +142,7 @@ def _baselines_seconds(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     return u, v
 
 
-def _modified_julian_dates(groups: Groups) -> np.ndarray:
-    # The large terms cancel first, which keeps the fraction of a day exact.
-    parts = sorted(groups.parts("DATE"), key=lambda part: -abs(np.nan_to_num(part[0])))
-    return sum(parts, np.full(groups.count, -_JD_OF_MJD_ZERO))
-
-
-def _products(groups: Groups) -> list[str]:
+def _products(groups: Groups) -> dict[str, int]:
     first = groups.axis_card("STOKES", "CRVAL")
     codes = first + groups.steps("STOKES") * groups.axis_card("STOKES", "CDELT", float(np.sign(first)))
-    return [PRODUCT_OF_CODE.get(code, f"code {code:g}") for code in np.rint(codes).tolist()]
-
-
-def _unflagged(
-    groups: Groups, rows: np.ndarray, products: list[str], frequencies: np.ndarray, setup: np.ndarray, merge: bool
-) -> list[np.ndarray]:
-    """For each visibility: its group, the frequency of its u, v, its channel's, and each hand's value and weight."""
-    pieces = []
-    step = max(1, _CELLS_AT_ONCE // frequencies[0].size)
-    for start in range(0, len(rows), step):
-        some = rows[start : start + step]
-        vis, weight = groups.read(some, list(range(len(products))))
-        read = {name: Weighted.of(vis[..., at], weight[..., at]) for at, name in enumerate(products)}
-        hands = [total_intensity(read), *circular_cross_hands(read)]
-        at_hz = channel_hz = frequencies[setup[start : start + step]]
-        if merge:
-            at_hz = (hands[0].weight * at_hz).sum(-1) / hands[0].weight.sum(-1)
-            hands, channel_hz = [hand.averaged() for hand in hands], channel_hz.mean(-1)
-        kept = np.nonzero(hands[0].weight)
-        pieces.append((some[kept[0]], at_hz[kept], channel_hz[kept], *(part[kept] for hand in hands for part in hand)))
-    return [np.concatenate(column) for column in zip(*pieces, strict=True)]
+    return product_names(np.rint(codes).tolist())

@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.visibilities.fits_units import Unit
 
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
@@ -26,7 +27,7 @@ class Groups:
         self.count, parameters = primary.count("GCOUNT"), primary.count("PCOUNT")
         self._shape = primary.shape[1:]
         if not self.count or 0 in self._shape:
-            raise InputError("the UVFITS file holds no visibilities; check the selection it was exported with")
+            raise NothingToReadError("the UVFITS file holds no visibilities; check the selection it was exported with")
         width = parameters + math.prod(self._shape)
         table = np.frombuffer(primary.content, primary.dtype, self.count * width, primary.data_start)
         self._parameters, self._cells = np.hsplit(table.reshape(self.count, width), [parameters])
@@ -86,21 +87,25 @@ class Groups:
         values = self.parameter(name)
         return np.where(np.abs(values) < 2**31, np.rint(values), -1).astype(np.int64)
 
-    def read(self, rows: np.ndarray, products: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Visibilities and weights of some groups, each (group, IF, channel, product)."""
+    def read(self, rows: np.ndarray, windows: list[int], product: int) -> tuple[np.ndarray, np.ndarray]:
+        """Visibilities and weights of one product in some groups and IFs, each (group, IF, channel)."""
         axes = [(name, length) for name, length in zip(self._axis_names, self._shape, strict=True) if length > 1][::-1]
         names = [name for name, _ in axes]
-        raw = self._cells[rows].reshape(len(rows), *(length for _, length in axes))
+        raw = self._cells.reshape(self.count, *(length for _, length in axes))
         raw = raw.transpose(0, *(1 + names.index(name) for name in _AXES if name in names))
-        raw = raw.reshape(len(rows), *map(self.length, _AXES))[:, :, :, products]
-        cells = raw.astype(float) * self.header.number("BSCALE", 1.0) + self.header.number("BZERO", 0.0)
+        # Axes of one entry are put back without a copy, so only the cells asked for are read.
+        raw = raw[(slice(None), *(slice(None) if name in names else None for name in _AXES))][:, :, :, product]
+        raw = raw[rows] if len(windows) == self.length("IF") else raw[np.ix_(rows, windows)]
+        cells = raw.astype(float, order="C")
+        if (scaling := (self.header.number("BSCALE", 1.0), self.header.number("BZERO", 0.0))) != (1, 0):
+            cells = cells * scaling[0] + scaling[1]
         if raw.dtype.kind != "f" and "BLANK" in self.header.cards:
             cells[raw == self.header.number("BLANK")] = np.nan
-        vis = cells[..., 0] + 1j * cells[..., 1]
+        vis = cells[..., :2].view(complex)[..., 0]
         if cells.shape[-1] == 3:
             return vis, cells[..., 2]
         # Compressed data keep one weight and one scale for each group.
         weight, scale = (
-            self.parameter(name)[rows, None, None, None] if self.has(name) else 1.0 for name in ("WEIGHT", "SCALE")
+            self.parameter(name)[rows, None, None] if self.has(name) else 1.0 for name in ("WEIGHT", "SCALE")
         )
         return vis * scale, np.broadcast_to(weight, vis.shape)

@@ -1,23 +1,13 @@
 """What the AIPS tables of a UVFITS file say of antennas, frequencies and sources."""
 
-from collections import Counter
-from dataclasses import dataclass
-
 import numpy as np
 
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.visibilities.choices import Field, choose_fields
 from ndmd_fast.io.visibilities.fits_units import Unit
+from ndmd_fast.io.visibilities.records import distinct_names, numbered_stations
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
-
-
-@dataclass(frozen=True)
-class Target:
-    name: str
-    ra_deg: float
-    dec_deg: float
-    groups: np.ndarray  # which groups observe it
-    offset_hz: np.ndarray  # added to each IF
 
 
 def _table(units: list[Unit], name: str, *columns: str) -> dict[str, np.ndarray]:
@@ -57,31 +47,40 @@ def antenna_numbers(groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return first, second, groups.integers("SUBARRAY") if groups.has("SUBARRAY") else subarray + 1
 
 
-def station_names(units: list[Unit], antennas: np.ndarray, subarrays: np.ndarray) -> np.ndarray:
-    """Look antennas up by their number, not their row, in their subarray's AN table."""
+def stations_of(units: list[Unit], antennas: np.ndarray, subarrays: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The stations, and where each of `antennas` is among them, by its number in its subarray's AN table."""
     tables = {unit.count("EXTVER", 1): _antenna_table(unit) for unit in reversed(units) if unit.name == "AIPS AN"}
     if not tables:
         warn("the file has no antenna table (it may have been cut short), so stations are named by their numbers")
     only = next(iter(tables.values())) if len(tables) == 1 else {}
     pairs, inverse = np.unique(subarrays * 2**32 + antennas, return_inverse=True)
-    names = [
-        tables.get(subarray, only).get(antenna, str(antenna))
-        for subarray, antenna in (divmod(pair, 2**32) for pair in pairs.tolist())
-    ]
-    return np.array(names)[inverse.reshape(antennas.shape)]
+    places = [divmod(pair, 2**32) for pair in pairs.tolist()]
+    names = [tables.get(subarray, only).get(antenna) for subarray, antenna in places]
+    stations, numbers = numbered_stations(names, [antenna for _, antenna in places], expected=bool(tables))
+    return stations, numbers[inverse.reshape(antennas.shape)]
+
+
+def _antenna_columns(unit: Unit) -> dict[str, np.ndarray]:
+    table = unit.columns("ANNAME", "NOSTA", "POLTYA", "POLAA", "POLAB")
+    return table if "ANNAME" in table else {}
 
 
 def _antenna_table(unit: Unit) -> dict[float, str]:
-    table = unit.columns("ANNAME", "NOSTA")
-    if "ANNAME" not in table:
-        return {}
-    names = _texts(table["ANNAME"])
-    uses = Counter(names)
-    # Names are cut to eight characters, so two antennas can share one.
-    return {
-        number: name if name and uses[name] == 1 else f"{name}{'-' * bool(name)}{number:g}"
-        for number, name in zip(_row_numbers(table, "NOSTA"), names, strict=False)
-    }
+    table = _antenna_columns(unit)
+    return distinct_names(_row_numbers(table, "NOSTA"), _texts(table["ANNAME"])) if table else {}
+
+
+def feeds_of(units: list[Unit]) -> tuple[dict[str, str], bool]:
+    """The first feed of each station, and whether all linear ones have X pointing east and Y north."""
+    feeds: dict[str, str] = {}
+    x_points_east = False
+    for unit in units:
+        if unit.name == "AIPS AN" and "POLTYA" in (table := _antenna_columns(unit)):
+            kinds = [kind.upper()[:1] or "?" for kind in _texts(table["POLTYA"])]
+            feeds |= zip(_antenna_table(unit).values(), kinds, strict=False)
+            first, second = (_numbers(table, name, np.zeros((len(kinds), 1))) for name in ("POLAA", "POLAB"))
+            x_points_east = set(kinds) == {"X"} and np.allclose(first, 90) and np.allclose(second, 0)
+    return feeds, x_points_east
 
 
 def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +101,9 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
     falling = (width_hz < 0) | (_numbers(table, "SIDEBAND", zeros) < 0)
     width_hz = np.where(falling, -1, 1) * np.abs(np.where(width_hz == 0, step_hz, width_hz))
     if zeros.size == 1 and step_hz:
-        width_hz = zeros + step_hz  # the axis itself is the authority where it can be
+        width_hz = np.sign(width_hz) * abs(step_hz)  # the axis itself is the authority where it can be
+    if step_hz < 0 and not falling.any():
+        width_hz = -width_hz
     used = np.zeros(1, np.int64)
     if len(zeros) > 1:
         known = _row_numbers(table, "FRQSEL")
@@ -113,32 +114,28 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
     return reference_hz + offset_hz[used, :, None] + width_hz[used, :, None] * groups.steps("FREQ"), setup
 
 
-def choose_target(units: list[Unit], groups: Groups, wanted: str | None) -> Target:
-    """The one source to read: the only one observed, or the one named."""
-    header, no_offset = groups.header, np.zeros(groups.length("IF"))
-    ra_deg, dec_deg = (
-        groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC")
-    )
+def choose_target(units: list[Unit], groups: Groups, wanted: str | None) -> tuple[Field, np.ndarray, np.ndarray]:
+    """The one field to read, which groups observe it, and what it adds to the frequency of each IF."""
+    header = groups.header
+    centre = [groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC")]
     numbers = groups.integers("SOURCE", 1)
     observed = np.unique(numbers).tolist()
-    table = _table(units, "AIPS SU", "ID. NO.", "SOURCE", "RAEPO", "DECEPO", "FREQOFF")
-    known = _row_numbers(table, "ID. NO.") if "SOURCE" in table else []
-    names = dict(zip(known, _texts(table["SOURCE"]), strict=False)) if known else {}
-    labels = {
-        number: names.get(number) or (header.text("OBJECT") if len(observed) == 1 else str(number))
-        for number in observed
+    fields = {
+        number: Field(header.text("OBJECT") if len(observed) == 1 else str(number), *centre) for number in observed
     }
-    chosen = [number for number, label in labels.items() if wanted is None or label.casefold() == wanted.casefold()]
-    if not chosen or len({labels[number] for number in chosen}) > 1:
-        cause = "it holds several sources" if chosen else f"it has no source {wanted!r}"
-        raise InputError(f"{cause}; choose among {listed(labels.values(), 40)} with target=")
-    mask = np.isin(numbers, chosen)
-    if chosen[0] not in known:
-        return Target(labels[chosen[0]], ra_deg % 360, dec_deg, mask, no_offset)
-    row = known.index(chosen[0])
-    ra_deg, dec_deg = (
-        float(_numbers(table, name, np.full((len(known), 1), value))[row, 0])
-        for name, value in (("RAEPO", ra_deg), ("DECEPO", dec_deg))
-    )
-    offset_hz = _numbers(table, "FREQOFF", np.zeros((len(known), len(no_offset))))[row]
-    return Target(labels[chosen[0]], ra_deg % 360, dec_deg, mask, offset_hz)
+    table = _table(units, "AIPS SU", "ID. NO.", "SOURCE", "RAEPO", "DECEPO", "FREQOFF")
+    rows = {number: row for row, number in enumerate(_row_numbers(table, "ID. NO."))} if "SOURCE" in table else {}
+    if rows:
+        names = _texts(table["SOURCE"])
+        ra_deg, dec_deg = (
+            _numbers(table, name, np.full((len(names), 1), value))[:, 0]
+            for name, value in zip(("RAEPO", "DECEPO"), centre, strict=True)
+        )
+        for number in rows.keys() & fields.keys():
+            row = rows[number]
+            fields[int(number)] = Field(names[row] or fields[int(number)].name, ra_deg[row], dec_deg[row])
+    chosen = choose_fields(fields, wanted)
+    offset_hz = np.zeros(groups.length("IF"))
+    if chosen[0] in rows and "FREQOFF" in table:
+        offset_hz = _numbers(table, "FREQOFF", offset_hz[None])[rows[chosen[0]]]
+    return fields[chosen[0]], np.isin(numbers, chosen), offset_hz

@@ -1,0 +1,44 @@
+"""How much amplitude a mean over hands or channels loses because their phases disagree."""
+
+import numpy as np
+
+from ndmd_fast.io.visibilities.hands import Weighted
+
+_SAMPLED_CELLS = 2**12
+_FEWEST_SAMPLED = 64
+_OVERSAMPLING = 4  # of the delay spectrum; a peak between its points is then at most 3 % low
+_CLEAR_SNR = 6.0
+# The median of | |a| − |b| | over hypot(σa, σb) for pure noise. A signal raises it, which errs towards silence.
+_MEDIAN_AMPLITUDE_STEP = 0.43
+_TOLERATED_LOSS, _TOLERATED_SHARE, _FEWEST_LOSSES = 0.1, 0.05, 3
+
+
+def sample_of(count: int, cells_each: int) -> np.ndarray:
+    """Which of `count` means to look at. Even steps could keep falling on one baseline."""
+    wanted = max(_FEWEST_SAMPLED, _SAMPLED_CELLS // cells_each)
+    return np.arange(count) if count <= wanted else np.random.default_rng(0).integers(count, size=wanted)
+
+
+def losses(terms: Weighted) -> np.ndarray:
+    """The share of amplitude lost by each clear mean of (means, terms), against the best slope of phase.
+
+    Weights are often only relative, so the noise is taken from how amplitudes scatter between neighbouring terms.
+    """
+    pairs = (terms.weight[:, 1:] > 0) & (terms.weight[:, :-1] > 0)
+    if not pairs.any():
+        return np.empty(0)
+    steps = abs(np.diff(abs(terms.value))) / np.hypot(terms.sigma[:, 1:], terms.sigma[:, :-1])
+    noise_scale = np.median(steps[pairs]) / _MEDIAN_AMPLITUDE_STEP
+    terms = terms.take(pairs.any(axis=1))
+    spectrum = abs(np.fft.fft(terms.weight * terms.value, _OVERSAMPLING * terms.value.shape[1]))
+    best = spectrum.max(axis=1)
+    clear = best > _CLEAR_SNR * noise_scale * np.sqrt(terms.weight.sum(axis=1))
+    return 1 - spectrum[clear, 0] / best[clear]
+
+
+def describe(lost: np.ndarray) -> str:
+    """The loss as a phrase, or nothing if noise explains it."""
+    bad = lost[lost > _TOLERATED_LOSS]
+    if len(bad) < _FEWEST_LOSSES or len(bad) < _TOLERATED_SHARE * len(lost):
+        return ""
+    return f"about {np.median(bad):.0%} of the amplitude in {len(bad) / len(lost):.0%} of the strong visibilities"
