@@ -189,6 +189,7 @@ def install(monkeypatch):
         "current_stream": lambda device=None: stream,
         "CUDAGraph": lambda: _Graph(gpu),
         "graph": capture,
+        "graph_pool_handle": lambda: None,
     }
     for name, stand_in in stand_ins.items():
         monkeypatch.setattr(torch.cuda, name, stand_in)
