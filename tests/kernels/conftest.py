@@ -1,4 +1,5 @@
 import contextlib
+import functools
 
 import cuda_on_host
 import numpy as np
@@ -8,7 +9,7 @@ import triton_audit
 
 import ndmd_fast as nd
 from ndmd_fast import kernels, simulate
-from ndmd_fast.kernels import cuda
+from ndmd_fast.kernels import cuda, selftest
 from ndmd_fast.kernels.cuda import launchers
 
 
@@ -45,6 +46,37 @@ def host_cuda(host_library, interpreter, monkeypatch):
     monkeypatch.setattr(launchers, "_current_stream", lambda tensor: (0, 0))
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
     monkeypatch.setattr(cuda, "unavailable", lambda device: None)
+
+
+_first_use_check = functools.cache(selftest.first_use_check)
+
+
+def real_gpu(backend):
+    """The GPU, once `backend` is known to run there. A fallback would let the tests pass on the reference."""
+    gpu = torch.device("cuda", torch.cuda.current_device())
+    if reason := kernels._obstacle(backend, gpu):
+        pytest.skip(reason)
+    assert _first_use_check(backend, gpu) is None
+    kernels._RESOLVED[backend, gpu] = backend
+    return gpu
+
+
+@pytest.fixture
+def triton_device(request):
+    """Where backend="triton" runs: the GPU if there is one, and else the CPU, in the audited interpreter."""
+    if torch.cuda.is_available():
+        return real_gpu("triton")
+    request.getfixturevalue("interpreter")
+    return torch.device("cpu")
+
+
+@pytest.fixture
+def cuda_device(request):
+    """Where backend="cuda" runs: the GPU if there is one, and else the CPU, on host threads."""
+    if torch.cuda.is_available():
+        return real_gpu("cuda")
+    request.getfixturevalue("host_cuda")
+    return torch.device("cpu")
 
 
 @pytest.fixture(scope="session")

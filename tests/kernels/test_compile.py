@@ -19,7 +19,7 @@ ARCHITECTURES = (80, 89, 90)
 
 def test_triton_kernels_compile_within_limits():
     pytest.importorskip("triton")
-    from ndmd_fast.kernels.triton import fourier_kernels, launch, synthesis_kernels
+    from ndmd_fast.kernels.triton import fourier_kernels, launch, synthesis_kernels, tiles
 
     script = Path(cuda_on_host.__file__).with_name("compile_triton.py")
     environment = os.environ | {"TRITON_DISABLE_LINE_INFO": "1"}
@@ -29,15 +29,21 @@ def test_triton_kernels_compile_within_limits():
     members = [*vars(fourier_kernels).values(), *vars(synthesis_kernels).values()]
     configurations = {member.name: len(member.configs) for member in members if isinstance(member, launch.Kernel)}
     assert set(configurations.values()) == {launch.CONFIGURATIONS}
-    expected = {(name, target): count for name, count in configurations.items() for target in ARCHITECTURES}
+    distinct = {m.name: len(set(map(str, m.configs))) for m in members if isinstance(m, launch.Kernel)}
+    expected = {(name, target): count for name, count in distinct.items() for target in ARCHITECTURES}
     assert Counter((binary["kernel"], binary["architecture"]) for binary in binaries) == expected
     for binary in binaries:
-        assert binary["spilled_bytes"] == 0, binary
+        # Before 3.8 a brick cannot have fewer than 16 frames, and the largest kernel runs short of registers.
+        cramped = tiles.VERSION < (3, 8) and binary["kernel"] == "modal_backward"
+        assert binary["spilled_bytes"] <= (512 if cramped else 0), binary
         assert binary["shared_bytes"] <= binary["shared_bytes_limit"], binary
         assert binary["threads"] * binary["registers"] <= 65536, binary
         assert binary["offset_types"] == ["i64"], binary
         assert binary["atomics"] == 0, binary
-        assert set(binary["dot_precisions"]) == (set() if binary["kernel"] == "sample_products" else {"tf32x3"}), binary
+        precision = "tf32" if tiles._SPLIT_BY_HAND else "tf32x3"
+        assert set(binary["dot_precisions"]) == (set() if binary["kernel"] == "sample_products" else {precision}), (
+            binary
+        )
 
 
 def assert_no_spills(ptxas_report, binaries):

@@ -1,4 +1,4 @@
-"""The CUDA gain solver's own source, run on host threads."""
+"""The CUDA gain solver's own source: on a GPU where there is one, and else on host threads."""
 
 import ctypes
 import re
@@ -12,7 +12,7 @@ from ndmd_fast import ops
 from ndmd_fast.kernels.cuda import launchers
 from ndmd_fast.kernels.reference import gains as reference
 
-pytestmark = pytest.mark.usefixtures("host_cuda")
+ON_HOST = pytest.mark.usefixtures("host_cuda")
 
 HARD_CASES = {
     "weights_span_1e8": {"stations": 8, "frames": 2, "sigma_range": (1e-4, 1.0), "channels": 2},
@@ -30,19 +30,19 @@ def assert_matches_reference(problem, tolerance=1e-6, **options):
 
 
 @pytest.mark.parametrize("case", cases.GAIN_CASES)
-def test_values_and_gradients(case):
-    cases.check_gain_marginal(cases.GAIN_CASES[case], "cuda", layout=cases.strided)
+def test_values_and_gradients(case, cuda_device):
+    cases.check_gain_marginal(cases.GAIN_CASES[case], "cuda", cuda_device, layout=cases.strided)
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 6])
-def test_each_step_follows_the_reference_from_a_poor_model(iterations):
-    problem = cases.gain_problem(stations=5, frames=4, phase_prior=1.0)
+def test_each_step_follows_the_reference_from_a_poor_model(iterations, cuda_device):
+    problem = cases.gain_problem(stations=5, frames=4, phase_prior=1.0, device=cuda_device)
     poor = cases.gain_problem(stations=5, frames=4, seed=1).model * torch.logspace(-2, 1, problem.plan.rows)
-    assert_matches_reference(problem._replace(model=poor), iterations=iterations)
+    assert_matches_reference(problem._replace(model=poor.to(cuda_device)), iterations=iterations)
 
 
-def test_gradient_is_the_derivative_of_the_loss():
-    model, *rest = cases.gain_problem(stations=3, frames=1)
+def test_gradient_is_the_derivative_of_the_loss(cuda_device):
+    model, *rest = cases.gain_problem(stations=3, frames=1, device=cuda_device)
     start = ops.gain_marginal(model, *rest, backend="cuda").log_gains * 0.98
 
     def loss(model):
@@ -51,17 +51,17 @@ def test_gradient_is_the_derivative_of_the_loss():
     assert torch.autograd.gradcheck(loss, model.requires_grad_())
 
 
-def test_empty_frames_absent_stations_and_fixed_gains():
-    problem = cases.gain_problem(stations=4, frames=8, keep=0.2)
+def test_empty_frames_absent_stations_and_fixed_gains(cuda_device):
+    problem = cases.gain_problem(stations=4, frames=8, keep=0.2, device=cuda_device)
     assert 0 in problem.plan.frame_offsets[1:] - problem.plan.frame_offsets[:-1]
     problem.amplitude_prior[0] = problem.phase_prior[1] = 0
     problem.sigma[0] = torch.inf
     assert_matches_reference(problem)
-    assert_matches_reference(problem, start=torch.full((8, 4), 0.1 + 7j))
+    assert_matches_reference(problem, start=torch.full((8, 4), 0.1 + 7j, device=cuda_device))
 
 
-def test_a_bad_frame_is_reported_and_spoils_no_other():
-    problem = cases.gain_problem(stations=4, frames=3)
+def test_a_bad_frame_is_reported_and_spoils_no_other(cuda_device):
+    problem = cases.gain_problem(stations=4, frames=3, device=cuda_device)
     clean = ops.gain_marginal(*problem, backend="cuda")
     problem.model[problem.plan.frame_offsets[1]] = torch.nan
     solution = ops.gain_marginal(*problem, backend="cuda")
@@ -70,13 +70,16 @@ def test_a_bad_frame_is_reported_and_spoils_no_other():
     assert (ops.gain_marginal(*problem, iterations=0, backend="cuda").status[::2] == ops.GainStatus.UNCONVERGED).all()
 
 
-def test_the_largest_array_fits_and_a_larger_one_falls_back_aloud(monkeypatch):
-    assert_matches_reference(cases.gain_problem(stations=64, frames=1, sigma_range=(1e-4, 1.0)), 1e-5)
+def test_the_largest_array_fits_and_a_larger_one_falls_back_aloud(cuda_device, monkeypatch):
+    assert_matches_reference(
+        cases.gain_problem(stations=64, frames=1, sigma_range=(1e-4, 1.0), device=cuda_device), 1e-5
+    )
     monkeypatch.delattr(launchers, "launch")
     with pytest.warns(RuntimeWarning, match="at most 64 stations"):
-        assert_matches_reference(cases.gain_problem(stations=65, frames=1), 1e-12)
+        assert_matches_reference(cases.gain_problem(stations=65, frames=1, device=cuda_device), 1e-12)
 
 
+@ON_HOST
 def test_launch_goes_to_the_stream_and_device_of_the_tensors(host_library, monkeypatch):
     stream = 0x7F00_1234_5678  # wider than a C int
     monkeypatch.setattr(launchers, "_current_stream", lambda tensor: (1, stream))
@@ -89,7 +92,7 @@ def test_launch_goes_to_the_stream_and_device_of_the_tensors(host_library, monke
 def test_constants_are_those_of_the_reference():
     declared = dict(re.findall(r"\b([A-Z_]{3,}) = ([\d.e-]+)", launchers.kernel_source()))
     assert {name: float(value) for name, value in declared.items()} == {
-        name: value for name, value in vars(reference).items() if name.isupper()
+        name: value for name, value in vars(reference).items() if name.isupper() and name[0] != "_"
     }
 
 
@@ -104,12 +107,14 @@ def address_sanitized(tmp_path_factory):
 
 
 @pytest.mark.parametrize("program", ["thread_sanitized", "address_sanitized"])
+@ON_HOST
 def test_clean_under_sanitizers(program, request, monkeypatch):
     monkeypatch.setattr(launchers, "launch", cuda_on_host.launch_through(request.getfixturevalue(program)))
     for case in HARD_CASES.values():
         cases.check_gain_marginal(case, "cuda")
 
 
+@ON_HOST
 def test_the_thread_sanitizer_notices_a_missing_barrier(thread_sanitized, monkeypatch):
     lines = (cuda_on_host.SOURCES / "cholesky.cuh").read_text().splitlines()
     in_factor = next(number for number, line in enumerate(lines, 1) if "__syncthreads()" in line)
@@ -119,6 +124,7 @@ def test_the_thread_sanitizer_notices_a_missing_barrier(thread_sanitized, monkey
         ops.gain_marginal(*cases.gain_problem(), backend="cuda")
 
 
+@ON_HOST
 def test_the_address_sanitizer_notices_too_little_shared_memory(address_sanitized, monkeypatch):
     enough = launchers.shared_bytes
     monkeypatch.setattr(launchers, "shared_bytes", lambda stations: enough(stations) - 8)

@@ -12,6 +12,7 @@ import os
 import re
 import subprocess
 import tempfile
+from pathlib import Path
 from types import SimpleNamespace
 
 os.environ.pop("TRITON_INTERPRET", None)
@@ -24,9 +25,11 @@ from triton.backends.compiler import GPUTarget
 
 from ndmd_fast.kernels import triton as kernels
 from ndmd_fast.kernels.triton.launch import CONFIGURATIONS, pinned
+from ndmd_fast.kernels.triton.tiles import VERSION
 
 # The most that one block may ask for, from the CUDA programming guide's table of compute capabilities.
 SHARED_BYTES_LIMIT = {80: 163 * 1024, 89: 99 * 1024, 90: 227 * 1024}
+CUOBJDUMP = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
 
 
 def resource_usage(cubin):
@@ -34,9 +37,13 @@ def resource_usage(cubin):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(cubin)
         file.flush()
-        report = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
+        report = subprocess.check_output([CUOBJDUMP, "-res-usage", file.name], text=True)
     registers, stack, local = (int(re.search(rf"{name}:(\d+)", report)[1]) for name in ("REG", "STACK", "LOCAL"))
     return registers, stack + local
+
+
+def argument_name(source, key):
+    return key if VERSION < (3, 3) else source.fn.arg_names[key[0]]
 
 
 class AbsentDriver:
@@ -57,6 +64,9 @@ class AbsentDriver:
     def get_device_properties(self, device):
         return {"max_shared_mem": 2**30}  # Over the true limit the autotuner would drop a configuration in silence.
 
+    def get_benchmarker(self):
+        return time_one_launch
+
     def launcher_cls(self, source, metadata):
         self._latest = SimpleNamespace(source=source, metadata=metadata)
         return lambda *arguments: None
@@ -67,14 +77,14 @@ class AbsentDriver:
         self.binaries[metadata.hash] = {
             "kernel": name,
             "architecture": device,
-            "tile": {source.fn.arg_names[index]: value for (index,), value in source.constants.items()},
+            "tile": {argument_name(source, key): value for key, value in source.constants.items()},
             "threads": 32 * metadata.num_warps,
             "registers": registers,
             "spilled_bytes": spilled_bytes,
             "shared_bytes": shared_bytes,
             "shared_bytes_limit": SHARED_BYTES_LIMIT[device],
         }
-        return name, name, registers, spilled_bytes, 1024
+        return (name, name, registers, spilled_bytes, 1024)[: 4 if VERSION < (3, 4) else 5]
 
     def unload_module(self, module):
         pass

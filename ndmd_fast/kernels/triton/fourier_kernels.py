@@ -9,11 +9,11 @@ import triton
 import triton.language as tl
 
 from ndmd_fast.kernels.triton.launch import kernel
-from ndmd_fast.kernels.triton.tiles import dot, load_tile, phasor, program, span, store_tile
+from ndmd_fast.kernels.triton.tiles import VERSION, dot, load_tile, phasor, program, span, store_tile
 
 TILE = tl.constexpr(16)
 # Triton 3.6 refuses a product over fewer than 16 terms, and 3.8 takes 8.
-_FEWEST_FRAMES = 8 if [int(part) for part in triton.__version__.split(".")[:2]] >= [3, 8] else 16
+_FEWEST_FRAMES = 8 if VERSION >= (3, 8) else 16
 
 # Left to itself, ptxas may spill in order to fit more programs on a multiprocessor; maxnreg tells it not to.
 _CONFIGS = (

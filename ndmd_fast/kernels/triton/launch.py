@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -65,14 +66,20 @@ class Kernel:
         self.name = function.__name__
         self.configs = list(configs)
         self.jitted = triton.jit(function, do_not_specialize=run_time, do_not_specialize_on_alignment=run_time)
-        self._tuned = triton.autotune(self.configs, key=list(key), do_bench=_time_briefly)(self.jitted)
+        self._key = list(key)
+
+    @cached_property
+    def _tuned(self) -> Any:
+        """Made on first use, because Triton 3.2's autotuner asks for a GPU's driver at once."""
+        return triton.autotune(self.configs, key=self._key, do_bench=_time_briefly)(self.jitted)
 
     def __call__(self, grid: Grid, tensors: Sequence[Tensor], sizes: Sequence[int]) -> None:
         """Queue the kernel on torch's current stream. All tensors are contiguous."""
-        launcher, options = self._tuned, {}
         # Configurations sum in different orders, so a tuned choice can change the last bits from run to run.
         if _pinned or INTERPRETED or torch.are_deterministic_algorithms_enabled():
             launcher, options = self.jitted, self.configs[_pinned[-1] if _pinned else 0].all_kwargs()
+        else:
+            launcher, options = self._tuned, {}
         with torch.cuda.device_of(tensors[0]):  # Triton launches on the current device, wherever the data are.
             launcher[grid](*tensors, *sizes, **options, enable_fp_fusion=True)
 

@@ -3,6 +3,10 @@
 import triton
 import triton.language as tl
 
+VERSION = tuple(int(part) for part in triton.__version__.split(".")[:2])
+# Triton 3.2 aborts the process on a "tf32x3" product of operands that were computed and not loaded.
+_SPLIT_BY_HAND = tl.constexpr(VERSION < (3, 3))
+
 
 @triton.jit
 def span(start: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
@@ -31,9 +35,22 @@ def store_tile(
 
 
 @triton.jit
+def _leading_bits(x: tl.tensor) -> tl.tensor:
+    """x rounded to TF32's ten bits of mantissa."""
+    return ((((x.to(tl.int32, bitcast=True) >> 12) + 1) >> 1) << 13).to(tl.float32, bitcast=True)
+
+
+@triton.jit
 def dot(left: tl.tensor, right: tl.tensor, total: tl.tensor) -> tl.tensor:
     """total + left @ right. Three TF32 products keep about 21 bits; Triton's default of one keeps only 11."""
-    return tl.dot(left, right, total, input_precision="tf32x3")
+    if _SPLIT_BY_HAND:
+        left_high, right_high = _leading_bits(left), _leading_bits(right)
+        total = tl.dot(left - left_high, right_high, total, input_precision="tf32")
+        total = tl.dot(left_high, right - right_high, total, input_precision="tf32")
+        total = tl.dot(left_high, right_high, total, input_precision="tf32")
+    else:
+        total = tl.dot(left, right, total, input_precision="tf32x3")
+    return total
 
 
 @triton.jit
@@ -43,7 +60,7 @@ def phasor(step: tl.tensor, half_pixels: tl.tensor) -> tuple[tl.tensor, tl.tenso
     Integer overflow drops whole turns exactly, without float64, which most GPUs run slowly. Taylor series stand
     in for tl.sin, whose reduction of large arguments needs local memory.
     """
-    phase = tl.mul(step, half_pixels, sanitize_overflow=False)
+    phase = (step.to(tl.int64) * half_pixels).to(tl.int32)  # One 32-bit product, but no overflow for Triton to report.
     folded = (phase << 1) >> 1  # Within a quarter turn of zero, and half a turn from `phase` if they differ.
     sign = tl.where(folded == phase, 1.0, -1.0)
     x = folded.to(tl.float32) * (6.283185307179586 / 4294967296.0)
