@@ -7,7 +7,9 @@ python benchmarks/sky_suite.py 0:20 --list   # only say what they are
 import argparse
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,8 @@ class Problem:
     flaws: simulate.Flaws
     kind: str  # "night", "eht2017" or "ngeht"
     description: str
+    omega: float  # the source's pace in rad/h
+    observe: Callable[..., nd.Visibilities]  # another scene, in the same way
 
 
 def problem(seed: int) -> Problem:
@@ -59,7 +63,8 @@ def problem(seed: int) -> Problem:
     rows = replace(rows, sigma=rows.sigma * flux_jy / like_jy)
     errors = _gain_errors(rng, without_missing(rows, flaws, seed), night) if gains else None
     fraction = 0.0 if night else float(rng.choice([0, 0.01, 0.02]))
-    data = simulate.observe(scene, array=rows, fractional_noise=fraction, gains=errors or False, flaws=flaws, seed=seed)
+    observe = partial(simulate.observe, array=rows, fractional_noise=fraction, gains=errors or False, seed=seed)
+    data = observe(scene, flaws=flaws)
 
     bad = "".join(f", {name} ×{factor:.1f}" for name, factor in errors.worse.items()) if errors else ""
     description = (
@@ -69,7 +74,7 @@ def problem(seed: int) -> Problem:
         f"{flaws.systematic_fraction:.1%} systematic, {'gains' if gains else 'calibrated'}{bad}"
     )
     fov_uas = max(scene.fov_uas, 6 * fringe_uas)
-    return Problem(data, scene, fov_uas, fringe_uas, moves, gains, errors, flaws, kind, description)
+    return Problem(data, scene, fov_uas, fringe_uas, moves, gains, errors, flaws, kind, description, omega, observe)
 
 
 def coverage(rng, kind: str) -> nd.Visibilities:
@@ -95,7 +100,8 @@ def _scene(rng, hours, size_uas, flux_jy, omega) -> simulate.Scene:
     times = np.linspace(hours[0], hours[-1], _TRUE_FRAMES if omega else 1)
     frames = frames_at(times - hours[0])
     frames = frames * flux_jy / frames.sum((1, 2)).mean()
-    return PixelScene(name, interpolate_in_time(name, times, frames), axis * size_uas, axis * size_uas, None, None)
+    span = (hours[0], hours[-1])
+    return PixelScene(name, interpolate_in_time(name, times, frames), axis * size_uas, axis * size_uas, span, None)
 
 
 def _flaws(rng, night: bool, flux_jy: float) -> simulate.Flaws:
@@ -182,6 +188,11 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     return means.assign(silent=groups.silent.sum(), alarms=groups.alarms.sum(), count=groups.size())
 
 
+def show(seed: int, figures: dict[str, float], case: Problem) -> None:
+    shown = (f"{name}={value:.3g}" for name, value in figures.items() if np.isfinite(value))
+    print(f"{seed:4}", *shown, "|", case.description, flush=True)
+
+
 def seeds(text: str) -> range:
     first, _, end = text.partition(":")
     return range(int(first), int(end or int(first) + 1))
@@ -204,8 +215,7 @@ def main() -> None:
             seconds = time.process_time() - start
             figures = score(case, result) | {"cpu_seconds": seconds}
             rows.append(figures | {"kind": case.kind})
-        shown = (f"{name}={value:.3g}" for name, value in figures.items() if np.isfinite(value))
-        print(f"{seed:4}", *shown, "|", case.description, flush=True)
+        show(seed, figures, case)
     if rows:
         print(summary(pd.DataFrame(rows)).round(3).to_string())
 

@@ -1,5 +1,6 @@
 """Moving pictures. matplotlib draws the axes once; the frames are pasted into them, as a GIF or by the browser."""
 
+import base64
 import json
 import os
 from collections.abc import Sequence
@@ -9,18 +10,22 @@ from typing import NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from PIL import Image, ImageDraw, ImageFont
 
 from ndmd_fast.atomic import atomic_path
-from ndmd_fast.report import style
+from ndmd_fast.report import style, ticks
 from ndmd_fast.report.display import data_uri
 from ndmd_fast.report.screen import ColourScale, Screen
 
-_LEVELS = 208  # of a GIF's 256 colours; the rest are for text
+_LEVELS = 207  # of a GIF's 256 colours; the rest are for text, and the last is for ticks
+_TICK_INK = 255
 _FRAME_MILLISECONDS = 70
 GIF_DPI = 90
 _FOOTER_PIXELS = 40
 _PREVIEW_PIXELS, _PREVIEW_FRAMES = 160, 48
+
+Box = tuple[int, int, int, int]  # left, top, right and bottom in pixels
 
 
 class Reel(NamedTuple):
@@ -42,50 +47,73 @@ class Reel(NamedTuple):
 
 
 class Film(NamedTuple):
-    """Reels that play side by side. `forecast` says of each time whether it lies outside the data."""
+    """Reels that play side by side. `forecast` says of each time whether it lies outside the data.
+
+    `linear` (T, ny, nx) is Q + iU: it is drawn as ticks over the first reel, and as a loop after the last.
+    """
 
     screen: Screen
     reels: Sequence[Reel]
     times: np.ndarray
     forecast: np.ndarray
+    linear: np.ndarray | None = None
 
     def every(self, stride: int) -> "Film":
         reels = [reel._replace(frames=reel.frames[::stride]) for reel in self.reels]
-        return Film(self.screen, reels, self.times[::stride], self.forecast[::stride])
+        linear = None if self.linear is None else self.linear[::stride]
+        return Film(self.screen, reels, self.times[::stride], self.forecast[::stride], linear)
 
-    def backdrop(self, dpi: int) -> tuple[Image.Image, list[tuple[int, int, int, int]]]:
-        """The axes, and the box (left, top, right, bottom) in pixels that each reel plays in."""
+    def backdrop(self, dpi: int) -> tuple[Image.Image, list[Box]]:
+        """The axes, and the box that each reel plays in, and then that of the loop if there is one."""
         shared = len({reel.scale for reel in self.reels}) == 1
         width = 3.4 / max(self.screen.aspect, 0.6) ** 0.5
         height, pitch = width * self.screen.aspect, width + (0.12 if shared else 1.6)
-        figure, boxes = style.new_figure(0.7 + pitch * (len(self.reels) - 1) + width + 0.95, height + 0.82, dpi), []
+        end = 0.7 + pitch * (len(self.reels) - 1) + width + 0.95
+        figure, boxes = style.new_figure(end + (self.linear is not None) * (height + 0.85), height + 0.82, dpi), []
+
+        def place(left: float, width: float) -> Axes:
+            boxes.append(
+                (round(left * dpi), round(0.32 * dpi), round((left + width) * dpi), round((0.32 + height) * dpi))
+            )
+            return style.place(figure, left, 0.32, width, height)
+
         for number, reel in enumerate(self.reels):
-            left = 0.7 + number * pitch
-            ax = style.place(figure, left, 0.32, width, height)
+            ax = place(0.7 + number * pitch, width)
             axes = "x" if shared and number else "xy"
             shown = style.show_image(ax, self.screen, reel.frames[0], reel.scale, axes=axes)
             shown.set_visible(False)
             style.set_title(ax, reel.title)
             if not shared or number == len(self.reels) - 1:
                 style.add_colour_bar(ax, shown, self.screen.value_label)
-            boxes.append(
-                (round(left * dpi), round(0.32 * dpi), round((left + width) * dpi), round((0.32 + height) * dpi))
-            )
+        if self.linear is not None:
+            ticks.draw_loop(ax := place(end + 0.7, height), self.linear.sum((1, 2)), self.forecast)
+            style.set_title(ax, "Q–U loop")
         return style.to_image(figure), boxes
+
+    def _overlays(self, boxes: list[Box]) -> list[tuple[Box, list[np.ndarray]]]:
+        """Boxes, and the strokes that each frame draws in them."""
+        if self.linear is None:
+            return []
+        return [(boxes[0], ticks.tick_strokes(self.linear)), (boxes[-1], ticks.loop_strokes(self.linear.sum((1, 2))))]
 
     def write_gif(self, path: str | os.PathLike[str]) -> None:
         """The reels must share a colour map."""
         with style.drawing():
             backdrop, boxes = self.backdrop(GIF_DPI)
-        palette = np.concatenate([self.reels[0].palette(), _fade(style.INK, 32), _fade(style.FORECAST, 16)])
+        inks = _fade(style.INK, 32), _fade(style.FORECAST, 16), _fade(ticks.TICK_COLOUR, 2)[1:]
+        palette, overlays = np.concatenate([self.reels[0].palette(), *inks]), self._overlays(boxes)
         stage = Image.new("L", (backdrop.width, backdrop.height + _FOOTER_PIXELS))
         stage.paste(_nearest(backdrop, palette))
         font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 13)
         pictures = []
         for frame in range(len(self.times)):
             picture = stage.copy()
-            for reel, (left, top, right, bottom) in zip(self.reels, boxes, strict=True):
+            for reel, (left, top, right, bottom) in zip(self.reels, boxes, strict=False):
                 picture.paste(reel.picture(frame, (right - left, bottom - top)), (left, top))
+            pen = ImageDraw.Draw(picture)
+            for (left, top, right, bottom), strokes in overlays:
+                for stroke in strokes[frame] * np.tile([right - left, bottom - top], 2) + np.tile([left, top], 2):
+                    pen.line(stroke.round().tolist(), _TICK_INK, 2)
             picture.paste(self._footer(frame, stage.width, boxes[0][0], boxes[-1][2], font), (0, backdrop.height))
             pictures.append(picture)
         _save_gif(pictures, palette, path)
@@ -107,16 +135,20 @@ class Film(NamedTuple):
     def player_html(self) -> str:
         """Markup for player.js."""
         backdrop, boxes = self.backdrop(150)
-        reels = ""
-        for reel, (left, top, right, bottom) in zip(self.reels, boxes, strict=True):
+        strips = []
+        for reel, box in zip(self.reels, boxes, strict=False):
             columns = reel.frames.shape[-1]
             strip = Image.fromarray(reel.levels(reel.frames).reshape(-1, columns))
             strip.putpalette(reel.palette().tobytes())
-            box = 100 * np.array([left, top, right - left, bottom - top]) / np.tile(backdrop.size, 2)
-            place = "left:{:.3f}%;top:{:.3f}%;width:{:.3f}%;height:{:.3f}%".format(*box)
+            strips.append((box, reel.title, data_uri(style.to_png(strip))))
+        strips += [(box, "polarisation", _vector_strip(strokes)) for box, strokes in self._overlays(boxes)]
+        reels = ""
+        for (left, top, right, bottom), title, source in strips:
+            shares = 100 * np.array([left, top, right - left, bottom - top]) / np.tile(backdrop.size, 2)
+            place = "left:{:.3f}%;top:{:.3f}%;width:{:.3f}%;height:{:.3f}%".format(*shares)
             reels += (
-                f'<div class="reel" style="{place}"><img alt="{escape(reel.title)}" '
-                f'style="height:{100 * len(self.times)}%" src="{data_uri(style.to_png(strip))}"></div>'
+                f'<div class="reel" style="{place}"><img alt="{escape(title)}" '
+                f'style="height:{100 * len(self.times)}%" src="{source}"></div>'
             )
         labels = json.dumps([self.screen.time_label(time) for time in self.times])
         observed = int((~self.forecast).sum())
@@ -135,6 +167,17 @@ def write_preview(reel: Reel, aspect: float, path: str | os.PathLike[str]) -> No
     """A small GIF with no axes, for a gallery."""
     size, stride = (_PREVIEW_PIXELS, round(_PREVIEW_PIXELS * aspect)), -(-len(reel.frames) // _PREVIEW_FRAMES)
     _save_gif([reel.picture(frame, size) for frame in range(0, len(reel.frames), stride)], reel.palette(), path)
+
+
+def _vector_strip(strokes: list[np.ndarray]) -> str:
+    """The frames one below another, as the address of an SVG image."""
+    ends = np.concatenate([each.clip(0, 1) + np.array([0, frame, 0, frame]) for frame, each in enumerate(strokes)])
+    path = "".join("M{} {}L{} {}".format(*stroke) for stroke in (1000 * ends).round().astype(int).tolist())
+    svg = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 1000 {1000 * len(strokes)}" preserveAspectRatio="none">'
+        f'<path d="{path}" stroke="{ticks.TICK_COLOUR}" stroke-width="5" stroke-linecap="round"/></svg>'
+    )
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
 
 
 def _fade(colour: str, steps: int) -> np.ndarray:

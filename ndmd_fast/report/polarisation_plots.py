@@ -1,0 +1,56 @@
+"""Figures of Stokes Q and U."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from ndmd_fast import analysis
+from ndmd_fast.report import model_plots, style, ticks
+from ndmd_fast.report.view import View
+from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
+
+_BEAM_IN_FRINGES = 0.8  # the EHT quotes its figures at 20 µas, and its finest fringe is 25
+
+
+def linear_frames(view: View) -> np.ndarray:
+    assert view.linear is not None
+    return view.linear
+
+
+def mean_ticks(ax: Axes, view: View) -> None:
+    model_plots.mean_image(ax, view)
+    (strokes,) = ticks.tick_strokes(linear_frames(view)[: view.observed].mean(0, keepdims=True))
+    lines = (strokes.reshape(-1, 2, 2) * [1, -1] + [0, 1]).tolist()
+    ax.add_collection(LineCollection(lines, colors=ticks.TICK_COLOUR, transform=ax.transAxes), autolim=False)
+
+
+def spectrum(ax: Axes, view: View) -> None:
+    table = view.whole.spectrum
+    omega, amplitude = table["omega"].values, view.value_factor * table["polarised_amplitude"].values
+    shared = np.arange(len(omega)) < view.result.spectrum.sizes["mode"]
+    for chosen, colour, label in ((shared, style.DATA, "carried by Stokes I"), (~shared, style.MODEL, "of their own")):
+        if chosen.any():
+            ax.vlines(omega[chosen], 0, amplitude[chosen], color=colour, linewidth=1.2)
+            ax.plot(omega[chosen], amplitude[chosen], "o", color=colour, markersize=4, label=label)
+    ax.set(xlabel="angular frequency (rad/h)", ylabel=f"RMS amplitude ({view.units})")
+    ax.set_ylim(bottom=0)
+    ax.legend()
+
+
+def figure_rows(view: View) -> tuple[list[tuple[str, str]], str]:
+    """The EHT's figures of the mean image, and a note on them."""
+    data, times = view.result.data, view.times[: view.observed]
+    beam_uas = _BEAM_IN_FRINGES / np.hypot(data.u, data.v).max() / RADIANS_PER_UAS
+    means = [view.whole.movie(times, stokes=name, **view.where).mean("time") for name in "IQU"]
+    figures = analysis.polarisation_figures(means[0], means[1], means[2], fwhm_uas=beam_uas)
+    rows = [
+        ("net fraction", f"{figures.net_fraction:.1%}"),
+        ("its angle, east of north", f"{figures.net_angle:.0f}°"),
+        ("mean fraction", f"{figures.mean_fraction:.1%}"),
+        ("|β₂|", f"{figures.beta2:.3f}"),
+        ("angle of β₂", f"{figures.beta2_angle:.0f}°"),
+    ]
+    return rows, (
+        f"Of the mean image, blurred by {beam_uas / view.uas_per_unit:.2g} {view.angle_unit}. The cross hands are "
+        "taken as calibrated: leakage, the R−L phase and Stokes V are not solved for."
+    )
