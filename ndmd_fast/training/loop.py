@@ -55,7 +55,7 @@ def train(
 
 def _run(stepper: Stepper, progress: Progress, stage: str, checkpoint: Checkpoint | None) -> None:
     schedule, device = stepper.schedule, stepper.log.device
-    step = GraphedStep(stepper.step, device) if device.type == "cuda" else stepper.step
+    step = GraphedStep(stepper.step, device, stepper.state) if device.type == "cuda" else stepper.step
     done = int(stepper.count)
     with _deferred_interrupt() as interrupted:
         while done < schedule.steps and not interrupted.is_set():
