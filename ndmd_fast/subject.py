@@ -29,11 +29,14 @@ class Options:
     backend: str = "auto"  # resolved by `checked_options`
     data_terms: dict[str, float] | None = None
     holdout: float | None = None
+    stokes: str = "I"
 
     def as_json(self) -> dict[str, Any]:
         """Plain values, which `fit` takes back if `recipe` is made a `Recipe` again."""
         named = self.recipe == Recipe.named(self.recipe.name)
-        return vars(self) | {"recipe": self.recipe.name if named else asdict(self.recipe), "device": str(self.device)}
+        # The default is left out, so that older checkpoints and sweeps still match.
+        given = {name: value for name, value in vars(self).items() if (name, value) != ("stokes", "I")}
+        return given | {"recipe": self.recipe.name if named else asdict(self.recipe), "device": str(self.device)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

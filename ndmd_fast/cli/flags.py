@@ -65,6 +65,7 @@ _FITTING: _Flags = {
     "gains": (bool, "", "solve for station gains (the default), or take the data as calibrated"),
     "flux": (_literal, "JY|FILE", "total flux, or a light curve: a table of hours and Jy (default: auto)"),
     "data_terms": (str, "A,B", "fit these: visibility, amplitude, closure_phase, log_closure_amplitude"),
+    "stokes": (str, "I|IQU", "IQU also fits linear polarisation, from the cross hands (default: I)"),
     "holdout": (non_negative, "SHARE", "leave this share of the stations out, and report the error there"),
     "recipe": (str, "NAME", "fast (the default) or paper"),
     "device": (str, "NAME", "auto (the default), cpu, cuda or cuda:N"),

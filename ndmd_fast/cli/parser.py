@@ -168,6 +168,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     movie.add_argument("--frame-seconds", type=flags.positive, metavar="SECONDS", help="the time between frames")
     movie.add_argument("--flux-jy", type=flags.positive, metavar="JY", help="the mean total flux")
     movie.add_argument("--variable", metavar="NAME", help="the variable of a NetCDF file")
+    movie.add_argument("--stokes", choices=("I", "IQU"), help="IQU: read Q and U too, or polarise a built-in scene")
     movie.add_argument("--movie-start-hours", type=flags.number, metavar="HOURS", help="the UT of the first frame")
     movie.add_argument("--scatter", action="store_true", help="see it through eht-imaging's screen towards Sgr A*")
     seen = parser.add_argument_group("the observation")

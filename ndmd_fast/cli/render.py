@@ -12,6 +12,7 @@ from ndmd_fast.report.display import time_text, title_of
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.folder import result_file
 from ndmd_fast.report.screen import Screen, colour_scale
+from ndmd_fast.report.ticks import linear_frames
 from ndmd_fast.result import Result, open_result
 from ndmd_fast.result.grid import Grid
 
@@ -64,4 +65,5 @@ def _film(result: Result, times: np.ndarray, grid: dict[str, Any], *, with_std: 
     frames = screen.movie(times)
     reel = Reel(title_of(result.data), frames, colour_scale(frames, is_sky=screen.is_sky))
     end = result.domain.scale_time(result.times[-1])
-    return Film(screen, [reel], times, result.domain.scale_time(times) > end + 1e-6)
+    forecast = result.domain.scale_time(times) > end + 1e-6
+    return Film(screen, [reel], times, forecast, linear_frames(result, screen, times))

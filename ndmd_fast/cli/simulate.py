@@ -34,8 +34,9 @@ def _scene(args: Namespace) -> simulate.Scene:
     layout = _given(args, "fov_uas", "frame_seconds", "variable", "movie_start_hours")
     if len(args.movie) == 1 and name in SCENES and not Path(name).is_file():
         _refuse(layout, f"the built-in scene {name}")
-        return getattr(simulate, name)(**_given(args, "flux_jy"))
-    layout["start_hours"] = layout.pop("movie_start_hours", None)
+        scene = getattr(simulate, name)(**_given(args, "flux_jy"))
+        return simulate.polarise(scene) if args.stokes == "IQU" else scene
+    layout |= {"start_hours": layout.pop("movie_start_hours", None), "stokes": args.stokes or "I"}
     return simulate.load_movie(args.movie if len(args.movie) > 1 else name, flux_jy=args.flux_jy, **layout)
 
 

@@ -15,6 +15,7 @@ from ndmd_fast.fitting.isolation import default_device_cpu, isolated_torch
 from ndmd_fast.fitting.options import checked_options
 from ndmd_fast.fitting.outcome import Ending, conclude
 from ndmd_fast.fitting.provenance import open_checkpoint
+from ndmd_fast.fitting.stokes import add_stokes, check_stokes_data
 from ndmd_fast.fitting.subjects import load_data, subject_for
 from ndmd_fast.result import Result
 from ndmd_fast.training import Progress, Recipe, train
@@ -37,6 +38,7 @@ def fit(
     holdout: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    stokes: str = "I",
 ) -> Result:
     """Fit a NeuralDMD model. Ctrl-C returns the best fit so far; a doubtful fit raises a `FitWarning`.
 
@@ -57,6 +59,7 @@ def fit(
         holdout: The share of stations that a fit of `Samples` leaves out, to measure its error there.
         checkpoint: A file that holds the state of the fit until it is finished.
         resume: Go on from `checkpoint`, if it exists.
+        stokes: "IQU" also fits linear polarisation, from the cross hands.
     """
     began = time.perf_counter()
     options = checked_options(
@@ -70,9 +73,11 @@ def fit(
         backend=backend,
         data_terms=data_terms,
         holdout=holdout,
+        stokes=stokes,
     )
     data = load_data(data)
     subject = subject_for(data, options)
+    check_stokes_data(data, options)
     with isolated_torch(options.seed):
         options = beside_operator(data, options, device, backend)
     saved = open_checkpoint(checkpoint, resume, data, options)
@@ -89,8 +94,10 @@ def fit(
             if bar.best_so_far is None:
                 raise
             result, saved = conclude(data, options, bar.best_so_far(), Ending.INTERRUPTED, bar), None
+        else:
+            result = add_stokes(result, options, bar)
 
-    if saved:
+    if saved and not result.provenance["interrupted"]:
         saved.discard()
     result.provenance["seconds"] = time.perf_counter() - began
     for message in result.warnings:

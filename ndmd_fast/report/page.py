@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
-from ndmd_fast.report import display, model_plots, sample_plots, style, visibility_plots
+from ndmd_fast.report import display, model_plots, polarisation_plots, sample_plots, style, visibility_plots
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.markup import card, section, warning, write_page
-from ndmd_fast.report.panels import Panel, data_panels, model_panels
+from ndmd_fast.report.panels import Panel, data_panels, model_panels, polarisation_panels
 from ndmd_fast.report.repeat import how_to_repeat
 from ndmd_fast.report.view import View
 
@@ -18,7 +18,7 @@ _MOST_MODES_LISTED = 12
 
 
 def film_of(view: View, *reels: Reel) -> Film:
-    return Film(view, reels, view.times, np.arange(len(view.times)) >= view.observed)
+    return Film(view, reels, view.times, np.arange(len(view.times)) >= view.observed, view.linear)
 
 
 def write_movie_gif(view: View, path: str | os.PathLike[str]) -> None:
@@ -39,6 +39,8 @@ def write_report_page(view: View, path: str | os.PathLike[str]) -> None:
             "Movie", [_movie_card(view), *(model.pop(name) for name in ("mean", "uncertainty") if name in model)]
         )
         body += section("Motion", _motion_cards(view, model))
+        if view.linear is not None:
+            body += section("Polarisation", _polarisation_cards(view))
         body += section("Data", _data_cards(view))
     body += section("Fit", [*convergence, *_record_cards(view, facts)])
     write_page(path, display.title_of(result.data), f"NeuralDMD fit of {facts['data']}", body)
@@ -59,6 +61,8 @@ def _movie_card(view: View) -> str:
     reels, notes = [Reel("Reconstruction", view.frames, view.scale)], []
     if view.is_sky:
         notes.append("North is up and east is left.")
+    if view.linear is not None:
+        notes.append("Ticks lie along the electric vector, and their length follows the polarised intensity.")
     if len(view.times) > view.observed:
         notes.append(
             f"The data end at {view.time_label(view.data_times[-1])}; the green part of the slider is the forecast."
@@ -73,7 +77,8 @@ def _movie_card(view: View) -> str:
 
 def _motion_cards(view: View, panels: dict[str, str]) -> list[str]:
     if not view.moves:
-        return [card("Modes", "<p>This fit has no dynamic modes: it is a still image.</p>"), *panels.values()]
+        subject = "Stokes I" if view.changes else "This fit"
+        return [card("Modes", f"<p>{subject} has no dynamic modes: it is a still image.</p>"), *panels.values()]
     count = view.result.spectrum.sizes["mode"]
     table = display.html_table(display.spectrum_rows(view.result, _MOST_MODES_LISTED), header=True)
     table = f'<div class="numbers">{table}</div>'
@@ -84,6 +89,12 @@ def _motion_cards(view: View, panels: dict[str, str]) -> list[str]:
     note = "Each mode w adds 2 Re(w exp((α + iω) t)) to the movie. Red is positive; the range is given above each."
     modes = _figure_card("Modes", model_plots.modes_figure(view), note)
     return [panels.pop("spectrum"), periods, modes, *panels.values()]
+
+
+def _polarisation_cards(view: View) -> list[str]:
+    rows, note = polarisation_plots.figure_rows(view)
+    figures = card("Polarisation figures", display.html_table(rows, header=False), note)
+    return [*(_panel_card(panel, view) for panel in polarisation_panels(view).values()), figures]
 
 
 def _data_cards(view: View) -> list[str]:

@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
-from ndmd_fast.report import model_plots, sample_plots, style, visibility_plots
+from ndmd_fast.report import model_plots, polarisation_plots, sample_plots, style, visibility_plots
 from ndmd_fast.report.view import View
 
 _MIN_RING_NPIX = 8
@@ -57,6 +57,17 @@ def model_panels(view: View) -> dict[str, Panel]:
             view.result.recipe.start == "search"
         )
         panels["convergence"] = Panel("Convergence", model_plots.convergence, note)
+    return panels
+
+
+def polarisation_panels(view: View) -> dict[str, Panel]:
+    if view.linear is None:
+        return {}
+    note = "The mean of Q and U over the observed times, on that of Stokes I."
+    panels = {"mean": Panel("Mean polarisation", polarisation_plots.mean_ticks, note, view.aspect)}
+    if view.changes:
+        note = "A pattern that takes its ticks round with it turns the total Q + iU twice in one orbit."
+        panels["polarised spectrum"] = Panel("Spectrum of Q and U", polarisation_plots.spectrum, note)
     return panels
 
 

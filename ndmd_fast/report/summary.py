@@ -6,7 +6,7 @@ import numpy as np
 
 from ndmd_fast.report import model_plots, style
 from ndmd_fast.report.display import describe_quality, title_of
-from ndmd_fast.report.panels import data_panels, model_panels
+from ndmd_fast.report.panels import data_panels, model_panels, polarisation_panels
 from ndmd_fast.report.screen import colour_scale
 from ndmd_fast.report.view import View
 
@@ -15,7 +15,7 @@ _PANELS, _COLUMNS = 6, 3
 
 
 def write_summary(view: View, path: str | os.PathLike[str]) -> None:
-    available = model_panels(view) | data_panels(view)
+    available = model_panels(view) | data_panels(view) | polarisation_panels(view)
     panels = [available[name] for name in _PANEL_ORDER if name in available][:_PANELS]
     frames = view.key_frames(6 if view.aspect > 0.7 else 4) if view.moves else []
     width = min(10.4 / max(len(frames), 1) - 0.05, 2.6)

@@ -1,12 +1,14 @@
 """What the figures of one result share, computed once."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.report.screen import FEWEST_FRAMES, Screen, colour_scale
+from ndmd_fast.report.ticks import linear_frames
 from ndmd_fast.result import Result
 from ndmd_fast.result.grid import Grid
 
@@ -26,6 +28,9 @@ class View(Screen):
     """`times` are evenly spaced. The first `observed` of them lie within the data, and the rest are the forecast."""
 
     def __init__(self, result: Result, npix: int | None = None, forecast: float | None = None):
+        self.whole = result  # `self.result` is its Stokes I
+        self.changes = result.spectrum.sizes["mode"] > 0
+        result = replace(result, polarisation=None) if result.polarisation else result
         super().__init__(result, None if npix is None else Grid(result.domain, npix))
         self.data_times = result.times
         self.moves = result.spectrum.sizes["mode"] > 0
@@ -33,7 +38,7 @@ class View(Screen):
         span, stamps = result.domain.time_span, result.domain.scale_time(self.data_times)
         window = stamps[-1] - stamps[0]
         if forecast is None:
-            forecast = _FORECAST_SHARE * window * span * self.moves
+            forecast = _FORECAST_SHARE * window * span * self.changes
         ahead = as_number("forecast", forecast) / span
         step = self._step(stamps, max(window + ahead - _FORECAST_SHARE * window, window))
         within = stamps[0] + step * np.arange(int(window / step + 1e-6) + 1)
@@ -41,6 +46,7 @@ class View(Screen):
         self.observed, self.times = len(within), result.domain.unscale_time(np.r_[within, beyond])
         self.frames = self.movie(self.times)
         self.scale = colour_scale(self.frames, is_sky=self.is_sky)
+        self.linear = linear_frames(self.whole, self, self.times)
 
     def _step(self, stamps: np.ndarray, length: float) -> float:
         """A multiple or a whole fraction of the data's cadence, so that frames fall on round times."""
@@ -48,7 +54,7 @@ class View(Screen):
             return length / _STILL_FRAMES or 1.0
         cadence = cadence_of(stamps)
         frames = length / cadence
-        most = _MOST_FRAMES if self.moves or self.result.domain.light_curve else _STILL_FRAMES
+        most = _MOST_FRAMES if self.changes or self.result.domain.light_curve else _STILL_FRAMES
         if frames > most:
             return cadence * math.ceil(frames / most - 1e-3)
         return cadence / math.ceil(min(FEWEST_FRAMES, most) / round(frames))

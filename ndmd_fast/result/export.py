@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
 _ROUNDING_HOURS = 1e-6  # 3.6 ms; UVFITS holds the fraction of a day in float32, to within 2.6 ms
-Writer = Callable[["Result", list[xr.DataArray]], bytes]  # given the movie, and perhaps its standard deviation
+Writer = Callable[["Result", list[xr.DataArray]], bytes]  # given I, any Q and U, then perhaps their errors
 
 
 def writer_for(path: str | os.PathLike[str], domain: Domain, with_std: bool) -> Writer:
@@ -32,9 +32,9 @@ def writer_for(path: str | os.PathLike[str], domain: Domain, with_std: bool) -> 
 
 
 def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:
-    movie, *spread = fields
-    if spread:
-        movie.attrs["ancillary_variables"] = spread[0].name
+    count = 3 if result.polarisation else 1
+    for movie, spread in zip(fields[:count], fields[count:], strict=False):
+        movie.attrs["ancillary_variables"] = spread.name
     dataset = xr.Dataset({field.name: field for field in fields}, attrs=global_attrs(result))
     for name, index in dataset.indexes.items():
         if not (index.is_unique and (index.is_monotonic_increasing or index.is_monotonic_decreasing)):
@@ -46,7 +46,7 @@ def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:
 def _ehtim_hdf5(result: "Result", fields: list[xr.DataArray]) -> bytes:
     import h5py
 
-    movie = fields[0].drop_duplicates("time").sortby("time").sortby(["y", "x"], ascending=False)
+    movie = xr.concat(fields, "stokes").drop_duplicates("time").sortby("time").sortby(["y", "x"], ascending=False)
     x, y, data, domain = movie["x"].values, movie["y"].values, result.data, result.domain
     pixel_uas = x[0] - x[1] if len(x) > 1 else 0.0
     centred = all(
@@ -66,7 +66,7 @@ def _ehtim_hdf5(result: "Result", fields: list[xr.DataArray]) -> bytes:
     }
     hours, frames = domain.unscale_time(domain.scale_time(movie["time"].values)), movie.values
     if len(hours) == 1:  # it interpolates between frames, so it needs two
-        hours, frames = hours + np.array([0, 1 / 3600]), np.repeat(frames, 2, axis=0)
+        hours, frames = hours + np.array([0, 1 / 3600]), np.repeat(frames, 2, axis=1)
     # It refuses any time outside the movie, and its reading of a UVFITS time can differ from ours by rounding.
     hours[[0, -1]] += [-_ROUNDING_HOURS, _ROUNDING_HOURS]
 
@@ -76,7 +76,8 @@ def _ehtim_hdf5(result: "Result", fields: list[xr.DataArray]) -> bytes:
         for name, value in header.items():
             attrs[name] = np.bytes_(str(value).encode("ascii", "replace"))
         file["times"] = hours
-        file.create_dataset("I", data=frames, dtype=np.float64, compression="gzip", compression_opts=1, shuffle=True)
-        for name in "QUV":  # never written to, so they read as zeros and take no space
-            file.create_dataset(name, frames.shape, dtype=np.float64)
+        for name, part in zip("IQU", frames, strict=False):
+            file.create_dataset(name, data=part, dtype=np.float64, compression="gzip", compression_opts=1, shuffle=True)
+        for name in "IQUV"[len(frames) :]:  # never written to, so they read as zeros and take no space
+            file.create_dataset(name, frames.shape[1:], dtype=np.float64)
     return buffer.getvalue()

@@ -21,6 +21,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, Posterior
 from ndmd_fast.model.storage import describe_model, rebuild_model
 from ndmd_fast.result.data_kinds import class_of, kind_of
+from ndmd_fast.result.polarised import Polarisation
 from ndmd_fast.training.recipes import Recipe
 from ndmd_fast.version import __version__
 
@@ -114,6 +115,8 @@ def _stored_form(result: "Result") -> tuple[dict[str, Any], dict[str, xr.Dataset
         groups["holdout"] = result.holdout
     if result.noise is not None:
         groups["noise"] = result.noise
+    if result.polarisation is not None:
+        groups["polarisation"] = result.polarisation.to_dataset()
     description = {
         "model": architecture,
         "domain": asdict(result.domain),
@@ -187,6 +190,7 @@ def _fields(file: BinaryIO, fit: Mapping[str, Any], prefix: str, data: Any) -> d
         "gains": gains,
         "holdout": group("holdout") if "holdout" in stored else None,
         "noise": group("noise") if "noise" in stored else None,
+        "polarisation": Polarisation.from_dataset(group("polarisation")) if "polarisation" in stored else None,
         "history": group("training"),
         "warnings": tuple(fit["warnings"]),
         "recipe": Recipe(**fit["recipe"]),

@@ -19,6 +19,7 @@ from ndmd_fast.result.deferred import Deferred
 from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.grid import Grid, check_size
 from ndmd_fast.result.labels import time_coordinate, value_attrs, variable_name
+from ndmd_fast.result.polarised import Component, Polarisation, joint_ranking, regridded, require_stokes
 from ndmd_fast.result.spectrum import Ranking, complex_modes, mode_coordinate, rank_modes, spectrum_table
 from ndmd_fast.training.recipes import Recipe
 
@@ -31,7 +32,8 @@ class Result:
     """A fitted model, which can be evaluated at any time and place.
 
     Methods that return images take a grid: `npix` pixels a side over the fitted field (for visibilities, over
-    `fov_uas` if given), or the axes `x` and `y`. `time` defaults to `times`.
+    `fov_uas` if given), or the axes `x` and `y`. `time` defaults to `times`. After a fit with stokes="IQU", `stokes`
+    may be "Q" or "U".
 
     Attributes:
         chi2: Reduced χ², about 1 for a good fit.
@@ -61,6 +63,7 @@ class Result:
     provenance: dict[str, Any]
     noise: Deferred[xr.Dataset | None] = Deferred(optional=True)  # noqa: RUF009
     rivals: tuple["Result", ...] = ()
+    polarisation: Polarisation | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -71,8 +74,15 @@ class Result:
     def spectrum(self) -> xr.Dataset:
         """omega, omega_error, alpha, fade and amplitude of the dynamic modes, strongest first.
 
-        Rates are per hour, or per unit of the data's time if that is a plain number.
+        Rates are per hour, or per unit of the data's time if that is a plain number. A polarised fit has one spectrum
+        for I, Q and U: it adds polarised_amplitude, and ends with the modes that only Q and U have.
         """
+        if self.polarisation is not None:
+            ranking, polarised = self._joint_ranking
+            model, _, posterior = self._component("Q")
+            attrs = value_attrs(self.domain, "RMS that the mode adds to Q + iU")
+            table = spectrum_table(model, self.domain, posterior, ranking)
+            return table.assign(polarised_amplitude=("mode", polarised, attrs))
         return spectrum_table(self.model, self.domain, self.posterior, self._ranking)
 
     def movie(
@@ -83,9 +93,10 @@ class Result:
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         fov_uas: float | None = None,
+        stokes: str = "I",
     ) -> xr.DataArray:
         """The field (time, y, x), in Jy/pixel or the samples' unit. Times after the data are the forecast."""
-        frames = self._frames(time, npix, x, y, fov_uas)
+        frames = self._frames(time, npix, x, y, fov_uas, stokes=stokes)
         return self._labelled(frames.fitted(), frames, "{}")
 
     def std(
@@ -96,9 +107,10 @@ class Result:
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         fov_uas: float | None = None,
+        stokes: str = "I",
     ) -> xr.DataArray:
         """The posterior standard deviation of each value of `movie`."""
-        posterior, frames = self._require_posterior(), self._frames(time, npix, x, y, fov_uas)
+        posterior, frames = self._require_posterior(stokes), self._frames(time, npix, x, y, fov_uas, stokes=stokes)
         spread = self._labelled(frames.spread(posterior), frames, "standard deviation of {}")
         return spread.rename(f"{spread.name}_std")
 
@@ -111,9 +123,10 @@ class Result:
         y: ArrayLike | None = None,
         fov_uas: float | None = None,
         count: int | None = None,
+        stokes: str = "I",
     ) -> xr.DataArray:
         """Movies drawn from the posterior (draw, time, y, x): the first `count` of those that the fit kept."""
-        posterior, frames = self._require_posterior(), self._frames(time, npix, x, y, fov_uas)
+        posterior, frames = self._require_posterior(stokes), self._frames(time, npix, x, y, fov_uas, stokes=stokes)
         count = len(posterior) if count is None else count
         if not isinstance(count, Integral) or not 1 <= count <= len(posterior):
             raise InputError(
@@ -130,15 +143,19 @@ class Result:
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         fov_uas: float | None = None,
+        stokes: str = "I",
     ) -> xr.DataArray:
         """Complex modes (mode, y, x), numbered as in `spectrum`; mode 0 is the static one.
 
         With t counted from the first observation, the movie is modes[0] + 2 Re Σⱼ modes[j] exp((αⱼ + iωⱼ) t).
         """
-        grid = Grid(self.domain, npix, x, y, fov_uas)
-        modes = complex_modes(self.model, grid)[np.r_[0, self._ranking.order + 1]]
+        model, domain, _ = self._component(stokes)
+        grid = regridded(Grid(self.domain, npix, x, y, fov_uas), domain)
+        ranking = self._joint_ranking[0] if self.polarisation else self._ranking
+        absent = len(ranking.order) - len(model.fade)  # the modes of Q and U alone are zero in I
+        modes = np.pad(complex_modes(model, grid), [(0, absent), (0, 0), (0, 0)])[np.r_[0, ranking.order + 1]]
         coords = {"mode": mode_coordinate(0, len(modes) - 1), **grid.coords()}
-        return xr.DataArray(modes, coords, tuple(coords), "modes", value_attrs(self.domain, "modes of {}"))
+        return xr.DataArray(modes, coords, tuple(coords), "modes", value_attrs(domain, "modes of {}"))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write everything to one NetCDF file, which `open_result` reads."""
@@ -160,7 +177,11 @@ class Result:
     ) -> None:
         """Write the movie for eht-imaging (.h5, .hdf5), or as CF NetCDF (.nc), there with its `std` if asked."""
         write = export.writer_for(path, self.domain, std)
-        fields = [method(time, npix, x=x, y=y, fov_uas=fov_uas) for method in (self.movie, self.std)[: 1 + std]]
+        fields = [
+            method(time, npix, x=x, y=y, fov_uas=fov_uas, stokes=stokes)
+            for method in (self.movie, self.std)[: 1 + std]
+            for stokes in ("IQU" if self.polarisation else "I")
+        ]
         netcdf.write_bytes(path, write(self, fields), overwrite)
 
     def __repr__(self) -> str:
@@ -175,23 +196,37 @@ class Result:
     def _ranking(self) -> Ranking:
         return rank_modes(self.model, self.domain)
 
-    def _require_posterior(self) -> Posterior:
-        if self.posterior is None:
+    @cached_property
+    def _joint_ranking(self) -> tuple[Ranking, np.ndarray]:
+        return joint_ranking(self._ranking, Grid(self.domain), self._component("Q"), self._component("U"))
+
+    @cached_property
+    def _components(self) -> dict[str, Component]:
+        return {"I": Component(self.model, self.domain, self.posterior)}
+
+    def _component(self, stokes: str) -> Component:
+        require_stokes(stokes, self.polarisation)
+        if self.polarisation and stokes not in self._components:
+            self._components[stokes] = self.polarisation.component(self._components["I"], stokes)
+        return self._components[stokes]
+
+    def _require_posterior(self, stokes: str = "I") -> Posterior:
+        if (posterior := self._component(stokes).posterior) is None:
             raise InputError(
                 "this fit has no error bars: they come from a finished fit with recipe='fast' and posterior_draws > 0"
             )
-        return self.posterior
+        return posterior
 
-    def _frames(self, time: ArrayLike | None, *grid: Any) -> Frames:
-        return Frames(
-            self.model, Grid(self.domain, *grid), self.domain.parse_time(self.times if time is None else time)
-        )
+    def _frames(self, time: ArrayLike | None, *grid: Any, stokes: str = "I") -> Frames:
+        model, domain, _ = self._component(stokes)
+        time = domain.parse_time(self.times if time is None else time)
+        return Frames(model, regridded(Grid(self.domain, *grid), domain), time)
 
     def _labelled(self, values: torch.Tensor, frames: Frames, description: str) -> xr.DataArray:
         coords = {"time": time_coordinate(self.domain, frames.time), **frames.grid.coords()}
         dims = ("draw", *coords)[-values.ndim :]
-        attrs = value_attrs(self.domain, description)
-        return xr.DataArray(values.numpy(force=True), coords, dims, variable_name(self.domain), attrs)
+        attrs = value_attrs(frames.domain, description)
+        return xr.DataArray(values.numpy(force=True), coords, dims, variable_name(frames.domain), attrs)
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:

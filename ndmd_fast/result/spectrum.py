@@ -24,10 +24,10 @@ def complex_modes(model: NeuralDMD, grid: Grid) -> np.ndarray:
     return np.concatenate([static * rows[:1] + grid.domain.value_offset, dynamic])
 
 
-def rank_modes(model: NeuralDMD, domain: Domain) -> Ranking:
+def rank_modes(model: NeuralDMD, domain: Domain, grid: Grid | None = None) -> Ranking:
     """By the RMS of 2 Re(w exp(Ωt)) over the default grid and the observed window, which has a closed form."""
     alpha, omega = (values.numpy(force=True) for values in model.spectrum()[:2])
-    modes = complex_modes(model, Grid(domain))[1:]
+    modes = complex_modes(model, grid or Grid(domain))[1:]
 
     def mean_exponential(rate: np.ndarray) -> np.ndarray:
         rate = np.where(np.abs(rate) < 1e-12, 1e-12, rate)

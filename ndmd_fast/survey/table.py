@@ -15,7 +15,13 @@ from ndmd_fast.survey.jobs import Job, Record
 from ndmd_fast.training.recipes import Recipe
 
 TABLE = "survey.csv"
-_CHI2_TERMS = ("chi2_visibility", "chi2_amplitude", "chi2_closure_phase", "chi2_log_closure_amplitude")
+_CHI2_TERMS = (
+    "chi2_visibility",
+    "chi2_amplitude",
+    "chi2_closure_phase",
+    "chi2_log_closure_amplitude",
+    "chi2_cross_hands",
+)
 RANKABLE = ("holdout_rmse", "chi2", *_CHI2_TERMS, "residual_rms", "seconds")
 _DEFAULT_RANKING = ("holdout_rmse", "chi2", "residual_rms")
 _OUTCOME = (*RANKABLE[:-1], "modes_found", "omega", "seconds", "warnings", "error")
