@@ -1,0 +1,142 @@
+"""Which components to add to an image, and which to drop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast import ops
+from ndmd_fast.sky.jets.bins import Bins
+from ndmd_fast.sky.jets.components import PARAMETERS, round_components, unit_visibilities
+from ndmd_fast.sky.jets.refinement import Estimate, usual_log_size
+
+_WIDTHS = (0.15, 0.4, 0.9, 2.0, 4.5)  # σ in fringes of the components that are looked for
+_PEAKS_PER_WIDTH = 24
+_FINEST_FIELD = 96.0  # fringes within which the narrowest are
+_SIGNIFICANT = 3.0  # σ that a new component needs, on the jet ...
+_SIGNIFICANT_ALONE = 5.0  # ... and in the empty field, where noise has thousands of places to peak
+_BLANKS = 32  # random places that show how noisy the empty field really is
+_WHIM = 0.35  # scatter in the logarithm of a candidate's worth, by which independent fits take different paths
+_USUAL_REACH = 30.0  # fringes; further from the core, emission is ever less likely
+_NEGLIGIBLE = 2.0  # σ below which a component is dropped
+
+
+class Field(NamedTuple):
+    """The square in which emission is looked for."""
+
+    centre: Tensor
+    width: float
+
+    def holds(self, components: Tensor) -> Tensor:
+        return ((components[:, 1:3] - self.centre).abs() < self.width / 2).all(1)
+
+
+class Maps:
+    """Dirty maps of a square field at several resolutions, each on a grid as coarse as it may be."""
+
+    def __init__(self, bins: Bins, field: Field, backend: str, widths: tuple[float, ...] = _WIDTHS):
+        self.field, self.backend, self.levels = field, backend, []
+        uv = bins.uv.numpy()
+        self.recentre = (2j * math.pi * (bins.uv @ field.centre)).exp()
+        for width in widths:
+            side = min(field.width, _FINEST_FIELD) if width < widths[-1] and width == widths[0] else field.width
+            npix = max(8, 8 * math.ceil(side / max(0.4, 1.1 * width) / 8))
+            taper = np.exp(-2 * np.pi**2 * width**2 * np.square(uv).sum(1))
+            if (rows := np.flatnonzero(taper > 1e-3)).size:
+                plan = ops.plan_fourier(*(uv[rows] * side / npix).T, [0, len(rows)], npix)
+                self.levels.append((width, side / npix, plan, torch.tensor(rows), torch.tensor(taper[rows])))
+
+    def peaks(self, weighted: Tensor, count: int) -> Tensor:
+        """x, y, width and height of the highest maxima of Re Σ conj(weighted) V, V that of a component of 1 Jy."""
+        found, weighted = [], weighted * self.recentre.conj()
+        for width, pixel, plan, rows, taper in self.levels:
+            with torch.enable_grad():
+                blank = torch.zeros(1, plan.npix, plan.npix, requires_grad=True)
+                pull = (weighted[rows] * taper).to(torch.complex64)
+                (image,) = torch.autograd.grad(ops.nudft(blank, plan, backend=self.backend), blank, pull)
+            highest = torch.nn.functional.max_pool2d(image, 3, 1, 1)
+            height, place = (image * (image == highest)).flatten().topk(count)
+            x, y = (((plan.npix - 1) / 2 - each.double()) * pixel for each in (place % plan.npix, place // plan.npix))
+            peaks = torch.stack(
+                [x + self.field.centre[0], y + self.field.centre[1], torch.full_like(x, width), height.double()], 1
+            )
+            found.append(peaks[height > 0])
+        return torch.cat(found)
+
+
+def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: torch.Generator) -> Estimate:
+    """With up to `most` new components: those that explain most of what the gains and the others cannot."""
+    candidates = _candidates(estimate, maps)
+    places = core + _FINEST_FIELD * (torch.rand(_BLANKS, 2, generator=generator, dtype=torch.float64) - 0.5)
+    blanks = round_components(torch.ones(_BLANKS), places, torch.full((_BLANKS,), _WIDTHS[1]))
+    candidates = torch.cat([blanks, candidates[maps.field.holds(candidates)]])
+    unit = unit_visibilities(candidates, estimate.errors.bins) * estimate.factor[:, None]
+    changes = torch.stack([unit.real, unit.imag])
+    absorbed, changes = estimate.projection.absorbed(changes), changes.flatten(0, 1)
+    overlap = (estimate.changes[0].T @ changes - estimate.changes[1].T @ absorbed) * estimate.reach[:, None]
+    known = torch.column_stack([overlap, estimate.quadratic[1] * estimate.reach])
+    known = torch.linalg.solve_triangular(estimate.factorise(10.0), known, upper=False)
+    alone = changes.T @ changes - absorbed.T @ absorbed
+    gram = alone - known[:, :-1].T @ known[:, :-1]
+    pull = estimate.pull.flatten() @ changes - known[:, -1] @ known[:, :-1]
+
+    distance = (candidates[:, 1:3] - core).norm(dim=1)
+    usual = usual_log_size(distance)
+    floor, best = 1e-9 * alone.diagonal() + 1e-300, 0.0
+    roughness = float((pull**2 / (gram.diagonal().clamp(min=0) + floor))[:_BLANKS].mean())
+    needed = _needed(estimate, candidates, core, roughness) + (candidates[:, 3] - usual).square()
+    needed += 4 * (distance / _USUAL_REACH).log1p()
+    needed[:_BLANKS] = torch.inf
+    whim = (_WHIM * torch.randn(len(candidates), generator=generator)).exp()
+    chosen: list[int] = []
+    while len(chosen) < most:
+        curvature = gram.diagonal().clamp(min=0) + floor
+        worth = whim * (pull.clamp(min=0) ** 2 / curvature - needed)
+        pick = int(worth.argmax())
+        best = max(best, float(worth[pick]))
+        if worth[pick] <= 0.03 * best:  # weaker ones may be artefacts of the strongest
+            break
+        # Between the flux that fits if all else stays, and that which fits if all else makes way.
+        candidates[pick, 0] = pull[pick] / (curvature[pick] * alone[pick, pick]).sqrt()
+        column = gram[pick] / curvature[pick]
+        pull, gram = pull - column * pull[pick], gram - column[:, None] * gram[pick]
+        chosen.append(pick)
+    if not chosen:
+        return estimate
+    return estimate.but(
+        torch.cat([estimate.components, candidates[chosen]]), torch.cat([estimate.usual_sizes, usual[chosen]])
+    )
+
+
+def thinned(estimate: Estimate, field: Field) -> Estimate:
+    """Without the components that the data hardly see, or that have left the field."""
+    components = estimate.components
+    significance = components[:, 0] * estimate.quadratic[0].diagonal()[: components.numel() : PARAMETERS].sqrt()
+    kept = (significance > _NEGLIGIBLE) & field.holds(components)
+    kept[components[:, 0].argmax()] = True
+    return estimate if kept.all() else estimate.but(components[kept], estimate.usual_sizes[kept])
+
+
+def _candidates(estimate: Estimate, maps: Maps) -> Tensor:
+    """Peaks of the residual maps, and parts of the present components, which hide their neighbours from the maps."""
+    peaks = maps.peaks(torch.complex(*estimate.pull) * estimate.factor.conj(), _PEAKS_PER_WIDTH)
+    components = estimate.components
+    size = components[:, 3].exp()
+    angle = torch.atan2(components[:, 5], components[:, 4]) / 2
+    along = torch.stack([angle.cos(), angle.sin()], 1) * (1.5 * size + 0.15)[:, None]
+    places = torch.cat([peaks[:, :2], components[:, 1:3] + along, components[:, 1:3] - along])
+    widths = torch.cat([peaks[:, 2], (0.6 * size).repeat(2)])
+    return round_components(torch.ones_like(widths), places, widths)
+
+
+def _needed(estimate: Estimate, candidates: Tensor, core: Tensor, roughness: float) -> Tensor:
+    """The fall in χ² that each candidate must bring. `roughness` is the mean fall at a random place."""
+    components, errors = estimate.components, estimate.errors
+    # While the noise is mostly what the image lacks, many real components would each fall short of the usual bar.
+    on_jet = _SIGNIFICANT**2 * max(errors.excess**-2, 0.4)
+    alone = _SIGNIFICANT_ALONE**2 * max(roughness, 1)
+    reach = 0.5 + components[:, 3].exp() + 0.15 * (components[:, 1:3] - core).norm(dim=1) + candidates[:, 3:4].exp()
+    apart = (torch.cdist(candidates[:, 1:3], components[:, 1:3]) / reach).amin(1)
+    return on_jet + ((apart - 1) / 3).clamp(0, 1) * (alone - on_jet)

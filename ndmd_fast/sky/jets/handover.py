@@ -1,0 +1,102 @@
+"""From the epochs' components to a NeuralDMD model on a field that follows the emission."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast.data.epochs import epoch_hours
+from ndmd_fast.likelihood import Likelihood
+from ndmd_fast.model import DirectSpectrum, NeuralDMD, Posterior
+from ndmd_fast.model.bumps import BumpModes
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.jets.components import covariances, shifted
+from ndmd_fast.sky.jets.core import find_cores
+from ndmd_fast.sky.jets.ensemble import EpochImage
+from ndmd_fast.sky.jets.motion import displacements
+from ndmd_fast.sky.jets.pyramid import bumps_of
+from ndmd_fast.sky.jets.timeline import Timeline
+from ndmd_fast.training import Start
+
+_PIXELS_PER_FRINGE, _NPIX_RANGE = 4, (64, 384)
+_LEAST_FIELD, _MARGIN = 16.0, 3.0  # fringes
+_FADE = 1.5  # per observed window: how fast the forecast gives way to the mean image
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class JetStart(Start):
+    """A finished model: the trainer has nothing to add. `epochs` may be only the first few, after Ctrl-C."""
+
+    epochs: list[EpochImage]
+    shifts_uas: np.ndarray  # (E, 2) by which each epoch's image was moved
+
+
+@torch.no_grad()
+def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
+    options, fringe_uas = imaging.options, imaging.beam_uas
+    images = [torch.tensor(epoch.components) for epoch in epochs]
+    cores, axis = find_cores(images)
+    # One epoch with calibrated phases has a position worth keeping, and without gains there is nothing to move it.
+    stays = (len(images) == 1 and epochs[0].has_position) or not imaging.solves_gains
+    shifts = -cores * (not stays)
+    times = imaging.domain(1.0, 1).scale_time(epoch_hours(imaging.hours)[: len(images)])
+    centred = [shifted(image, -core) for image, core in zip(images, cores, strict=True)]
+    moves = displacements(centred, times, axis) if len(images) > 1 else []
+    images = [shifted(image, shift) for image, shift in zip(images, shifts, strict=True)]
+    timeline = Timeline(images, times, moves, cores + shifts, options.modes)
+
+    centre, width = (torch.zeros(2), options.fov_uas / fringe_uas) if options.fov_uas else _field(images)
+    npix = options.recipe.npix or int(np.clip(16 * math.ceil(_PIXELS_PER_FRINGE * width / 16), *_NPIX_RANGE))
+    x_edges, y_edges = (((at + width / 2) * fringe_uas, (at - width / 2) * fringe_uas) for at in centre.tolist())
+    flux_jy = float(np.mean([image[:, 0].sum() for image in images]))
+    domain = replace(imaging.domain(width * fringe_uas, npix), x_edges=x_edges, y_edges=y_edges, value_scale=flux_jy)
+
+    frames = timeline.frames()
+    keys = frames.key.unique()
+    bumps = bumps_of(keys)
+    bumps = torch.column_stack([centre - bumps[:, :2], bumps[:, 2]]) * 2 / width
+    inside = (bumps[:, :2].abs() < 1).all(1)
+    keys, bumps = keys[inside], bumps[inside]
+    weights = timeline.series @ frames.table(len(timeline.samples), keys) / flux_jy
+    omega = timeline.omega
+    model = NeuralDMD(
+        BumpModes.from_weights(weights, bumps), DirectSpectrum.from_values(0 * omega, omega), 0 * omega + _FADE
+    )
+
+    @torch.no_grad()
+    def posterior(_: NeuralDMD) -> Posterior | None:
+        draws = [torch.tensor(epoch.draws) for epoch in epochs]
+        if not len(draws[0]):
+            return None
+        deviations, mixing = timeline.deviations(draws, keys, torch.Generator().manual_seed(options.seed))
+        fixed = torch.zeros(len(deviations), len(omega))
+        # Three digits are plenty for an error bar, and the zeros behind them take no space in a file.
+        return Posterior(deviations.div_(flux_jy).bfloat16()[:, :, None], fixed, fixed, bumps, mixing)
+
+    return JetStart(
+        model=model.requires_grad_(False),
+        likelihood=Likelihood(),
+        domain=domain,
+        posterior=posterior,
+        epochs=epochs,
+        shifts_uas=shifts.numpy() * fringe_uas,
+        notes={
+            "imager": "jet",
+            "epochs": len(images),
+            "components": sum(map(len, images)),
+            "core_uas": ((cores + shifts).mean(0) * fringe_uas).tolist(),
+            "jet_angle_deg": math.degrees(math.atan2(*axis.tolist())) % 360,
+            "bank_modes": len(omega),
+        },
+    )
+
+
+def _field(images: list[Tensor]) -> tuple[Tensor, float]:
+    """The centre and the side of a square around every component, out to where it is a 10,000th of the flux."""
+    components = torch.cat(images)
+    share = components[:, :1] * len(images) / components[:, 0].sum()
+    reach = covariances(components)[:, ::2].sqrt() * (2 * (share / 1e-4).clamp(min=3).log()).sqrt() + _MARGIN
+    low, high = (components[:, 1:3] - reach).amin(0), (components[:, 1:3] + reach).amax(0)
+    return (low + high) / 2, max(float((high - low).max()), _LEAST_FIELD)

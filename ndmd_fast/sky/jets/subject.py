@@ -1,0 +1,40 @@
+"""A jet in `fit`: image each epoch by itself, then join them."""
+
+from functools import partial
+
+import numpy as np
+import torch
+
+from ndmd_fast.data import Visibilities
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.jets.ensemble import EpochImage, combined
+from ndmd_fast.sky.jets.epoch import MOST_ROUNDS, Task, image_epoch
+from ndmd_fast.sky.jets.handover import hand_over
+from ndmd_fast.sky.jets.refinement import Estimate
+from ndmd_fast.sky.jets.tasks import tasks_of
+from ndmd_fast.subject import Options
+from ndmd_fast.training import Progress, Start
+
+
+@torch.no_grad()
+def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
+    imaging = Imaging(data, options)
+    tasks, epochs, lowest = tasks_of(imaging), list[EpochImage](), [np.inf]
+
+    def watch(estimate: Estimate) -> None:
+        progress.advance(chi2=estimate.chi2, loss=estimate.loss)
+        # An epoch that is half done would be a flash in the movie, and a fit that has just begun a step back.
+        if not epochs and estimate.cost < lowest[0]:
+            lowest[0] = estimate.cost
+            progress.offer(partial(hand_over, imaging, [combined([estimate])]))
+
+    def image(task: Task) -> dict[str, np.ndarray]:
+        seed = np.random.SeedSequence([options.seed, len(epochs)]).generate_state(1)[0]
+        return image_epoch(task, torch.Generator().manual_seed(int(seed)), watch)._asdict()
+
+    usual_rounds = MOST_ROUNDS // 3 * tasks[0].fits
+    for task in tasks:
+        progress.stage("image", usual_rounds * len(tasks), done=usual_rounds * len(epochs))
+        epochs.append(EpochImage(**progress.remember(f"epoch {len(epochs)}", partial(image, task))))
+        progress.offer(partial(hand_over, imaging, epochs.copy()))
+    return hand_over(imaging, epochs)
