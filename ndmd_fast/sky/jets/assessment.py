@@ -52,7 +52,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     for number, (task, rows, frames) in enumerate(
         zip(tasks, *map(epoch_slices, (data.time, index.times)), strict=True)
     ):
-        own = data._take(rows, "") if domain.light_curve else task.data
+        own = data._take(np.r_[rows], "one epoch") if domain.light_curve else task.data
         sky = _visibilities(modes, weights[number], domain, own)
         if domain.light_curve:
             sky *= torch.tensor(np.interp(own.time, *domain.light_curve)) / domain.value_scale / weights[number].sum()
@@ -65,7 +65,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
 
     counts, freedom = np.array([len(task.data) for task in tasks]), sum(each.freedom for each in judged)
     terms = np.ma.masked_invalid([each.chi2_terms for each in judged])
-    chi2_terms = dict(zip(TERM_NAMES, np.ma.average(terms, 0, counts).filled(np.nan).tolist(), strict=True))
+    chi2_terms = dict(zip(TERM_NAMES, np.ma.filled(np.ma.average(terms, 0, counts), np.nan).tolist(), strict=True))
     chi2_terms["visibility"] *= 2 * len(data) / max(freedom, 1)
     fitted = ["visibility"] if "visibility" in imaging.terms else list(imaging.terms)
     dates = dates_of(data.mjd, hours[: len(start.epochs)])
@@ -100,7 +100,7 @@ def _visibilities(modes: BumpModes, weights: Tensor, domain: Domain, data: Visib
             real, imaginary, cos, sin = north.cos() @ table, north.sin() @ table, east.cos(), east.sin()
             sums = torch.complex((real * cos - imaginary * sin).sum(1), (real * sin + imaginary * cos).sum(1))
             total[rows] += taper[rows] * sums
-    return domain.value_scale * total * (1j * (u * np.mean(domain.x_edges) + v * np.mean(domain.y_edges))).exp()
+    return domain.value_scale * total * (1j * (u * sum(domain.x_edges) + v * sum(domain.y_edges)) / 2).exp()
 
 
 def _judge(

@@ -56,7 +56,7 @@ class Errors:
         self.scale, self.fraction = max(beliefs.least_scale, 1.0), _FIRST_FRACTION
         self.sigma = torch.hypot(bins.sigma * beliefs.least_scale, self.fraction * bins.vis.abs().mean())
         offsets = np.searchsorted(bins.frame.numpy(), np.arange(bins.frames + 1))
-        self.plan = ops.plan_gains(*bins.ends.numpy(), offsets, bins.stations)
+        self.plan = ops.plan_gains(bins.ends[0], bins.ends[1], offsets, bins.stations)
         self.slots = bins.frame * bins.stations + bins.ends  # (2, N) places in a table of frames and stations
         self.present = self.slots.flatten().bincount(minlength=bins.frames * bins.stations).view(bins.frames, -1) > 0
 

@@ -45,7 +45,8 @@ class Maps:
             npix = max(8, 8 * math.ceil(side / max(0.4, 1.1 * width) / 8))
             taper = np.exp(-2 * np.pi**2 * width**2 * np.square(uv).sum(1))
             if (rows := np.flatnonzero(taper > 1e-3)).size:
-                plan = ops.plan_fourier(*(uv[rows] * side / npix).T, [0, len(rows)], npix)
+                u, v = (uv[rows] * side / npix).T
+                plan = ops.plan_fourier(u, v, [0, len(rows)], npix)
                 self.levels.append((width, side / npix, plan, torch.tensor(rows), torch.tensor(taper[rows])))
 
     def peaks(self, weighted: Tensor, count: int) -> Tensor:

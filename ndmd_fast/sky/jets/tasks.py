@@ -32,7 +32,7 @@ def tasks_of(imaging: Imaging) -> list[Task]:
 
     tasks, epochs = [], epoch_slices(data.time)
     for rows in epochs:
-        own, flux_jy = data._take(rows, "") if len(epochs) > 1 else data, None
+        own, flux_jy = data._take(np.r_[rows], "one epoch") if len(epochs) > 1 else data, None
         if options.flux is not None:  # the image is still, so a light curve is divided out
             curve = imaging.flux.curve_jy[data._index.frame[rows]]
             flux_jy = float(curve.mean())
@@ -42,7 +42,9 @@ def tasks_of(imaging: Imaging) -> list[Task]:
             Task(
                 own,
                 imaging.beam_uas,
-                *(each[stations] for each in (amplitude, phase, learnt)),
+                amplitude[stations],
+                phase[stations],
+                learnt[stations],
                 field_fringes=options.fov_uas and options.fov_uas / imaging.beam_uas,
                 flux_jy=flux_jy,
                 steps=options.recipe.steps,
