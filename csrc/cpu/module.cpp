@@ -3,7 +3,7 @@
 
 #include <type_traits>
 
-#include "kernels.hpp"
+#include "levels.hpp"
 
 namespace py = pybind11;
 using namespace ndmd;
@@ -81,13 +81,5 @@ PYBIND11_MODULE(_native, module) {
   module.attr("DENSE_PANEL") = kDensePanel;
   module.attr("SPARSE_PANEL") = kSparsePanel;
   module.attr("levels") = py::dict();  // those that this processor can run, narrowest first
-  add_level(module, "baseline", baseline);
-#ifdef NDMD_X86_LEVELS
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return;
-  add_level(module, "avx2", avx2);
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
-      __builtin_cpu_supports("avx512vl")) {
-    add_level(module, "avx512", avx512);
-  }
-#endif
+  each_level([&](const char* name, const Kernels& kernels) { add_level(module, name, kernels); });
 }
