@@ -6,12 +6,11 @@ from typing import cast
 
 import numpy as np
 import torch
-import xarray as xr
 
 from ndmd_fast.data import Visibilities
-from ndmd_fast.model import Domain
-from ndmd_fast.result.labels import time_coordinate
+from ndmd_fast.sky import jets
 from ndmd_fast.sky.advice import advise
+from ndmd_fast.sky.gain_table import gain_table
 from ndmd_fast.sky.gains import MarginalGains
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.likelihood import VisibilityLikelihood
@@ -27,6 +26,8 @@ _MOST_CLOSURES = 200_000  # of each kind in a reported χ²; a sample this large
 
 
 def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
+    if jets.suits(data, options):
+        return jets.begin(data, options, progress)
     imaging, recipe = Imaging(data, options), options.recipe
     if recipe.start == "search":
         return search(imaging, progress)
@@ -36,6 +37,8 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
 
 
 def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
+    if isinstance(start, jets.JetStart):
+        return jets.assess(data, options, start)
     likelihood, rows, model = cast(VisibilityLikelihood, start.likelihood), Rows.of(data), start.model
     modes, dynamics = likelihood.locate(model.modes), model.dynamics(likelihood.times)
     predicted, _, total = likelihood.predict(modes, dynamics)
@@ -50,7 +53,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
         solution = solver.solve_thoroughly(prediction, sigma)
         table, frame = (solution.log_gains + likelihood.priors.offsets()).exp(), solver.plan.frame_index
         prediction = prediction * table[frame, solver.station1] * table[frame, solver.station2].conj()
-        gains = partial(_gain_table, data, domain, table.cpu().numpy())
+        gains = partial(gain_table, data, domain, table.cpu().numpy())
         freedom -= float(solution.dof.sum())
 
     terms = {name: plain_term(name, rows, sigma.device, most_closures=_MOST_CLOSURES) for name in TERM_NAMES}
@@ -72,15 +75,3 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     )
     mean_image = torch.tensordot(dynamics.mean(0), modes, 1).cpu().numpy()
     return replace(assessment, warnings=tuple(advise(Imaging(data, options), assessment, mean_image)))
-
-
-def _gain_table(data: Visibilities, domain: Domain, gains: np.ndarray) -> xr.DataArray:
-    index, present = data._index, np.zeros(gains.shape, bool)
-    present[index.frame, index.station1] = present[index.frame, index.station2] = True
-    return xr.DataArray(
-        np.where(present, gains, complex(np.nan, np.nan)),
-        {"time": time_coordinate(domain, index.times), "station": np.array(index.stations)},
-        ("time", "station"),
-        name="gains",
-        attrs={"long_name": "complex station gain"},
-    )
