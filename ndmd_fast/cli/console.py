@@ -8,6 +8,7 @@ from typing import Any
 
 from ndmd_fast.cli.flags import SETTINGS
 from ndmd_fast.errors import InputError
+from ndmd_fast.terminal import encodable
 
 INTERRUPTED = 130
 _OPTIONS = (*SETTINGS, "seed", "overwrite", "resume", "npix", "frame_seconds", "duration_hours", "flux_jy", "variable")
@@ -48,14 +49,14 @@ def show_warning(message: Warning | str, *_origin: Any, **_named_origin: Any) ->
     """Stands in for `warnings.showwarning`, leaving out the source line and any progress bar intact."""
     from tqdm import tqdm
 
-    tqdm.write(f"warning: {with_flags(str(message))}", file=sys.stderr)
+    tqdm.write(encodable(f"warning: {with_flags(str(message))}", sys.stderr), file=sys.stderr)
 
 
 def print_facts(facts: dict[str, str]) -> None:
     width = max(map(len, facts))
     for name, text in facts.items():
         # Names come from users' files, and must not steer the terminal.
-        print("".join(each if each.isprintable() else " " for each in f"{name:<{width}}  {text}"))
+        print(encodable("".join(each if each.isprintable() else " " for each in f"{name:<{width}}  {text}")))
 
 
 def refuse_existing(*paths: Path, overwrite: bool) -> None:

@@ -16,6 +16,7 @@ from ndmd_fast.data.checks import as_number, as_numbers, listed, on_host, read_o
 from ndmd_fast.data.cross_hands import ABSENT, CROSS_COLUMNS, DETACHED, FLAGGED, Lineage, checked_cross_hands
 from ndmd_fast.data.scattering import sgra_kernel
 from ndmd_fast.errors import InputError
+from ndmd_fast.terminal import encodable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -165,7 +166,7 @@ class Visibilities:
 
     def __repr__(self) -> str:
         index = self._index
-        return (
+        return encodable(
             f"<Visibilities of {self.source or 'an unnamed source'} at {self.frequency_hz / 1e9:.4g} GHz: "
             f"{len(self):,} rows, {len(index.stations)} stations, {len(index.times):,} times from "
             f"{self.time[0]:.2f} to {self.time[-1]:.2f} h on MJD {self.mjd}>"

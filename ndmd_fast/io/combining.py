@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from ndmd_fast.data import Samples, Visibilities
-from ndmd_fast.data.checks import listed
+from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
+from ndmd_fast.io.readings import count_repeats, row_keys
 from ndmd_fast.io.visibilities.joining import join_visibilities
+
+_COPIED_SHARE = 0.9  # a later download may have corrected a few
 
 
 def combine(parts: list[Visibilities | Samples]) -> Visibilities | Samples:
@@ -43,7 +46,25 @@ def _join_samples(parts: list[Samples], history: tuple[str, ...]) -> Samples:
     )
     names = ["x", "y", "time", "value", *["sigma"] * (parts[0].sigma is not None)]
     columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    if (copied := _in_an_earlier_part(columns, list(map(len, parts)))).any():
+        columns = {name: values[~copied] for name, values in columns.items()}
+        history += (f"dropped {copied.sum():,} readings that an earlier file holds too",)
+        warn(history[-1])
     return replace(parts[0], **columns, units=next(iter(traits["units"]), ""), history=history)
+
+
+def _in_an_earlier_part(columns: dict[str, np.ndarray], lengths: list[int]) -> np.ndarray:
+    """The rows that overlapping files both hold. Two sensors at one place only agree now and then, and stay."""
+    keys = row_keys(columns["x"], columns["y"], columns["time"])
+    if not count_repeats(keys):
+        return np.zeros(len(keys), bool)
+    part = np.repeat(np.arange(len(lengths)), lengths)
+    shared, copied = (
+        part != part[first[same]]
+        for each in (keys, row_keys(keys, columns["value"]))
+        for _, first, same in [np.unique(each, return_index=True, return_inverse=True)]
+    )
+    return copied & (copied.sum() > _COPIED_SHARE * shared.sum())
 
 
 def _refuse_repeats(fingerprints: list[tuple]) -> None:

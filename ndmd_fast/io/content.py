@@ -5,15 +5,14 @@ import gzip
 import io
 import lzma
 import mmap
-import zipfile
-import zlib
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
-from ndmd_fast.io import limits
+from ndmd_fast.io import archives, limits
 from ndmd_fast.io.empty import NothingToReadError
 
 Content = bytes | mmap.mmap
@@ -23,19 +22,17 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\0": lzma.open,
-    b"PK\x03\x04": lambda packed: _only_member(zipfile.ZipFile(packed)),
 }
 _KINDS = {
     b"SIMPLE  =": "fits",
     b"CDF\x01": "netcdf",
     b"CDF\x02": "netcdf",
     b"CDF\x05": "netcdf",
-    b"\x89HDF\r\n\x1a\n": "netcdf",
+    b"\x89HDF\r\n\x1a\n": "hdf5",
+    b"PAR1\x15": "parquet",
 }
-_SPREADSHEET = "it is a spreadsheet; save the sheet as CSV"
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": _SPREADSHEET,
-    b"PAR1": "it is a Parquet file; pass pandas.read_parquet(path), or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "it is an Excel workbook of the old kind (.xls), or has a password; save it as plain .xlsx",
     b"\x93NUMPY": "it is a NumPy array with no coordinates; build Samples(x=, y=, time=, value=) from it",
     b"\x0e\x03\x13\x01": "it is an HDF4 file; convert it to NetCDF",
     b"%PDF": "it is a PDF document, not data",
@@ -44,15 +41,10 @@ _FOREIGN = {
 
 
 def read_content(path: Path) -> Content:
-    """Map a plain file into memory, or unpack a gzip, bzip2, xz or one-file zip archive."""
+    """Map a plain file into memory, or unpack a gzip, bzip2, xz or an archive of one file."""
     try:
         if path.is_dir():
-            measurement_set = (path / "table.dat").exists()
-            raise InputError(
-                "it is a CASA Measurement Set; write it as UVFITS with CASA's exportuvfits"
-                if measurement_set
-                else "it is a folder; name a file in it"
-            )
+            raise InputError("it is a folder, and no Measurement Set; name a file in it")
         with path.open("rb") as file:
             if path.is_file() and path.stat().st_size:
                 content: Content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -62,31 +54,28 @@ def read_content(path: Path) -> Content:
         raise InputError("there is no such file; check the path") from None
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror or error}") from None
-    for magic, unpacker in _UNPACKERS.items():
-        if content[: len(magic)] == magic:
-            try:
+    with archives.naming_damage():
+        for magic, unpacker in _UNPACKERS.items():
+            if content[: len(magic)] == magic:
                 content = _read_bounded(unpacker(io.BytesIO(content)))
-            except InputError:
-                raise
-            except (
-                OSError,
-                EOFError,
-                ValueError,
-                RuntimeError,
-                zlib.error,
-                lzma.LZMAError,
-                zipfile.BadZipFile,
-            ) as error:
-                raise InputError(f"the compressed file is truncated or damaged ({error}); fetch it again") from None
-            break
+                break
+        if archives.is_archive(content[:512]):
+            members = archives.members_of(content)
+            if not archives.is_workbook(members) and archives.measurement_set_in(members) is None:
+                content = _read_bounded(archives.only_member(members))
     if not len(content):
         raise NothingToReadError("the file is empty")
     return content
 
 
 def kind_of(content: Content) -> str:
-    """One of "fits", "netcdf", "grib" and "text", whatever the file is called."""
+    """One of "fits", "netcdf", "hdf5", "grib", "parquet", "workbook", "packed set" and "text", whatever its name."""
     start = content[:512]
+    if archives.is_archive(start):
+        members = archives.members_of(content)
+        if not archives.is_workbook(members) and archives.measurement_set_in(members) is None:
+            raise InputError("it is an archive within an archive; unpack it and name a file")
+        return "workbook" if archives.is_workbook(members) else "packed set"
     for magic, kind in _KINDS.items():
         if start.startswith(magic):
             return kind
@@ -108,14 +97,35 @@ def _read_bounded(stream: IO[bytes]) -> bytes:
     return held.getvalue()
 
 
-def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
-    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
-    if "[Content_Types].xml" in names or "content.xml" in names:
-        raise InputError(_SPREADSHEET)
-    if names and all(name.endswith(".npy") for name in names):
-        raise InputError("it is an archive of NumPy arrays; build Samples(x=, y=, time=, value=) from them")
-    if len(names) != 1:
-        raise InputError(f"the archive holds {len(names)} files ({listed(names)}); unpack it and name one")
-    if archive.getinfo(names[0]).file_size > limits.MAX_UNPACKED_BYTES:
-        raise InputError(f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES:,} bytes; unpack it first")
-    return archive.open(names[0])
+@contextmanager
+def as_file(path: Path, content: Content) -> Iterator[Path]:
+    """A path to the content, for the libraries that want one."""
+    if isinstance(content, mmap.mmap):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:  # unpacked or piped
+        (Path(folder) / "unpacked").write_bytes(content)
+        yield Path(folder) / "unpacked"
+
+
+@contextmanager
+def blaming_the_file(kind: str) -> Iterator[None]:
+    """Each library has its own kinds of error for a damaged file, and its parser's accidents besides."""
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"it cannot be read as {kind}, and may be truncated or damaged "
+            f"({type(error).__name__}: {str(error)[:200]}); fetch it again"
+        ) from error
+
+
+@contextmanager
+def needing(kind: str, extra: str) -> Iterator[None]:
+    """Around the import of an optional library."""
+    try:
+        yield
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"it is {kind}, which needs `pip install 'ndmd_fast[{extra}]'` ({error})") from None

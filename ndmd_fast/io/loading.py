@@ -16,14 +16,16 @@ import numpy as np
 from ndmd_fast.data import Samples, Visibilities
 from ndmd_fast.data.checks import as_numbers, warn
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.archives import unpacked_measurement_set
 from ndmd_fast.io.combining import combine
-from ndmd_fast.io.content import kind_of, read_content
+from ndmd_fast.io.content import Content, as_file, kind_of, read_content
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import Options
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ndmd_fast.io.grids.calendars import Origins
     from ndmd_fast.io.tables.text import Table
 
 
@@ -48,7 +50,8 @@ def load(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
-    target: str | None = None,
+    sheet: str | int | None = None,
+    target: str | int | None = None,
     merge_channels: bool = False,
     frequency_hz: float | None = None,
 ) -> Visibilities | Samples:
@@ -57,13 +60,14 @@ def load(
     Options are needed only where the data are ambiguous, and the message then names the one that settles it.
 
     Args:
-        source: A UVFITS, NetCDF or GRIB file or a text table, compressed or not; an eht-imaging Obsdata, a DataFrame or
-            an xarray object; or a list of these, such as two bands or several months, to be joined.
+        source: A UVFITS, UVH5, NetCDF, GRIB, Excel or Parquet file, a text table or a Measurement Set, packed or not;
+            an eht-imaging Obsdata, a DataFrame or an xarray object; or a list of these, to be joined.
         x, y, time, value, sigma: The columns or variables to use. Two values give the speed; several time columns are
             a date and a time of day, or year, month, day and so on. `sigma="none"` ignores a column of errors.
+            For visibilities, `value` takes one hand as Stokes I ("RR"), or a Measurement Set's column ("DATA").
         units: Units of the values, where the file does not say.
         geographic: Whether x and y are longitude and latitude. By default their names decide.
-        where: One level of a grid or one kind of row, as "level=500" or {"element": "TMAX"}.
+        where: One level of a grid or one kind of row, as "level=500" or {"element": "TMAX"}; or windows, "spw=0-3".
         start, end: The first and last time to read.
         sites: Station positions: a table, or (x, y) pairs. A grid is sampled at them; a table's stations are looked up.
         stride: Read every nth point of a grid along x and y.
@@ -71,8 +75,9 @@ def load(
         date_order: "dmy", "mdy" or "ymd".
         date_format: A strptime format, or "unix", "unix_ms", "excel" or "number".
         decimal, delimiter, encoding: How a text table is written.
-        target: The source to read from a UVFITS file that holds several.
-        merge_channels: Average the channels of each IF while reading UVFITS.
+        sheet: The sheet of a workbook, by name or counting from 1.
+        target: The source or field to read from visibilities of several, by name or number.
+        merge_channels: Average the channels of each IF or spectral window while reading.
         frequency_hz: The frequency of a table of visibilities that does not state it.
 
     Raises:
@@ -97,6 +102,7 @@ def load(
         decimal=decimal,
         delimiter=delimiter,
         encoding=encoding,
+        sheet=sheet,
         target=target,
         merge_channels=bool(merge_channels),
         frequency_hz=frequency_hz,
@@ -111,9 +117,10 @@ def load(
 
 def _load_all(sources: Sequence[Any], options: Options) -> list[Visibilities | Samples]:
     parts, empty = [], []
+    origins: Origins = {}
     for source in sources:
         try:
-            parts.append(_load_one(source, options))
+            parts.append(_load_one(source, options, origins))
         except NothingToReadError as error:
             empty.append(str(error))
     if not parts:
@@ -124,7 +131,7 @@ def _load_all(sources: Sequence[Any], options: Options) -> list[Visibilities | S
     return parts
 
 
-def _load_one(source: Any, options: Options) -> Visibilities | Samples:
+def _load_one(source: Any, options: Options, origins: Origins) -> Visibilities | Samples:
     if isinstance(source, Visibilities | Samples):
         options.allow_only("data that are already loaded")
         return source
@@ -133,11 +140,11 @@ def _load_one(source: Any, options: Options) -> Visibilities | Samples:
         try:
             if isinstance(source, str) and "://" in source:
                 raise InputError("only local files are read; download it first")
-            data, origin = _read_file(path, options), repr(path.name)
+            data, origin = _read_file(path, options, origins), repr(path.name)
         except InputError as error:
             raise type(error)(f"{os.fsdecode(source)}: {error}") from error.__cause__
     else:
-        data, origin = _read_object(source, options), type(source).__name__
+        data, origin = _read_object(source, options, origins), type(source).__name__
     given = "".join(f", {name}={_brief(value)}" for name, value in options.given().items())
     return replace(data, history=(f"load({origin}{given})", *data.history))
 
@@ -153,34 +160,68 @@ def _is_a(source: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(source).__mro__)
 
 
-def _read_file(path: Path, options: Options) -> Visibilities | Samples:
+def _read_file(path: Path, options: Options, origins: Origins) -> Visibilities | Samples:
+    if os.path.isfile(path / "table.dat"):
+        return _read_measurement_set(path, options)
     content = read_content(path)
     kind = kind_of(content)
     if kind == "fits":
         from ndmd_fast.io.visibilities.uvfits import read_uvfits
 
         return read_uvfits(content, options)
-    if kind == "text":
-        from ndmd_fast.io.tables.text import read_text_table
+    if kind == "packed set":
+        with unpacked_measurement_set(content) as folder:
+            return _read_measurement_set(folder, options)
+    if kind == "workbook":
+        from ndmd_fast.io.tables.workbooks import read_workbook
 
-        return _read_table(read_text_table(content, options), options)
+        for name in options.given().keys() & {"delimiter", "encoding"}:
+            raise InputError(f"{name}= does not apply to a workbook; leave it out")
+        table, sites = read_workbook(content, options)
+        return _read_table(table, replace(options, sheet=None), sites)
+    if kind in ("text", "parquet"):
+        return _read_table(_table_in(content, kind, options), options)
+    with as_file(path, content) as file:
+        return _read_arrays(file, content, kind, options, origins)
+
+
+def _read_measurement_set(folder: Path, options: Options) -> Visibilities:
+    from ndmd_fast.io.visibilities.measurement_sets import read_measurement_set
+
+    return read_measurement_set(folder, options)
+
+
+def _read_arrays(path: Path, content: Content, kind: str, options: Options, origins: Origins) -> Visibilities | Samples:
+    if kind == "hdf5":
+        from ndmd_fast.io.hdf5 import is_uvh5
+        from ndmd_fast.io.visibilities.uvh5 import read_uvh5
+
+        if is_uvh5(path):
+            return read_uvh5(path, options)
     from ndmd_fast.io.grids.files import open_grid
 
     with open_grid(path, content, kind, options) as dataset:
-        return _read_dataset(dataset, options)
+        return _read_dataset(dataset, options, origins)
 
 
-def _read_object(source: Any, options: Options) -> Visibilities | Samples:
+def _table_in(content: Content, kind: str, options: Options) -> Table:
+    from ndmd_fast.io.tables.parquet import read_parquet
+    from ndmd_fast.io.tables.text import read_text_table
+
+    return read_parquet(content) if kind == "parquet" else read_text_table(content, options)
+
+
+def _read_object(source: Any, options: Options, origins: Origins) -> Visibilities | Samples:
     if _is_a(source, "Obsdata"):
         from ndmd_fast.io.visibilities.tables import read_obsdata
 
         return read_obsdata(source, options)
     if _is_a(source, "DataArray"):
         return _read_dataset(
-            source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name), options
+            source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name), options, origins
         )
     if _is_a(source, "Dataset") and hasattr(source, "data_vars"):
-        return _read_dataset(source, options)
+        return _read_dataset(source, options, origins)
     if (table := _table_of(source)) is not None:
         return _read_table(table, options)
     raise InputError(
@@ -203,11 +244,14 @@ def _table_of(source: Any) -> Table | None:
 
 
 def _sites_table(sites: Any) -> Table:
-    from ndmd_fast.io.tables.text import Table, read_text_table
+    from ndmd_fast.io.tables.text import Table
+    from ndmd_fast.io.tables.workbooks import read_sites_workbook
 
     if isinstance(sites, str | os.PathLike):
         try:
-            return read_text_table(read_content(Path(os.path.expanduser(sites))), Options())
+            content = read_content(Path(os.path.expanduser(sites)))
+            kind = kind_of(content)
+            return read_sites_workbook(content) if kind == "workbook" else _table_in(content, kind, Options())
         except InputError as error:
             raise InputError(f"in sites={os.fspath(sites)!r}, {error}") from None
     if (table := _table_of(sites)) is not None:
@@ -218,16 +262,16 @@ def _sites_table(sites: Any) -> Table:
     return Table({"x": pairs[:, 0], "y": pairs[:, 1]}, np.arange(len(pairs)), "row")
 
 
-def _read_table(table: Table, options: Options) -> Visibilities | Samples:
+def _read_table(table: Table, options: Options, own_sites: Table | None = None) -> Visibilities | Samples:
     from ndmd_fast.io.tables.samples import read_samples
     from ndmd_fast.io.visibilities.tables import holds_visibilities, read_visibility_table
 
     if options.value is None and holds_visibilities(table):
         return read_visibility_table(table, options)
-    return read_samples(table, options, None if options.sites is None else _sites_table(options.sites))
+    return read_samples(table, options, own_sites if options.sites is None else _sites_table(options.sites))
 
 
-def _read_dataset(dataset: xr.Dataset, options: Options) -> Visibilities | Samples:
+def _read_dataset(dataset: xr.Dataset, options: Options, origins: Origins) -> Visibilities | Samples:
     import xarray as xr
 
     from ndmd_fast.io.grids.samples import read_grid
@@ -241,4 +285,6 @@ def _read_dataset(dataset: xr.Dataset, options: Options) -> Visibilities | Sampl
         return Samples.from_dataset(xr.decode_cf(dataset)) if kind == "samples" else Visibilities.from_dataset(dataset)
     if any("scale_factor" in field.attrs or "_FillValue" in field.attrs for field in dataset.variables.values()):
         dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)  # opened without unpacking
-    return read_grid(dataset, options, None if options.sites is None else site_positions(_sites_table(options.sites)))
+    return read_grid(
+        dataset, options, None if options.sites is None else site_positions(_sites_table(options.sites)), origins
+    )

@@ -31,6 +31,9 @@ _USUAL = {
     "other": "index idx row no nr n flag flags qc quality unnamed expver number",
 }
 _ROLES = {name: role for role, names in _USUAL.items() for name in names.split()}
+_LOOSE_ROLES = dict.fromkeys(("well", "borehole", "location", "gauge", "gage", "code"), "station") | {"result": "value"}
+_LEVELS = {"depth", "height", "level", "layer", "altitude", "tiefe"}
+_CAPITAL_WITHIN = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _PREFIX = re.compile(r"^(station|site|sensor|stn|obs|observation|sample|gps|geo|pos|position|coord|local|utc|mess)_")
 _SUFFIX = re.compile(
     r"_(deg|degrees|dd|dec|n|e|north|east|wgs84|coord|coordinate|pos|m|km|cm|mm|um|px|ft|utc|gmt|local|"
@@ -74,6 +77,29 @@ def role_of(label: str) -> str | None:
     if last in _ERROR_ENDINGS:
         return "sigma"
     return "other" if first in ("unnamed", "qc", "flag") or last in ("id", "flag", "qc", "attributes") else None
+
+
+@lru_cache(maxsize=4096)
+def words_of(label: str) -> tuple[str, ...]:
+    """ "SampleDate", "XCoord" and "wind_dir (deg)" as their plain words."""
+    return tuple(plain(_CAPITAL_WITHIN.sub("_", label[:200])).split("_"))
+
+
+@lru_cache(maxsize=4096)
+def loose_role_of(label: str) -> str | None:
+    """As `role_of`, with wider guesses that count only where no column has a usual name."""
+    words = words_of(label)
+    if role := role_of(label) or role_of("_".join(words)):
+        return role
+    if words[-1] in ("date", "datetime", "timestamp") or words[0] == "date":
+        return "date"
+    return _LOOSE_ROLES.get(words[0]) if len(words) == 1 or words[1:] in (("name",), ("code",), ("value",)) else None
+
+
+def is_level(label: str) -> bool:
+    """Whether a name is that of a vertical coordinate."""
+    words = words_of(label)
+    return bool(_LEVELS & set(words)) or words in (("z",), ("lev",), ("plev",), ("pres",), ("pressure",))
 
 
 def find(option: str, wanted: object, labels: Iterable[str]) -> str:

@@ -10,11 +10,11 @@ HELP = {
     "x": "column or variable that holds x or longitude",
     "y": "column or variable that holds y or latitude",
     "time": "column or variable that holds time; date,hour or year,month,day for several columns",
-    "value": "column or variable to fit; two, as in u10,v10, give the speed",
+    "value": "column or variable to fit; two, as in u10,v10, give the speed; of visibilities, one hand such as RR",
     "sigma": "column or variable that holds each reading's standard deviation",
     "units": "units of the values, where the file does not say",
     "geographic": "whether x and y are longitude and latitude; by default their names decide",
-    "where": "keep one level or kind of reading, as in level=500 or element=TMAX",
+    "where": "keep one level, kind of reading or some spectral windows: level=500, element=TMAX, spw=0-3",
     "start": "first time to read: a date such as 2019-10-01T06:00, or a number",
     "end": "last time to read; a date with no hour includes that whole day",
     "sites": "table of station positions: a grid is sampled at them, a table's stations are looked up in it",
@@ -25,8 +25,9 @@ HELP = {
     "decimal": "the decimal mark, . or ,",
     "delimiter": "the character between columns, or tab or space",
     "encoding": "text encoding, as in cp1251",
-    "target": "the source to read from a UVFITS file that holds several",
-    "merge_channels": "average the channels of each IF while reading UVFITS",
+    "sheet": "the sheet of a workbook, by name or counting from 1",
+    "target": "the source to read from visibilities of several, by name or number",
+    "merge_channels": "average the channels of each IF or spectral window while reading",
     "frequency_hz": "observing frequency of a visibility table that does not state it",
 }
 
@@ -53,7 +54,8 @@ class Options:
     decimal: str | None = None
     delimiter: str | None = None
     encoding: str | None = None
-    target: str | None = None
+    sheet: str | int | None = None
+    target: str | int | None = None
     merge_channels: bool = False
     frequency_hz: Any = None
 
@@ -65,7 +67,7 @@ class Options:
         ):
             if getattr(getattr(self, name), "ndim", 0) or getattr(self, name) not in (None, *choices):
                 raise InputError(f"{name}= must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}")
-        for name in ("x", "y", "sigma", "units", "date_format", "delimiter", "encoding", "target"):
+        for name in ("x", "y", "sigma", "units", "date_format", "delimiter", "encoding", "sheet", "target"):
             if not isinstance(getattr(self, name), str | int | None):
                 raise InputError(
                     f"{name}= must be text, not {type(getattr(self, name)).__name__}"

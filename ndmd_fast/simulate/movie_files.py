@@ -4,7 +4,6 @@ import glob
 import math
 import os
 import re
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -47,7 +46,7 @@ def read_movie(source: Any, variable: str | None) -> StoredMovie:
     try:
         magic = _magic(paths[0])
         if magic.startswith(_FITS):
-            return _from_fits(name, paths)
+            return _from_fits(name, paths, variable)
         if len(paths) == 1 and magic.startswith((_HDF5, _CLASSIC_NETCDF)):
             return _from_container(name, paths[0], magic, variable)
     except InputError:
@@ -157,63 +156,19 @@ def _foreign(unit: object) -> str:
     return "" if str(unit).lower().replace(" ", "") in ("", "jy", "jy/pixel", "jy/pix", "jypixel-1") else str(unit)
 
 
-def _from_fits(name: str, paths: list[Path]) -> StoredMovie:
-    frames: list[np.ndarray] = []
-    header, days = None, []
-    for path in paths:
-        own, planes = _fits_planes(path, len(paths))
-        header = header or own
-        if frames and (planes.shape != frames[0].shape or own.get("CDELT1") != header.get("CDELT1")):
-            raise InputError(f"{path.name} has another shape or pixel size than {paths[0].name}; all frames must agree")
-        frames.append(planes)
-        days.append(float(own.get("MJD", own.get("MJD-OBS", np.nan))))
-    assert header is not None
-    stack, mjd, hours = np.concatenate(frames), SGR_A.mjd, None
-    if len(days) == len(stack) and np.isfinite(days).all():
+def _from_fits(name: str, paths: list[Path], stokes: str | None) -> StoredMovie:
+    from ndmd_fast.simulate.fits_frames import on_one_grid, read_frames
+
+    files = [read_frames(path, stokes, lambda shape: _check_size(name, (len(paths), *shape))) for path in paths]
+    stack, east, north = on_one_grid([path.name for path in paths], files)
+    days, mjd, hours = np.concatenate([file.days for file in files]), SGR_A.mjd, None
+    if np.isfinite(days).all():
         order = np.argsort(days, kind="stable")
-        mjd = math.floor(min(days))
-        stack, hours = stack[order], (np.array(days)[order] - mjd) * 24
-
-    unit = _foreign(header.get("BUNIT", ""))
-    if unit.lower() == "jy/beam" and all(header.get(key) for key in ("BMAJ", "BMIN", "CDELT1", "CDELT2")):
-        beam = math.pi / math.log(16) * header["BMAJ"] * header["BMIN"]
-        stack, unit = stack * abs(header["CDELT1"] * header["CDELT2"]) / beam, ""
-    east, north = _fits_axis(header, 1), _fits_axis(header, 2)
-    if east is None or north is None:
-        stack = stack[:, ::-1]  # FITS stores the bottom row first
-    return StoredMovie(name, stack, hours, east, north, _fits_target(header, mjd), unit)
-
-
-def _fits_planes(path: Path, files: int) -> tuple[Any, np.ndarray]:
-    """The header and the images (count, ny, nx) of one file. Of a Stokes axis, the first plane is taken."""
-    from astropy.io import fits
-
-    with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
-        header = hdus[0].header
-        axes = range(header["NAXIS"], 0, -1)
-        if header.get("GROUPS") or len(axes) < 2:
-            raise InputError(f"{path.name} holds no image; visibilities go to `array`, as coverage to copy")
-        if any(header.get(key) for key in ("CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1")):
-            raise InputError(f"{path.name} is rotated on the sky; regrid it with north up")
-        _check_size(path.name, (files, *(header[f"NAXIS{axis}"] for axis in axes)))
-        kinds = {axis: str(header.get(f"CTYPE{axis}", "")).upper() for axis in axes}
-        if any(kinds[axis].startswith("FREQ") and header[f"NAXIS{axis}"] > 1 for axis in axes):
-            raise InputError(f"the planes of {path.name} are frequencies, not times; save one channel")
-        planes = hdus[0].data[tuple(0 if kinds[axis] == "STOKES" else slice(None) for axis in axes)]
-        return header, np.array(planes, float).reshape(-1, *planes.shape[-2:])
-
-
-def _fits_axis(header: Any, axis: int) -> np.ndarray | None:
-    step = header.get(f"CD{axis}_{axis}") or header.get(f"CDELT{axis}", 0) * header.get(f"PC{axis}_{axis}", 1)
-    count = header[f"NAXIS{axis}"]
-    offsets = np.arange(1, count + 1) - header.get(f"CRPIX{axis}", (count + 1) / 2)
-    values = xr.DataArray(offsets * step, attrs={"units": header.get(f"CUNIT{axis}") or "deg"})
-    return _converted(values, _UAS_PER, "deg") if step else None
-
-
-def _fits_target(header: Any, mjd: int) -> Target | None:
-    ra_deg, dec_deg = header.get("OBSRA", header.get("CRVAL1")), header.get("OBSDEC", header.get("CRVAL2"))
-    if not ra_deg or not dec_deg:
-        return None
-    frequency_hz = header.get("FREQ") or (header["CRVAL3"] if header.get("CTYPE3") == "FREQ" else SGR_A.frequency_hz)
-    return Target(str(header.get("OBJECT", "")), float(ra_deg), float(dec_deg), float(frequency_hz), mjd)
+        mjd = math.floor(days.min())
+        stack, hours = stack[order], (days[order] - mjd) * 24
+    first, target = files[0], None
+    ra_deg, dec_deg = first.header.get("OBSRA", first.centre_deg[0]), first.header.get("OBSDEC", first.centre_deg[1])
+    if ra_deg and dec_deg:
+        frequency_hz = float(first.frequency_hz or SGR_A.frequency_hz)
+        target = Target(str(first.header.get("OBJECT", "")), float(ra_deg), float(dec_deg), frequency_hz, mjd)
+    return StoredMovie(name, stack, hours, east, north, target, _foreign(first.unit))

@@ -1,6 +1,8 @@
 """What a running fit tells the outside: a progress bar, its history, and its best model so far."""
 
 import math
+import sys
+import time
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from ndmd_fast.terminal import encodable, redraws
 from ndmd_fast.training.checkpoint import Checkpoint
 from ndmd_fast.training.start import Start
 
@@ -16,16 +19,18 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
+_LOG_EVERY_SECONDS = 30
 _COLUMNS = {"loss": "objective", "chi2": "reduced chi-squared", "learning_rate": "step size"}
 
 
 class Progress:
-    """A fit goes through named stages. Each has a bar, and adds rows to the history."""
+    """A fit goes through named stages. Each has a bar, or lines in a log, and adds rows to the history."""
 
     def __init__(self, visible: bool = True, checkpoint: Checkpoint | None = None):
         self.best_so_far: Callable[[], Start] | None = None
         self._visible, self._checkpoint = visible, checkpoint
         self._bar: tqdm | None = None
+        self._logged_at: float | None = None
         self._stage, self._done = "", 0
         self._stages: list[str] = []
         self._rows: list[list[float]] = []
@@ -38,7 +43,10 @@ class Progress:
         """Begin a stage of at most about `total` steps."""
         self.close()
         self._stage, self._done = name, done
-        if self._visible:
+        if self._visible and not redraws(sys.stderr):
+            self._logged_at = time.monotonic()
+            self._log(name)
+        elif self._visible:
             self._bar = tqdm(desc=name, total=total, initial=done, leave=False, bar_format=_BAR, dynamic_ncols=True)
 
     def advance(self, steps: int = 1, *, chi2: float | None = None, loss: float = math.nan) -> None:
@@ -70,9 +78,16 @@ class Progress:
         self._done = done
         if self._bar is not None:
             if chi2 is not None:
-                self._bar.set_postfix_str(f"χ² {chi2:.4g}", refresh=False)
+                self._bar.set_postfix_str(encodable(f"χ² {chi2:.4g}", sys.stderr), refresh=False)
             self._bar.total = max(self._bar.total, done)
             self._bar.update(done - self._bar.n)
+        elif self._logged_at is not None and time.monotonic() - self._logged_at >= _LOG_EVERY_SECONDS:
+            self._logged_at = time.monotonic()
+            self._log(f"{self._stage}: step {done}" + ("" if chi2 is None else f", χ² {chi2:.4g}"))
+
+    def _log(self, line: str) -> None:
+        if sys.stderr is not None:
+            print(encodable(line, sys.stderr), file=sys.stderr, flush=True)
 
     def record(self, *, loss: ArrayLike, chi2: ArrayLike, learning_rate: ArrayLike) -> None:
         rows = np.column_stack([loss, chi2, learning_rate])

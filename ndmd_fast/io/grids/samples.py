@@ -1,18 +1,19 @@
 """Samples from labelled arrays: regular and curvilinear grids, station series and tracks."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ndmd_fast.data import Samples
-from ndmd_fast.data.checks import as_number, listed, warn
-from ndmd_fast.data.samples import as_times
+from ndmd_fast.data.checks import as_number, listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
+from ndmd_fast.io.grids.calendars import Origins, decoded_times, without_jumps
+from ndmd_fast.io.grids.layouts import line_of, on_one_grid, without_raggedness
 from ndmd_fast.io.grids.sites import Sites, plan_bilinear
 from ndmd_fast.io.grids.variables import (
     at_levels,
@@ -21,38 +22,51 @@ from ndmd_fast.io.grids.variables import (
     find_positions,
     find_time,
     find_values,
+    levels_along,
+    no_positions,
     with_bare_axes_numbered,
 )
 from ndmd_fast.io.names import speed_name
 from ndmd_fast.io.options import SAMPLE_OPTIONS, Options, as_list
+from ndmd_fast.io.readings import count_repeats, row_keys, warn_of_directions
 from ndmd_fast.io.tables.dates import within
-from ndmd_fast.io.tables.numerals import without_codes
+from ndmd_fast.io.tables.numerals import without_codes, without_fill_values
 
 _NETCDF_FILL = 9.9e36  # what an unwritten float reads as, when the file declares no fill value
 _CELLS_AT_ONCE = 2**22
 _SMALLER = "read less with start= and end=, stride= or sites="
 
 
-def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None) -> Samples:
+def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None, origins: Origins) -> Samples:
     options.allow_only("a grid", *SAMPLE_OPTIONS, "stride")
     if sites is not None and options.stride is not None:
         raise InputError("stride= and sites= do not go together; leave one out")
-    dataset = at_levels(dataset.rename({name: str(name) for name in dataset.variables if name != str(name)}), options)
+    dataset = dataset.rename({name: str(name) for name in dataset.variables if name != str(name)})
+    dataset, options = on_one_grid(at_levels(without_raggedness(dataset), options), options)
     dataset = with_bare_axes_numbered(dataset, options)
-    x, y, geographic = find_positions(dataset, options)
+    if (positions := find_positions(dataset, options)) is None:
+        if (line := line_of(dataset, options)) is None:
+            raise no_positions(dataset)
+        across = "y" if "y" not in dataset.variables else "across"
+        dataset, positions = dataset.assign_coords({across: 0.0}), (line, across, False)
+    x, y, geographic = positions
     time = find_time(dataset, options)
     dims = tuple(dict.fromkeys(dim for name in (time, y, x) for dim in dataset[name].dims))
     values, sigma = find_values(dataset, options, (x, y, time), dims)
     fields = [*values, *filter(None, [sigma])]
-    dataset = dataset.reset_coords()[[x, y, time, *fields]]
     check_dimensions(dataset, fields, dims)
-
     for name in (x, y, time):
         limits.check_rows(dataset[name].size, f"values of {name}", "cut out a part first")
-    dataset = _thinned(dataset, options, x, y, time)
-    times = xr.Variable(dataset[time].dims, _decoded_times(dataset[time]))
-    if times.ndim == 1 and not (wanted := within(times.values, options)).all():
-        dataset, times = dataset.isel({times.dims[0]: np.flatnonzero(wanted)}), times[np.flatnonzero(wanted)]
+    _check_one_level(dataset, (x, y, time), levels_along(dataset, dims, [x, y, time, *fields]))
+
+    dataset = _thinned(dataset.reset_coords()[[x, y, time, *fields]], options, x, y, time)
+    labels, model_dates = decoded_times(dataset[time], origins)
+    wanted = within(labels, options)
+    if labels.ndim == 1 and not wanted.all():
+        dataset, labels = dataset.isel({dataset[time].dims[0]: np.flatnonzero(wanted)}), labels[wanted]
+        model_dates, wanted = None if model_dates is None else model_dates[wanted], wanted[wanted]
+    labels = labels if model_dates is None else without_jumps(labels, model_dates, origins)
+    times = xr.Variable(dataset[time].dims, labels)
     sources = {"value": values} | ({"sigma": [sigma]} if sigma else {})
     if sites is None:
         columns = _on_grid(dataset, options, times, (x, y), sources)
@@ -71,16 +85,32 @@ def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None) -> Sam
     ]
     if not keep.all():
         steps.append(f"{keep.size - keep.sum():,} of {keep.size:,} points are unobserved")
-    keep[keep] = within(columns["time"][keep], options)
+    if not wanted.all():
+        keep &= np.isin(columns["time"], labels[wanted])
+    name = speed_name(values) if len(values) == 2 else values[0]
+    units = options.units or attribute(dataset[values[0]], "units").replace("**", "")
+    if len(values) == 1 and keep.any():
+        warn_of_directions(f"{name} {attribute(dataset[name], 'standard_name')}".strip(), units, columns["value"][keep])
     return Samples(
         **{name: column[keep] for name, column in columns.items()},
         geographic=geographic,
-        name=speed_name(values) if len(values) == 2 else values[0],
+        name=name,
         history=tuple(steps),
-        units=options.units or attribute(dataset[values[0]], "units").replace("**", ""),
+        units=units,
         x_name="" if geographic else x,
         y_name="" if geographic else y,
     )
+
+
+def _check_one_level(dataset: xr.Dataset, axes: tuple[str, ...], levels: dict[str, np.ndarray]) -> None:
+    for name, level in levels.items():
+        keys = row_keys(*(pd.factorize(np.broadcast_to(dataset[axis].values, level.shape))[0] for axis in axes))
+        if count_repeats(keys) > 2 * count_repeats(row_keys(keys, level.astype(float))):
+            held = pd.unique(level)
+            raise InputError(
+                f"readings at one place and time differ in {name!r} ({listed(held[:50])}); "
+                f"choose one with where={f'{name}={held[0]:g}'!r}"
+            )
 
 
 def _thinned(dataset: xr.Dataset, options: Options, x: str, y: str, time: str) -> xr.Dataset:
@@ -91,32 +121,6 @@ def _thinned(dataset: xr.Dataset, options: Options, x: str, y: str, time: str) -
         raise InputError(f"stride must be a whole number, not {options.stride!r}")
     space = {*dataset[x].dims, *dataset[y].dims} - {*dataset[time].dims} or {*dataset[x].dims}
     return dataset.isel(dict.fromkeys(space, slice(None, None, int(min(stride, 2**62)))))
-
-
-def _decoded_times(variable: xr.DataArray) -> np.ndarray:
-    values, units = variable.values, attribute(variable, "units")
-    calendar = attribute(variable, "calendar").lower() or "standard"
-    if values.dtype.kind in "iuf" and " since " in units:
-        coded = xr.Dataset({"coded": (variable.dims, values, {"units": units, "calendar": calendar})})
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return _as_datetimes(xr.decode_cf(coded)["coded"].values)
-        except (ValueError, OverflowError, ImportError):
-            warn(f"times in {units!r} ({calendar} calendar) have no ordinary dates, so they are kept as numbers")
-            return values.astype(float)
-    try:
-        return _as_datetimes(values)
-    except ValueError:
-        if not hasattr(values.flat[0], "calendar"):
-            raise
-        warn(f"times in the {values.flat[0].calendar} calendar are no ordinary dates; they become days from the first")
-        return np.reshape([(date - values.flat[0]).total_seconds() / 86400 for date in values.flat], values.shape)
-
-
-def _as_datetimes(values: np.ndarray) -> np.ndarray:
-    if values.dtype == object and hasattr(values.flat[0], "calendar"):  # cftime, as for a calendar with no leap years
-        values = np.reshape([date.isoformat() for date in values.flat], values.shape)
-    return as_times(values)
 
 
 def _is_valid(cells: np.ndarray, variable: xr.Variable) -> np.ndarray:
@@ -136,13 +140,24 @@ def _is_valid(cells: np.ndarray, variable: xr.Variable) -> np.ndarray:
     return valid & (low is None or cells >= low) & (high is None or cells <= high)
 
 
+def _without_undeclared_fills(cells: np.ndarray, variable: xr.Variable, name: str) -> np.ndarray:
+    encoding = variable.encoding
+    if "scale_factor" in encoding and not {"_FillValue", "missing_value"} & encoding.keys():
+        packed = np.rint((cells - encoding.get("add_offset", 0)) / encoding["scale_factor"])
+        cells = np.where(np.isnan(without_fill_values(packed, f"the packed integers of {name!r}")), np.nan, cells)
+    return without_fill_values(cells, f"variable {name!r}")
+
+
 def _field(dataset: xr.Dataset, names: list[str], options: Options, sizes: dict[Any, int]) -> np.ndarray:
     """A variable, or the speed of two, as float64 over `sizes` with NaN where it is unobserved."""
     components = []
     for name in names:
         variable = dataset[name].variable
         cells = without_codes(np.asarray(variable.values, float), as_list(options.missing))
-        variable = xr.Variable(variable.dims, np.where(_is_valid(cells, variable), cells, np.nan))
+        cells = np.where(_is_valid(cells, variable), cells, np.nan)
+        if options.missing is None:
+            cells = _without_undeclared_fills(cells, variable, name)
+        variable = xr.Variable(variable.dims, cells)
         if "expver" in variable.dims:
             # ERA5 puts final data under version 1 and the newest months under 5; each is NaN where the other holds.
             first, *others = (variable.isel(expver=index) for index in np.argsort(dataset["expver"].values))

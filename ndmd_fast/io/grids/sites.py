@@ -7,8 +7,9 @@ import numpy as np
 from ndmd_fast.data.checks import warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.options import Options
+from ndmd_fast.io.tables.columns import find_positions, no_positions
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.samples import find_positions, no_positions, usable_rows, without_notes
+from ndmd_fast.io.tables.samples import usable_rows, without_notes
 from ndmd_fast.io.tables.text import Table
 
 Sites = tuple[np.ndarray, np.ndarray]

@@ -7,7 +7,7 @@ from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.names import choose_values, find, only, plain, role_of
+from ndmd_fast.io.names import choose_values, find, is_level, only, plain, role_of
 from ndmd_fast.io.options import Options, as_list
 
 
@@ -24,7 +24,7 @@ def _names(dataset: xr.Dataset) -> list[str]:
     return list(dict.fromkeys(map(str, [*dataset.sizes, *dataset.variables])))
 
 
-def _role(variable: xr.DataArray) -> str | None:
+def role_in_dataset(variable: xr.DataArray) -> str | None:
     """What a variable is, by its CF attributes or else its name."""
     units, standard = (
         attribute(variable, "units").lower().replace("degrees", "degree"),
@@ -47,26 +47,30 @@ def _role(variable: xr.DataArray) -> str | None:
 
 
 def _with_role(dataset: xr.Dataset, role: str) -> list[str]:
-    names = [name for name in _labels(dataset) if _role(dataset[name]) == role]
+    names = [name for name in _labels(dataset) if role_in_dataset(dataset[name]) == role]
     return [name for name in names if dataset[name].ndim] or names
 
 
 def at_levels(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     for wanted, label in options.conditions().items():
-        dim = find("where", wanted, map(str, dataset.sizes))
+        columns = [name for name in _labels(dataset) if dataset[name].ndim == 1]
+        dim = find("where", wanted, dict.fromkeys([*map(str, dataset.sizes), *columns]))
         held = dataset[dim].values
         try:
             numeric = held.dtype.kind in "iuf"
             hits = (
                 np.isclose(held, float(label), rtol=1e-6, atol=0)
                 if numeric
+                else np.char.strip(held.astype(str)) == str(label)
+                if held.dtype.kind in "SO"
                 else held == np.array(label, held.dtype.kind)
             )
         except (TypeError, ValueError):
             hits = np.zeros(1, bool)
         if not np.any(hits):
             raise InputError(f"{dim} has no entry {label!r}; it holds {listed(held[:50])}")
-        dataset = dataset.isel({dim: int(np.argmax(hits))})
+        rows = np.flatnonzero(hits)
+        dataset = dataset.isel({dataset[dim].dims[0]: int(rows[0]) if dim in dataset.sizes or len(rows) == 1 else rows})
     return dataset
 
 
@@ -80,7 +84,7 @@ def with_bare_axes_numbered(dataset: xr.Dataset, options: Options) -> xr.Dataset
     return dataset
 
 
-def find_positions(dataset: xr.Dataset, options: Options) -> tuple[str, str, bool]:
+def find_positions(dataset: xr.Dataset, options: Options) -> tuple[str, str, bool] | None:
     x, y = (
         None if name is None else find(option, name, _labels(dataset))
         for option, name in (("x", options.x), ("y", options.y))
@@ -88,12 +92,26 @@ def find_positions(dataset: xr.Dataset, options: Options) -> tuple[str, str, boo
     for x_role, y_role in (("longitude", "latitude"), ("x", "y")):
         xs, ys = ([given] if given else _with_role(dataset, role) for given, role in ((x, x_role), (y, y_role)))
         if xs and ys:
+            xs, ys = _under_the_value(dataset, xs, options), _under_the_value(dataset, ys, options)
             x, y = str(only("x", xs)), str(only("y", ys))
-            named_so = (_role(dataset[x]), _role(dataset[y])) == ("longitude", "latitude")
+            named_so = (role_in_dataset(dataset[x]), role_in_dataset(dataset[y])) == ("longitude", "latitude")
             if dataset[x].dtype.kind not in "iuf" or dataset[y].dtype.kind not in "iuf":
                 raise InputError(f"{x!r} and {y!r} must hold numbers to serve as positions; name others with x= and y=")
             return x, y, named_so if options.geographic is None else options.geographic
-    raise InputError(
+    return None
+
+
+def _under_the_value(dataset: xr.Dataset, positions: list[str], options: Options) -> list[str]:
+    """Of the positions of several staggered grids, those of the one that the value lies on."""
+    values = as_list(options.value)
+    if len(positions) < 2 or len(values) not in (1, 2):
+        return positions
+    dims = set(dataset[find("value", values[0], _labels(dataset))].dims)
+    return [name for name in positions if set(dataset[name].dims) <= dims] or positions
+
+
+def no_positions(dataset: xr.Dataset) -> InputError:
+    return InputError(
         f"nothing is named like longitude and latitude, or x and y, among {listed(_names(dataset), 40)}; "
         "name them with x= and y="
     )
@@ -104,7 +122,8 @@ def find_time(dataset: xr.Dataset, options: Options) -> str:
         return find("time", options.time, _labels(dataset))
     names = _with_role(dataset, "time") or _with_role(dataset, "frame")
     # In a forecast, `time` is when the model started and `valid_time` is when the field holds.
-    usual = [name for wanted in ("valid_time", "time") for name in names if name.lower() == wanted]
+    usual = [name for wanted in ("valid_time", "time", "times") for name in names if name.lower() == wanted]
+    names = [name for name in names if plain(name) != "t"] or names  # beside any other time, T is a temperature
     if name := only("time", usual[:1] or names):
         return name
     raise InputError(f"nothing is named like a time, among {listed(_names(dataset), 40)}; name it with time=")
@@ -117,9 +136,10 @@ def find_values(
     spanning = [
         str(name)
         for name, field in dataset.data_vars.items()
-        if name not in (*axes, sigma) and field.dtype.kind in "iuf" and set(dims) <= set(field.dims)
+        if name not in (*axes, sigma) and field.dtype.kind in "iufc" and set(dims) <= set(field.dims)
     ]
-    candidates = [name for name in spanning if _role(dataset[name]) in (None, "value")] or spanning
+    candidates = [name for name in spanning if role_in_dataset(dataset[name]) in (None, "value") or plain(name) == "t"]
+    candidates = [name for name in candidates if not _is_vertical_axis(dataset[name])] or candidates or spanning
     values = choose_values(options.value, as_list(options.value), _labels(dataset), candidates)
     if options.sigma is None and len(values) == 1:
         own = (plain(values[0]), "")
@@ -129,7 +149,7 @@ def find_values(
                 name
                 for name in spanning
                 if name not in values
-                and _role(dataset[name]) == "sigma"
+                and role_in_dataset(dataset[name]) == "sigma"
                 and plain(name).rpartition("_")[0] in own
                 and plain(name) != "sd"
             ],
@@ -137,9 +157,28 @@ def find_values(
     return values, sigma
 
 
+def _is_vertical_axis(variable: xr.DataArray) -> bool:
+    return attribute(variable, "axis").upper() == "Z" or attribute(variable, "positive").lower() in ("up", "down")
+
+
+def levels_along(dataset: xr.Dataset, dims: tuple, used: list[str]) -> dict[str, np.ndarray]:
+    """The depths or heights of readings that are listed along one dimension, as those of profiles are."""
+    return {
+        name: dataset[name].values
+        for name in _labels(dataset)
+        if len(dims) == 1
+        and dataset[name].dims == dims
+        and name not in used
+        and dataset[name].dtype.kind in "iuf"
+        and (_is_vertical_axis(dataset[name]) or is_level(name))
+    }
+
+
 def check_dimensions(dataset: xr.Dataset, fields: list[str], dims: tuple) -> None:
     for name in fields:
         field = dataset[name]
+        if field.dtype.kind == "c":
+            raise InputError(f"{name!r} is complex, and a field must be real; pass its .real, .imag or abs()")
         if field.dtype.kind not in "iufb":
             raise InputError(f"{name!r} holds {field.dtype} values, not real numbers; choose another with value=")
         if not field.size:

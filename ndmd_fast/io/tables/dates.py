@@ -10,7 +10,7 @@ from ndmd_fast.data.checks import warn
 from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.names import plain, role_of, split_units
+from ndmd_fast.io.names import loose_role_of, plain, role_of, split_units
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.text import Table
@@ -43,6 +43,7 @@ _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ](?!24)\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EPOCHS = {"unix": ("1970-01-01", 1.0), "unix_ms": ("1970-01-01", 1e-3), "excel": ("1899-12-30", 86400.0)}
 _USUAL_COUNTS = {"unix": (1e8, 4e9), "unix_ms": (1e11, 4e12), "excel": (1.8e4, 6e4)}
+_USUAL_PIVOT, _FIRST_UNLIKELY_YEAR = 69, 50
 _CLOCK_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 
@@ -55,7 +56,7 @@ def read_times(table: Table, names: list[str], numbers: NumberReader, options: O
         if ((days < 1) | (days >= 367)).any():
             raise InputError(f"column {names[1]!r} is not a day of the year from 1 to 366; name the time with time=")
         dates, rest = _from_parts(table, names[:1], numbers) + _durations((days - 1) * 86400), names[2:]
-    elif (role_of(names[0]) != "year" and len(names) == 2) or role_of(names[0]) in ("date", "datetime"):
+    elif (role_of(names[0]) != "year" and len(names) == 2) or loose_role_of(names[0]) in ("date", "datetime"):
         dates, rest = _one_column(table, names[0], numbers, options), names[1:]
     else:
         dates, rest = _from_parts(table, names[:3], numbers), names[3:]
@@ -128,7 +129,7 @@ def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None
     low, high = distinct.min(), distinct.max()
     digits = len(f"{high:.0f}")
     # Six digits are too often a plain count to be taken for a year and month without the name's word for it.
-    compact = digits in _COMPACT and (digits > 6 or role_of(name) in ("date", "month"))
+    compact = digits in _COMPACT and (digits > 6 or loose_role_of(name) in ("date", "month"))
     if style is None and compact and low >= 18 * 10 ** (digits - 2) and (distinct % 1 == 0).all():
         dates = pd.to_datetime([f"{value:.0f}" for value in distinct], format=_COMPACT[digits], errors="coerce")
         if (dates.year < 2200).all():
@@ -148,11 +149,11 @@ def _guess_epoch(name: str, low: float, high: float) -> str | None:
     if split_units(name)[1] or "_" + plain(name).rpartition("_")[2] in ("_s", "_sec", "_seconds", "_h", "_hours"):
         return None
     style = next((style for style, (first, last) in _USUAL_COUNTS.items() if first < low and high < last), None)
-    if style == "excel" and "date" not in plain(name) and role_of(name) != "date":
+    if style == "excel" and loose_role_of(name) not in ("date", "datetime"):
         # Seconds since midnight fall in the same range.
         warn(f"column {name!r} is read as plain numbers; if it holds a spreadsheet's dates, pass date_format='excel'")
         return None
-    return style if role_of(name) in ("date", "datetime") else None
+    return style if loose_role_of(name) in ("date", "datetime") else None
 
 
 def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.ndarray:
@@ -160,7 +161,9 @@ def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.nda
         {"month": 1.0, "day": 1.0}
         | {part: numbers.read(name, codes=False) for part, name in zip(("year", "month", "day"), names, strict=False)}
     )
-    parts["year"] = parts["year"].mask(parts["year"].between(0, 99), _full_year(parts["year"]))
+    short = parts["year"].between(0, 99)
+    pivot = _century_pivot(parts["year"][short].unique().astype(int).tolist(), names[0])
+    parts["year"] = parts["year"].mask(short, _full_year(parts["year"], pivot))
     sound = parts["year"].between(1678, 2261) & parts["month"].between(1, 12) & parts["day"].between(1, 31)
     sound &= (parts % 1 == 0).all(axis=1)
     dates = pd.to_datetime(parts.where(sound, 1).assign(year=parts["year"].where(sound, 2000)), errors="coerce").where(
@@ -175,8 +178,27 @@ def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.nda
     return as_times(dates.to_numpy())
 
 
-def _full_year(year: int) -> int:
-    return year + 1900 + 100 * (year < 69)
+def _century_pivot(years: list[int], name: str) -> int:
+    """The least of a column's two-digit years to be of the 1900s.
+
+    That is 69 by custom, which would tear a record of the 1960s in two or move it past 2050. Such a record is cut at
+    its widest gap instead.
+    """
+    if not any(_FIRST_UNLIKELY_YEAR <= year < _USUAL_PIVOT for year in years):
+        return _USUAL_PIVOT
+    ordered = sorted(set(years))
+    gaps = dict(zip(ordered, np.diff(ordered, prepend=ordered[-1] - 100), strict=True))
+    latest = min(year for year in ordered if year >= _FIRST_UNLIKELY_YEAR)
+    pivot = max((year for year in ordered if year <= latest), key=lambda year: gaps[year])
+    warn(
+        f"the two-digit years of column {name!r} are taken to run from {1900 + pivot} to "
+        f"{max(_full_year(year, pivot) for year in ordered)}; if the century is another, write them in full"
+    )
+    return pivot
+
+
+def _full_year(year: int, pivot: int) -> int:
+    return year + 1900 + 100 * (year < pivot)
 
 
 def _seconds_of_day(table: Table, name: str, numbers: NumberReader, unit_seconds: int) -> np.ndarray:
@@ -248,7 +270,22 @@ def _as_iso(table: Table, name: str, cells: list[str], order: str | None) -> dic
                 + " or ".join(f"date_order={order!r}" for order in valid)
             )
         settled[cell] = dates[0]
+    order = next(iter(valid))
+    short = {cell: int(year) for cell, match in matches.items() if len(year := _parts_of(match, order)[0]) == 2}
+    if (pivot := _century_pivot(list(short.values()), name)) != _USUAL_PIVOT:
+        settled |= {cell: _iso_of(matches[cell], order, pivot) or cell for cell in short}
     return settled
+
+
+def is_date(text: str) -> bool:
+    """Whether a column's name is a date or a year."""
+    return bool(
+        re.fullmatch(r"(1[7-9]|2[01])\d\d", text)
+        or _ISO.fullmatch(text)
+        or any(
+            match and _iso_of(match, order) for match in [_DATE.fullmatch(_regular(text))] for order in ("dmy", "mdy")
+        )
+    )
 
 
 def _regular(cell: str) -> str:
@@ -260,7 +297,8 @@ def _regular(cell: str) -> str:
     return re.sub(r"^([a-z]{3} \d\d?) (\d\d:.+) (\d{4})$", r"\1 \3 \2", text)  # as C's ctime writes it
 
 
-def _iso_of(match: re.Match[str], order: str) -> str | None:
+def _parts_of(match: re.Match[str], order: str) -> list[str]:
+    """Year, month and day."""
     parts = match.group(1, 3, 4)
     if parts[0].isalpha():
         order = "mdy"
@@ -268,14 +306,18 @@ def _iso_of(match: re.Match[str], order: str) -> str | None:
         order = "ymd"
     elif parts[1].isalpha() and not (order == "ymd" and match[2] != "-"):
         order = "dmy"
-    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    return [parts[order.index(letter)] for letter in "ymd"]
+
+
+def _iso_of(match: re.Match[str], order: str, pivot: int = _USUAL_PIVOT) -> str | None:
+    year, month, day = _parts_of(match, order)
     if month.isalpha():
         month = str(next((number for number, full in enumerate(_MONTHS, 1) if full.startswith(month)), 0))
     seconds = _clock_seconds(match[5]) if match[5] else 0.0
     if seconds is None or len(year) not in (2, 4):
         return None
     try:
-        date = datetime.datetime(int(year) if len(year) == 4 else _full_year(int(year)), int(month), int(day))
+        date = datetime.datetime(int(year) if len(year) == 4 else _full_year(int(year), pivot), int(month), int(day))
         return (date + datetime.timedelta(seconds=seconds)).isoformat()
     except (ValueError, OverflowError):
         return None

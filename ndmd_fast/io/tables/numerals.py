@@ -10,6 +10,7 @@ from ndmd_fast.data.checks import warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import role_of
 from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.tables.angles import degrees_of
 from ndmd_fast.io.tables.text import Table
 
 _NO_READING = {
@@ -53,27 +54,8 @@ _NO_READING = {
     "infinity",
     "-infinity",
 }
-_FILL_VALUES = [
-    sign * code
-    for sign in (1, -1)
-    for code in (
-        99,
-        99.9,
-        99.99,
-        999,
-        999.9,
-        999.99,
-        9999,
-        9999.9,
-        9999.99,
-        99999,
-        99999.9,
-        999999,
-        9999999,
-        32767,
-        32768,
-    )
-]
+_FILL_SIZES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999)
+_FILL_VALUES = np.outer([1, -1], [*_FILL_SIZES, 32767, 32768, 65535, 2**31 - 1]).astype(np.float32).ravel()
 _HUGE = 1e20  # NetCDF and climate models fill with 1e20, 1e30, 9.97e36 and the like
 _SIGNS = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "º": "°", "′": "'", "″": '"'}
@@ -85,9 +67,7 @@ _WRITTEN_WITH = {
     for point, group in ((".", ","), (",", "."))
 }
 _PLAIN_DECIMAL = re.compile(r"-?[0-9]+\.(?:[0-9]{4,}|[0-9][0-9]?)")  # three decimals could be a group of thousands
-_ANGLE = re.compile(
-    r"""([NSEW]?) ?(-?)([\d.,]+) ?°? ?(?:(?<=[° ])([\d.,]+) ?' ?(?:([\d.,]+) ?(?:"|''))?)? ?([NSEW]?)"""
-)
+_DEGREES_AND_MINUTES = re.compile(r"[-+]?\d{1,3}[dDE]\d\d?(?:\.\d+)?")  # 48d06 is no Fortran exponent
 _EVIDENCE_CELLS = 2000
 
 
@@ -97,10 +77,12 @@ class NumberReader:
     def __init__(self, table: Table, options: Options) -> None:
         self._table, self._decimal = table, options.decimal
         self._codes = {code.casefold() for code in as_list(options.missing)}
+        self._starts = tuple(code[:-1] for code in self._codes if code.endswith("*") and code.strip("*"))
         self._guess_codes = options.missing is None
 
     def is_blank(self, cell: str) -> bool:
-        return cell.casefold() in _NO_READING or cell.casefold() in self._codes or not cell.strip("-–—*/")
+        text = cell.casefold()
+        return text in _NO_READING or text in self._codes or text.startswith(self._starts) or not cell.strip("-–—*/")
 
     def is_number(self, cell: str) -> bool:
         return bool(_readings(cell))
@@ -115,21 +97,25 @@ class NumberReader:
                 return 2 * sum(map(self.is_number, filled)) >= len(filled)
         return False
 
-    def read(self, name: str, *, angle: bool = False, codes: bool = True) -> np.ndarray:
-        """A column's numbers. `angle` also takes 12°30'S; `codes` looks for fill values such as -999."""
+    def read(self, name: str, *, angle: bool = False, codes: bool = True, rows: np.ndarray | None = None) -> np.ndarray:
+        """A column's numbers. `angle` also takes 12°30'S; `codes` looks for fill values such as -999.
+
+        Outside `rows`, text that is no number counts as no reading.
+        """
         cells = self._table.columns[name]
         if cells.dtype == object:
             index, distinct = pd.factorize(cells)
-            numbers = self._parse(name, distinct, angle)[index]
+            matters = np.bincount(index if rows is None else index[rows], minlength=len(distinct)) > 0
+            numbers = self._parse(name, distinct, angle, matters)[index]
         elif cells.dtype.kind in "iufb":
             numbers = cells.astype(float)
         else:
             raise InputError(f"column {name!r} holds {cells.dtype} values, not real numbers; choose another")
         numbers[~np.isfinite(numbers)] = np.nan
         numbers = without_codes(numbers, self._codes)
-        return _without_fill_values(numbers, name) if codes and self._guess_codes else numbers
+        return without_fill_values(numbers, f"column {name!r}") if codes and self._guess_codes else numbers
 
-    def _parse(self, name: str, cells: np.ndarray, angle: bool) -> np.ndarray:
+    def _parse(self, name: str, cells: np.ndarray, angle: bool, matters: np.ndarray) -> np.ndarray:
         numbers, doubtful = np.full(len(cells), np.nan), {}
         marks: set[str] = set()
         # Most columns are plain decimals throughout, which need no weighing cell by cell.
@@ -138,7 +124,7 @@ class NumberReader:
             numbers[quick], marks = cells[quick].astype(float), {"."}
         for position in np.flatnonzero(~quick):
             cell = cells[position]
-            readings = _readings(cell)
+            readings = {} if angle and _DEGREES_AND_MINUTES.fullmatch(cell) else _readings(cell)
             if self._decimal:
                 readings = {mark: number for mark, number in readings.items() if mark in ("", self._decimal)}
             if len(readings) == 1:
@@ -147,11 +133,12 @@ class NumberReader:
             elif readings:
                 doubtful[position] = readings
             elif not self.is_blank(cell):
-                numbers[position] = _degrees(cell) if angle else np.nan
-                if np.isnan(numbers[position]):
+                numbers[position] = degrees_of(cell) if angle else np.nan
+                if np.isnan(numbers[position]) and matters[position]:
+                    limit = re.match(r"[A-Za-z ]{0,9}[<>]", cell)  # as in <0.05, below the limit of detection
                     raise InputError(
                         f"{self._table.locate(name, cell)} is not a number; correct it, or if it "
-                        f"stands for no reading pass missing={cell[:60]!r}"
+                        f"stands for no reading pass missing={limit[0] + '*' if limit else cell[:60]!r}"
                     )
         for position, readings in doubtful.items():
             if angle:
@@ -201,18 +188,6 @@ def _readings(cell: str) -> dict[str, float]:
     return readings
 
 
-def _degrees(cell: str) -> float:
-    """An angle such as 81.4°W or 39°21'00"N; NaN if it is none."""
-    match = _ANGLE.fullmatch(cell[:100].translate(_SIGNS).upper())
-    if not match or bool(match[1]) + bool(match[2]) + bool(match[6]) > 1:
-        return np.nan
-    try:
-        degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.group(3, 4, 5))
-    except ValueError:
-        return np.nan
-    return (degrees + minutes / 60 + seconds / 3600) * (-1 if match[1] + match[2] + match[6] in ("S", "W", "-") else 1)
-
-
 def without_codes(numbers: np.ndarray, codes: set[str] | list[str]) -> np.ndarray:
     """Put NaN for those of the user's missing-value codes that are numbers."""
     for code in codes:
@@ -222,10 +197,13 @@ def without_codes(numbers: np.ndarray, codes: set[str] | list[str]) -> np.ndarra
     return numbers
 
 
-def _without_fill_values(numbers: np.ndarray, name: str) -> np.ndarray:
+def without_fill_values(numbers: np.ndarray, place: str) -> np.ndarray:
     """Put NaN for the usual fill values, but only where they lie far from every true reading."""
+    extremes = np.array([np.fmin.reduce(numbers, None, initial=np.inf), np.fmax.reduce(numbers, None, initial=-np.inf)])
+    if not (np.isin(extremes.astype(np.float32), _FILL_VALUES) | (np.abs(extremes) >= _HUGE)).any():
+        return numbers
     distinct = np.unique(numbers[~np.isnan(numbers)])
-    usual = np.isin(distinct.astype(np.float32), np.array(_FILL_VALUES, np.float32))
+    usual = np.isin(distinct.astype(np.float32), _FILL_VALUES)
     huge = np.abs(distinct) >= _HUGE
     suspect = usual | (huge if huge.sum() <= 2 else False)
     if not suspect.any():
@@ -240,7 +218,7 @@ def _without_fill_values(numbers: np.ndarray, name: str) -> np.ndarray:
     if not (fills := distinct[suspect & far]).size:
         return numbers
     warn(
-        f"took {', '.join(f'{fill:g}' for fill in fills)} in column {name!r} for a missing-value code; "
+        f"took {', '.join(f'{fill:g}' for fill in fills)} in {place} for a missing-value code; "
         "if it is a true reading, pass missing='none'"
     )
     return np.where(np.isin(numbers, fills), np.nan, numbers)

@@ -17,7 +17,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.names import plain, role_of
+from ndmd_fast.io.names import loose_role_of, plain, role_of
 from ndmd_fast.io.options import Options, as_list
 
 _MARKS = {
@@ -72,6 +72,10 @@ def read_text_table(content: Content, options: Options) -> Table:
             "split it, or save it as NetCDF"
         )
     text, guessed = _decode(content[:], options.encoding)
+    return replace(table_of_text(text, options), guessed_encoding=guessed)
+
+
+def table_of_text(text: str, options: Options) -> Table:
     line_count = max(text.count("\n"), text.count("\r"))
     limits.check_rows(line_count, "lines", "split it into several files")
     head = list(
@@ -82,15 +86,11 @@ def read_text_table(content: Content, options: Options) -> Table:
     if head[0][1].lstrip().startswith(("<", "{", "[{")):
         raise InputError("it is HTML, XML or JSON, not a table (a failed download can look so); save the data as CSV")
     delimiter, header_line, names = _find_header(head, options)
-    if line_count * len(names) > limits.MAX_CELLS:
-        raise InputError(
-            f"its {line_count:,} lines of {len(names):,} columns are over the limit of {limits.MAX_CELLS:,} "
-            "cells; leave out the columns that are not needed"
-        )
+    limits.check_cells(line_count, len(names))
     body = itertools.islice(_lines(text), header_line, None)
     columns, lines = _columns(_blocks(body, delimiter, header_line, len(names)))
     preamble = "".join(line for number, line in head if number < header_line)
-    return Table(label_columns(names, columns), lines, "line", preamble, delimiter, guessed)
+    return Table(label_columns(names, columns), lines, "line", preamble, delimiter)
 
 
 def label_columns(names: list[str], columns: list[np.ndarray]) -> dict[str, np.ndarray]:
@@ -136,7 +136,10 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
         text, guessed = raw.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS_1252), True
     text = text.rstrip("\0")
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 4 or text[:4096].count("\0") > len(text[:4096]) // 4:
-        raise InputError("it is not a kind of file that can be read: UVFITS, NetCDF, GRIB or a text table")
+        raise InputError(
+            "it is not a kind of file that can be read: "
+            "UVFITS, UVH5, a Measurement Set, NetCDF, GRIB, Excel, Parquet or a text table"
+        )
     return text, guessed
 
 
@@ -176,20 +179,45 @@ def _find_header(head: list[tuple[int, str]], options: Options) -> tuple[str, in
         numeric = [sum(bool(_STARTS_LIKE_NUMBER.match(cell)) for cell in row) for row in rows]
         widths = Counter(len(row) for row, count in zip(rows, numeric, strict=True) if count > 1)
         width = max(widths, key=lambda width: (widths[width], width), default=0)
+        headed = False
         for position, row in enumerate(rows):
+            # Under a full line of names, one with numbers is a reading, even if a cell of it spells a usual name.
+            if (
+                headed
+                and numeric[position]
+                and numeric[position] in numeric[position + 1 : position + 2] + numeric[position - 1 : position]
+            ):
+                continue
             words = [cell for cell in row[:200] if cell and not _STARTS_LIKE_NUMBER.match(cell)]
             roles = {plain(cell) if plain(cell) in named else role_of(cell) for cell in words} - {None, "other"}
+            known = roles or any(loose_role_of(cell) not in (None, "other") for cell in words)
+            headed |= bool(known) and len(words) == len(row) == width
             if len(row) > 1 and (len(words) > numeric[position] or (roles and row[0] in words[:1])):
                 # A sentence in a title can hold every usual name, but rarely in as many cells as the rows have.
                 fits = abs(len(row) - width) <= 1
                 followed = any(count > 1 for count in numeric[position + 1 : position + 3])
-                score = (bool(roles), fits, followed, len(roles), -preference, len(words), len(row) == width, -position)
+                score = (
+                    bool(known),
+                    fits,
+                    followed,
+                    not numeric[position] or not headed,
+                    len(roles),
+                    -preference,
+                    len(words),
+                    len(row) == width,
+                    -position,
+                )
                 scored.append((score, delimiter, head[position][0], row))
         if width > 2 and not head[0][1].startswith("#") and all(name.isdigit() for name in named) and named:
             first = next(position for position, count in enumerate(numeric) if count > 1)
             numbers = [str(column + 1) for column in range(width)]
             scored.append(
-                ((True, True, True, widths[width], -preference, 0, True, 1), delimiter, head[first][0] - 1, numbers)
+                (
+                    (True, True, True, True, widths[width], -preference, 0, True, 1),
+                    delimiter,
+                    head[first][0] - 1,
+                    numbers,
+                )
             )
     if not scored:
         raise InputError(
@@ -197,8 +225,6 @@ def _find_header(head: list[tuple[int, str]], options: Options) -> tuple[str, in
             "or number the columns with x=, y=, time= and value=, counting from 1"
         )
     _, delimiter, line, names = max(scored, key=lambda entry: entry[0])
-    if len(names) > limits.MAX_COLUMNS:
-        raise InputError(f"it has more than the limit of {limits.MAX_COLUMNS:,} columns; write one row a reading")
     return delimiter, line, names
 
 

@@ -20,7 +20,7 @@ class Field(NamedTuple):
     dec_deg: float
 
 
-def choose_fields(observed: Mapping[int, Field], target: str | None) -> list[int]:
+def choose_fields(observed: Mapping[int, Field], target: str | int | None) -> list[int]:
     """The numbers of the fields to read: all of one name and one phase centre. `target` is a name or a number."""
     wanted = None if target is None else str(target).strip().casefold()
     chosen = [number for number, field in observed.items() if wanted in (None, field.name.casefold())]

@@ -19,7 +19,7 @@ def feed_letters(products: Mapping[str, Weighted]) -> str:
 
 def look_mixed(products: Mapping[str, Weighted], records: np.ndarray) -> bool:
     """Whether the records still mix two bases. PolConvert changes the data, but may leave the antenna table."""
-    a, b = feed_letters(products)
+    a, b = list(feed_letters(products))
     power = {name: np.sum(hand.weight[records] * abs(hand.value[records]) ** 2) for name, hand in products.items()}
     return bool(power[a + b] + power[b + a] > _MIXED_POWER_RATIO * (power[a + a] + power[b + b]))
 

@@ -99,11 +99,12 @@ def _band_marks(frequencies: list[float], nights: list[list[int]]) -> list[str]:
     frequency may shift a little: it then continues the nearest band of the night that has the most.
     """
     tunings = [{frequencies[position] for position in night} for night in nights]
-    bands = sorted(max(tunings, key=len))
+    fullest = max(tunings, key=len)
+    bands = sorted(fullest)
     if len(bands) == 1:
         return [""] * len(frequencies)
     digits = next(digits for digits in range(4, 18) if len({f"{hz / 1e9:.{digits}g}" for hz in bands}) == len(bands))
-    marks = {}
+    marks: dict[int, str] = {}
     for night, tuning in zip(nights, tunings, strict=True):
         band_of: dict[float, float] = {}
         for hz, band in sorted(itertools.product(tuning, bands), key=lambda pair: abs(pair[0] - pair[1])):

@@ -89,6 +89,13 @@ def numbered_stations(
     return stations.tolist(), positions
 
 
+def stations_by_number(names: dict[int, str], antennas: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The stations, and where each of `antennas` is among them."""
+    numbers, inverse = np.unique(antennas, return_inverse=True)
+    stations, positions = numbered_stations([names.get(number) for number in numbers.tolist()], numbers.tolist())
+    return stations, positions[inverse.reshape(antennas.shape)]
+
+
 def check_size(count: int) -> None:
     limits.check_rows(
         count, "visibilities", "average channels with merge_channels=True, choose windows with where=, or export less"

@@ -96,9 +96,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
         )
     table, stated_units, notes = without_notes(table, options, [labels["u"], labels["v"]])
     table, chosen = _wanted_rows(table, labels, options)
-    numbers, metadata = NumberReader(table, options), _metadata(table.preamble, options)
-    if "source" in labels:
-        metadata.setdefault("source", str(table.columns[labels["source"]][0]))
+    numbers = NumberReader(table, options)
 
     def read(role: str) -> np.ndarray:
         scales = _SCALES.get(role.split()[-1], _JANSKYS)
@@ -117,7 +115,6 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     columns: dict[str, Any] = {role: read(role) for role in ("u", "v")}
     time_units = (split_units(labels["time"])[1] or stated_units.get(labels["time"], "")).casefold()
     columns["time"], mjd, timing = _hours(table, labels, time_units, numbers, options)
-    metadata |= {} if mjd is None else {"mjd": mjd}
     if circular:
         columns |= _intensity_columns(products)
     elif parts == ("vis",):
@@ -133,6 +130,11 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     keep, dropped = usable_rows(table, faults, notes)
     columns = {role: values[keep] for role, values in columns.items()}
     columns |= cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)])
+    metadata = _metadata(table.preamble, options)
+    if mjd is not None:
+        metadata["mjd"] = mjd
+    if "source" in labels:
+        metadata.setdefault("source", str(table.columns[labels["source"]][0]))
     return Visibilities(**columns, **metadata, history=(*chosen, *timing, *dropped))
 
 

@@ -95,7 +95,7 @@ class Groups:
         raw = raw.transpose(0, *(1 + names.index(name) for name in _AXES if name in names))
         # Axes of one entry are put back without a copy, so only the cells asked for are read.
         raw = raw[(slice(None), *(slice(None) if name in names else None for name in _AXES))][:, :, :, product]
-        raw = raw[rows] if len(windows) == self.length("IF") else raw[np.ix_(rows, windows)]
+        raw = raw[rows] if len(windows) == self.length("IF") else raw[rows[:, None], windows]
         cells = raw.astype(float, order="C")
         if (scaling := (self.header.number("BSCALE", 1.0), self.header.number("BZERO", 0.0))) != (1, 0):
             cells = cells * scaling[0] + scaling[1]

@@ -114,7 +114,7 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
     return reference_hz + offset_hz[used, :, None] + width_hz[used, :, None] * groups.steps("FREQ"), setup
 
 
-def choose_target(units: list[Unit], groups: Groups, wanted: str | None) -> tuple[Field, np.ndarray, np.ndarray]:
+def choose_target(units: list[Unit], groups: Groups, wanted: str | int | None) -> tuple[Field, np.ndarray, np.ndarray]:
     """The one field to read, which groups observe it, and what it adds to the frequency of each IF."""
     header = groups.header
     centre = [groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC")]

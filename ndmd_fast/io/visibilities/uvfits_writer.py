@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 
+import erfa
 import numpy as np
 from astropy.io import fits
 
@@ -10,10 +11,11 @@ from ndmd_fast.atomic import atomic_path
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.cross_hands import turned_round
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.visibilities.records import JD_OF_MJD_ZERO
 
 _MAX_STATIONS = 255  # BASELINE is 256 × first + second
-_JD_OF_MJD_ZERO = 2400000.5
 _NOMINAL_BANDWIDTH_HZ = 2e9
+_TURNS_A_DAY = 1.00273790935
 
 
 def write_uvfits(
@@ -34,7 +36,7 @@ def write_uvfits(
     if unwritable := [name for name in names.tolist() if not (name.isascii() and name.isprintable())]:
         raise InputError(f"UVFITS holds only ASCII station names; rename {', '.join(map(repr, unwritable))}")
     first, second = numbers.reshape(2, -1) + 1
-    date = str(np.datetime64("1858-11-17") + np.timedelta64(data.mjd, "D"))
+    date = str(np.datetime64("1858-11-17") + np.timedelta64(data.mjd + int(data.time[0] // 24), "D"))
     hdus = fits.HDUList(
         [
             _groups(data, first, second, date),
@@ -64,7 +66,7 @@ def _groups(data: Visibilities, first: np.ndarray, second: np.ndarray, date: str
         ("VV---SIN", sign * data.v / data.frequency_hz),
         ("WW---SIN", 0.0),
         ("BASELINE", 256 * np.minimum(first, second) + np.maximum(first, second)),
-        ("DATE", _JD_OF_MJD_ZERO + data.mjd + days),
+        ("DATE", JD_OF_MJD_ZERO + data.mjd + days),
         ("DATE", fraction),
         ("INTTIM", np.median(steps) if len(steps) else 1.0),
     ]
@@ -81,6 +83,7 @@ def _groups(data: Visibilities, first: np.ndarray, second: np.ndarray, date: str
     hdu.header.update({"DATE-OBS": date, "TELESCOP": "VLBI", "INSTRUME": "VLBI", "ORIGIN": "ndmd_fast"})
     for step_taken in data.history:
         hdu.header.add_history(_ascii(step_taken))
+    hdu.header.add_history("AIPS WTSCAL = 1.0")  # without it, MIRIAD takes every weight for zero
     return hdu
 
 
@@ -101,7 +104,11 @@ def _antenna_table(
     ]
     table = fits.BinTableHDU.from_columns(columns, name="AIPS AN", ver=1)
     table.header.update(ARRAYX=0.0, ARRAYY=0.0, ARRAYZ=0.0, FRAME="ITRF", ARRNAM="VLBI", FREQ=frequency_hz)
-    table.header.update(RDATE=date, TIMSYS="UTC", DATUTC=0.0, UT1UTC=0.0, NUMORB=0, NOPCAL=0, NO_IF=1, FREQID=1)
+    sidereal_deg = np.degrees(erfa.gmst82(*erfa.cal2jd(*map(int, date.rsplit("-", 2)))))
+    table.header.update(GSTIA0=sidereal_deg, DEGPDY=360 * _TURNS_A_DAY, POLARX=0.0, POLARY=0.0, XYZHAND="RIGHT")
+    table.header.update(
+        RDATE=date, TIMSYS="UTC", TIMESYS="UTC", DATUTC=0.0, UT1UTC=0.0, NUMORB=0, NOPCAL=0, NO_IF=1, FREQID=1
+    )
     return table
 
 

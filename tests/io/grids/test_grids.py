@@ -128,7 +128,8 @@ def test_model_calendars():
             time=("time", [57, 58, 59, 60], {"units": "days since 2024-01-01", "calendar": calendar})
         )
 
-    assert np.unique(nd.load(days("noleap")).time)[2] == np.datetime64("2024-03-01")
+    with pytest.warns(UserWarning, match="keep their spacing"):
+        assert np.unique(nd.load(days("noleap")).time)[2] == np.datetime64("2024-02-29")
     with pytest.warns(UserWarning, match="kept as numbers"):
         assert_array_equal(np.unique(nd.load(days("360_day")).time), [57, 58, 59, 60])
 

@@ -1,0 +1,89 @@
+"""Tables whose one column of values holds several quantities, units or depths."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from ndmd_fast.data.checks import listed, warn
+from ndmd_fast.errors import InputError
+from ndmd_fast.io.names import is_level, loose_role_of, words_of
+from ndmd_fast.io.readings import count_repeats, row_keys
+from ndmd_fast.io.tables.text import Table
+
+_QUANTITIES = {"element", "variable", "parameter", "param", "datatype", "pollutant", "analyte", "constituent"}
+_QUANTITIES |= {"quantity", "measurand", "determinand", "substance", "compound", "characteristic", "metric"}
+_UNITS = {"unit", "units", "uom", "einheit"}
+_SUFFIXES = {"name", "code", "id", "label", "type"}
+_SPELLINGS = {r"\W|_|deg(rees?)?": "", "μ|micro": "u", r"^met(er|re)s?$": "m", "celsius": "c"}
+# A column that explains so large a share of the rows at one place and time is what tells them apart.
+_EXPLAINED_SHARE = 0.9
+_MOST_KINDS = 50
+
+
+def _subject(label: str) -> str:
+    """ "ParameterName" and "pollutant_code" are about their first word, and "result_unit" about its last."""
+    words = [word for word in words_of(label) if word not in _SUFFIXES]
+    return words[-1] if words and (len(words) == 1 or words[-1] in _UNITS) else "".join(words)
+
+
+def _spelt_plainly(units: str) -> str:
+    text = unicodedata.normalize("NFKC", units).casefold()
+    for pattern, plain in _SPELLINGS.items():
+        text = re.sub(pattern, plain, text)
+    return text
+
+
+def _kinds(cells: np.ndarray) -> list[str]:
+    return [kind for kind in map(str, pd.unique(cells)) if kind not in ("", "nan")]
+
+
+def check_one_quantity(table: Table, others: list[str], rows: np.ndarray) -> None:
+    for name in (name for name in others if _subject(name) in _QUANTITIES):
+        kinds = _kinds(table.columns[name][rows])
+        if len({kind.casefold() for kind in kinds}) > 1:
+            raise InputError(
+                f"column {name!r} mixes several quantities ({listed(kinds)}); "
+                f"choose one with where={f'{name}={kinds[0]}'!r}"
+            )
+
+
+def units_of_rows(table: Table, value: str, rows: np.ndarray) -> str:
+    """The units that a column beside the values gives, which must be one."""
+    labels = list(table.columns)
+    named = [name for name in labels if _subject(name) in _UNITS and table.columns[name].dtype == object]
+    beside = [name for name in named if labels.index(name) == labels.index(value) + 1]
+    own = [name for name in named if loose_role_of(value) == "value" and len(words_of(name)) == 1]
+    for name in (beside or own)[:1]:
+        kinds = _kinds(table.columns[name][rows])
+        if len({_spelt_plainly(kind) for kind in kinds}) > 1:
+            raise InputError(
+                f"column {name!r} mixes several units ({listed(kinds)}); convert them, choose one with "
+                f"where={f'{name}={kinds[0]}'!r}, or if they mean the same, say which with units="
+            )
+        return next(iter(kinds), "")
+    return ""
+
+
+def check_one_level(table: Table, others: list[str], rows: np.ndarray, where_and_when: np.ndarray) -> None:
+    """Look for the column that tells apart the readings of one place and time."""
+    if not (shared := count_repeats(where_and_when)):
+        return
+    for name in sorted(others, key=lambda name: not is_level(name)):
+        cells = table.columns[name][rows]
+        index, kinds = pd.factorize(cells)
+        explained = 1 - count_repeats(row_keys(where_and_when, index)) / shared
+        first = f"where={f'{name}={kinds[0]}'!r}" if len(kinds) else ""
+        if is_level(name) and explained > 0.5:
+            raise InputError(
+                f"readings at one place and time differ in {name!r} ({listed(kinds)}); choose one with {first}"
+            )
+        is_label = cells.dtype == object and not any(kind[:1] in "+-.0123456789" for kind in kinds if kind)
+        common = 4 * shared > len(index) and len(kinds) <= _MOST_KINDS and loose_role_of(name) is None
+        if is_label and common and explained > _EXPLAINED_SHARE:
+            warn(
+                f"readings at one place and time differ in {name!r} ({listed(kinds)}), but are fitted as one field; "
+                f"if they are different quantities, choose one with {first}"
+            )
+            return

@@ -1,0 +1,142 @@
+"""Visibilities from UVH5, the HDF5 format of pyuvdata."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ndmd_fast.data import Visibilities
+from ndmd_fast.data.checks import warn
+from ndmd_fast.errors import InputError
+from ndmd_fast.io.content import blaming_the_file
+from ndmd_fast.io.hdf5 import checked_item
+from ndmd_fast.io.options import Options
+from ndmd_fast.io.visibilities import records as common
+from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
+from ndmd_fast.io.visibilities.hands import Weighted, product_names
+
+
+class _Group:
+    """An HDF5 group whose members are checked before they are read."""
+
+    def __init__(self, group: h5py.Group, file_bytes: int) -> None:
+        self._group, self._file_bytes = group, file_bytes
+        self.names = list(group)
+
+    def item(self, name: str) -> Any:
+        if name not in self.names:
+            raise InputError(f"the UVH5 file has no {name}; write it again with pyuvdata")
+        item = checked_item(self._group, name, self._file_bytes)
+        return _Group(item, self._file_bytes) if isinstance(item, h5py.Group) else item
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """A whole member, with text decoded. One without a default must be there."""
+        if default is not None and (name not in self.names or self.item(name).shape is None):
+            return default
+        values = np.asarray(self.item(name)[()])
+        if values.dtype.kind in "SO":
+            values = np.char.strip(np.char.decode(values.astype(bytes), "utf-8", "replace"))
+        return values if values.ndim else values.item()
+
+
+def read_uvh5(path: Path, options: Options) -> Visibilities:
+    options.allow_only("UVH5", *common.RECORD_OPTIONS)
+    with blaming_the_file("UVH5"), h5py.File(path, "r") as file:
+        root = _Group(file, path.stat().st_size)
+        return _read(root.item("Header"), root.item("Data"), options)
+
+
+def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
+    days, hz = header.get("time_array") - common.JD_OF_MJD_ZERO, header.get("freq_array").ravel()
+    field_of_record = header.get("phase_center_id_array", np.zeros(len(days), int))
+    target, chosen = _target(header, np.unique(field_of_record).tolist(), options)
+    observes = np.isin(field_of_record, chosen)
+    window_of_channel = header.get("flex_spw_id_array", np.zeros(len(hz), int))
+    windows = choose_windows(np.unique(window_of_channel).tolist(), options)
+    channels = {window: np.flatnonzero(window_of_channel == window) for window in windows}
+    common.check_size(
+        int(observes.sum()) * (len(windows) if options.merge_channels else sum(map(len, channels.values())))
+    )
+
+    # pyuvdata takes each baseline the other way round from UVFITS: u and v are negated, and the data conjugated.
+    u_seconds, v_seconds = -header.get("uvw_array")[:, :2].T / common.LIGHT_M_PER_S
+    ends = np.stack([header.get("ant_1_array"), header.get("ant_2_array")])
+    rows = common.usable_records(observes, np.isfinite(u_seconds + v_seconds) & (abs(days) < 1e6), ends[0] != ends[1])
+    names = common.distinct_names(header.get("antenna_numbers").tolist(), header.get("antenna_names").tolist())
+    stations, (first, second) = common.stations_by_number(names, ends[:, rows])
+    feeds = np.char.upper(header.get("feed_array", np.full((len(names), 1), "?"))[:, 0]).tolist()
+    x_angle = header.get("feed_angle", np.zeros((1, 1)))[:, 0]
+    records = common.Records(
+        days=days[rows],
+        first=first,
+        second=second,
+        u_seconds=u_seconds[rows],
+        v_seconds=v_seconds[rows],
+        integration_seconds=np.broadcast_to(header.get("integration_time", np.nan), days.shape)[rows],
+        stations=stations,
+        feeds=dict(zip(names.values(), feeds, strict=False)),
+        x_points_east=header.get("x_orientation", "").lower() == "east" or np.allclose(x_angle, np.pi / 2),
+        hands_add_up=header.get("pol_convention", "") == "sum",
+    )
+    codes = header.get("polarization_array").tolist()
+    # In "flexible polarisation" files each window has a product of its own.
+    own_codes = dict(zip(header.get("spw_array"), header.get("flex_spw_polarization_array", ()), strict=False))
+    products = {window: product_names([own_codes[window]] if own_codes else codes) for window in windows}
+    arrays = [data.item(name) for name in ("visdata", "nsamples", "flags")]
+    if {array.size for array in arrays} != {len(days) * len(hz) * len(codes)}:
+        raise InputError("the sizes in the UVH5 header do not match its data; write it again with pyuvdata")
+
+    def blocks() -> Iterator[common.Block]:
+        for span in common.in_steps(np.arange(len(days)), len(hz)):
+            some = np.arange(*np.searchsorted(rows, [span[0], span[-1] + 1]))
+            if not len(some):
+                continue
+            vis, samples, flags = (
+                array[span[0] : span[-1] + 1].reshape(len(span), 1, len(hz), len(codes))[rows[some] - span[0]]
+                for array in arrays
+            )
+            vis = (vis["r"] + 1j * vis["i"] if vis.dtype.names else vis).astype(complex).conj()
+            weight = np.where(flags, 0, samples.astype(float))
+            for window, own in channels.items():
+                hands = {
+                    name: Weighted.of(vis[..., own, at], weight[..., own, at]) for name, at in products[window].items()
+                }
+                yield common.Block(some, np.broadcast_to(hz[own], (len(some), 1, len(own))), hands)
+
+    return common.assemble(records, blocks(), target, options, ["weights are counts of samples, so only relative"])
+
+
+def _target(header: _Group, observed: list[int], options: Options) -> tuple[Field, list[int]]:
+    centres = _phase_centres(header)
+    fields = {
+        number: Field(
+            centre["cat_name"], *np.degrees([np.ravel(centre.get(key) or 0)[0] for key in ("cat_lon", "cat_lat")])
+        )
+        for number in observed
+        for centre in [centres[number]]
+    }
+    chosen = choose_fields(fields, options.target)
+    if centres[chosen[0]]["cat_type"] in ("unprojected", "unphased", "drift", "driftscan"):
+        warn(
+            "the data are not phased to a point on the sky, so sources drift through the image; phase them in pyuvdata"
+        )
+    return fields[chosen[0]], chosen
+
+
+def _phase_centres(header: _Group) -> dict[int, dict[str, Any]]:
+    """The catalogue by number, from any of the three ways in which versions of the format keep it."""
+    if "phase_center_catalog" not in header.names:
+        place = {"cat_lon": header.get("phase_center_ra", 0.0), "cat_lat": header.get("phase_center_dec", 0.0)}
+        return {0: place | {"cat_name": header.get("object_name", ""), "cat_type": header.get("phase_type", "")}}
+    catalogue, centres = header.item("phase_center_catalog"), {}
+    for name in catalogue.names:
+        if isinstance(entry := catalogue.item(name), _Group):
+            centres[int(name)] = {key: entry.get(key, "") for key in ("cat_name", "cat_type")}
+            centres[int(name)] |= {key: np.ravel(entry.get(key, 0.0))[0] for key in ("cat_lon", "cat_lat")}
+        else:
+            centre = json.loads(catalogue.get(name))
+            centres[centre["cat_id"]] = {"cat_name": name} | centre
+    return centres
