@@ -137,7 +137,8 @@ def test_a_resumed_search_skips_what_it_remembered(tmp_path):
     assert run(1.0) == run(2.0) == (1.0, [1.0])
 
 
-def test_the_bar_shows_chi2_and_the_time_left(capsys):
+def test_the_bar_shows_chi2_and_the_time_left(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     progress = Progress()
     progress.stage("train", 10)
     progress.advance(5, chi2=1.25)
