@@ -10,6 +10,7 @@ import numpy as np
 
 from ndmd_fast.data.checks import as_numbers, on_host, read_only, require, warn
 from ndmd_fast.errors import InputError
+from ndmd_fast.terminal import encodable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -107,7 +108,7 @@ class Samples:
     def __repr__(self) -> str:
         places, times = len(np.unique(self.x + 1j * self.y)), np.unique(self.time)
         first, last = (np.datetime_as_string(t, "s") if times.dtype.kind == "M" else f"{t:g}" for t in times[[0, -1]])
-        return (
+        return encodable(
             f"<Samples of {self.name}{f' ({self.units})' if self.units else ''}: {len(self):,} readings at "
             f"{places:,} {'geographic ' if self.geographic else ''}places, {len(times):,} times from {first} to {last}>"
         )

@@ -21,6 +21,7 @@ from ndmd_fast.result.grid import Grid, check_size
 from ndmd_fast.result.labels import time_coordinate, value_attrs, variable_name
 from ndmd_fast.result.polarised import Component, Polarisation, joint_ranking, regridded, require_stokes
 from ndmd_fast.result.spectrum import Ranking, complex_modes, mode_coordinate, rank_modes, spectrum_table
+from ndmd_fast.terminal import encodable
 from ndmd_fast.training.recipes import Recipe
 
 _MOST_DEFAULT_TIMES = 4096
@@ -187,7 +188,9 @@ class Result:
     def __repr__(self) -> str:
         count = len(self.model.fade)
         doubts = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" if self.warnings else ""
-        return f"<Result: {count} dynamic mode{'s' * (count != 1)}, χ² {self.chi2:.3g}{doubts}, of {self.data!r}>"
+        return encodable(
+            f"<Result: {count} dynamic mode{'s' * (count != 1)}, χ² {self.chi2:.3g}{doubts}, of {self.data!r}>"
+        )
 
     def _repr_html_(self) -> str:
         return views.html_of(self)

@@ -1,6 +1,7 @@
 """Many fits at once: a grid of files, settings and seeds, on this machine or a cluster."""
 
 import os
+import sys
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
@@ -15,6 +16,7 @@ from ndmd_fast.survey.gallery import write_gallery
 from ndmd_fast.survey.jobs import FITS_FOLDER, plan_jobs
 from ndmd_fast.survey.settings import Settings
 from ndmd_fast.survey.table import RANKABLE, build_table, write_table
+from ndmd_fast.terminal import redraws
 
 __all__ = ["sweep"]
 
@@ -62,12 +64,15 @@ def sweep(
         outcomes = run_here(waiting)
     else:
         outcomes = run_in_processes(waiting, workers) if client is None else run_on_cluster(waiting, client)
+    drawn = progress and redraws(sys.stderr)
     try:
-        with closing(outcomes), tqdm(total=len(jobs), initial=len(records), unit="fit", disable=not progress) as bar:
+        with closing(outcomes), tqdm(total=len(jobs), initial=len(records), unit="fit", disable=not drawn) as bar:
             for job, record in outcomes:
                 records[job.name] = record
                 bar.set_postfix(failed=sum(each["status"] == "failed" for each in records.values()), refresh=False)
                 bar.update()
+                if progress and not drawn:
+                    print(f"{len(records)} of {len(jobs)} fits done", file=sys.stderr, flush=True)
     finally:
         # Also after Ctrl-C, so that what has finished can be looked at.
         table = build_table(jobs, records, rank_by)
