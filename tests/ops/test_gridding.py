@@ -19,17 +19,20 @@ def gridded(request, monkeypatch):
     monkeypatch.setattr(gridding, "_PIXEL_COST" if request.param == "whole grid" else "_POINT_COST", 0)
 
 
+@pytest.mark.parametrize("rounding_allowed", [0, gridding._ROUNDING_ALLOWED], ids=["double", "single"])
 @pytest.mark.parametrize("case", cases.FOURIER_CASES)
-def test_values_gradients_and_adjoint(case, gridded):
+def test_values_gradients_and_adjoint(case, rounding_allowed, gridded, monkeypatch):
+    monkeypatch.setattr(gridding, "_ROUNDING_ALLOWED", rounding_allowed)
     for check in cases.check_nudft, cases.check_modal_visibilities:
         check(cases.FOURIER_CASES[case], "cpu", layout=cases.strided)
     cases.check_adjoint(cases.FOURIER_CASES[case], "cpu")
 
 
+@pytest.mark.parametrize("highest", [0.1, 0.2, 0.5, 500])
 @pytest.mark.parametrize("npix", [510, 511, 512, 513])
-def test_a_point_in_the_corner_of_a_large_frame(npix, gridded):
-    """The worst place for gridding, with frequencies far past the pixels' Nyquist limit among the others."""
-    u, v = np.random.default_rng(npix).uniform(-0.5, 0.5, (2, 300)) * np.repeat([1, 1000], 150)
+def test_a_point_in_the_corner_of_a_large_frame(npix, highest, gridded):
+    """The worst place for gridding and for rounding, at frequencies from well inside Nyquist's to far past it."""
+    u, v = np.random.default_rng(npix).uniform(-highest, highest, (2, 300))
     frames = torch.zeros(1, npix, npix)
     frames[0, 0, -1] = 1
     expected = torch.from_numpy(np.exp(1j * np.pi * (npix - 1) * (v - u)))

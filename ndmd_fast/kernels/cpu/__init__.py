@@ -20,9 +20,9 @@ from ndmd_fast.kernels.reference import gains, grid_backward, grid_forward  # no
 LEVELS = ("baseline", "avx2", "avx512")
 # Above this share of the movie, making all of it is quicker than one dot product for each sample.
 _DENSE_COVERAGE = 0.18
-# The time of a multiply-add of the direct transform, in the units of `gridding.cost`. It is understated by a quarter,
+# The time of a multiply-add of the direct transform, in the units of `gridding.cost`. It is understated by a tenth,
 # because the direct sum is exact and can share one frame among threads. Only AVX2's was measured against ducc.
-_DIRECT_COST = {"baseline": 2.0, "avx2": 0.75, "avx512": 0.5}
+_DIRECT_COST = {"baseline": 2.0, "avx2": 0.9, "avx512": 0.6}
 _GAIN_SETTINGS = (
     gains.NARROWEST_PRIOR,
     gains.WIDEST_PRIOR,

@@ -1,7 +1,6 @@
 """The Fourier kernels for crowded frames, on ducc's non-uniform FFT, with the signatures of `kernels.reference`.
 
 Each transform takes one thread, so its sums have one order, and ducc starts no threads to compete with torch's.
-It runs in double precision: in single, the rounding of u and v alone costs 10⁻⁵ at 512 pixels a side.
 """
 
 from collections.abc import Iterator
@@ -16,10 +15,15 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from ndmd_fast.kernels.cpu.sharing import share_out
 from ndmd_fast.kernels.reference import grid_backward, grid_forward
 
-_ACCURACY = 3e-6
+_ACCURACY = 5e-6
+# ducc's single precision rounds u and v too. It is used only if that moves the phase of a corner pixel by less than
+# this, in radians RMS.
+_ROUNDING_ALLOWED = 5e-6
 # The time that ducc takes for a frame, a complex pixel and a point, in multiply-adds of the direct AVX2 kernel.
 # Fitted to frames of 32² to 1024² pixels with 1,000 to 100,000 rows.
 _FRAME_COST, _PIXEL_COST, _POINT_COST = 800_000, 750, 2_700
+# Frames up to this size always get single precision, where a point costs less.
+_SMALL_NPIX, _SMALL_POINT_SHARE = 128, 0.63
 _MOVIE_BATCH_FRAMES = 8
 
 # For each plan's table of points, and each frame, the ducc plans that no thread is using.
@@ -28,7 +32,8 @@ _IDLE_PLANS = WeakTensorKeyDictionary()
 
 def _cost(frame_offsets: np.ndarray, npix: int, sides: int) -> float:
     frames, rows = np.count_nonzero(np.diff(frame_offsets)), int(frame_offsets[-1])
-    return float(frames * (_FRAME_COST + _PIXEL_COST * npix**2 / sides) + _POINT_COST * rows * sides)
+    point_cost = _POINT_COST * (_SMALL_POINT_SHARE if npix <= _SMALL_NPIX else 1)
+    return float(frames * (_FRAME_COST + _PIXEL_COST * npix**2 / sides) + point_cost * rows * sides)
 
 
 def cost(frame_offsets: np.ndarray, npix: int) -> float:
@@ -52,12 +57,16 @@ def prepare_fourier(
     if sides == 2:
         factors = factors * (1 + np.exp(-2j * np.pi * u)[:, None] * [-1j, 1j]) / 2
         points = points * [[1], [-1]]
-    return [torch.from_numpy(table) for table in (points - np.round(points), factors, frame_offsets.copy())]
+    points -= np.round(points)
+    corner_phase_errors = np.pi * (points.astype(np.float32) - points) @ [npix, columns]
+    if np.square(corner_phase_errors).sum() < _ROUNDING_ALLOWED**2 * corner_phase_errors.size:
+        points, factors = points.astype(np.float32), factors.astype(np.complex64)
+    return [torch.from_numpy(table) for table in (points, factors, frame_offsets.copy())]
 
 
 def made(tables: list[Tensor]) -> bool:
     """Whether these tables are this module's, and not the direct kernels'."""
-    return tables[0].dtype == torch.float64
+    return tables[1].is_complex()
 
 
 class _Frames:
@@ -89,27 +98,30 @@ class _Frames:
         idle.append(plan)
 
     def _image(self, grid: np.ndarray) -> np.ndarray:
-        return grid.real if self._sides == 1 else grid.view(np.float64)[:, : self._npix]
+        return grid.real if self._sides == 1 else grid.view(self._points.dtype)[:, : self._npix]
 
     def forward(self, frame: int, image: np.ndarray, vis: np.ndarray) -> None:
         rows = self._rows(frame)
         if rows.start == rows.stop:
             return
-        grid, factors = np.zeros(self._grid_shape, np.complex128), self._factors[rows]
+        grid, factors = np.zeros(self._grid_shape, self._factors.dtype), self._factors[rows]
         self._image(grid)[:] = image
         with self._plan(frame) as plan:
             values = plan.u2nu(forward=True, grid=grid).reshape(factors.shape)
-        np.conjugate(values[:, 1:], out=values[:, 1:])
-        values *= factors
-        vis[rows] = values[:, 0] if self._sides == 1 else values[:, 0] + values[:, 1]
+        if self._sides == 1:
+            np.multiply(values[:, 0], factors[:, 0], out=vis[rows])
+        else:
+            np.add(values[:, 0] * factors[:, 0], values[:, 1].conj() * factors[:, 1], out=vis[rows])
 
     def adjoint(self, frame: int, vis: np.ndarray, image: np.ndarray) -> None:
         rows = self._rows(frame)
         if rows.start == rows.stop:
             image[:] = 0
             return
-        values = self._factors[rows] * vis[rows, None].conj()
-        np.conjugate(values[:, 0], out=values[:, 0])
+        values = self._factors[rows].conj()
+        for side in values.T:
+            side *= vis[rows]
+        np.conjugate(values[:, 1:], out=values[:, 1:])
         with self._plan(frame) as plan:
             image[:] = self._image(plan.nu2u(forward=False, points=values.reshape(-1)))
 
