@@ -14,6 +14,7 @@ class Size(NamedTuple):
     frames: int
     rows_per_frame: int
     components: int = 21  # the paper's ten dynamic modes and the static one
+    cycles: float = 6.6  # across the frame, on the longest baseline: a 160 µas field seen out to 8.5 Gλ
 
 
 SIZES = {
@@ -25,6 +26,12 @@ SIZES = {
     "256², 5,000 rows a frame": Size(256, 4, 5000),
     "search grid": Size(32, 97, 21),
 }
+# One frame, on both sides of the change from the direct sum to gridding, with a fringe of three pixels.
+SINGLE_FRAMES = {
+    f"one frame of {npix}², {rows:,} rows": Size(npix, 1, rows, cycles=npix / 3)
+    for npix in (32, 64, 256, 512, 1024)
+    for rows in (200, 700, 2000, 20_000, 100_000)
+}
 
 
 def random(*shape, dtype=torch.float32):
@@ -32,8 +39,10 @@ def random(*shape, dtype=torch.float32):
 
 
 def frequencies(size):
-    """u and v in cycles per pixel, (2, T, M): a 160 µas field seen out to 8.5 Gλ."""
-    return np.random.default_rng(0).uniform(-6.6, 6.6, (2, size.frames, size.rows_per_frame)) / size.npix
+    """u and v in cycles per pixel, (2, T, M)."""
+    return (
+        np.random.default_rng(0).uniform(-size.cycles, size.cycles, (2, size.frames, size.rows_per_frame)) / size.npix
+    )
 
 
 def fourier_plan(size, device="cpu"):

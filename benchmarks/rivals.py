@@ -73,15 +73,16 @@ def compiled_separable(size, device):
     return lambda frames: torch.view_as_complex(transform(frames))
 
 
-def finufft_plans(size, device):
-    """One single-threaded plan for each frame, with the frames shared among torch's number of threads."""
+def finufft_plans(size, device, upsampling=1.25, accuracy=1e-5):
+    """One plan for each frame. torch's number of threads is shared among the frames, or given to a lone one."""
     finufft = pytest.importorskip("finufft", minversion="2.5")
     u, v = frequencies(size)
-    shape, threads = (size.npix, size.npix), torch.get_num_threads()
+    shape, threads = (size.npix, size.npix), min(size.frames, torch.get_num_threads())
     # The quickest setting that passed the check, among both precisions, three upsamplings and three tolerances. Single
-    # precision needs a finer grid for this accuracy. fftw=0 is FFTW_MEASURE.
-    options = {"eps": 1e-5, "upsampfac": 1.25, "dtype": "complex128", "fftw": 0}
-    plans = [finufft.Plan(2, shape, isign=-1, nthreads=1, **options) for _ in range(size.frames)]
+    # precision needs a finer grid for this accuracy, and refuses it on large frames. fftw=0 is FFTW_MEASURE.
+    options = {"eps": accuracy, "upsampfac": upsampling, "dtype": "complex128", "fftw": 0}
+    each = torch.get_num_threads() // threads
+    plans = [finufft.Plan(2, shape, isign=-1, nthreads=each, **options) for _ in range(size.frames)]
     for plan, east, north in zip(plans, 2 * np.pi * u, 2 * np.pi * v, strict=True):
         plan.setpts(north, east)
     # FINUFFT's origin is pixel n // 2.
@@ -95,7 +96,7 @@ def finufft_plans(size, device):
             for frame in range(first, size.frames, threads):
                 results[frame] = transform(plans[frame], sources[frame].astype(np.complex128, copy=False))
 
-        list(pool.map(share, range(threads)))
+        list((pool.map if threads > 1 else map)(share, range(threads)))
         return result
 
     class Transform(torch.autograd.Function):

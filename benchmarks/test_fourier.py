@@ -6,7 +6,7 @@ import pytest
 import rivals
 import torch
 from contest import OURS, check, compare_all, in_float64, make_step, split, with_gpu
-from problems import SIZES, fourier_plan, modal_arguments, nudft_arguments, random
+from problems import SINGLE_FRAMES, SIZES, fourier_plan, modal_arguments, nudft_arguments, random
 
 from ndmd_fast import ops
 
@@ -16,6 +16,7 @@ OPS = {
 }
 DENSE, DENSE_REAL = "dense matrix", "dense matrix in real arithmetic"
 SEPARABLE, COMPILED, FINUFFT = "separable torch", "torch.compile", "FINUFFT"
+FINUFFT_FINE = "FINUFFT on a finer grid"
 # Our reference back end is separable torch too, with its backward pass written by hand.
 BY_HAND = "reference"
 RIVALS = {
@@ -33,6 +34,7 @@ RIVALS = {
 }
 PAPER_SIZES = ["EHT 2017", "ngEHT+"]
 NUDFT_TARGETS = [([DENSE], 50), ([DENSE_REAL], None), ([SEPARABLE, BY_HAND], 3), ([COMPILED], None), ([FINUFFT], 2)]
+LEAST = {FINUFFT: 0.8}  # at any size
 
 
 def contests():
@@ -72,6 +74,22 @@ def test_transform(op, name, contender, measure):
     check(results, exact_answers(op, name))
 
 
+@pytest.mark.full
+@pytest.mark.parametrize("name", SINGLE_FRAMES)
+@pytest.mark.parametrize("contender", ["cpu", FINUFFT, FINUFFT_FINE])
+def test_single_frame(name, contender, measure):
+    size = SINGLE_FRAMES[name]
+    if contender == "cpu":
+        function = partial(ops.nudft, plan=fourier_plan(size), backend="cpu")
+    elif contender == FINUFFT_FINE and size.rows_per_frame < size.npix**2 / 8:
+        pytest.skip("a finer grid pays only where the rows cost more than the FFT")
+    else:
+        function = rivals.finufft_plans(size, "cpu", 1.25 if contender == FINUFFT else 2.0)
+    results = measure(f"nudft, {name}", contender, make_step(function, *nudft_arguments(size)))
+    if contender == "cpu":  # A direct sum in float64 would take minutes, so the rival is the oracle, made exact.
+        check(results, make_step(rivals.finufft_plans(size, "cpu", accuracy=1e-8), *nudft_arguments(size))())
+
+
 def add_share_of_limit(ledger, name, at_least):
     size, seconds = SIZES[name], ledger.seconds[f"nudft, {name}"].get("cpu")
     if seconds and (limit_seconds := ledger.seconds["limit"].get("torch.mm")):
@@ -87,7 +105,9 @@ def ratios(ledger):
     yield
     for name in SIZES:
         for group, target in NUDFT_TARGETS:
-            compare_all(ledger, f"nudft, {name}", group, target if name in PAPER_SIZES else None)
+            compare_all(ledger, f"nudft, {name}", group, target if name in PAPER_SIZES else LEAST.get(group[0]))
+    for name in SINGLE_FRAMES:
+        ledger.compare(f"nudft, {name}", "cpu", [FINUFFT, FINUFFT_FINE], LEAST[FINUFFT])
     add_share_of_limit(ledger, "ngEHT+", 60)
     add_share_of_limit(ledger, "256²", None)
     for name in SIZES:
