@@ -32,11 +32,21 @@ def problem(seed: int) -> sky_suite.Problem:
     )
     moves = bool(base.moves or turbulent)
     times = np.linspace(hours[0], hours[-1], 65 if moves else 1)
-    frames = [lazy.movie(times, len(total.east_uas), stokes=name).values for name in "QU"]
+    npix = len(total.east_uas)
+    frames = [lazy.movie(times, npix, stokes=name).values for name in "QU"]
+    if flare := base.moves * (rng.random() < 0.5) * rng.uniform(0.2, 0.65):
+        # Light that comes and goes is often more ordered than the rest, and in another direction.
+        light = total.movie(times, npix).values
+        passing = 1 - light.min(0) / light.clip(1e-30)
+        ordered = simulate.polarise(total, spiral=flare, pitch_deg=rng.uniform(-90, 90))
+        frames = [
+            (1 - passing) * steady + passing * ordered.movie(times, npix, stokes=name).values
+            for steady, name in zip(frames, "QU", strict=True)
+        ]
     parts = [replace(total, frames_at=interpolate_in_time(total.name, times, each)) for each in frames]
     flaws = replace(base.flaws, leakage=log_uniform(rng, 0.002, 0.015) * (rng.random() < 0.5))
     scene = PolarisedScene(total, *parts)
-    pattern = ", ".join(f"{name} {size:.2f}" for name, size in sizes.items())
+    pattern = ", ".join(f"{name} {size:.2f}" for name, size in (sizes | {"flare": flare}).items())
     description = (
         f"{pattern} ({'turbulent' if turbulent else 'frozen'}), leakage {flaws.leakage:.1%}; {base.description}"
     )

@@ -17,9 +17,8 @@ _SPIN_WEIGHT = 2  # Q + iU turns twice as fast as its ticks
 
 @dataclass(frozen=True)
 class PolarisedBasis(Basis):
-    """`functions` (K, 2n, n) hold Q above U. As Q + iU, function k is Σⱼ scalars[j] mixing[j, k]."""
+    """`functions` (K, 2n, n) hold Q above U. As Q + iU, function k is Σⱼ scalar function j × mixing[j, k]."""
 
-    scalars: Tensor  # (J, n, n)
     mixing: Tensor  # (J, K) complex
 
     @cached_property
@@ -46,6 +45,4 @@ def polarised_basis(scalar: Basis) -> PolarisedBasis:
         [torch.tensordot(part.T.float(), scalar.functions, 1) for part in (mixing.real, mixing.imag)], 1
     )
     orders = np.r_[np.zeros(2 * len(steady)), abs(order[turning]), -abs(order[turning])]
-    return PolarisedBasis(
-        functions, scalar.log_variance[source], scalar.wavenumber[source], orders, scalar.functions, mixing
-    )
+    return PolarisedBasis(functions, scalar.log_variance[source], scalar.wavenumber[source], orders, mixing)

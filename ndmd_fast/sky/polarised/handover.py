@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor
 
 from ndmd_fast.model.modes import cosine_features, pixel_centres
@@ -12,11 +13,12 @@ from ndmd_fast.result.polarised import Polarisation
 from ndmd_fast.search.dense.basis import blur
 from ndmd_fast.search.dense.handover import SolvedModes, hand_over
 from ndmd_fast.search.dense.posterior import draw_posterior
-from ndmd_fast.sky.polarised.search import Found, Search
+from ndmd_fast.sky.polarised.terms import Found, Terms
 
-TOLERATED_EXCESS = 0.003  # Σ max(|P| − I, 0) over Σ |P|
-_HIGHEST_FRACTION = 0.9  # the penalty starts here, which leaves room for its softness
-_STIFFENINGS, _STEPS_EACH = 6, 15
+TOLERATED_EXCESS = 0.005  # Σ max(|P| − I, 0) over Σ |P|
+_HIGHEST_FRACTION = 0.97  # the penalty starts here, which leaves room for its softness
+_FIRST_PENALTY, _STIFFENING = 100.0, 6.0  # in χ², and its growth
+_STIFFENINGS, _STEPS_EACH = 6, 12
 _JUDGED_FRAMES = 48
 _FAINT = 0.05  # of the peak: below, fractional polarisation is mostly noise
 
@@ -24,22 +26,22 @@ _FAINT = 0.05  # of the peak: below, fractional polarisation is mostly noise
 class _Modes(SolvedModes):
     """The search's modes, with a third and a fourth image under Q and U: in the static row, the carried fractions."""
 
-    def __init__(self, solved: SolvedModes, found: Found, fractions: Tensor):
+    def __init__(self, solved: SolvedModes, found: Found, terms: Terms):
         vars(self).update(vars(solved))
-        self._found, self._fractions, self.whitened = found, fractions, found.solution.whitened
+        self._found, self._terms, self.whitened = found, terms, found.solution.whitened
 
     def unknowns(self) -> Tensor:
         return self.whitened
 
     def carried(self, whitened: Tensor) -> Tensor:
         """(..., 2, n, n)"""
-        return torch.tensordot(
-            self._found.values("carried", whitened).unflatten(-1, (2, -1)).float(), self._fractions, 1
-        )
+        return self._terms.carried(self._found, whitened)[0]
 
     def own(self, whitened: Tensor, omega: Tensor) -> Tensor:
         """(..., C, 2, n, n)"""
-        return super().rows(whitened, omega).unflatten(-2, (2, -1))
+        rows = super().rows(whitened, omega).unflatten(-2, (2, -1)).clone()
+        rows[..., 0, :, :, :] += self._terms.carried(self._found, whitened)[1]
+        return rows
 
     def rows(self, whitened: Tensor, omega: Tensor) -> Tensor:
         own = self.own(whitened, omega)
@@ -48,13 +50,13 @@ class _Modes(SolvedModes):
         return torch.cat([own, carried], -3).flatten(-3, -2)
 
 
-def polarisation_of(search: Search, found: Found, draws: int, seed: int) -> Polarisation:
-    window, solution = search.window, found.solution
-    model = hand_over(solution, 1.0, search.modes, found.decoherence)
-    modes, omega = _Modes(cast(SolvedModes, model.modes), found, search.fractions), model.spectrum().omega
+def polarisation_of(terms: Terms, found: Found, count: int | None, draws: int, seed: int) -> Polarisation:
+    window, solution = terms.window, found.solution
+    model = hand_over(solution, 1.0, count, found.decoherence)
+    modes, omega = _Modes(cast(SolvedModes, model.modes), found, terms), model.spectrum().omega
     omegas = torch.cat([omega.new_zeros(1), omega])
-    count = _JUDGED_FRAMES if len(omega) or len(window.modes) > 1 else 2
-    hours = np.quantile(window.result.times, np.linspace(0, 1, count), method="nearest")
+    frames = _JUDGED_FRAMES if len(omega) or len(window.modes) > 1 else 2
+    hours = np.quantile(window.result.times, np.linspace(0, 1, frames), method="nearest")
     dynamics = model.dynamics(window.times(hours).to(window.device))
     carrier, total = (
         torch.tensordot(each(hours), window.modes, 1) for each in (window.dynamics, window.shown_dynamics)
@@ -73,7 +75,7 @@ def polarisation_of(search: Search, found: Found, draws: int, seed: int) -> Pola
         (grids @ total @ grids.mT).clamp_min(0),
     )
     posterior = draw_posterior(solution, modes, True, 0.0, draws, seed, model)
-    soft, soft_total = (blur(each.mean(0), search.length) for each in (movie(modes.whitened), total))
+    soft, soft_total = (blur(each.mean(0), terms.length) for each in (movie(modes.whitened), total))
     to_brightness, drawn = window.npix**2, {}
     if posterior is not None:
         own, carried = posterior.modes.unflatten(-2, (2, 2, -1)).unbind(2)
@@ -96,29 +98,29 @@ def _half_a_pixel_on(side: int) -> Tensor:
 
 def _bounded(whitened: Tensor, factor: Tensor, movie: Callable[[Tensor], Tensor], total: Tensor) -> Tensor:
     """The likeliest unknowns whose movie stays under `total`, by a penalty that stiffens until it does."""
-    step, upper = torch.zeros_like(whitened, dtype=torch.float32), factor.T.float()
+    upper = factor.T.float()
 
-    def moved() -> Tensor:
+    def moved(step: Tensor) -> Tensor:
         return whitened + torch.linalg.solve_triangular(upper, step[:, None], upper=True)[:, 0]
 
-    def size() -> Tensor:
-        return (movie(moved()).square().sum(1) + (1e-6 * total.max()) ** 2).sqrt()
+    def size(step: Tensor) -> Tensor:
+        return (movie(moved(step)).square().sum(1) + (1e-6 * total.max()) ** 2).sqrt()
 
-    def penalty() -> Tensor:
-        return (size() - _HIGHEST_FRACTION * total).clamp_min(0).square().sum()
+    def penalty(step: Tensor) -> Tensor:
+        return (size(step) - _HIGHEST_FRACTION * total).clamp_min(0).square().sum()
 
-    def cost() -> Tensor:
-        step.grad = None
-        value = step.square().sum() + stiffness * penalty()
-        value.backward()
-        return value.detach()
+    @torch.enable_grad()
+    def cost(values: np.ndarray) -> tuple[float, np.ndarray]:
+        step = upper.new_tensor(values).requires_grad_()
+        value = step.square().sum() + stiffness * penalty(step)
+        return float(value.detach()), torch.autograd.grad(value, step)[0].double().cpu().numpy()
 
-    stiffness = 0.0
+    best, stiffness = upper.new_zeros(len(upper)), 0.0
     for _ in range(_STIFFENINGS):
-        now = size()
+        now = size(best)
         if (now - total).clamp_min(0).sum() <= TOLERATED_EXCESS * now.sum():
             break
-        stiffness = 6 * stiffness or 30 / float(penalty())
-        with torch.enable_grad():
-            torch.optim.LBFGS([step.requires_grad_()], max_iter=_STEPS_EACH, line_search_fn="strong_wolfe").step(cost)
-    return moved()
+        stiffness = _STIFFENING * stiffness or _FIRST_PENALTY / float(penalty(best))
+        start, options = best.double().cpu().numpy(), {"maxiter": _STEPS_EACH}
+        best = upper.new_tensor(optimize.minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x)
+    return moved(best)

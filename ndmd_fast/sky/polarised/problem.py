@@ -19,6 +19,7 @@ _MOST_BINS = 160  # more frames are pooled into this many, which bounds the memo
 _CHUNK_ELEMENTS = 1 << 20
 _AMPLITUDE_WIDTH, _PHASE_WIDTH = 0.1, 1.0  # of a gain that Stokes I does not measure; beyond a radian nothing is linear
 _LEAST_NOISE, _MOST_NOISE = 1e-5, 1.0
+_ROWS_FOR_NOISE = 900  # enough for three levels to a few per cent
 _LEAST_FREEDOM = 0.3  # of the data, which is taken to be left to the residual
 
 
@@ -92,19 +93,22 @@ class CrossHandProblem:
         energy = float(sums[:, -1, -1].sum()) + log_determinant
         return FrameGrams(times, sums[:, :-1, :-1].contiguous(), sums[:, -1, :-1].clone(), energy)
 
-    def misfit(self, about: Tensor, prediction: Tensor, noise: Noise) -> tuple[float, float]:
+    def misfit(
+        self, about: Tensor, prediction: Tensor, noise: Noise, frames: slice = slice(None)
+    ) -> tuple[float, float]:
         """χ² at the best gains, and the log-determinant of the data's covariance."""
-        weight, log_determinant = self._weights(about, noise)
-        table = self._real_rows((self.observed - prediction)[self._padded, :, None], weight, slice(None))
-        absorbed, price = self._absorbed(table, about, weight, noise, slice(None))
+        weight, log_determinant = self._weights(about, noise, frames)
+        table = self._real_rows((self.observed - prediction)[self._padded[frames], :, None], weight, frames)
+        absorbed, price = self._absorbed(table, about, weight, noise, frames)
         return float(table.square().sum() - absorbed.square().sum()), log_determinant + price
 
     def likeliest_noise(self, about: Tensor, prediction: Tensor, fitted: float, start: Noise) -> Noise:
         """For the residual of a prediction that used up `fitted` degrees of freedom."""
         shrinkage = max(1 - fitted / self.count, _LEAST_FREEDOM)
+        frames = slice(None, None, max(1, len(self.total) // _ROWS_FOR_NOISE))
 
         def cost(logs: np.ndarray) -> float:
-            chi2, log_determinant = self.misfit(about, prediction, Noise(*np.exp(logs).tolist()))
+            chi2, log_determinant = self.misfit(about, prediction, Noise(*np.exp(logs).tolist()), frames)
             return chi2 / shrinkage + log_determinant
 
         # The cost is flat below the thermal noise, so a level that has sunk is lifted to where it can be judged.
@@ -114,12 +118,13 @@ class CrossHandProblem:
         logs = optimize.minimize(cost, logs.clip(*bounds[0]), method="Nelder-Mead", bounds=bounds, options=options).x
         return Noise(*np.exp(logs).tolist())
 
-    def _weights(self, about: Tensor, noise: Noise) -> tuple[Tensor, float]:
+    def _weights(self, about: Tensor, noise: Noise, frames: slice = slice(None)) -> tuple[Tensor, float]:
         extra = (
             noise.floor**2 + (noise.fraction * self.total.abs()[:, None]) ** 2 + (self.systematic * about.abs()) ** 2
         )
         variance = self.sigma**2 + extra
-        return variance.rsqrt(), 2 * float(variance.log().nan_to_num(posinf=0).sum())
+        logs = variance.log().nan_to_num(posinf=0).sum(1)[self._padded[frames]] * self._present[frames]
+        return variance.rsqrt(), 2 * float(logs.sum())
 
     def _real_rows(self, values: Tensor, weight: Tensor, frames: slice) -> Tensor:
         """Complex (frames, rows, 2, K) -> real rows of unit noise (frames, 4 × rows, K)."""

@@ -11,7 +11,8 @@ from ndmd_fast.result.polarised import Polarisation
 from ndmd_fast.sky.polarised.advice import advise
 from ndmd_fast.sky.polarised.handover import polarisation_of
 from ndmd_fast.sky.polarised.hands import baseline_gains, cross_hands
-from ndmd_fast.sky.polarised.search import STEPS, Found, Search
+from ndmd_fast.sky.polarised.search import ROUNDS, Search
+from ndmd_fast.sky.polarised.terms import Found, Terms
 from ndmd_fast.sky.polarised.window import Transform, Window
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
@@ -29,8 +30,8 @@ def with_polarisation(result: Result, options: Options, progress: Progress) -> R
         progress.advance()
 
     try:
-        progress.stage("polarisation", STEPS)
-        search = Search(Window(result, options.device, options.backend), options.modes)
+        progress.stage("polarisation", len(ROUNDS) + 1)
+        search = Search(Terms(Window(result, options.device, options.backend)), options.modes)
         return _concluded(search, search.run(offer), options.recipe.posterior_draws, options.seed)
     except KeyboardInterrupt:
         if offers:
@@ -41,17 +42,18 @@ def with_polarisation(result: Result, options: Options, progress: Progress) -> R
 
 
 def _concluded(search: Search, found: Found, draws: int, seed: int) -> Result:
-    result = search.window.result
-    polarisation = polarisation_of(search, found, draws, seed)
+    terms, (_, noise, widths) = search.terms, found.learnt
+    result = terms.window.result
+    polarisation = polarisation_of(terms, found, search.modes, draws, seed)
     outside = found.values("outside", found.solution.whitened).tolist()
     notes: dict[str, Any] = {
         "own_motion": found.solution.hypothesis.kind,
         "rotation_prior": bool(found.solution.atoms.basis.pairs),
         "unknowns": 2 * len(found.solution.atoms),
-        "leakage": found.next_widths.get("leakage", 0.0),
-        "imbalance": found.next_widths.get("imbalance", 0.0),
-        "systematic_fraction": found.next_noise.fraction,
-        "noise_floor_jy": found.next_noise.floor * result.domain.value_scale,
+        "leakage": widths.get("leakage", 0.0),
+        "imbalance": widths.get("imbalance", 0.0),
+        "systematic_fraction": noise.fraction,
+        "noise_floor_jy": noise.floor * result.domain.value_scale,
         "resolved_q_fraction": outside[0],
         "resolved_u_fraction": outside[1],
     }
@@ -59,8 +61,8 @@ def _concluded(search: Search, found: Found, draws: int, seed: int) -> Result:
     return replace(
         result,
         polarisation=polarisation,
-        chi2_terms=result.chi2_terms | {"cross_hands": _chi2(search.window, polarisation, complex(*outside))},
-        warnings=(*result.warnings, *advise(search.problem, found)),
+        chi2_terms=result.chi2_terms | {"cross_hands": _chi2(terms.window, polarisation, complex(*outside))},
+        warnings=(*result.warnings, *advise(terms.problem, found)),
         provenance=result.provenance | {"notes": result.provenance["notes"] | named},
     )
 
