@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ndmd_fast import analysis
-from ndmd_fast.report import style
+from ndmd_fast.report import jet_plots, style
 from ndmd_fast.report.display import with_unit
-from ndmd_fast.report.screen import ColourScale, colour_scale
+from ndmd_fast.report.screen import ColourScale
 from ndmd_fast.report.view import View
 
 _MOST_MODES_SHOWN, _LABELLED_PEAKS = 6, 3
@@ -21,7 +21,9 @@ def spread_scale(spread: np.ndarray) -> ColourScale:
 
 
 def mean_image(ax: Axes, view: View) -> None:
-    shown = style.show_image(ax, view, view.mean, colour_scale(view.mean, is_sky=view.is_sky))
+    shown = style.show_image(ax, view, view.mean, view.scale_of(view.mean))
+    if view.is_jet:
+        jet_plots.contours(ax, view, view.mean)
     style.add_colour_bar(ax, shown, view.value_label)
 
 
@@ -109,14 +111,20 @@ def spectrum(ax: Axes, view: View) -> None:
 def mark_forecast(ax: Axes, view: View) -> None:
     ax.set_xlabel(view.time_axis_label)
     if len(view.times) > view.observed:
-        ax.axvspan(view.data_times[-1], view.times[-1], color=style.FORECAST, alpha=0.1, linewidth=0)
+        first, end, last = view.on_axis(np.array([view.times[0], view.data_times[-1], view.times[-1]]))
+        ax.axvspan(end, last, color=style.FORECAST, alpha=0.1, linewidth=0)
         ax.text(0.99, 0.02, "forecast", color=style.FORECAST, transform=ax.transAxes, ha="right", va="bottom")
-        ax.set_xlim(view.times[0], view.times[-1])
+        ax.set_xlim(first, last)
 
 
 def light_curve(ax: Axes, view: View) -> None:
     totals = view.frames.sum((1, 2)) / view.value_factor if view.is_sky else view.frames.mean((1, 2))
-    ax.plot(view.times, totals, "-" if len(totals) > 1 else "o", color=style.MODEL)
+    if view.is_jet:
+        totals, at_epochs = (
+            view.result.movie(each, **view.where).sum(("y", "x")).values for each in (view.times, view.epochs)
+        )
+        ax.plot(view.on_axis(view.epochs), at_epochs, "o", color=style.DATA, markersize=4, zorder=3)
+    ax.plot(view.on_axis(view.times), totals, "-" if len(totals) > 1 else "o", color=style.MODEL)
     if view.is_sky:
         ax.set_ylim(0, 1.25 * max(totals.max(), 1e-30))
     ax.set_ylabel("total flux (Jy)" if view.is_sky else style.shortened(f"mean {view.value_label}"))

@@ -6,13 +6,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ndmd_fast.data import Samples
+from ndmd_fast.data.epochs import dates_of
+from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.grid import Grid
+from ndmd_fast.result.jet_traits import distinct_times, is_jet
 
 if TYPE_CHECKING:
+    from matplotlib.colors import Normalize
+
     from ndmd_fast.result.result import Result
 
 _ANGLE_UNITS = (("°", 3.6e9), ("arcsec", 1e6), ("mas", 1e3), ("µas", 1.0))
 _SMOOTH_NPIX, _MOST_NPIX = 96, 192
+_JET_NPIX = 256
+_JET_RANGE = 2000  # of a logarithmic colour scale
 FEWEST_FRAMES = 40  # a film of data with fewer times has frames between them
 
 
@@ -20,6 +27,18 @@ class ColourScale(NamedTuple):
     cmap: str
     low: float
     high: float
+    is_log: bool = False
+
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        """How far along the colour map each value lies: 0 at `low`, and 1 at `high`."""
+        if self.is_log:
+            return np.log(values.clip(min=self.low) / self.low) / np.log(self.high / self.low)
+        return (values - self.low) / (self.high - self.low)
+
+    def norm(self) -> "Normalize":
+        from matplotlib.colors import LogNorm, Normalize
+
+        return LogNorm(self.low, self.high, clip=True) if self.is_log else Normalize(self.low, self.high)
 
 
 def colour_scale(values: np.ndarray, *, is_sky: bool = False) -> ColourScale:
@@ -34,6 +53,8 @@ def colour_scale(values: np.ndarray, *, is_sky: bool = False) -> ColourScale:
 
 
 def _default_grid(result: "Result") -> Grid:
+    if is_jet(result):
+        return Grid(result.domain, _JET_NPIX)
     side = max(Grid(result.domain).shape)
     is_resampled = isinstance(result.data, Samples) or side > _MOST_NPIX
     return Grid(result.domain, min(max(side, _SMOOTH_NPIX), _MOST_NPIX) if is_resampled else None)
@@ -48,11 +69,17 @@ def _direction(centres: np.ndarray, sign: int) -> tuple[int, tuple[float, float]
 
 
 class Screen:
-    """One grid for all the pictures of a result. `extent` is left, right, bottom and top, in the labels' units."""
+    """One grid for all the pictures of a result. `extent` is left, right, bottom and top, in the labels' units.
+
+    A jet is shown restored with its beam, on a logarithmic scale; if it is a series of epochs, against years.
+    """
 
     def __init__(self, result: "Result", grid: Grid | None = None):
         self.result, domain = result, result.domain
         self.is_sky, is_map = domain.kind == "sky", isinstance(result.data, Samples)
+        self.is_jet = is_jet(result)
+        self.is_series = self.is_jet and len(distinct_times(result)) > 1
+        self.beam = Beam.of(result.data) if self.is_jet else None
         self.grid = grid or _default_grid(result)
         self.where: dict[str, Any] = {"x": self.grid.x, "y": self.grid.y}
         # A map has x to the right and y up; the sky has east to the left; an operator's images stay as they are.
@@ -68,7 +95,7 @@ class Screen:
             fitting = (unit for unit in _ANGLE_UNITS if abs(right - left) >= 2 * unit[1])
             self.angle_unit, self.uas_per_unit = next(fitting, _ANGLE_UNITS[-1])
             self.extent = self.extent / self.uas_per_unit
-            self.value_factor, units = 1e3, "mJy/pixel"
+            self.value_factor, units = 1e3, "mJy/beam" if self.is_jet else "mJy/pixel"
             self.x_label, self.y_label = f"east ({self.angle_unit})", f"north ({self.angle_unit})"
         elif domain.kind == "geographic":
             self.x_label, self.y_label = f"{domain.x_name} (°E)", f"{domain.y_name} (°N)"
@@ -77,6 +104,8 @@ class Screen:
         self.units = units
         self.value_label = f"{domain.name} ({units})" if units else domain.name
         self.time_axis_label = "time (h UT)" if self.is_sky else "time (UTC)" if domain.uses_datetimes else "time"
+        if self.is_series:
+            self.time_axis_label = "year"
 
     @cached_property
     def _is_daily(self) -> bool:
@@ -84,12 +113,30 @@ class Screen:
         return len(times) >= FEWEST_FRAMES and bool((times == times.astype("datetime64[D]")).all())
 
     def arrange(self, images: Any) -> np.ndarray:
-        return self.value_factor * np.asarray(images)[..., :: self._rows, :: self._columns]
+        images = np.asarray(images)
+        if self.beam is not None:
+            images = self.beam.restore(images, self.grid.x, self.grid.y)
+        return self.value_factor * images[..., :: self._rows, :: self._columns]
+
+    def scale_of(self, values: np.ndarray) -> ColourScale:
+        scale = colour_scale(values, is_sky=self.is_sky)
+        return ColourScale("inferno", scale.high / _JET_RANGE, scale.high, is_log=True) if self.is_jet else scale
+
+    def on_axis(self, times: np.ndarray) -> np.ndarray:
+        """Times as `time_axis_label` names them."""
+        if not self.is_series:
+            return times
+        dates = dates_of(self.result.data.mjd, times)
+        years = dates.astype("datetime64[Y]")
+        start, end = (each.astype(dates.dtype) for each in (years, years + 1))
+        return 1970 + years.astype(int) + (dates - start) / (end - start)
 
     def movie(self, times: np.ndarray) -> np.ndarray:
         return self.arrange(self.result.movie(times, **self.where))
 
     def time_label(self, time: Any) -> str:
+        if self.is_jet:
+            return str(dates_of(self.result.data.mjd, time).astype("datetime64[D]"))
         if self.is_sky:
             return f"{time:.{2 if self.result.domain.time_span > 0.5 else 4}f} h UT"
         if isinstance(time, np.datetime64):

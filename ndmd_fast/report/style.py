@@ -11,6 +11,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
@@ -20,7 +21,7 @@ from ndmd_fast.atomic import atomic_path
 from ndmd_fast.report.screen import ColourScale, Screen
 
 INK, GREY, DATA, MODEL = "#1f2937", "#9ca3af", "#2563eb", "#e8590c"
-FORECAST = "#0e8f8a"
+FORECAST, TRACK = "#0e8f8a", "#5eead4"
 _MOST_POINTS = 5000
 _SETTINGS = {
     "text.parse_math": False,  # a dollar sign in a source's name is a dollar sign
@@ -83,13 +84,12 @@ def shortened(text: str, most: int = 48) -> str:
 def show_image(ax: Axes, screen: Screen, image: np.ndarray, scale: ColourScale, *, axes: str = "xy") -> AxesImage:
     """`axes` names those that get ticks and a label."""
     shown = ax.imshow(
-        image,
+        image.clip(min=scale.low) if scale.is_log else image,
         scale.cmap,
-        vmin=scale.low,
-        vmax=scale.high,
+        scale.norm(),
         extent=tuple(screen.extent),
         aspect="auto",
-        interpolation="bicubic",
+        interpolation="bilinear" if scale.is_log else "bicubic",
         interpolation_stage="data",
     )
     frame_map(ax, screen, axes)
@@ -113,7 +113,11 @@ def add_colour_bar(ax: Axes, shown: Any, label: str) -> None:
     inch = 1 / figure.get_figwidth()
     bar = figure.colorbar(shown, cax=figure.add_axes((box.x1 + 0.08 * inch, box.y0, 0.11 * inch, box.height)))
     bar.set_label(shortened(label, int(16 * box.height * figure.get_figheight()) + 12))
-    bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    if isinstance(shown.norm, LogNorm):
+        bar.formatter = FuncFormatter(lambda value, _: f"{value:g}")
+        bar.minorticks_off()
+    else:
+        bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
     bar.ax.spines[:].set_visible(False)
 
 

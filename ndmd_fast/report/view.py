@@ -5,15 +5,20 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
+from ndmd_fast import analysis
 from ndmd_fast.data.checks import as_number
-from ndmd_fast.report.screen import FEWEST_FRAMES, Screen, colour_scale
+from ndmd_fast.data.epochs import epoch_slices
+from ndmd_fast.report.screen import FEWEST_FRAMES, Screen
 from ndmd_fast.report.ticks import linear_frames
 from ndmd_fast.result import Result
 from ndmd_fast.result.grid import Grid
+from ndmd_fast.result.jet_traits import distinct_times
 
 _MOST_FRAMES, _STILL_FRAMES = 128, 8
 _FORECAST_SHARE = 0.25
+_SERIES_FRAMES, _JET_DRAWS = 64, 8
 _MEAN_FRAMES = 192
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -32,10 +37,10 @@ class View(Screen):
         self.changes = result.spectrum.sizes["mode"] > 0
         result = replace(result, polarisation=None) if result.polarisation else result
         super().__init__(result, None if npix is None else Grid(result.domain, npix))
-        self.data_times = result.times
+        self.data_times, self.epochs = result.times, distinct_times(result)
         self.moves = result.spectrum.sizes["mode"] > 0
         self.has_bank = bool(result.provenance.get("notes", {}).get("bank_modes"))  # of fixed frequencies
-        span, stamps = result.domain.time_span, result.domain.scale_time(self.data_times)
+        span, stamps = result.domain.time_span, result.domain.scale_time(self.epochs)
         window = stamps[-1] - stamps[0]
         if forecast is None:
             forecast = _FORECAST_SHARE * window * span * self.changes
@@ -45,13 +50,15 @@ class View(Screen):
         beyond = stamps[-1] + step * np.arange(1, int(ahead / step + 1e-2) + 1)
         self.observed, self.times = len(within), result.domain.unscale_time(np.r_[within, beyond])
         self.frames = self.movie(self.times)
-        self.scale = colour_scale(self.frames, is_sky=self.is_sky)
+        self.scale = self.scale_of(self.frames)
         self.linear = linear_frames(self.whole, self, self.times)
 
     def _step(self, stamps: np.ndarray, length: float) -> float:
         """A multiple or a whole fraction of the data's cadence, so that frames fall on round times."""
         if len(stamps) == 1:
             return length / _STILL_FRAMES or 1.0
+        if self.is_series:
+            return float(np.ptp(stamps)) / max(round(_SERIES_FRAMES * np.ptp(stamps) / length), 1)
         cadence = cadence_of(stamps)
         frames = length / cadence
         most = _MOST_FRAMES if self.changes or self.result.domain.light_curve else _STILL_FRAMES
@@ -62,11 +69,40 @@ class View(Screen):
     @cached_property
     def spread(self) -> np.ndarray | None:
         """The standard deviation of `frames`, if the fit has one."""
-        return None if self.result.posterior is None else self.arrange(self.result.std(self.times, **self.where))
+        if self.result.posterior is None:
+            return None
+        if not self.is_jet:
+            return self.arrange(self.result.std(self.times, **self.where))
+        # Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored.
+        count = min(len(self.result.posterior), max(_JET_DRAWS, 128 // len(self.times)))
+        draws = self.result.sample_movies(self.times, **self.where, count=count).values
+        return np.sqrt(sum(np.square(self.arrange(draw) - self.frames) for draw in draws) / count)
+
+    @cached_property
+    def speeds(self) -> xr.Dataset | None:
+        """Of the features of a jet with enough epochs."""
+        return analysis.apparent_speeds(self.result) if self.is_series and len(self.epochs) > 2 else None
+
+    @cached_property
+    def ridge(self) -> xr.DataArray:
+        """Along a jet at `times`, at the resolution that the speeds are measured at."""
+        beam_uas, core_uas = (
+            analysis.jet_profile(self.result).attrs["beam_uas"],
+            self.result.provenance["notes"]["core_uas"],
+        )
+        return analysis.jet_profile(self.result.movie(self.times, **self.where), beam_uas=beam_uas, core_uas=core_uas)
+
+    def stamp_places(self, hours: np.ndarray) -> np.ndarray:
+        """Where plots of the data put a time. Epochs stand side by side, each one unit wide, or they would be lines."""
+        if not self.is_series:
+            return hours
+        stamps = self.result.data._index.times
+        ends = np.ravel([stamps[[each.start, each.stop - 1]] for each in epoch_slices(stamps)])
+        return np.interp(hours, ends, np.add.outer(np.arange(len(self.epochs)), [-0.42, 0.42]).ravel())
 
     @cached_property
     def mean(self) -> np.ndarray:
-        times = self.data_times
+        times = self.epochs
         if len(times) > _MEAN_FRAMES:
             # An even stride could keep step with a daily cycle.
             times = times[np.unique((np.arange(_MEAN_FRAMES) * _GOLDEN % 1 * len(times)).astype(int))]

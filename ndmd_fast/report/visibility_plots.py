@@ -33,7 +33,7 @@ def coverage(ax: Axes, view: View) -> None:
     u, v, unit = _baselines(view)
     rows, reach = style.thinned(len(u)), 1.06 * np.hypot(u, v).max()
     both = np.outer([1, -1], u[rows]), np.outer([1, -1], v[rows])
-    shown = ax.scatter(*both, c=np.tile(view.result.data.time[rows], 2), s=4, linewidths=0)
+    shown = ax.scatter(*both, c=np.tile(view.on_axis(view.result.data.time[rows]), 2), s=4, linewidths=0)
     ax.set(xlim=(reach, -reach), ylim=(-reach, reach), xlabel=f"u, east ({unit})", ylabel=f"v, north ({unit})")
     style.add_colour_bar(ax, shown, view.time_axis_label)
 
@@ -58,11 +58,18 @@ def residuals_by_length(ax: Axes, view: View) -> None:
     ax.set_ylabel("(data − model) / σ")
 
 
+def _label_stamps(ax: Axes, view: View) -> None:
+    ax.set_xlabel("epoch" if view.is_series else view.time_axis_label)
+    if view.is_series:
+        shown = range(0, len(view.epochs), -(-len(view.epochs) // 3))
+        ax.set_xticks(shown, [view.time_label(view.epochs[each]) for each in shown])
+
+
 def _panels(titles: list[str], columns: int, height: float, y_label: str, view: View) -> tuple[Figure, list[Axes]]:
     """Small plots against time that share their axes."""
     rows, width = -(-len(titles) // columns), 9.9 / columns
     figure, axes = style.new_figure(10.8, rows * (height + 0.32) + 0.45), []
-    first, last = view.data_times[[0, -1]]
+    first, last = view.stamp_places(view.data_times[[0, -1]])
     margin = 0.03 * (last - first) or 0.1
     for number, title in enumerate(titles):
         row, column = divmod(number, columns)
@@ -72,7 +79,8 @@ def _panels(titles: list[str], columns: int, height: float, y_label: str, view: 
         ax.xaxis.set_visible(number + columns >= len(titles))
         ax.yaxis.set_visible(not column)
         ax.locator_params(nbins=4)
-        ax.set(xlabel=view.time_axis_label, ylabel=y_label)
+        ax.set_ylabel(y_label)
+        _label_stamps(ax, view)
         axes.append(ax)
     return figure, axes
 
@@ -95,7 +103,7 @@ def closure_phases_figure(view: View) -> Figure | None:
     for ax, triangle in zip(axes, chosen, strict=True):
         rows = np.flatnonzero(which == triangle)
         rows = rows[:: len(rows) // 500 + 1]
-        hours = data.time[legs[rows, 0]]
+        hours = view.stamp_places(data.time[legs[rows, 0]])
         observed, model = (
             np.angle(np.exp(1j * (signs[rows] * np.angle(vis[legs[rows]])).sum(1)), deg=True)
             for vis in (data.vis, view.result.prediction)
@@ -117,7 +125,7 @@ def gains_figure(view: View) -> Figure | None:
     gains = gains.isel(time=slice(None, None, gains.sizes["time"] // 600 + 1)).dropna("station", how="all")
     straying = np.nanmean(np.abs(np.abs(gains.values) - 1), axis=0)
     gains = gains.isel(station=np.sort(np.argsort(-straying)[:_STATIONS_SHOWN]))
-    hours, names, values = gains["time"].values, gains["station"].values.tolist(), gains.values
+    hours, names, values = view.stamp_places(gains["time"].values), gains["station"].values.tolist(), gains.values
     height = max(1.9, 0.16 * len(names))
     figure = style.new_figure(10.8, height + 0.8)
     reach = max(float(np.nanquantile(np.abs(np.abs(values) - 1), 0.99)), 0.01)
@@ -135,7 +143,8 @@ def gains_figure(view: View) -> Figure | None:
         cells[:, ::2] = part.T
         shown = ax.pcolormesh(edges, np.arange(len(names) + 1) - 0.5, cells, cmap=cmap, vmin=low, vmax=high)
         ax.set_yticks(range(len(names)), [style.shortened(name, 14) for name in names])
-        ax.set(xlabel=view.time_axis_label, ylim=(len(names) - 0.5, -0.5))
+        ax.set_ylim(len(names) - 0.5, -0.5)
+        _label_stamps(ax, view)
         style.set_title(ax, label.split()[0].capitalize())
         style.add_colour_bar(ax, shown, label)
     return figure

@@ -69,7 +69,11 @@ def _draws(fit: Estimate, count: int, generator: torch.Generator | None) -> Tens
         return fit.components.new_zeros(0, *fit.components.shape)
     noise = torch.randn(len(fit.reach), count, generator=generator, dtype=torch.float64)
     steps = torch.linalg.solve_triangular(fit.factorise(_DRAW_DAMPING).T, noise, upper=True).T * fit.reach
-    return steps[:, : fit.components.numel()].reshape(count, *fit.components.shape)
+    steps = steps[:, : fit.components.numel()].reshape(count, *fit.components.shape)
+    if not fit.errors.phase.isfinite().any():  # the position is unknown, and is held by the brightest part
+        peak = fit.components[:, 0] / (covariances(fit.components)[:, ::2].mean(1) + _BLUR**2)
+        steps[..., 1:3] -= (peak / peak.sum() @ steps[..., 1:3])[:, None]
+    return steps
 
 
 def _overlaps(first: Tensor, second: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,7 +13,7 @@ from ndmd_fast.sky.jets.components import PARAMETERS, round_components, unit_vis
 from ndmd_fast.sky.jets.refinement import Estimate, usual_log_size
 
 _WIDTHS = (0.15, 0.4, 0.9, 2.0, 4.5)  # σ in fringes of the components that are looked for
-_PEAKS_PER_WIDTH = 24
+_PEAKS_PER_WIDTH, _LOW_PEAK = 24, 0.4  # the second is a share of the highest
 _FINEST_FIELD = 96.0  # fringes within which the narrowest are
 _SIGNIFICANT = 3.0  # σ that a new component needs, on the jet ...
 _SIGNIFICANT_ALONE = 5.0  # ... and in the empty field, where noise has thousands of places to peak
@@ -41,7 +41,7 @@ class Maps:
         uv = bins.uv.numpy()
         self.recentre = (2j * math.pi * (bins.uv @ field.centre)).exp()
         for width in widths:
-            side = min(field.width, _FINEST_FIELD) if width < widths[-1] and width == widths[0] else field.width
+            side = min(field.width, _FINEST_FIELD) if width == widths[0] < widths[-1] else field.width
             npix = max(8, 8 * math.ceil(side / max(0.4, 1.1 * width) / 8))
             taper = np.exp(-2 * np.pi**2 * width**2 * np.square(uv).sum(1))
             if (rows := np.flatnonzero(taper > 1e-3)).size:
@@ -57,9 +57,12 @@ class Maps:
                 blank = torch.zeros(1, plan.npix, plan.npix, requires_grad=True)
                 pull = (weighted[rows] * taper).to(torch.complex64)
                 (image,) = torch.autograd.grad(ops.nudft(blank, plan, backend=self.backend), blank, pull)
-            highest = torch.nn.functional.max_pool2d(image, 3, 1, 1)
-            height, place = (image * (image == highest)).flatten().topk(count)
-            x, y = (((plan.npix - 1) / 2 - each.double()) * pixel for each in (place % plan.npix, place // plan.npix))
+            inner = image[0, 1:-1, 1:-1]
+            row, column = (inner > _LOW_PEAK * inner.max().clamp(min=0)).nonzero().T
+            around = image[0, row + torch.arange(3)[:, None, None], column + torch.arange(3)[:, None]]
+            height = around[1, 1] * (around[1, 1] == around.amax((0, 1)))
+            height, best = height.topk(min(count, len(height)))
+            x, y = (((plan.npix - 3) / 2 - each[best].double()) * pixel for each in (column, row))
             peaks = torch.stack(
                 [x + self.field.centre[0], y + self.field.centre[1], torch.full_like(x, width), height.double()], 1
             )

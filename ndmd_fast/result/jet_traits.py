@@ -1,0 +1,19 @@
+"""What sets the result of the jet imager apart, for those who show or export it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ndmd_fast.data.epochs import epoch_hours
+
+if TYPE_CHECKING:
+    from ndmd_fast.result.result import Result
+
+
+def is_jet(result: "Result") -> bool:
+    return result.provenance.get("notes", {}).get("imager") == "jet"
+
+
+def distinct_times(result: "Result") -> np.ndarray:
+    """The observed times at which the movie differs: of a jet, which is still within an epoch, one for each."""
+    return epoch_hours(result.data._index.times) if is_jet(result) else result.times
