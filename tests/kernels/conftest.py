@@ -51,32 +51,27 @@ def host_cuda(host_library, interpreter, monkeypatch):
 _first_use_check = functools.cache(selftest.first_use_check)
 
 
-def real_gpu(backend):
-    """The GPU, once `backend` is known to run there. A fallback would let the tests pass on the reference."""
+def device_for(backend, stand_in, request):
+    """The GPU if there is one, and else the CPU with the fixture `stand_in`."""
+    if not torch.cuda.is_available():
+        request.getfixturevalue(stand_in)
+        return torch.device("cpu")
     gpu = torch.device("cuda", torch.cuda.current_device())
     if reason := kernels._obstacle(backend, gpu):
         pytest.skip(reason)
-    assert _first_use_check(backend, gpu) is None
+    assert _first_use_check(backend, gpu) is None  # a fallback would let the tests pass on the reference
     kernels._RESOLVED[backend, gpu] = backend
     return gpu
 
 
 @pytest.fixture
 def triton_device(request):
-    """Where backend="triton" runs: the GPU if there is one, and else the CPU, in the audited interpreter."""
-    if torch.cuda.is_available():
-        return real_gpu("triton")
-    request.getfixturevalue("interpreter")
-    return torch.device("cpu")
+    return device_for("triton", "interpreter", request)
 
 
 @pytest.fixture
 def cuda_device(request):
-    """Where backend="cuda" runs: the GPU if there is one, and else the CPU, on host threads."""
-    if torch.cuda.is_available():
-        return real_gpu("cuda")
-    request.getfixturevalue("host_cuda")
-    return torch.device("cpu")
+    return device_for("cuda", "host_cuda", request)
 
 
 @pytest.fixture(scope="session")
