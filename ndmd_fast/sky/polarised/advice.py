@@ -8,6 +8,7 @@ from ndmd_fast.sky.polarised.terms import Found
 _MOST_LEAKAGE = 0.04  # calibrated files keep 1 or 2 %
 _MOST_IMBALANCE = 0.25  # in radians, or in log-amplitude
 _MOST_UNEXPLAINED = 0.15  # of the polarised power
+_USUAL_RESIDUE = 0.01  # of Stokes I: all calibration leaves some, which a weakly polarised source does not outshine
 _DETECTION = 3.0  # χ² that the sky must explain for each unknown that the data decide, and for a few more
 _SPARE_UNKNOWNS = 10
 _LEAST_SIGMA = 0.003  # of the flux, so that a few very sensitive baselines do not speak for all
@@ -24,6 +25,7 @@ def advise(problem: CrossHandProblem, found: Found) -> list[str]:
     signal = float((sky.abs() / problem.sigma).square().sum())
     detected = signal > _DETECTION * (float(found.solution.determined.sum()) + _SPARE_UNKNOWNS)
     unexplained = power(problem.observed - found.prediction) - 2 * power(problem.sigma)
+    unexplained -= power(_USUAL_RESIDUE * problem.total[:, None])
     if imbalance > _MOST_IMBALANCE or (detected and unexplained > _MOST_UNEXPLAINED * power(sky)):
         return [
             "The cross hands fit no polarised sky, as when the feeds' rotation or the stations' R−L phases have not "

@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.search.dense.basis import ROUGH_KERNEL, Basis, plain_basis, polar_basis
-from ndmd_fast.search.dense.envelope import learn_envelope
+from ndmd_fast.search.dense.basis import ROUGH_KERNEL, Basis, blur, plain_basis, polar_basis
+from ndmd_fast.search.dense.envelope import Envelope, learn_envelope
 from ndmd_fast.search.dense.problem import FrameGrams
 from ndmd_fast.search.dense.solve import Solution
 from ndmd_fast.sky.polarised.basis import PolarisedBasis, polarised_basis
@@ -36,6 +36,7 @@ _INSTRUMENT_MARGIN = 20.0  # in −2 log evidence, by which its terms must expla
 _LENGTH_IN_FRINGES = 0.3
 _STILL_CAUTION = 0.35  # see `learn_envelope`
 _STILL_FUNCTIONS, _CARRIED_FUNCTIONS, _STIRRED_FUNCTIONS = 140, 24, 16  # for each of Q and U
+_HEADROOM, _DARKEST = 20.0, 1e-3  # the envelope's cap: times the blurred Stokes I, and as a share of its peak
 _SAMPLED_FRAMES = 48
 
 Solver = Callable[[FrameGrams, Basis], Solution]
@@ -90,7 +91,7 @@ class Terms:
             device=window.device,
         )
         self.length, self._span_hours = _LENGTH_IN_FRINGES * window.fringe_pixels, float(np.ptp(hours))
-        envelope = learn_envelope(window.image, self.length, _STILL_CAUTION).values
+        envelope = self._envelope(window.image, _STILL_CAUTION).values
         scalars = plain_basis(envelope, self.length, ROUGH_KERNEL, _STILL_FUNCTIONS)
         self.still_design, self._fractions = self._design(scalars), scalars.functions[:_CARRIED_FUNCTIONS] / envelope
 
@@ -111,7 +112,7 @@ class Terms:
 
     def design(self, image: Tensor, count: int, caution: float, *, polar: bool) -> Design:
         """`count` functions for each of Q and U, which live where `image` is bright."""
-        envelope = learn_envelope(image, self.length, caution)
+        envelope = self._envelope(image, caution)
         if polar:
             return self._design(polar_basis(envelope.values, self.length, ROUGH_KERNEL, count, envelope.centre))
         return self._design(plain_basis(envelope.values, self.length, ROUGH_KERNEL, count))
@@ -155,6 +156,12 @@ class Terms:
         """Q and U at the times of `frames`: (T, 2, n, n)."""
         fraction, still = self.carried(found, found.solution.whitened)
         return found.solution.movie(self._times).unflatten(1, (2, -1)) + self.frames[:, None] * fraction + still
+
+    def _envelope(self, image: Tensor, caution: float) -> Envelope:
+        """Never far above Stokes I: in a jet's wide field, most functions would otherwise go to empty sky."""
+        envelope, soft = learn_envelope(image, self.length, caution), blur(self.window.image, 2 * self.length)
+        values = 1 / (1 / envelope.values + 1 / (_HEADROOM * soft + _DARKEST * soft.max()))
+        return Envelope(values / values.sum(), envelope.centre)
 
     def _design(self, scalars: Basis) -> Design:
         basis = polarised_basis(scalars)
