@@ -6,14 +6,17 @@ from ndmd_fast.analysis.metrics import cross_correlation, dynamic_error, lpips, 
 from ndmd_fast.analysis.polarisation import polarisation_figures
 from ndmd_fast.analysis.pruning import prune
 from ndmd_fast.analysis.rotation import cylinder, keplerian_speed, pattern_speed, plot_cylinder
+from ndmd_fast.analysis.speeds import apparent_speeds, jet_profile
 
 __all__ = [
     "align",
+    "apparent_speeds",
     "blur",
     "cross_correlation",
     "cylinder",
     "dynamic_error",
     "flow_similarity",
+    "jet_profile",
     "keplerian_speed",
     "lpips",
     "mean_flow",

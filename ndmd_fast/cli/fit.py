@@ -16,7 +16,7 @@ from ndmd_fast.fitting import fit
 from ndmd_fast.report import folder as names
 from ndmd_fast.report.display import describe_data, describe_quality, describe_run
 from ndmd_fast.report.view import View
-from ndmd_fast.result import Result, open_result
+from ndmd_fast.result import Result, export, open_result
 from ndmd_fast.survey.identity import command_line, fit_digest, setting_paths, source_digest
 from ndmd_fast.survey.settings import Settings, check_names, fit_options, prepare
 
@@ -88,10 +88,12 @@ def write_outputs(result: Result, folder: Path, npix: int | None = None, forecas
     print_facts(describe_run(result) | describe_quality(result))
     view = View(result, npix, forecast)
     movie = names.SKY_MOVIE if view.is_sky else names.FIELD_MOVIE
-    times = np.concatenate([result.times, forecast_times(result, forecast or 0)])
+    times = np.concatenate([export.default_times(result, movie), forecast_times(result, forecast or 0)])
     result.export_movie(folder / movie, times, npix, overwrite=True)
+    if view.is_jet:
+        result.export_movie(folder / names.JET_IMAGE, beam=True, overwrite=True)
     names.write_pictures(view, folder)
-    print(f"Wrote {', '.join([names.RESULT, movie, *names.PICTURES])} in {folder}")
+    print(f"Wrote {', '.join([names.RESULT, movie, *[names.JET_IMAGE] * view.is_jet, *names.PICTURES])} in {folder}")
     return view
 
 

@@ -102,7 +102,7 @@ def _result(parser: argparse.ArgumentParser) -> None:
 
 def _render(parser: argparse.ArgumentParser) -> None:
     _result(parser)
-    _output(parser, "FILE", ".nc (NetCDF), .h5 or .hdf5 (eht-imaging) or .gif (default: render.nc beside the result)")
+    _output(parser, "FILE", ".nc, .fits, .h5 or .hdf5 (eht-imaging), or .gif (default: render.nc beside the result)")
     _picture_flags(parser, "default: 0")
     for axis in "xy":
         parser.add_argument(
@@ -113,7 +113,14 @@ def _render(parser: argparse.ArgumentParser) -> None:
             help=f"N evenly spaced {axis} coordinates, in place of --npix",
         )
     parser.add_argument("--fov-uas", type=flags.positive, metavar="UAS", help="the width of an image of the sky")
-    parser.add_argument("--std", action="store_true", help="add the standard deviation to a NetCDF file")
+    parser.add_argument("--std", action="store_true", help="add the standard deviation to a NetCDF or FITS file")
+    parser.add_argument(
+        "--beam",
+        nargs="*",
+        type=flags.number,
+        metavar="UAS",
+        help="restore a FITS image with the data's beam, a round one this wide, or MAJOR MINOR DEGREES",
+    )
     when = parser.add_argument_group("times: numbers, or dates such as 2020-01-31T12:00 (default: those of the data)")
     when.add_argument("--times", nargs="+", metavar="TIME", help="exactly these")
     when.add_argument("--start", metavar="TIME", help="the first frame")

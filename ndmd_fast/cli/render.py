@@ -7,16 +7,18 @@ import numpy as np
 
 from ndmd_fast.cli.console import protect_inputs, refuse_existing
 from ndmd_fast.cli.times import requested_times
+from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.errors import InputError
 from ndmd_fast.report.display import time_text, title_of
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.folder import result_file
-from ndmd_fast.report.screen import Screen, colour_scale
+from ndmd_fast.report.screen import Screen
 from ndmd_fast.report.ticks import linear_frames
-from ndmd_fast.result import Result, open_result
+from ndmd_fast.result import Result, export, open_result
 from ndmd_fast.result.grid import Grid
+from ndmd_fast.result.jet_traits import is_jet
 
-_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".gif")
+_SUFFIXES = (*export.NETCDF, *export.HDF5, *export.FITS, ".gif")
 _MOST_AXIS_POINTS = 100_000
 _MOST_GIF_FRAMES = 2000
 
@@ -25,20 +27,25 @@ def run(args: Namespace) -> int:
     source = result_file(args.result)
     path = args.output or source.with_name("render.nc")
     if path.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{path}: the name must end in .nc (NetCDF), .h5 or .hdf5 (eht-imaging), or .gif")
+        raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, .h5 or .hdf5 (eht-imaging), or .gif")
     protect_inputs([source], [path])
     refuse_existing(path, overwrite=args.overwrite)
     if (args.x is None) != (args.y is None) or (args.x and (args.npix or args.fov_uas)):
         raise InputError("give both --x and --y, or else --npix and --fov-uas")
     grid = {"npix": args.npix, "x": _axis("x", args.x), "y": _axis("y", args.y), "fov_uas": args.fov_uas}
     result = open_result(source)
-    times = requested_times(result, args)
+    times = requested_times(result, args, export.default_times(result, path))
+    beam = args.beam is not None and (tuple(args.beam) or True)
+    if beam and path.suffix.lower() not in export.FITS:
+        raise InputError("--beam needs a FITS file; end the name in .fits")
     if path.suffix.lower() == ".gif":
         _film(result, times, grid, with_std=args.std).write_gif(path)
     else:
-        result.export_movie(path, times, **grid, std=args.std, overwrite=args.overwrite)
+        result.export_movie(path, times, **grid, std=args.std, overwrite=args.overwrite, beam=beam)
     frames = f"{len(times):,} frame{'s' * (len(times) > 1)}"
-    print(f"Wrote {path}: {frames} from {time_text(times.min())} to {time_text(times.max())}")
+    ends = np.array([times.min(), times.max()])
+    first, last = map(time_text, dates_of(result.data.mjd, ends).astype("M8[m]") if is_jet(result) else ends)
+    print(f"Wrote {path}: {frames} from {first} to {last}")
     return 0
 
 
@@ -56,14 +63,14 @@ def _axis(name: str, given: list[float] | None) -> np.ndarray | None:
 
 def _film(result: Result, times: np.ndarray, grid: dict[str, Any], *, with_std: bool) -> Film:
     if with_std:
-        raise InputError("--std needs a NetCDF file; end the name in .nc")
+        raise InputError("--std needs a NetCDF or FITS file; end the name in .nc or .fits")
     if len(times) > _MOST_GIF_FRAMES:
         raise InputError(
             f"{len(times):,} frames are too many for a GIF; ask for up to {_MOST_GIF_FRAMES:,} with --frames"
         )
     screen = Screen(result, None if all(value is None for value in grid.values()) else Grid(result.domain, **grid))
     frames = screen.movie(times)
-    reel = Reel(title_of(result.data), frames, colour_scale(frames, is_sky=screen.is_sky))
+    reel = Reel(title_of(result.data), frames, screen.scale_of(frames))
     end = result.domain.scale_time(result.times[-1])
     forecast = result.domain.scale_time(times) > end + 1e-6
     return Film(screen, [reel], times, forecast, linear_frames(result, screen, times))

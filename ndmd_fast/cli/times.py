@@ -8,12 +8,13 @@ import numpy as np
 from ndmd_fast.errors import InputError
 from ndmd_fast.report.view import cadence_of
 from ndmd_fast.result import Result
+from ndmd_fast.result.jet_traits import distinct_times
 
 _MOST_FRAMES = 1_000_000
 _MOST_FORECAST_FRAMES = 4096
 
 
-def requested_times(result: Result, args: Namespace) -> np.ndarray:
+def requested_times(result: Result, args: Namespace, usual: np.ndarray) -> np.ndarray:
     domain, observed = result.domain, result.domain.scale_time(result.times)
     ranged = [name for name in ("start", "end", "frames", "step") if getattr(args, name) is not None]
     if args.times:
@@ -21,7 +22,7 @@ def requested_times(result: Result, args: Namespace) -> np.ndarray:
             raise InputError(f"give either --times or --{(ranged or ['forecast'])[0]}, not both")
         return domain.unscale_time([_scaled(result, text) for text in args.times])
     if not ranged:
-        return np.concatenate([result.times, forecast_times(result, args.forecast or 0)])
+        return np.concatenate([usual, forecast_times(result, args.forecast or 0)])
     if args.end is not None and args.forecast is not None:
         raise InputError("give either --end or --forecast, not both")
     first = observed[0] if args.start is None else _scaled(result, args.start)
@@ -49,7 +50,7 @@ def forecast_times(result: Result, span: float) -> np.ndarray:
 
 
 def _cadence(result: Result) -> float:
-    return cadence_of(result.domain.scale_time(result.times))
+    return cadence_of(result.domain.scale_time(distinct_times(result)))
 
 
 def _scaled(result: Result, text: str) -> float:

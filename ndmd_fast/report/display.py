@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ndmd_fast.data import Samples, Visibilities
-from ndmd_fast.report.screen import Screen, colour_scale
+from ndmd_fast.data.epochs import dates_of, epoch_hours
+from ndmd_fast.report.screen import Screen
+from ndmd_fast.result.jet_traits import distinct_times
 
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
@@ -45,6 +47,8 @@ def describe_data(data: Any) -> dict[str, str]:
             "baselines": f"{length.min():.3g} to {length.max():.3g} wavelengths",
             "signal to noise": f"median {np.median(np.abs(data.vis) / data.sigma):.3g}",
         }
+        if len(days := dates_of(data.mjd, epoch_hours(times)).astype("datetime64[D]")) > 1:
+            facts["times"] = f"{len(times):,} in {len(days)} epochs, from {days[0]} to {days[-1]}"
     elif isinstance(data, Samples):
         places = len(np.unique(data.x + 1j * data.y))
         facts = {
@@ -100,7 +104,8 @@ def describe_run(result: "Result") -> dict[str, str]:
         "fit": f"{result.recipe.name} recipe, {ending}, {made.get('seconds', 0):.1f} s, {made.get('backend')} back end"
     }
     if result.domain.kind == "sky":
-        facts["field of view"] = f"{np.ptp(result.domain.x_edges):.4g} µas"
+        fov_uas = np.ptp(result.domain.x_edges)
+        facts["field of view"] = f"{fov_uas:.4g} µas" if fov_uas < 2000 else f"{fov_uas / 1000:.4g} mas"
         facts["gains"] = "none solved for" if result.gains is None else "solved for each station and time"
     return facts
 
@@ -144,12 +149,13 @@ def notebook_html(result: "Result") -> str:
     """A strip of frames, the facts, any warnings and the strongest modes."""
     from matplotlib.image import imsave
 
-    times = result.times[np.unique(np.linspace(0, len(result.times) - 1, _NOTEBOOK_FRAMES).round().astype(int))]
+    times = distinct_times(result)
+    times = times[np.unique(np.linspace(0, len(times) - 1, _NOTEBOOK_FRAMES).round().astype(int))]
     screen = Screen(result)
     frames, strip = screen.movie(times), ""
-    scale = colour_scale(frames, is_sky=screen.is_sky)
+    scale = screen.scale_of(frames)
     for time, frame in zip(times, frames, strict=True):
-        imsave(png := io.BytesIO(), frame, cmap=scale.cmap, vmin=scale.low, vmax=scale.high, origin="upper")
+        imsave(png := io.BytesIO(), scale.shares(frame), cmap=scale.cmap, vmin=0, vmax=1, origin="upper")
         strip += (
             f'<div><img src="{data_uri(png.getvalue())}" alt="a frame of the movie" '
             f'style="width:128px;height:{128 * screen.aspect:.0f}px"><br>{screen.time_label(time)}</div>'
@@ -164,6 +170,6 @@ def notebook_html(result: "Result") -> str:
         f"<p><small>{escape(legend)}</small></p>"
         + "".join(f'<p style="color:#c2410c">Warning: {escape(text)}</p>' for text in result.warnings)
         + html_table(facts.items(), header=False)
-        + (html_table(modes, header=True) if len(modes) > 1 else "")
+        + (html_table(modes, header=True) if len(modes) > 1 and not screen.is_jet else "")
         + "</div>"
     )

@@ -34,7 +34,7 @@ class Reel(NamedTuple):
     scale: ColourScale
 
     def levels(self, frame: np.ndarray) -> np.ndarray:
-        shares = (frame - self.scale.low) / (self.scale.high - self.scale.low)
+        shares = self.scale.shares(frame)
         return (np.nan_to_num(shares).clip(0, 1) * (_LEVELS - 1)).round().astype(np.uint8)
 
     def picture(self, frame: int, size: tuple[int, int]) -> Image.Image:

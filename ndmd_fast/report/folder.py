@@ -7,9 +7,9 @@ from ndmd_fast.report.summary import write_summary
 from ndmd_fast.report.view import View
 
 RESULT, CHECKPOINT, REPORT = "result.nc", "checkpoint.npz", "report.html"
-SKY_MOVIE, FIELD_MOVIE = "movie.hdf5", "movie.nc"
+SKY_MOVIE, FIELD_MOVIE, JET_IMAGE = "movie.hdf5", "movie.nc", "image.fits"
 PICTURES = {"movie.gif": write_movie_gif, "summary.png": write_summary, REPORT: write_report_page}
-OUTPUTS = (RESULT, SKY_MOVIE, FIELD_MOVIE, *PICTURES)
+OUTPUTS = (RESULT, SKY_MOVIE, FIELD_MOVIE, JET_IMAGE, *PICTURES)
 
 
 def write_pictures(view: View, folder: Path) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
-from ndmd_fast.report import display, model_plots, polarisation_plots, sample_plots, style, visibility_plots
+from ndmd_fast.report import display, jet_plots, model_plots, polarisation_plots, sample_plots, style, visibility_plots
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.markup import card, section, warning, write_page
 from ndmd_fast.report.panels import Panel, data_panels, model_panels, polarisation_panels
@@ -76,6 +76,12 @@ def _movie_card(view: View) -> str:
 
 
 def _motion_cards(view: View, panels: dict[str, str]) -> list[str]:
+    if view.is_series:
+        rows = jet_plots.speed_rows(view)
+        table = f'<div class="numbers">{display.html_table(rows, header=True)}</div>'
+        none = "<p>No feature keeps one speed over three or more epochs.</p>"
+        note = "Straight lines through the epochs. Between epochs the movie is an interpolation, and is not used."
+        return [panels.pop("motion"), card("Apparent speeds", table if rows[1:] else none, note), *panels.values()]
     if not view.moves:
         subject = "Stokes I" if view.changes else "This fit"
         return [card("Modes", f"<p>{subject} has no dynamic modes: it is a still image.</p>"), *panels.values()]

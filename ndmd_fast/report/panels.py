@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
-from ndmd_fast.report import model_plots, polarisation_plots, sample_plots, style, visibility_plots
+from ndmd_fast.report import jet_plots, model_plots, polarisation_plots, sample_plots, style, visibility_plots
 from ndmd_fast.report.view import View
 
 _MIN_RING_NPIX = 8
@@ -39,10 +39,18 @@ def model_panels(view: View) -> dict[str, Panel]:
     if view.spread is not None:
         note = "The posterior standard deviation of a frame, as an RMS over the observed window."
         panels["uncertainty"] = Panel("Uncertainty", model_plots.uncertainty, note, view.aspect)
-    if view.moves:
+    if view.is_jet:
+        note = f"{jet_plots.CONTOUR_NOTE[:-1]}: {jet_plots.beam_text(view)}."
+        panels["mean"] = Panel("Mean image" if view.is_series else "Image", model_plots.mean_image, note, view.aspect)
+    if view.is_series:
+        note = (
+            "The jet's ridge, coloured as the movie. Ticks at the top are epochs, and dots the features found at them."
+        )
+        panels["motion"] = Panel("Along the jet", jet_plots.distance_against_time, note)
+    elif view.moves:
         note = "The strongest fitted frequencies are marked with their periods. Bars show one standard deviation."
         panels["spectrum"] = Panel("Spectrum", model_plots.spectrum, note)
-    if view.moves and view.observed > 1:
+    if view.moves and view.observed > 1 and not view.is_series:
         if not view.is_sky:
             note = (
                 "The middle row of the movie against time, coloured as the movie. The forecast follows the dashed line."
@@ -51,7 +59,8 @@ def model_panels(view: View) -> dict[str, Panel]:
         elif min(view.grid.shape) >= _MIN_RING_NPIX:
             note = "Brightness around the brightest circle. Streaks that rise are features that turn counter-clockwise."
             panels["motion"] = Panel("Cylinder plot", model_plots.cylinder, note)
-    panels["total"] = Panel("Light curve" if view.is_sky else "Mean of the field", model_plots.light_curve)
+    if view.is_series or not view.is_jet:
+        panels["total"] = Panel("Light curve" if view.is_sky else "Mean of the field", model_plots.light_curve)
     if view.result.history.sizes.get("step"):
         note = "χ² may rise during the search, which adjusts the noise that it allows for." * (
             view.result.recipe.start == "search"

@@ -1,34 +1,103 @@
-"""Movies as files for other programs: eht-imaging's HDF5, and CF NetCDF."""
+"""Movies as files for other programs: FITS, eht-imaging's HDF5, and CF NetCDF."""
 
 import io
+import math
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from ndmd_fast.data.epochs import epoch_hours, epoch_slices
 from ndmd_fast.errors import InputError
-from ndmd_fast.model import Domain
+from ndmd_fast.result.beam import Beam
+from ndmd_fast.result.fits_image import fits_bytes, pixel_step
+from ndmd_fast.result.grid import Grid
+from ndmd_fast.result.jet_traits import distinct_times, is_jet
 from ndmd_fast.result.netcdf import global_attrs, to_bytes
 
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
+NETCDF, HDF5, FITS = (".nc", ".nc4"), (".h5", ".hdf5"), (".fits", ".fit", ".fts")
 _ROUNDING_HOURS = 1e-6  # 3.6 ms; UVFITS holds the fraction of a day in float32, to within 2.6 ms
-Writer = Callable[["Result", list[xr.DataArray]], bytes]  # given I, any Q and U, then perhaps their errors
 
 
-def writer_for(path: str | os.PathLike[str], domain: Domain, with_std: bool) -> Writer:
-    suffix = Path(path).suffix.lower()
-    if suffix in (".nc", ".nc4"):
-        return _cf_netcdf
-    if suffix not in (".h5", ".hdf5"):
-        raise InputError(f"{path}: the name must end in .nc (NetCDF), or in .h5 or .hdf5 (eht-imaging)")
-    if domain.kind != "sky" or with_std:
+def movie_bytes(
+    result: "Result", path: str | os.PathLike[str], time: ArrayLike | None, grid: dict[str, Any], std: bool, beam: Any
+) -> bytes:
+    """The file that `Result.export_movie` writes. `grid` holds its npix, x, y and fov_uas."""
+    suffix, has_beam = Path(path).suffix.lower(), beam is not None and beam is not False
+    if suffix not in NETCDF + HDF5 + FITS:
+        raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, or .h5 or .hdf5 (eht-imaging)")
+    if suffix in HDF5 and (result.domain.kind != "sky" or std):
         raise InputError(f"{path}: eht-imaging's format holds only a movie of the sky; end the name in .nc instead")
-    return _ehtim_hdf5
+    if suffix in FITS and result.domain.kind != "sky":
+        raise InputError(f"{path}: FITS is written only for images of the sky; end the name in .nc instead")
+    if has_beam and suffix not in FITS:
+        raise InputError(f"{path}: only a FITS image can be restored with a beam; end the name in .fits")
+    time = default_times(result, path) if time is None else time
+    grid = grid if suffix in NETCDF else _about_origin(result, grid)
+    stokes = "IQU" if result.polarisation else "I"
+    if suffix in FITS:
+        return _fits(result, stokes, time, grid, std, Beam.chosen(beam, result.data) if has_beam else None)
+    fields = [method(time, **grid, stokes=name) for method in (result.movie, result.std)[: 1 + std] for name in stokes]
+    return (_cf_netcdf if suffix in NETCDF else _ehtim_hdf5)(result, fields)
+
+
+def default_times(result: "Result", path: str | os.PathLike[str]) -> np.ndarray:
+    """The observed times, less those that would only repeat a frame of a jet, or of a still FITS image."""
+    suffix = Path(path).suffix.lower()
+    if suffix in HDF5 and is_jet(result):  # eht-imaging observes a movie only between its frames
+        hours = result.data._index.times
+        return np.unique([hours[[each.start, each.stop - 1]] for each in epoch_slices(hours)])
+    is_still = not (result.spectrum.sizes["mode"] or result.domain.light_curve)
+    if suffix in FITS and result.domain.kind == "sky" and is_still:
+        return epoch_hours(result.times)
+    return distinct_times(result)
+
+
+def _about_origin(result: "Result", grid: dict[str, Any]) -> dict[str, Any]:
+    """eht-imaging takes the middle of any image for the origin, so a field that is off centre is widened."""
+    domain = result.domain
+    edges = np.abs([domain.x_edges, domain.y_edges])
+    holds_origin = all(min(each) < 0 < max(each) for each in (domain.x_edges, domain.y_edges))
+    if (
+        np.allclose(edges, edges.max())
+        or not holds_origin
+        or any(grid[name] is not None for name in ("x", "y", "fov_uas"))
+    ):
+        return grid
+    pixel_uas = float(np.ptp(domain.x_edges)) / Grid(domain).shape[0]
+    npix = 2 * math.ceil(edges.max() / pixel_uas)
+    return grid | {"fov_uas": npix * pixel_uas, "npix": npix if grid["npix"] is None else grid["npix"]}
+
+
+def _fits(result: "Result", stokes: str, time: ArrayLike, grid: dict[str, Any], std: bool, beam: Beam | None) -> bytes:
+    domain, axes = result.domain, Grid(result.domain, **grid)
+    hours = np.unique(domain.unscale_time(domain.scale_time(time)))
+    pixel_uas = max(abs(pixel_step("x", axes.x)), abs(pixel_step("y", axes.y)))
+    if beam and beam.minor_uas < 1.5 * pixel_uas:
+        raise InputError(
+            f"a beam of {beam.minor_uas:.4g} µas is too narrow for pixels of {pixel_uas:.4g} µas; "
+            "give its width in µas (1 mas is 1000), or ask for more pixels"
+        )
+
+    def shown(images: xr.DataArray) -> np.ndarray:
+        return beam.restore(images.values, axes.x, axes.y) if beam else images.values
+
+    def error(name: str, frames: np.ndarray) -> np.ndarray:
+        if not beam:
+            return result.std(hours, **grid, stokes=name).values
+        # Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored.
+        draws = (shown(result.sample_movies([hour], **grid, stokes=name))[:, 0] for hour in hours)
+        return np.array([np.sqrt(np.square(own - frame).mean(0)) for own, frame in zip(draws, frames, strict=True)])
+
+    planes = np.array([shown(result.movie(hours, **grid, stokes=name)) for name in stokes])
+    spread = np.array(list(map(error, stokes, planes))) if std else None
+    return fits_bytes(planes, spread, (hours, axes.y, axes.x), result.data, beam)
 
 
 def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:

@@ -175,15 +175,15 @@ class Result:
         fov_uas: float | None = None,
         std: bool = False,
         overwrite: bool = False,
+        beam: bool | float | tuple[float, float, float] = False,
     ) -> None:
-        """Write the movie for eht-imaging (.h5, .hdf5), or as CF NetCDF (.nc), there with its `std` if asked."""
-        write = export.writer_for(path, self.domain, std)
-        fields = [
-            method(time, npix, x=x, y=y, fov_uas=fov_uas, stokes=stokes)
-            for method in (self.movie, self.std)[: 1 + std]
-            for stokes in ("IQU" if self.polarisation else "I")
-        ]
-        netcdf.write_bytes(path, write(self, fields), overwrite)
+        """Write the movie as FITS (.fits), CF NetCDF (.nc), both with `std` if asked, or for eht-imaging (.h5, .hdf5).
+
+        `beam` restores a FITS image to Jy/beam. True takes the beam of the data; or give a full width at half maximum
+        in µas, or (major, minor, degrees east of north). By default a jet has one frame for each epoch.
+        """
+        grid = {"npix": npix, "x": x, "y": y, "fov_uas": fov_uas}
+        netcdf.write_bytes(path, export.movie_bytes(self, path, time, grid, std, beam), overwrite)
 
     def __repr__(self) -> str:
         count = len(self.model.fade)
