@@ -1,5 +1,6 @@
 """Turning what users pass into checked, read-only arrays."""
 
+import contextlib
 import math
 import os
 import sys
@@ -18,7 +19,7 @@ _DLPACK_CPU = 1
 def warn(message: str) -> None:
     """Tell the user about their data, pointing at their own line of code."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

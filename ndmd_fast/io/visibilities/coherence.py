@@ -4,8 +4,7 @@ import numpy as np
 
 from ndmd_fast.io.visibilities.hands import Weighted
 
-_SAMPLED_CELLS = 2**12
-_FEWEST_SAMPLED = 64
+_SAMPLED_CELLS, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**17, 64, 1024
 _OVERSAMPLING = 4  # of the delay spectrum; a peak between its points is then at most 3 % low
 _CLEAR_SNR = 6.0
 # The median of | |a| − |b| | over hypot(σa, σb) for pure noise. A signal raises it, which errs towards silence.
@@ -15,20 +14,23 @@ _TOLERATED_LOSS, _TOLERATED_SHARE, _FEWEST_LOSSES = 0.1, 0.05, 3
 
 def sample_of(count: int, cells_each: int) -> np.ndarray:
     """Which of `count` means to look at. Even steps could keep falling on one baseline."""
-    wanted = max(_FEWEST_SAMPLED, _SAMPLED_CELLS // cells_each)
+    wanted = min(max(_FEWEST_SAMPLED, _SAMPLED_CELLS // cells_each), _MOST_SAMPLED)
     return np.arange(count) if count <= wanted else np.random.default_rng(0).integers(count, size=wanted)
 
 
-def losses(terms: Weighted) -> np.ndarray:
+def losses(terms: Weighted, baseline: np.ndarray) -> np.ndarray:
     """The share of amplitude lost by each clear mean of (means, terms), against the best slope of phase.
 
-    Weights are often only relative, so the noise is taken from how amplitudes scatter between neighbouring terms.
+    Weights are often only relative, so the noise is taken from how amplitudes scatter between neighbouring terms,
+    over all and on each mean's own `baseline`.
     """
     pairs = (terms.weight[:, 1:] > 0) & (terms.weight[:, :-1] > 0)
     if not pairs.any():
         return np.empty(0)
     steps = abs(np.diff(abs(terms.value))) / np.hypot(terms.sigma[:, 1:], terms.sigma[:, :-1])
-    noise_scale = np.median(steps[pairs]) / _MEDIAN_AMPLITUDE_STEP
+    own = np.unique(baseline, return_inverse=True)[1]
+    own_step = np.bincount(own, np.where(pairs, steps, 0).sum(axis=1)) / np.bincount(own, pairs.sum(axis=1)).clip(1)
+    noise_scale = np.maximum(np.median(steps[pairs]), own_step[own])[pairs.any(axis=1)] / _MEDIAN_AMPLITUDE_STEP
     terms = terms.take(pairs.any(axis=1))
     spectrum = abs(np.fft.fft(terms.weight * terms.value, _OVERSAMPLING * terms.value.shape[1]))
     best = spectrum.max(axis=1)

@@ -180,7 +180,8 @@ class _Reducer:
             names = [self._hand]
         self.used |= dict.fromkeys(names)
         parallel = {name: products[name] for name in names}
-        self._hand_losses.append(hand_losses(parallel))
+        baseline = self._records.first[block.records] * 2**32 + self._records.second[block.records]
+        self._hand_losses.append(hand_losses(parallel, baseline))
         hands = [total_intensity(parallel), *circular_cross_hands(products)]
         at_hz = channel_hz = block.hz
         measured = hands[0].weight.any(axis=-1)
@@ -189,7 +190,8 @@ class _Reducer:
                 self.edges_hz.add((block.hz[record, window].min(), block.hz[record, window].max()))
         if self._merge:
             spectra = Weighted(*(part.reshape(-1, part.shape[-1]) for part in hands[0]))
-            self._channel_losses.append(coherence.losses(spectra.take(coherence.sample_of(*spectra.value.shape))))
+            sample = coherence.sample_of(*spectra.value.shape)
+            self._channel_losses.append(coherence.losses(spectra.take(sample), baseline[sample // block.hz.shape[1]]))
             at_hz = (hands[0].weight * at_hz).sum(-1) / hands[0].weight.sum(-1)
             hands, channel_hz = [hand.averaged() for hand in hands], channel_hz.mean(-1)
         self.cells += at_hz.size
@@ -253,14 +255,15 @@ def _one_of_each(values: np.ndarray) -> np.ndarray:
     return np.zeros(1, int) if (values == values[0]).all() else np.unique(values, return_index=True)[1]
 
 
-def hand_losses(parallel: dict[str, Weighted]) -> np.ndarray:
+def hand_losses(parallel: dict[str, Weighted], baseline: np.ndarray) -> np.ndarray:
     """What the mean of two parallel hands loses. They are (records,) or (records, windows, channels)."""
     if len(parallel) < 2:
         return np.empty(0)
     shape = next(iter(parallel.values())).value.shape
     sample = coherence.sample_of(shape[0], 2 * int(np.prod(shape[1:])))
     hands = [hand.take(sample).averaged() if len(shape) > 1 else hand.take(sample) for hand in parallel.values()]
-    return coherence.losses(Weighted(*(np.stack(parts, axis=-1).reshape(-1, 2) for parts in zip(*hands, strict=True))))
+    pairs = Weighted(*(np.stack(parts, axis=-1).reshape(-1, 2) for parts in zip(*hands, strict=True)))
+    return coherence.losses(pairs, np.repeat(baseline[sample], len(pairs.value) // len(sample)))
 
 
 def warn_of_hands(losses: np.ndarray, names: list[str], remedy: str) -> None:

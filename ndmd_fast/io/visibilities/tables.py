@@ -116,7 +116,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     time_units = (split_units(labels["time"])[1] or stated_units.get(labels["time"], "")).casefold()
     columns["time"], mjd, timing = _hours(table, labels, time_units, numbers, options)
     if circular:
-        columns |= _intensity_columns(products)
+        columns |= _intensity_columns(products, table.columns[labels["station1"]], table.columns[labels["station2"]])
     elif parts == ("vis",):
         columns |= {"vis": read("vis"), "sigma": read("sigma")}
     elif "real" in parts:
@@ -195,9 +195,11 @@ def _as_days(values: np.ndarray) -> tuple[str, np.ndarray] | None:
     return None
 
 
-def _intensity_columns(products: dict[str, Weighted]) -> dict[str, np.ndarray]:
+def _intensity_columns(products: dict[str, Weighted], first: np.ndarray, second: np.ndarray) -> dict[str, np.ndarray]:
     parallel = {name: products[name] for name in parallel_names(list(products))}
-    warn_of_hands(hand_losses(parallel), list(parallel), "keep only one")
+    if len(parallel) > 1:
+        baseline = pd.factorize(first)[0] * 2**32 + pd.factorize(second)[0]
+        warn_of_hands(hand_losses(parallel, baseline), list(parallel), "keep only one")
     total = total_intensity(parallel)
     return {"vis": np.where(total.weight > 0, total.value, np.nan), "sigma": total.sigma}
 
@@ -258,7 +260,7 @@ def read_obsdata(obs: Any, options: Options) -> Visibilities:
     }
     if not products.keys() & {"I", "RR", "LL", "XX", "YY"}:
         raise InputError(f"an Obsdata with polrep {obs.polrep!r} cannot be read; call switch_polrep('stokes') first")
-    intensity = _intensity_columns(products)
+    intensity = _intensity_columns(products, rows["t1"], rows["t2"])
     if np.isnan(intensity["vis"]).all():
         raise InputError(
             "every Stokes I or parallel-hand visibility of the Obsdata is flagged or NaN; "

@@ -91,9 +91,11 @@ def test_a_delay_across_channels(path):
 def test_noise_is_not_taken_for_lost_amplitude_whatever_the_weights(terms, snr):
     noise = np.random.default_rng(terms).normal(size=(500, terms, 2)) @ [1, 1j]
     signal, weight = snr / terms**0.5, np.full(noise.shape, 1e6)
-    assert not coherence.describe(coherence.losses(Weighted(signal + noise, weight)))
+    baseline = np.arange(500) % 10
+    noise[baseline < 2] *= 20
+    assert not coherence.describe(coherence.losses(Weighted(signal + noise, weight), baseline))
     if snr == 30:
-        assert coherence.describe(coherence.losses(Weighted(signal * 1j ** np.arange(terms) + noise, weight)))
+        assert coherence.describe(coherence.losses(Weighted(signal * 1j ** np.arange(terms) + noise, weight), baseline))
 
 
 @pytest.mark.parametrize(
