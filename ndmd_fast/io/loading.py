@@ -146,7 +146,9 @@ def _load_one(source: Any, options: Options, origins: Origins) -> Visibilities |
     else:
         data, origin = _read_object(source, options, origins), type(source).__name__
     given = "".join(f", {name}={_brief(value)}" for name, value in options.given().items())
-    return replace(data, history=(f"load({origin}{given})", *data.history))
+    # The data are new and ours alone, and `replace` would check and copy every column again.
+    object.__setattr__(data, "history", (f"load({origin}{given})", *data.history))
+    return data
 
 
 def _brief(value: Any) -> str:

@@ -34,6 +34,7 @@ _ROLES = {name: role for role, names in _USUAL.items() for name in names.split()
 _LOOSE_ROLES = dict.fromkeys(("well", "borehole", "location", "gauge", "gage", "code"), "station") | {"result": "value"}
 _LEVELS = {"depth", "height", "level", "layer", "altitude", "tiefe"}
 _CAPITAL_WITHIN = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+_RUN_TOGETHER = re.compile(r"(sample|collection|obs|start|well|site|station|x|y)(date|name|coord)")
 _PREFIX = re.compile(r"^(station|site|sensor|stn|obs|observation|sample|gps|geo|pos|position|coord|local|utc|mess)_")
 _SUFFIX = re.compile(
     r"_(deg|degrees|dd|dec|n|e|north|east|wgs84|coord|coordinate|pos|m|km|cm|mm|um|px|ft|utc|gmt|local|"
@@ -89,6 +90,8 @@ def words_of(label: str) -> tuple[str, ...]:
 def loose_role_of(label: str) -> str | None:
     """As `role_of`, with wider guesses that count only where no column has a usual name."""
     words = words_of(label)
+    if len(words) == 1 and (parts := _RUN_TOGETHER.fullmatch(words[0])):
+        words = parts.groups()
     if role := role_of(label) or role_of("_".join(words)):
         return role
     if words[-1] in ("date", "datetime", "timestamp") or words[0] == "date":

@@ -39,9 +39,10 @@ def classic_netcdf(folder):
     time = ("time", [58.0, 60.0], {"units": "days since 2024-01-01", "calendar": "noleap"})
     packed = (("time", "lat", "lon"), np.ones((2, 2, 2), "i2"), {"scale_factor": 0.5, "valid_range": [0, 9]})
     ragged = {"size": ("site", [2, 1], {"sample_dimension": "obs"}), "x": ("site", [1.0, 2]), "y": ("site", [3.0, 4])}
+    ragged["depth"] = ("obs", [1.0, 2, 3], {"positive": "down"})
     datasets = [
         xr.Dataset({"t2m": packed}, {"time": time, "lat": [1.0, 2.0], "lon": [3.0, 4.0]}),
-        xr.Dataset(ragged | {name: ("obs", [1.0, 2, 3]) for name in ("time", "depth", "value")}),
+        xr.Dataset(ragged | {name: ("obs", [1.0, 2, 3]) for name in ("time", "value")}),
     ]
     for number, dataset in enumerate(datasets):
         dataset.to_netcdf(folder / f"grid{number}", engine="scipy", unlimited_dims=["time"][number:])

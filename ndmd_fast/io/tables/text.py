@@ -192,7 +192,7 @@ def _find_header(head: list[tuple[int, str]], options: Options) -> tuple[str, in
             roles = {plain(cell) if plain(cell) in named else role_of(cell) for cell in words} - {None, "other"}
             known = roles or any(loose_role_of(cell) not in (None, "other") for cell in words)
             headed |= bool(known) and len(words) == len(row) == width
-            if len(row) > 1 and (len(words) > numeric[position] or (roles and row[0] in words[:1])):
+            if len(row) > 1 and (len(words) > numeric[position] or len(roles) > (row[0] not in words[:1])):
                 # A sentence in a title can hold every usual name, but rarely in as many cells as the rows have.
                 fits = abs(len(row) - width) <= 1
                 followed = any(count > 1 for count in numeric[position + 1 : position + 3])

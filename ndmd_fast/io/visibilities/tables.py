@@ -100,7 +100,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
 
     def read(role: str) -> np.ndarray:
         scales = _SCALES.get(role.split()[-1], _JANSKYS)
-        units = (split_units(labels[role])[1] or stated_units.get(labels[role], "")).casefold()
+        units = (split_units(labels[role])[1] or stated_units.get(labels[role], "")).casefold().strip("-")
         if units not in scales:
             raise InputError(f"column {labels[role]!r} is in {units!r}; convert it to {listed(filter(None, scales))}")
         cells = table.columns[labels[role]]
@@ -113,7 +113,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
         for name in others
     }
     columns: dict[str, Any] = {role: read(role) for role in ("u", "v")}
-    time_units = (split_units(labels["time"])[1] or stated_units.get(labels["time"], "")).casefold()
+    time_units = (split_units(labels["time"])[1] or stated_units.get(labels["time"], "")).casefold().strip("-")
     columns["time"], mjd, timing = _hours(table, labels, time_units, numbers, options)
     if circular:
         columns |= _intensity_columns(products, table.columns[labels["station1"]], table.columns[labels["station2"]])

@@ -107,7 +107,7 @@ def test_degrees_and_minutes_are_no_exponent(write):
 
 @pytest.mark.parametrize("dates", ["2024-01-13,2025-01-14", "1/13/24,1/14/25", "2024,2025"])
 def test_a_column_for_each_date(write, dates):
-    data = nd.load(write(f"Station,Lat,Lon,{dates}", "A,50,7,1,2", "B,51,8,3,4"))
+    data = nd.load(write(f",Lat,Lon,{dates}", "A,50,7,1,2", "B,51,8,3,4"))
     assert (list(data.value), list(data.x)) == ([1, 2, 3, 4], [7, 7, 8, 8])
     assert (years(data) if data.time.dtype.kind == "M" else list(data.time)) == [2024, 2025] * 2
 
@@ -118,10 +118,11 @@ def test_a_column_for_each_station_by_its_code(write):
     assert_allclose([data.x, data.value], [[-7 - 53 / 60, -10.25], [1, 2]])
 
 
-def test_a_laboratorys_export(write):
+@pytest.mark.parametrize("case", [str, str.upper])
+def test_a_laboratorys_export(write, case):
     rows = ["W1,Head,40100,12.5,m", "W1,Film,40100,ND<3,mm", "W2,Head,40130,12.1,m", "W9,Head,40130,dry,m"]
-    path = write("WellName,Analyte,SampleDate,Result,Unit", *rows)
-    sites = write("WellName,XCoord,YCoord", "W1,100,200", "W2,130,240")
+    path = write(case("WellName,Analyte,SampleDate,Result,Unit"), *rows)
+    sites = write(case("WellName,XCoord,YCoord"), "W1,100,200", "W2,130,240")
     with pytest.warns(UserWarning, match="1 with no position"):
         data = nd.load(path, sites=sites, where="Analyte=Head")
     assert (list(data.value), list(data.x), data.units, str(data.time[0])[:10]) == (
