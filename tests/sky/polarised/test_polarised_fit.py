@@ -63,12 +63,12 @@ def test_a_still_pattern_off_the_centre(still):
         for each in (still, ORDERED)
     )
     assert ours.beta2 == pytest.approx(float(true.beta2), rel=0.1)
-    assert [ours.beta2_angle, ours.net_angle] == pytest.approx([true.beta2_angle, true.net_angle], abs=4)
+    assert abs(ours.beta2_angle - true.beta2_angle) < 4 and abs(ours.net_angle - true.net_angle) < 4
 
 
 def test_error_bars_hold_the_truth_and_are_well_under_the_signal(still):
     bright = (total := RING.movie(13, **GRID).values) > 0.1 * total.max()
-    true, spread = ORDERED.movie(13, stokes="Q", **GRID), still.std(13, stokes="Q", **GRID)
+    true, spread = ORDERED.movie(13, stokes="Q", **GRID).values, still.std(13, stokes="Q", **GRID)
     assert (abs(still.movie(13, stokes="Q", **GRID) - true) < 1.645 * spread).values[bright].mean() > 0.75
     assert np.linalg.norm(spread) < 0.6 * np.linalg.norm(true)
     draws = still.sample_movies(13, stokes="Q", **GRID)
