@@ -13,6 +13,7 @@ import numpy as np
 from ndmd_fast.data.checks import as_numbers, read_only, require
 from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError
+from ndmd_fast.terminal import encodable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,7 +75,7 @@ class Measurements:
         return int((~np.isnan(self.value)).sum())
 
     def __repr__(self) -> str:
-        return (
+        return encodable(
             f"<Measurements of {self.name}: {len(self):,} {'complex' if np.iscomplexobj(self.value) else 'real'} "
             f"values of {len(self.time):,} frames of {self.shape[0]} × {self.shape[1]} pixels>"
         )

@@ -33,8 +33,18 @@ def describe_model(model: NeuralDMD) -> tuple[dict[str, Any], dict[str, np.ndarr
     return config, {d: np.concatenate([a.ravel() for a in arrays.values() if a.dtype == d]) for d in dtypes}
 
 
+def _fewest_weights(width: float = 0, blocks: float = 0, **sizes: float) -> float:
+    """A lower bound on what a model of these sizes allocates, so that a damaged description takes no memory."""
+    counts = [abs(size) for size in sizes.values() if isinstance(size, int)]
+    if width or blocks:
+        return max(abs(width), 1) * (abs(blocks) * max(abs(width), 1) + sum(counts))
+    return math.prod(counts)
+
+
 def rebuild_model(config: Mapping[str, Any], weights: Mapping[str, np.ndarray]) -> NeuralDMD:
     def build(kind: str, **sizes: float) -> Any:
+        if _fewest_weights(**sizes) > sum(values.size for values in weights.values()):
+            raise ValueError(f"its {kind} model is described as larger than its weights")
         return _KINDS[kind](**sizes)
 
     remaining, state = dict(weights), {}

@@ -1,5 +1,6 @@
 import dataclasses
 import errno
+import json
 import pickle
 from pathlib import Path
 
@@ -124,6 +125,20 @@ def test_damage_anywhere_is_noticed(saved, tmp_path):
             path.write_bytes(damaged)
             with pytest.raises(nd.InputError, match=r"damaged\.nc: .*damaged"):
                 nd.open_result(path)
+
+
+@pytest.mark.parametrize(
+    "sizes", [{"kind": "lattice", "rows": 3, "ny": 10**4, "nx": 10**5}, {"kind": "network", "rows": 3, "blocks": 10**9}]
+)
+def test_a_model_larger_than_its_weights_is_not_built(saved, tmp_path, sizes):
+    path = tmp_path / "huge.nc"
+    path.write_bytes(saved.read_bytes()[:-48])
+    with h5py.File(path, "r+") as file:
+        fit = json.loads(file.attrs["fit"])
+        fit["model"]["modes"] = sizes
+        file.attrs["fit"] = json.dumps(fit)
+    with pytest.raises(nd.InputError, match="larger than its weights"):
+        nd.open_result(path)
 
 
 def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
