@@ -23,6 +23,7 @@ import atheris
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 with atheris.instrument_imports(include=["ndmd_fast"]):
     import ndmd_fast.io
+    import ndmd_fast.result.netcdf
 
     for module in pkgutil.walk_packages(ndmd_fast.io.__path__, "ndmd_fast.io."):
         importlib.import_module(module.name)

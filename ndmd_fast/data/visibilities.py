@@ -103,9 +103,13 @@ class Visibilities:
             raise InputError(f"mjd must be a whole day, not {self.mjd!r}; put the fraction into time, as hours")
         columns = self._checked_columns()
         cross, absence = self._checked_cross_hands(columns, _lineage)
-        order = np.argsort(columns["time"], kind="stable")
+        in_order = (columns["time"][1:] >= columns["time"][:-1]).all()
+        order = None if in_order else np.argsort(columns["time"], kind="stable")
         checked |= dict.fromkeys(CROSS_COLUMNS)
-        checked |= {name: read_only(values[order]) for name, values in (columns | cross).items()}
+        checked |= {
+            name: read_only(values.copy() if order is None else values[order])
+            for name, values in (columns | cross).items()
+        }
         checked["_lineage"] = Lineage(absence, *(checked[name] for name in ("rl", "u", "v") if cross))
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -16,6 +16,8 @@ from ndmd_fast.io.content import Content
 
 _BLOCK, _CARD = 2880, 80
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_COLUMN_DTYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_PLAIN_FORM = re.compile(r"([0-9]{0,6})([ABIJKED])")
 _END = re.compile(rb"END {5}")
 
 
@@ -93,8 +95,34 @@ class Unit:
     def columns(self, *names: str) -> dict[str, np.ndarray]:
         """Those of the named columns that this table has, each as (rows, entries in a row)."""
         if names not in self._read_columns:
-            self._read_columns[names] = self._parse_columns(names)
+            self._read_columns[names] = self._plain_columns(names) or self._parse_columns(names)
         return self._read_columns[names]
+
+    def _plain_columns(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """The columns of a sound binary table of unscaled numbers and text, and nothing for any other.
+
+        astropy takes as long over a table of antennas as all the rest of a small file takes.
+        """
+        scaled = any(key.startswith(("TSCAL", "TZERO")) for key in self.cards)
+        if (
+            scaled
+            or self.text("XTENSION") != "BINTABLE"
+            or len(self.shape) != 2
+            or not self.data_bytes >= math.prod(self.shape) > 0
+        ):
+            return {}
+        cells = np.frombuffer(self.content, "u1", math.prod(self.shape), self.data_start).reshape(self.shape[::-1])
+        columns, start = {}, 0
+        for number in range(1, min(self.count("TFIELDS", 0), 1000) + 1):
+            if not (form := _PLAIN_FORM.fullmatch(self.text(f"TFORM{number}"))):
+                return {}
+            repeats = int(form[1] or 1)
+            dtype = np.dtype(f"S{repeats}" if form[2] == "A" else _COLUMN_DTYPES[form[2]])
+            end = start + (repeats if form[2] == "A" else repeats * dtype.itemsize)
+            if (name := self.text(f"TTYPE{number}").upper()) in names and start < end <= self.shape[0]:
+                columns[name] = cells[:, start:end].copy().view(dtype)
+            start = end
+        return columns if start == self.shape[0] else {}
 
     def _parse_columns(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         kind = fits.TableHDU if self.text("XTENSION") == "TABLE" else fits.BinTableHDU
