@@ -30,6 +30,7 @@ class Options:
     data_terms: dict[str, float] | None = None
     holdout: float | None = None
     stokes: str = "I"
+    transform: str | None = None
 
     def as_json(self) -> dict[str, Any]:
         """Plain values, which `fit` takes back if `recipe` is made a `Recipe` again."""

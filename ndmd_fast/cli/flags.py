@@ -67,6 +67,11 @@ _FITTING: _Flags = {
     "data_terms": (str, "A,B", "fit these: visibility, amplitude, closure_phase, log_closure_amplitude"),
     "stokes": (str, "I|IQU", "IQU also fits linear polarisation, from the cross hands (default: I)"),
     "holdout": (non_negative, "SHARE", "leave this share of the stations out, and report the error there"),
+    "transform": (
+        lambda text: None if text == "none" else text,
+        "NAME",
+        "fit the log or the sqrt of skewed readings, or let auto choose (default: none)",
+    ),
     "recipe": (str, "NAME", "fast (the default) or paper"),
     "device": (str, "NAME", "auto (the default), cpu, cuda or cuda:N"),
     "backend": (str, "NAME", "auto (the default), reference, cpu, triton or cuda"),
@@ -109,6 +114,11 @@ def _add(parser: argparse.ArgumentParser, title: str, flags: _Flags, several: bo
 def add_reading_flags(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
     _add(parser, "preparing visibilities, in this order", _PREPARATION, several)
     _add(parser, "reading files, for what cannot be told from their content", _LOADING, several)
+
+
+def add_place_flags(parser: argparse.ArgumentParser) -> None:
+    names = ("x", "y", "time", "date_order", "date_format", "decimal", "delimiter", "encoding")
+    _add(parser, "reading the table, for what cannot be told from it", {name: _LOADING[name] for name in names}, False)
 
 
 def add_fitting_flags(parser: argparse.ArgumentParser, *, several: bool = False) -> Any:

@@ -29,6 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", _fit, "FILE [FILE ...] [-o DIR] ", "fit a data file; write the result, a movie, figures and a report"),
         ("info", _info, "[FILE ...] ", "describe a data file or a result, and the back ends found"),
         ("render", _render, "RESULT [-o FILE] ", "evaluate a saved fit on any grid and times, the future included"),
+        ("predict", _predict, "RESULT PLACES [-o FILE] ", "evaluate a saved fit at a table of places, with intervals"),
         ("report", _report, "RESULT [-o FILE] ", "write a saved fit's report, one HTML page that works offline"),
         ("sweep", _sweep, "FILE [FILE ...] -o DIR ", "fit every combination of files, settings and seeds; rank them"),
         ("simulate", _simulate, "MOVIE [MOVIE ...] -o FILE ", "observe a movie with an interferometer; write UVFITS"),
@@ -130,6 +131,24 @@ def _render(parser: argparse.ArgumentParser) -> None:
     spacing.add_argument(
         "--step", type=flags.positive, metavar="SPAN", help="this far apart, in hours or the data's unit"
     )
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    _result(parser)
+    parser.add_argument(
+        "places", type=flags.path, metavar="PLACES", help="a text table of positions, and perhaps times"
+    )
+    _output(parser, "FILE", "the .csv to write (default: predictions.csv beside the result)")
+    parser.add_argument(
+        "--times",
+        nargs="+",
+        metavar="TIME",
+        help="every place at each of these (default: each row's own time, or if it has none, the data's times)",
+    )
+    parser.add_argument(
+        "--coverage", type=flags.positive, default=0.9, metavar="SHARE", help="of the intervals (default: 0.9)"
+    )
+    flags.add_place_flags(parser)
 
 
 def _report(parser: argparse.ArgumentParser) -> None:

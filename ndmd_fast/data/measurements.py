@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
@@ -20,6 +21,31 @@ if TYPE_CHECKING:
 
 MOST_SIDE = 2048
 MOST_MOVIE_VALUES = 1 << 28
+
+
+class _Parcel:
+    """Sends an operator to another process by value, so that a lambda goes too. One that cannot go arrives as None."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __deepcopy__(self, memo: dict) -> _Parcel:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        try:
+            return _unpack, (cloudpickle.dumps(self.content),)
+        except Exception:  # an operator may hold anything, and each thing refuses in its own way
+            return _Parcel, (None,)
+
+
+def _unpack(packed: bytes) -> Any:
+    try:
+        return pickle.loads(packed)
+    except Exception:  # the result is still whole without it, as when it is read from a file
+        return None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -78,6 +104,16 @@ class Measurements:
         return encodable(
             f"<Measurements of {self.name}: {len(self):,} {'complex' if np.iscomplexobj(self.value) else 'real'} "
             f"values of {len(self.time):,} frames of {self.shape[0]} × {self.shape[1]} pixels>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"operator": _Parcel(self.operator)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        operator = state["operator"]
+        arrays = {name: read_only(value) for name, value in state.items() if isinstance(value, np.ndarray)}
+        vars(self).update(
+            state | arrays | {"operator": operator.content if isinstance(operator, _Parcel) else operator}
         )
 
     def to_dataset(self) -> xr.Dataset:

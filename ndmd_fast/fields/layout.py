@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ndmd_fast.data import Samples
@@ -20,6 +22,8 @@ MOST_SITES = 6000  # Their eigenvectors take time in the cube of this; more site
 _MOST_GRID_LINES = 2048
 _MOST_COEFFICIENTS = 4_000_000
 _MOST_LATTICE_VALUES = 12_000_000
+_MOST_VIEW_VALUES = 24_000_000
+_TWINS = 0.02  # of the gap between evenly spread sites. The lattice cannot tell closer ones apart.
 _MARGIN_PIXELS = 4  # The model's cosines are flat at the edge of the box, so the data stay clear of it.
 
 
@@ -55,6 +59,7 @@ class Layout:
 
     Attributes:
         kind: "grid" if they fill a product grid, "sites" for fixed stations, or else "scattered".
+        has_stations: Whether they are fixed stations, however many.
         points, point_index: The distinct places in the model's coordinates, and each sample's own.
         sides: The box along y and along x.
     """
@@ -68,9 +73,17 @@ class Layout:
         places, place = np.unique(cell, return_inverse=True)
         self._x, self._y = self.x_nodes[places % len(self.x_nodes)], self.y_nodes[places // len(self.x_nodes)]
         self.kind = self._classify()
+        if self.kind == "sites":
+            place = self._merge_twins()[place]
         self.sides = {"grid": self._grid_sides, "sites": self._site_sides, "scattered": self._scatter_sides}[
             self.kind
         ]()
+        for flat, other in ((0, 1), (1, 0)):
+            if self.sides[flat].pixels == 1 < self.sides[other].pixels:
+                # A line of sensors says little of what lies further to its side than a fraction of its length.
+                centre = np.mean(self.sides[flat].edges)
+                half = max(self.sides[other].half_width / 4, 1e-9 * abs(centre))
+                self.sides[flat] = Side((float(centre - half), float(centre + half)), 1)
         y, x = (self.y_nodes, self.x_nodes) if self.kind == "grid" else (self._y, self._x)
         self.points = Points(self.sides[1].scale(x), self.sides[0].scale(y), grid=self.kind == "grid")
         self.point_index = cell if self.kind == "grid" else place
@@ -79,12 +92,17 @@ class Layout:
     def lattice(self) -> tuple[int, int]:
         return self.sides[0].pixels, self.sides[1].pixels
 
-    def view(self) -> tuple[tuple[int, int], tuple[tuple[float, float], tuple[float, float]]]:
-        """The shape and the x and y edges of a default movie: the lattice without its margin."""
+    def view(self, rows: int = 1) -> tuple[tuple[int, int], tuple[tuple[float, float], tuple[float, float]]]:
+        """The shape and the x and y edges of a default movie: the lattice without its margin.
+
+        Between stations it is coarser, if that many `rows` of it would not fit in memory.
+        """
         counts, edges = [], []
+        coarser = 1.0 if self.kind == "grid" else max(rows * np.prod(self.lattice) / _MOST_VIEW_VALUES, 1) ** 0.5
         for side, nodes in zip(self.sides, (self.y_nodes, self.x_nodes), strict=True):
             step = 2 * side.half_width / side.pixels
-            counts.append(round(np.ptp(nodes) / step) + 1)
+            counts.append(max(round(np.ptp(nodes) / step / coarser), min(round(np.ptp(nodes) / step), 7)) + 1)
+            step = np.ptp(nodes) / (counts[-1] - 1) if counts[-1] > 1 else step
             edges.append((float(nodes[0] - step / 2), float(nodes[-1] + step / 2)))
         return (counts[0], counts[1]), (edges[1], edges[0])
 
@@ -119,11 +137,25 @@ class Layout:
             for nodes in (self.x_nodes, self.y_nodes)
         )
         filled = places / (len(self.x_nodes) * len(self.y_nodes)) if regular else 0
-        if filled >= 0.9 and places >= 64:
-            return "grid"
-        if samples / places >= min(3, frames / 2) and places <= (MOST_SITES // 2 if filled > 0.5 else MOST_SITES):
+        is_grid = (filled >= 0.9 and places >= 64) or (filled > 0.5 and places > MOST_SITES // 2)
+        self.has_stations = not is_grid and samples / places >= min(3, frames / 2)
+        self.has_stations &= places <= MOST_SITES or (filled <= 0.1 and samples / places >= 3)
+        if self.has_stations and places <= MOST_SITES:
             return "sites"
         return "grid" if filled > 0.1 and places >= 64 else "scattered"
+
+    def _merge_twins(self) -> np.ndarray:
+        """Make one site of those that all but share a place, and return each old site's new number."""
+        flat = self._flat_places()
+        radius = _TWINS * np.median(np.linalg.norm(flat - np.median(flat, axis=0), axis=1)) / len(flat) ** 0.5
+        pairs = KDTree(flat).query_pairs(radius, output_type="ndarray")
+        links = sparse.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(flat),) * 2)
+        site = connected_components(links, directed=False)[1]
+        self._x, self._y = (np.bincount(site, axis) / np.bincount(site) for axis in (self._x, self._y))
+        return site
+
+    def _flat_places(self) -> np.ndarray:
+        return np.c_[self._y, self._x] / [np.ptp(self.y_nodes) or 1, np.ptp(self.x_nodes) or 1] * self._spans
 
     def _grid_sides(self) -> list[Side]:
         return [
@@ -140,9 +172,10 @@ class Layout:
         """Two pixels between typical neighbours, as far as memory allows, and a margin as wide as a typical gap."""
         pixels = 1024.0
         if len(self._x) > 1 and self._spans.all():
-            flat = np.c_[self._y, self._x] / [np.ptp(self.y_nodes), np.ptp(self.x_nodes)] * self._spans
+            flat = self._flat_places()
             nearest = np.median(KDTree(flat).query(flat, 2)[0][:, 1])
-            pixels = max(pixels, min(4 * self._spans.prod() / nearest**2, _MOST_LATTICE_VALUES / self._rows, 2**18))
+            wanted = min(4 * self._spans.prod() / nearest**2, 128 * len(flat))
+            pixels = max(pixels, min(wanted, _MOST_LATTICE_VALUES / self._rows, 2**18))
         elif len(self._x) > 1:
             pixels = float(np.clip(8 * len(self._x), 64, _MOST_GRID_LINES))
         margin = _MARGIN_PIXELS + round(min((pixels / len(self._x)) ** 0.5, 12))

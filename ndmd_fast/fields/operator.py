@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,9 +12,10 @@ import xarray as xr
 
 from ndmd_fast.data.measurements import Measurements
 from ndmd_fast.fields.gaussian import Readings
+from ndmd_fast.fields.operator_checks import compare_adjoint, live_entries, phase_warnings, zero_warnings
 from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
 from ndmd_fast.fields.operator_probe import Instrument, find_scales
-from ndmd_fast.fields.outcome import assess_gaussian, choose_left_out, fit_quietly, with_holdout
+from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, with_holdout
 from ndmd_fast.fields.search import first_model
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.model import Domain
@@ -24,11 +27,11 @@ from ndmd_fast.training import Progress, Start
 
 def begin(data: Measurements, options: Options, progress: Progress) -> Start:
     """Fit all the values. With `holdout`, fit a second time without some of them, and score that fit on those."""
-    measured = ~np.isnan(data.value)
+    measured = live_entries(data, options.device)
     if not options.holdout:
         return _start(data, measured, options, progress)
     out = np.zeros_like(measured)
-    out[measured] = choose_left_out(len(data), options, "values")
+    out[measured] = choose_left_out(int(measured.sum()), options, "values")
     start = _start(data, measured, options, progress)
     progress.offer(lambda: start)
     prediction = _predict(data, fit_quietly(partial(_start, data, measured & ~out), options, progress))[out]
@@ -41,13 +44,23 @@ def begin(data: Measurements, options: Options, progress: Progress) -> Start:
 
 
 def assess(data: Measurements, options: Options, start: Start) -> Assessment:
-    return assess_gaussian(start, _predict(data, start))
+    assessment = assess_gaussian(start, _predict(data, start))
+    live = live_entries(data, options.device)
+    warnings = zero_warnings(data, live)
+    if cast(OperatorLikelihood, start.likelihood).linear:
+        instrument = Instrument(data, live, options.device)
+        instrument.gradient_factor = start.notes.get("gradient_factor", 1.0)
+        warnings += phase_warnings(instrument, (data.value - assessment.prediction)[live])
+    return replace(assessment, warnings=assessment.warnings + warnings)
 
 
-def _start(data: Measurements, measured: np.ndarray, options: Options, progress: Progress) -> Start:
+def _start(data: Measurements, measured: np.ndarray, options: Options, progress: Progress) -> FieldStart:
     device, timeline = options.device, Timeline.of(data.time)
     instrument = Instrument(data, measured, device)
     scales = find_scales(instrument)
+    instrument.gradient_factor, warnings = compare_adjoint(instrument, scales)
+    if instrument.gradient_factor != 1:
+        scales = find_scales(instrument)
     order = torch.tensor(timeline.frame_index, device=device)
 
     def measure(movie: torch.Tensor) -> torch.Tensor:
@@ -86,7 +99,11 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
         return likelihood.problem(space, timeline.clock(), bank_modes, initial=initial)
 
     notes = {"operator": "linear" if scales.linear else "nonlinear"}
-    return first_model(problem, likelihood, domain, options, progress, notes)
+    start = first_model(problem, likelihood, domain, options, progress, notes)
+    mended = {} if instrument.gradient_factor == 1 else {"gradient_factor": instrument.gradient_factor}
+    if ignored := len(data) - int(measured.sum()):
+        mended["ignored_values"] = ignored
+    return replace(start, warnings=warnings + start.warnings, notes={**start.notes, **mended})
 
 
 @torch.no_grad()

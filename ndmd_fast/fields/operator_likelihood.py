@@ -63,9 +63,10 @@ class Tangent:
         with torch.no_grad():
             if self._linear:
                 return (self._function(direction / size) - self._at_zero) * size
-            return self._difference(direction / size) * size
+            return self.difference(direction / size) * size
 
-    def _difference(self, direction: Tensor, step: float = 0.02) -> Tensor:
+    def difference(self, direction: Tensor, step: float = 0.02) -> Tensor:
+        """The push along a direction of order one, from the function's values alone."""
         ahead, behind = (self._function(self._point.detach() + sign * step * direction) for sign in (1, -1))
         return ((ahead - behind) / (2 * step)).nan_to_num(0, 0, 0)
 

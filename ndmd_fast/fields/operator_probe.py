@@ -24,6 +24,7 @@ class Instrument:
     def __init__(self, data: Measurements, measured: np.ndarray, device: torch.device) -> None:
         """`measured` picks the entries of `data.value` to keep."""
         self.data, self.device, self.is_complex = data, device, np.iscomplexobj(data.value)
+        self.gradient_factor = 1.0  # puts right a backward pass of the wrong size
         self.movie_shape = (len(data.time), *data.shape)
         self._rows = None if measured.all() else torch.tensor(np.flatnonzero(measured), device=device)
         self.values = as_real(data.value[measured])
@@ -37,9 +38,11 @@ class Instrument:
     def raw(self, frames: Tensor) -> Tensor:
         if self.data.operator is None:
             raise InputError(
-                "these measurements have no operator, which a result file cannot hold; "
+                "these measurements have no operator, which a result file cannot hold, nor always another process; "
                 "give it again with dataclasses.replace(data, operator=...)"
             )
+        if self.gradient_factor != 1 and frames.requires_grad:
+            frames = frames.detach() + self.gradient_factor * (frames - frames.detach())
         output = self.data.operator(frames.clone())  # it may work in place
         if not isinstance(output, Tensor):
             raise InputError(f"the operator returned {type(output).__name__}; it must return one torch tensor")
@@ -86,7 +89,6 @@ class Scales:
 @torch.no_grad()
 def find_scales(instrument: Instrument) -> Scales:
     """Units in which the movie and the measurements are of order one."""
-    instrument.check()
     data, device = instrument.data, instrument.device
     values = torch.tensor(instrument.values, device=device)
     weights = torch.tensor(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -15,13 +15,28 @@ from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start, train
 
 _POOR_CHI2 = 2.0
+NO_BETTER_THAN_CONSTANT = (
+    "The fit predicts unseen data no better than a constant does. Check the positions and the times, "
+    "and look for wild values such as missing-value codes."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class LearntNoise:
+    """A typical reading's variance in the model's units, the samples that are wild, and a maker of `Result.noise`."""
+
+    variance: float
+    wild: np.ndarray
+    table: Callable[[], xr.Dataset]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class CheckedStart(Start):
-    """A start that carries the errors of a second fit, made without some of the data."""
+class FieldStart(Start):
+    """A start, with the errors of a second fit that was made without some of the data, and the stations' noise."""
 
-    holdout: xr.Dataset
+    posterior: Any = None  # a `Posterior`, a `KrigedPosterior` or None
+    holdout: xr.Dataset | None = None
+    noise: LearntNoise | None = None
 
 
 def choose_left_out(count: int, options: Options, what: str) -> np.ndarray:
@@ -36,47 +51,50 @@ def choose_left_out(count: int, options: Options, what: str) -> np.ndarray:
 
 
 def fit_quietly(begin: Callable[[Options, Progress], Start], options: Options, progress: Progress) -> Start:
-    """A whole fit that stays out of the history and draws no error bars."""
+    """A whole fit that stays out of the history."""
     bar = progress.aside()
     try:
-        start = begin(replace(options, recipe=replace(options.recipe, posterior_draws=0)), bar)
+        start = begin(options, bar)
         train(start.model, start.likelihood, start.schedule, progress=bar)
     finally:
         bar.close()
     return start
 
 
-def with_holdout(start: Start, table: xr.Dataset, errors: np.ndarray, baseline: np.ndarray) -> CheckedStart:
+def with_holdout(start: FieldStart, table: xr.Dataset, errors: np.ndarray, baseline: np.ndarray) -> FieldStart:
     """`baseline` holds the errors of the simplest guess, for scale."""
     table.attrs |= {
-        "rmse": _rms(errors),
+        "rmse": rms(errors),
         "mae": float(np.abs(errors).mean()),
         "bias": float(errors.real.mean()),
-        "baseline_rmse": _rms(baseline),
+        "baseline_rmse": rms(baseline),
         "samples": len(errors),
     }
-    return CheckedStart(**vars(start), holdout=table)
+    return replace(start, holdout=table)
 
 
 def assess_gaussian(start: Start, prediction: np.ndarray) -> Assessment:
     likelihood = cast(GaussianLikelihood, start.likelihood)
     chi2 = likelihood.settle_noise(start.model)
-    warnings: tuple[str, ...] = ()
-    if likelihood.sigma_known and chi2 > _POOR_CHI2:
-        warnings = (
-            f"χ² is {chi2:.3g}: the fit misses the data by {chi2**0.5:.2g} times their sigma. Either sigma is "
-            "too small (leave it out to have it estimated), or the field has detail that the fit cannot hold.",
-        )
     notes = {} if likelihood.sigma_known else {"estimated_sigma": likelihood.unit * likelihood.noise_variance**0.5}
     return Assessment(
         domain=start.domain,
         chi2=chi2,
         prediction=prediction,
-        holdout=getattr(start, "holdout", None),
-        warnings=warnings,
+        holdout=cast(FieldStart, start).holdout,
+        warnings=chi2_warnings(chi2),
         notes=notes,
     )
 
 
-def _rms(values: np.ndarray) -> float:
+def chi2_warnings(chi2: float) -> tuple[str, ...]:
+    if chi2 <= _POOR_CHI2:
+        return ()
+    return (
+        f"χ² is {chi2:.3g}: the fit misses the data by {chi2**0.5:.2g} times their sigma. Either sigma is "
+        "too small (leave it out to have it estimated), or the field has detail that the fit cannot hold.",
+    )
+
+
+def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))

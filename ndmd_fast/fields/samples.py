@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import numpy as np
-import torch
 import xarray as xr
 
-from ndmd_fast import ops
 from ndmd_fast.data import Samples
 from ndmd_fast.fields.gaussian import Readings
+from ndmd_fast.fields.interpolators import interpolate
 from ndmd_fast.fields.layout import Layout
-from ndmd_fast.fields.outcome import assess_gaussian, choose_left_out, fit_quietly, with_holdout
+from ndmd_fast.fields.outcome import FieldStart, chi2_warnings, choose_left_out, fit_quietly, rms, with_holdout
 from ndmd_fast.fields.sample_likelihood import SampleLikelihood
 from ndmd_fast.fields.search import first_model
+from ndmd_fast.fields.stations import fit_stations
+from ndmd_fast.fields.tabulation import find_stations, tabulate
 from ndmd_fast.fields.timeline import Timeline
+from ndmd_fast.fields.transforms import choose_transform, transform_advice
 from ndmd_fast.model import Domain
+from ndmd_fast.model.covariance import embed
+from ndmd_fast.model.pointwise import PointSet, evaluate
+from ndmd_fast.model.transform import Transform
+from ndmd_fast.result.prediction import COVERAGE, Predictor
 from ndmd_fast.search.matrix_free.problem import Problem
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
@@ -27,63 +34,109 @@ def begin(data: Samples, options: Options, progress: Progress) -> Start:
     """Fit all the data. With `holdout`, fit them a second time without some stations, and score that fit there."""
     if not options.holdout:
         return _start(data, options, progress)
-    places, station = np.unique((data.x % 360 if data.geographic else data.x) + 1j * data.y, return_inverse=True)
-    stations_out = choose_left_out(len(places), options, "stations")
+    first, station = find_stations(data.x, data.y, data.geographic)
+    stations_out = choose_left_out(len(first), options, "stations")
     out = stations_out[station]
     start = _start(data, options, progress)
     progress.offer(lambda: start)
 
     def predict() -> dict[str, np.ndarray]:
-        rest = fit_quietly(partial(_start, data._take(~out, "left stations out")), options, progress)
-        return {"prediction": _evaluate(rest, data.x[out], data.y[out], data.time[out])}
+        kept = data._take(~out, "left stations out")
+        rest = cast(FieldStart, fit_quietly(partial(_start, kept), options, progress))
+        judged = assess(kept, options, rest)
+        predictor = Predictor(rest.model.cpu(), rest.domain, rest.posterior, kept, judged.prediction, judged.notes)
+        found = predictor.at(data.x[out], data.y[out], data.time[out], COVERAGE)
+        places, frame = embed(data.x, data.y, data.geographic), np.unique(data.time, return_inverse=True)[1]
+        ours = {"prediction": found["value"], "low": found["low"], "high": found["high"]}
+        return ours | interpolate(places, frame, data.value, out)
 
-    prediction = progress.remember("holdout", predict)["prediction"]
-    columns = {name: getattr(data, name)[out] for name in ("x", "y", "time", "value")} | {"prediction": prediction}
-    table = xr.Dataset(
-        {name: ("sample", values) for name, values in columns.items()}, attrs={"stations": int(stations_out.sum())}
-    )
-    return with_holdout(start, table, prediction - data.value[out], (_frame_means(data, ~out) - data.value)[out])
+    columns = {name: getattr(data, name)[out] for name in ("x", "y", "time", "value")}
+    columns |= progress.remember("holdout", predict)
+    table = xr.Dataset({name: ("sample", values) for name, values in columns.items()})
+    table.attrs = {"stations": int(stations_out.sum())} | _comparison(columns)
+    errors = columns["prediction"] - data.value[out]
+    return with_holdout(start, table, errors, (_frame_means(data, ~out) - data.value)[out])
 
 
 def assess(data: Samples, options: Options, start: Start) -> Assessment:
-    likelihood, domain = cast(SampleLikelihood, start.likelihood), start.domain
-    scaled = likelihood.predict(likelihood.locate(start.model.modes), start.model.dynamics(likelihood.times))
-    return assess_gaussian(start, domain.value_offset + domain.value_scale * scaled.double().cpu().numpy())
+    start, domain = cast(FieldStart, start), start.domain
+    if start.noise is None:
+        likelihood = cast(SampleLikelihood, start.likelihood)
+        field = likelihood.predict(likelihood.locate(start.model.modes), start.model.dynamics(likelihood.times))
+        scaled, variance, trusted = field.double().cpu().numpy(), likelihood.learned_variance, np.ones(len(data), bool)
+    else:
+        points = PointSet(domain.scale_x(data.x), domain.scale_y(data.y), domain.scale_time(data.time))
+        scaled, variance, trusted = evaluate(start.model, points), start.noise.variance, ~start.noise.wild
+    transform = domain.value_transform
+    prediction, notes = transform.inverse(domain.value_offset + domain.value_scale * scaled), {}
+    if data.sigma is None:
+        misses = (transform.forward(data.value) - domain.value_offset) / domain.value_scale - scaled
+        misfit = rms(misses[trusted]) ** 2
+        variance = variance if start.noise else max(variance, misfit)
+        chi2, notes["estimated_sigma"] = min(misfit / variance, 1.0), domain.value_scale * variance**0.5
+    else:
+        chi2 = rms((data.value - prediction) / data.sigma) ** 2
+    return Assessment(
+        domain=domain,
+        chi2=chi2,
+        prediction=prediction,
+        holdout=start.holdout,
+        noise=start.noise.table if start.noise else None,
+        warnings=chi2_warnings(chi2) + (transform_advice(data.value) if options.transform is None else ()),
+        notes=notes | ({"transform": transform.name} if options.transform else {}),
+    )
 
 
-def _start(data: Samples, options: Options, progress: Progress) -> Start:
-    timeline = Timeline.of(data.time)
-    still = options.modes == 0 or np.ptp(data.value) == 0
-    bank_modes = 0 if still else timeline.bank_modes(len(data), len(np.unique(data.x + 1j * data.y)))
+def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
+    """Stations that report together are fitted as a table. All else goes to the matrix-free search."""
+    transform, timeline = choose_transform(data.value, options.transform), Timeline.of(data.time)
+    values = transform.forward(data.value)
+    sigma = None if data.sigma is None else transform.forward_spread(data.value, data.sigma)
+    still = options.modes == 0 or np.ptp(values) == 0
+    places = len(find_stations(data.x, data.y, data.geographic)[0])
+    bank_modes = 0 if still else timeline.bank_modes(len(data), places)
     layout = Layout(data, timeline.frame_index, rows=1 + 2 * max(bank_modes, options.modes or 0))
-    domain = _domain(data, layout, timeline)
-    anomalies = data.value - domain.value_offset
+    domain = _domain(data, values, sigma, transform, layout, timeline)
+    anomalies, unit = values - domain.value_offset, domain.value_scale
+
+    recipe = options.recipe
+    free = recipe.start == "search" and not recipe.steps and options.modes is None and not still
+    if free and (layout.has_stations or bank_modes < timeline.clock().nyquist_modes):
+        times, scaled_sigma = domain.scale_time(data.time), None if sigma is None else sigma / unit
+        if tabulation := tabulate(data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic):
+            shape, view = layout.view(rows=2 * len(tabulation.table.times))
+            return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress)
+
     readings = Readings(
-        times=timeline.times,
-        values=anomalies,
-        sigma=data.sigma,
-        unit=domain.value_scale,
-        device=options.device,
-        backend=options.backend,
+        times=timeline.times, values=anomalies, sigma=sigma, unit=unit, device=options.device, backend=options.backend
     )
     likelihood = SampleLikelihood(layout.points, layout.point_index, timeline.frame_index, readings)
 
     def problem() -> Problem:
         progress.stage("spatial functions", 1)
         weights = likelihood.weights.double().square().cpu().numpy().clip(min=1e-30)
-        space = layout.space(anomalies / domain.value_scale, weights, options.device)
+        space = layout.space(anomalies / unit, weights, options.device)
         return likelihood.problem(space, timeline.clock(weights), bank_modes, weight=float(weights.sum()))
 
     return first_model(problem, likelihood, domain, options, progress, {"layout": layout.kind})
 
 
-def _domain(data: Samples, layout: Layout, timeline: Timeline) -> Domain:
-    offset, size = float(np.median(data.value)), float(np.ptp(data.value))
+def _domain(
+    data: Samples,
+    values: np.ndarray,
+    sigma: np.ndarray | None,
+    transform: Transform,
+    layout: Layout,
+    timeline: Timeline,
+) -> Domain:
+    offset, size = float(np.median(values)), float(np.ptp(values))
     if size:  # in units of the range first, since squares of very small or very large values leave float64
-        relative = (data.value - offset) / size
+        relative = (values - offset) / size
+        reach = 10 * np.quantile(np.abs(relative[relative != 0]), 0.9)  # wild readings must not set the scale
+        relative = relative.clip(-reach, reach)
         offset, scale = offset + size * float(relative.mean()), size * float(relative.std())
     else:
-        scale = (abs(offset) or 1.0) * 1e-6 if data.sigma is None else float(np.median(data.sigma))
+        scale = (abs(offset) or 1.0) * 1e-6 if sigma is None else float(np.median(sigma))
     shape, view = layout.view()
     return Domain(
         kind="geographic" if data.geographic else "plane",
@@ -96,6 +149,8 @@ def _domain(data: Samples, layout: Layout, timeline: Timeline) -> Domain:
         epoch=timeline.epoch,
         value_scale=scale,
         value_offset=offset,
+        transform=transform.name,
+        transform_shift=transform.shift,
         name=data.name,
         units=data.units,
         x_name=data.x_name,
@@ -103,21 +158,16 @@ def _domain(data: Samples, layout: Layout, timeline: Timeline) -> Domain:
     )
 
 
-@torch.no_grad()
-def _evaluate(start: Start, x: np.ndarray, y: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """A fit at any samples, in the user's units."""
-    domain, device = start.domain, start.likelihood.times.device
-    places, point = np.unique(domain.scale_x(x) + 1j * domain.scale_y(y), return_inverse=True)
-    times, frame = np.unique(domain.scale_time(time), return_inverse=True)
-    plan = ops.plan_samples(point, frame, len(places), len(times), device=device)
-    modes = start.model.modes(torch.tensor(np.c_[places.real, places.imag], device=device))
-    scaled = ops.synthesis(
-        modes,
-        start.model.dynamics(torch.tensor(times, device=device)),
-        plan,
-        backend=cast(SampleLikelihood, start.likelihood).backend,
-    )
-    return domain.value_offset + domain.value_scale * scaled.double().cpu().numpy()
+def _comparison(columns: dict[str, np.ndarray]) -> dict[str, float]:
+    """The coverage of the intervals; and the errors of the other methods, if nearly all the samples have them."""
+    value, scores = columns["value"], {}
+    if np.isfinite(columns["low"]).all():
+        scores["coverage"] = float(np.mean((columns["low"] <= value) & (value <= columns["high"])))
+    if (shared := np.isfinite(columns["kriging"])).mean() > 0.95:
+        for method in ("inverse_distance", "kriging"):
+            errors = (columns[method] - value)[shared]
+            scores |= {f"{method}_rmse": rms(errors), f"{method}_mae": float(np.abs(errors).mean())}
+    return scores
 
 
 def _frame_means(data: Samples, kept: np.ndarray) -> np.ndarray:

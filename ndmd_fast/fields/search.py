@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ndmd_fast.fields.gaussian import GaussianLikelihood
+from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart
 from ndmd_fast.model import Domain
 from ndmd_fast.search.matrix_free.handover import to_model, to_posterior
 from ndmd_fast.search.matrix_free.problem import Problem
@@ -19,7 +20,6 @@ from ndmd_fast.subject import Options
 from ndmd_fast.training.paper import paper_start
 from ndmd_fast.training.progress import Progress
 from ndmd_fast.training.recipes import Recipe, Schedule
-from ndmd_fast.training.start import Start
 
 _TYPICAL_ROUNDS = 14
 
@@ -31,11 +31,11 @@ def first_model(
     options: Options,
     progress: Progress,
     notes: Mapping[str, Any],
-) -> Start:
+) -> FieldStart:
     """What the recipe starts from. Only a search builds the `problem`, and records the `notes` on it."""
     recipe, modes, seed = options.recipe, options.modes, options.seed
     if recipe.start != "search":
-        return paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
+        return FieldStart(**vars(paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)))
     start = _searched(problem(), likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
     return replace(start, notes={**notes, **start.notes})
 
@@ -50,15 +50,15 @@ def _searched(
     modes: int | None,
     seed: int,
     progress: Progress,
-) -> Start:
+) -> FieldStart:
     """The posterior mean as a model. It needs no refinement, so the trainer takes steps only if the recipe asks."""
 
-    def hand_over(choice: Choice, draws: int) -> Start:
+    def hand_over(choice: Choice, draws: int) -> FieldStart:
         model = to_model(choice, spare=max((modes or 0) - len(choice.solver.basis.rates), 0))
         progress.stage("error bars", draws)
         posterior = to_posterior(choice, model, draws, progress.advance)
         likelihood.learned_variance = choice.solver.noise
-        return Start(
+        return FieldStart(
             model=model,
             likelihood=likelihood,
             domain=domain,
@@ -107,10 +107,7 @@ def _warnings(solver: Solver) -> tuple[str, ...]:
     )
     missed = solver.error / max(float(blank.square().mean()), 1e-30)
     if float(blank.abs().max()) > 0 and problem.count >= 240 and missed > 0.9:
-        found.append(
-            "The fit predicts unseen data no better than a constant does. Check the positions and the times, "
-            "and look for wild values such as missing-value codes."
-        )
+        found.append(NO_BETTER_THAN_CONSTANT)
     well_sampled = problem.count / np.prod(problem.space.shape) > 4 * problem.bank_modes
     if (
         0 < len(solver.basis.bank) == problem.bank_modes < problem.clock.nyquist_modes

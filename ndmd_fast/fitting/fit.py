@@ -36,6 +36,7 @@ def fit(
     progress: bool = True,
     data_terms: str | Sequence[str] | Mapping[str, float] | None = None,
     holdout: float | None = None,
+    transform: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     stokes: str = "I",
@@ -57,6 +58,8 @@ def fit(
         data_terms: Among "visibility" (the default), "amplitude", "closure_phase" and "log_closure_amplitude";
             a mapping gives them weights.
         holdout: The share of stations that a fit of `Samples` leaves out, to measure its error there.
+        transform: Fit the "log" or the "sqrt" of `Samples` that are skewed and never negative, or let "auto" choose.
+            The movie is then a median, and the modes are those of the transformed field.
         checkpoint: A file that holds the state of the fit until it is finished.
         resume: Go on from `checkpoint`, if it exists.
         stokes: "IQU" also fits linear polarisation, from the cross hands.
@@ -74,6 +77,7 @@ def fit(
         data_terms=data_terms,
         holdout=holdout,
         stokes=stokes,
+        transform=transform,
     )
     data = load_data(data)
     subject = subject_for(data, options)

@@ -33,6 +33,7 @@ def checked_options(**given: Any) -> Options:
         data_terms=optional("data_terms", checked_data_terms),
         holdout=_holdout(given["holdout"]),
         stokes=checked_stokes(given.get("stokes", "I")),
+        transform=_transform(given.get("transform")),
     )
 
 
@@ -46,3 +47,11 @@ def _holdout(share: Any) -> float | None:
     if share is not None and as_number("holdout", share) >= 1:
         raise InputError(f"holdout is the share of the data to leave out, such as 0.1, not {share!r}")
     return float(share) if share else None
+
+
+def _transform(name: Any) -> str | None:
+    if name is None:
+        return None
+    if not isinstance(name, str) or name not in ("log", "sqrt", "auto"):
+        raise InputError(f"transform must be 'log', 'sqrt', 'auto' or None, not {name!r}")
+    return str(name)

@@ -10,7 +10,7 @@ from ndmd_fast.subject import Options, Subject
 # For each kind of data: its module, and the options that only it takes.
 _SUBJECTS = {
     "visibilities": ("ndmd_fast.sky.subject", ("fov_uas", "flux", "data_terms", "gains")),
-    "samples": ("ndmd_fast.fields.samples", ("holdout",)),
+    "samples": ("ndmd_fast.fields.samples", ("holdout", "transform")),
     "measurements": ("ndmd_fast.fields.operator", ("holdout",)),
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ndmd_fast.errors import InputError
+from ndmd_fast.model.transform import Transform
 
 _HOUR = np.timedelta64(3600, "s")
 
@@ -29,6 +30,8 @@ class Domain:
     epoch: str | None = None  # ISO date and time, UTC
     value_scale: float = 1.0
     value_offset: float = 0.0
+    transform: str | None = None  # on a map, the model gives the "log" or the "sqrt" of the field
+    transform_shift: float = 0.0  # added to the field before its logarithm is taken
     light_curve: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # hours and Jy that fix each frame's total
     name: str = "value"
     units: str = ""
@@ -38,6 +41,10 @@ class Domain:
     @property
     def uses_datetimes(self) -> bool:
         return self.epoch is not None and self.kind != "sky"
+
+    @property
+    def value_transform(self) -> Transform:
+        return Transform(self.transform, self.transform_shift)
 
     def scale_time(self, time: ArrayLike) -> NDArray[np.float64]:
         """The model's time, from the user's numbers, datetimes or ISO strings."""

@@ -18,6 +18,8 @@ def pixel_centres(count: int, device: torch.device | str | None = None) -> Tenso
 class ModeField(nn.Module):
     """All the modes in real form: `forward` maps points (P, 2), as (x, y), to float32 rows (C, P)."""
 
+    has_edges = True  # whether it says nothing of points outside the square
+
     def on_grid(self, x: Tensor, y: Tensor) -> Tensor:
         """The rows on a product grid: (nx,), (ny,) -> (C, ny, nx)."""
         points = torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=-1)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ndmd_fast.model.bumps import BumpModes
+from ndmd_fast.model.kriged import KrigedModes
 from ndmd_fast.model.modes import LatticeModes, ModeNetwork
 from ndmd_fast.model.neural_dmd import NeuralDMD
 from ndmd_fast.model.spectrum import DirectSpectrum, SpectrumNetworks
@@ -17,6 +18,7 @@ _KINDS: dict[str, Any] = {
     "network": ModeNetwork,
     "lattice": LatticeModes,
     "bumps": BumpModes,
+    "kriged": KrigedModes,
     "networks": SpectrumNetworks,
     "direct": DirectSpectrum,
 }

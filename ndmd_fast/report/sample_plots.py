@@ -1,5 +1,7 @@
 """Plots of point samples, or an operator's measurements, against the model."""
 
+import warnings
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -68,6 +70,18 @@ def station_map(ax: Axes, view: View) -> None:
     style.add_colour_bar(ax, shown, with_unit("residual RMS", view.units))
 
 
+def holdout_comparison(ax: Axes, view: View) -> None:
+    """The error at the stations that were left out, beside that of the simpler methods."""
+    assert view.result.holdout is not None
+    scores = view.result.holdout.attrs
+    prefixes = {"this fit": "", "kriging": "kriging_", "inverse distance": "inverse_distance_", "mean": "baseline_"}
+    errors = {name: scores[f"{prefix}rmse"] for name, prefix in prefixes.items() if f"{prefix}rmse" in scores}
+    bars = ax.bar(range(len(errors)), list(errors.values()), 0.6, color=[style.MODEL] + [style.GREY] * 3)
+    ax.bar_label(bars, fmt="{:.3g}", padding=2)
+    ax.set_xticks(range(len(errors)), [name.replace("e d", "e\nd") for name in errors])
+    ax.set(ylabel=style.shortened(with_unit("RMS error", view.units)), ylim=(0, 1.15 * max(errors.values()) or 1))
+
+
 def data_against_model(ax: Axes, view: View) -> None:
     observed = measured(view.result.data)
     observed, model = _parts(observed), _parts(observed - residuals(view.result))
@@ -119,19 +133,18 @@ def series_figure(view: View) -> Figure | None:
     times = result.domain.unscale_time(
         np.linspace(first, last, int(np.clip(2 * len(view.data_times), 300, _MOST_SERIES_TIMES)))
     )
-    where = {"x": places.real[chosen], "y": places.imag[chosen]}
-    model = result.movie(times, **where).values
-    spread = None if result.posterior is None else result.std(times, **where).values
+    at = np.repeat(places[chosen], len(times))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the page says if there are no error bars
+        found = result.predict(x=at.real, y=at.imag, time=np.tile(times, len(chosen)))
+    model, low, high = (found[name].values.reshape(len(chosen), -1) for name in ("value", "low", "high"))
     figure = style.new_figure(10.8, 1.5 * len(chosen) + 0.5)
     for row, place in enumerate(chosen):
         ax = style.place(figure, 0.75, 0.28 + 1.5 * row, 9.8, 1.15)
         rows = np.flatnonzero(which == place)
         rows = rows[style.thinned(len(rows))]
-        curve = model[:, row, row]
-        if spread is not None:
-            band = 1.645 * spread[:, row, row]
-            ax.fill_between(times, curve - band, curve + band, color=style.MODEL, alpha=0.18, linewidth=0)
-        ax.plot(times, curve, color=style.MODEL, linewidth=1)
+        if result.posterior is not None:
+            ax.fill_between(times, low[row], high[row], color=style.MODEL, alpha=0.18, linewidth=0)
+        ax.plot(times, model[row], color=style.MODEL, linewidth=1)
         style.dots(ax, data.time[rows], data.value[rows], size=0.8)
         names = style.shortened(data.x_name, 14), style.shortened(data.y_name, 14)
         style.set_title(ax, f"{names[0]} {places[place].real:.5g}, {names[1]} {places[place].imag:.5g}", fontsize=9)

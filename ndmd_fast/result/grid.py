@@ -67,7 +67,7 @@ class Grid:
         if domain.kind != "sky" and max(np.abs(axis).max() for axis in self._scaled) > 1.5:
             warn(
                 f"the grid reaches far beyond the data (x from {min(domain.x_edges):g} to {max(domain.x_edges):g}, "
-                f"y from {min(domain.y_edges):g} to {max(domain.y_edges):g}); out there it repeats the edge's values"
+                f"y from {min(domain.y_edges):g} to {max(domain.y_edges):g}); they say little of it out there"
             )
 
     def _shape(self, npix: int | None) -> tuple[int, int]:
@@ -95,7 +95,7 @@ class Grid:
         check_size(rows, *self.shape)
         if self.domain.kind == "sky":
             return self.domain.value_scale * self._pixel_fluxes(field, rows)
-        x, y = (torch.tensor(axis.clip(-1, 1)) for axis in self._scaled)
+        x, y = (torch.tensor(axis.clip(-1, 1) if field.has_edges else axis) for axis in self._scaled)
         return self.domain.value_scale * field.on_grid(x, y)
 
     def _pixel_fluxes(self, field: ModeField, rows: int) -> Tensor:

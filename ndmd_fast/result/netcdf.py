@@ -19,6 +19,7 @@ import xarray as xr
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, Posterior
+from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.model.storage import describe_model, rebuild_model
 from ndmd_fast.result.data_kinds import class_of, kind_of
 from ndmd_fast.result.polarised import Polarisation
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 FORMAT, FORMAT_VERSION = "ndmd_fast result", 2  # version 1 lacks only parts that are optional now
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SEAL, _DIGEST_BYTES = b"ndmd_fast sha256", 32
+_POSTERIORS = {"posterior": Posterior, "kriged_posterior": KrigedPosterior}
 _POSTERIOR_DIMS = {
     "modes": ("draw", "row", "lattice_y", "lattice_x"),
     "omega": ("draw", "dynamic_mode"),
@@ -105,7 +107,9 @@ def _stored_form(result: "Result") -> tuple[dict[str, Any], dict[str, xr.Dataset
         "prediction": _split_complex(xr.DataArray(result.prediction)),
         "training": result.history,
     }
-    if result.posterior is not None:
+    if isinstance(result.posterior, KrigedPosterior):
+        groups["kriged_posterior"] = _unlabelled(vars(result.posterior))
+    elif result.posterior is not None:
         parts = {name: getattr(result.posterior, name) for name in _POSTERIOR_DIMS}
         draws = {name: (_POSTERIOR_DIMS[name], part.numpy()) for name, part in parts.items() if part is not None}
         groups["posterior"] = xr.Dataset(draws)
@@ -182,7 +186,7 @@ def _fields(file: BinaryIO, fit: Mapping[str, Any], prefix: str, data: Any) -> d
     return {
         "model": rebuild_model(fit["model"], _arrays(group("weights"))),
         "domain": Domain(**{name: _as_tuples(value) for name, value in fit["domain"].items()}),
-        "posterior": Posterior(**_arrays(group("posterior"))) if "posterior" in stored else None,
+        "posterior": next((kind(**_arrays(group(name))) for name, kind in _POSTERIORS.items() if name in stored), None),
         "data": data,
         "prediction": _join_complex(group("prediction")).values,
         "chi2": fit["chi2"],
@@ -215,6 +219,10 @@ def _description(file: BinaryIO) -> dict[str, Any]:
 
 def _arrays(dataset: xr.Dataset) -> dict[str, Any]:
     return {str(name): variable.values for name, variable in dataset.variables.items()}
+
+
+def _unlabelled(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    return xr.Dataset({name: ([f"{name}_{k}" for k in range(array.ndim)], array) for name, array in arrays.items()})
 
 
 def _split_complex(array: xr.DataArray) -> xr.Dataset:

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,12 +14,15 @@ from numpy.typing import ArrayLike
 from ndmd_fast import views
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
+from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result import export, netcdf
 from ndmd_fast.result.deferred import Deferred
+from ndmd_fast.result.field_frames import FieldFrames
 from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.grid import Grid, check_size
 from ndmd_fast.result.labels import time_coordinate, value_attrs, variable_name
 from ndmd_fast.result.polarised import Component, Polarisation, joint_ranking, regridded, require_stokes
+from ndmd_fast.result.prediction import COVERAGE, Predictor
 from ndmd_fast.result.spectrum import Ranking, complex_modes, mode_coordinate, rank_modes, spectrum_table
 from ndmd_fast.terminal import encodable
 from ndmd_fast.training.recipes import Recipe
@@ -51,7 +54,7 @@ class Result:
 
     model: NeuralDMD
     domain: Domain
-    posterior: Posterior | None
+    posterior: Posterior | KrigedPosterior | None
     data: Any
     prediction: np.ndarray
     chi2: float
@@ -149,6 +152,7 @@ class Result:
         """Complex modes (mode, y, x), numbered as in `spectrum`; mode 0 is the static one.
 
         With t counted from the first observation, the movie is modes[0] + 2 Re Σⱼ modes[j] exp((αⱼ + iωⱼ) t).
+        After a fit with `transform`, that sum is the logarithm or the square root of the movie.
         """
         model, domain, _ = self._component(stokes)
         grid = regridded(Grid(self.domain, npix, x, y, fov_uas), domain)
@@ -157,6 +161,17 @@ class Result:
         modes = np.pad(complex_modes(model, grid), [(0, absent), (0, 0), (0, 0)])[np.r_[0, ranking.order + 1]]
         coords = {"mode": mode_coordinate(0, len(modes) - 1), **grid.coords()}
         return xr.DataArray(modes, coords, tuple(coords), "modes", value_attrs(domain, "modes of {}"))
+
+    def predict(self, *, x: ArrayLike, y: ArrayLike, time: ArrayLike, coverage: float = COVERAGE) -> xr.Dataset:
+        """The field at the points (x[i], y[i], time[i]), with no grid. A single value serves every point.
+
+        Returns:
+            `value` and its `std`, as `movie` and `std` give them; and `low` and `high`, which hold the share
+            `coverage` of new readings there, with the sensor's noise and the site's own offset.
+        """
+        notes = self.provenance.get("notes", {})
+        predictor = Predictor(self.model, self.domain, self.posterior, self.data, self.prediction, notes)
+        return predictor.table(x, y, time, coverage)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write everything to one NetCDF file, which `open_result` reads."""
@@ -205,7 +220,7 @@ class Result:
 
     @cached_property
     def _components(self) -> dict[str, Component]:
-        return {"I": Component(self.model, self.domain, self.posterior)}
+        return {"I": Component(self.model, self.domain, cast(Posterior | None, self.posterior))}
 
     def _component(self, stokes: str) -> Component:
         require_stokes(stokes, self.polarisation)
@@ -213,19 +228,20 @@ class Result:
             self._components[stokes] = self.polarisation.component(self._components["I"], stokes)
         return self._components[stokes]
 
-    def _require_posterior(self, stokes: str = "I") -> Posterior:
+    def _require_posterior(self, stokes: str = "I") -> Any:
         if (posterior := self._component(stokes).posterior) is None:
             raise InputError(
                 "this fit has no error bars: they come from a finished fit with recipe='fast' and posterior_draws > 0"
             )
         return posterior
 
-    def _frames(self, time: ArrayLike | None, *grid: Any, stokes: str = "I") -> Frames:
+    def _frames(self, time: ArrayLike | None, *grid: Any, stokes: str = "I") -> Frames | FieldFrames:
         model, domain, _ = self._component(stokes)
         time = domain.parse_time(self.times if time is None else time)
-        return Frames(model, regridded(Grid(self.domain, *grid), domain), time)
+        kind = Frames if self.domain.kind == "sky" else FieldFrames
+        return kind(model, regridded(Grid(self.domain, *grid), domain), time)
 
-    def _labelled(self, values: torch.Tensor, frames: Frames, description: str) -> xr.DataArray:
+    def _labelled(self, values: torch.Tensor, frames: Frames | FieldFrames, description: str) -> xr.DataArray:
         coords = {"time": time_coordinate(self.domain, frames.time), **frames.grid.coords()}
         dims = ("draw", *coords)[-values.ndim :]
         attrs = value_attrs(frames.domain, description)
@@ -235,7 +251,8 @@ class Result:
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Read what `Result.save` wrote. No code in the file is run."""
     fields = netcdf.read_result(path)
-    return Result(**fields | {"rivals": tuple(Result(**rival) for rival in fields["rivals"])})
+    fields["rivals"] = tuple(Result(**rival) for rival in fields["rivals"])
+    return Result(**fields)
 
 
 def _thinned(times: np.ndarray, most: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
+from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.labels import value_attrs
 
@@ -40,7 +41,9 @@ def rank_modes(model: NeuralDMD, domain: Domain, grid: Grid | None = None) -> Ra
     return Ranking(order, amplitude[order])
 
 
-def spectrum_table(model: NeuralDMD, domain: Domain, posterior: Posterior | None, ranking: Ranking) -> xr.Dataset:
+def spectrum_table(
+    model: NeuralDMD, domain: Domain, posterior: Posterior | KrigedPosterior | None, ranking: Ranking
+) -> xr.Dataset:
     alpha, omega = (values.numpy(force=True) for values in model.spectrum()[:2])
     error = np.zeros_like(omega) if posterior is None else posterior.omega.square().mean(0).sqrt().numpy()
     error[error == 0] = np.nan  # a frequency that was not fitted is not thereby exact

@@ -8,7 +8,7 @@ import xarray as xr
 from sensor_fields import AXIS, TIMES, at_stations, errors, quick_fit, rms, travelling_wave
 
 import ndmd_fast as nd
-from ndmd_fast.fields import search as start
+from ndmd_fast.fields import search, stations
 
 
 def test_sigma_weights_each_sample():
@@ -63,19 +63,21 @@ def test_the_papers_networks_learn_from_samples(batches):
     assert rms(errors(result, field, TIMES)) < 0.15
 
 
-def test_a_resumed_fit_skips_the_search_and_ends_the_same(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("module", "last_step", "modes"), [(search, "to_posterior", 1), (stations, "hand_over", None)])
+def test_a_resumed_fit_skips_the_search_and_ends_the_same(tmp_path, monkeypatch, module, last_step, modes):
     def interrupt_once(*arguments):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
     data, options = at_stations(), {"recipe": nd.Recipe(posterior_draws=4), "checkpoint": tmp_path / "state"}
+    options["modes"] = modes
     whole = quick_fit(data, **options)
-    monkeypatch.setattr(start, "to_posterior", interrupt_once)
+    monkeypatch.setattr(module, last_step, interrupt_once)
     with pytest.warns(nd.FitWarning, match="interrupted"):
         stopped = quick_fit(data, **options)
     assert rms(errors(stopped, travelling_wave, TIMES)) < 0.02
 
-    monkeypatch.setattr(start, "search", None)
+    monkeypatch.setattr(module, "search", None)
     resumed = quick_fit(data, resume=True, **options)
     for method in ("movie", "std"):
         xr.testing.assert_equal(*(getattr(fit, method)([0.5, 2], x=AXIS, y=AXIS) for fit in (resumed, whole)))
@@ -83,5 +85,5 @@ def test_a_resumed_fit_skips_the_search_and_ends_the_same(tmp_path, monkeypatch)
 
 def test_back_ends_agree():
     data = at_stations()
-    reference, default = (quick_fit(data, backend=name).prediction for name in ("reference", "auto"))
+    reference, default = (quick_fit(data, modes=1, backend=name).prediction for name in ("reference", "auto"))
     assert rms(reference - default) < 1e-3

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import fft, special
 
 from ndmd_fast.search.matrix_free.solver import PseudoData
 from ndmd_fast.search.matrix_free.time_basis import TimeBasis, oscillations
@@ -15,6 +15,7 @@ from ndmd_fast.search.matrix_free.time_basis import TimeBasis, oscillations
 NEGLIGIBLE = 4e-6
 _MOST_SERIES = 48
 _MOST_TIMES = 2048
+_MOST_PEAKS = 400
 _FASTEST_DECAY = 60.0
 _FADES = np.concatenate([[0], 2.0 ** np.arange(-2, 8, 0.5)])
 
@@ -29,6 +30,7 @@ class Series:
         functions: How many independent functions of time the data hold.
         left_out: The energy in the components that were not kept.
         highest: The highest frequency to search.
+        step: That of an even grid that holds the times, if one is known.
     """
 
     times: np.ndarray
@@ -38,6 +40,7 @@ class Series:
     functions: int
     left_out: float
     highest: float
+    step: float | None = None
 
     @classmethod
     def from_pseudo_data(cls, data: PseudoData, complete: TimeBasis) -> Series:
@@ -74,6 +77,16 @@ class Series:
     def frequencies(self) -> np.ndarray:
         """A grid with four points to the width of a line."""
         return np.linspace(0, self.highest, max(8, int(self.highest / 1.5)) + 2)[1:-1]
+
+    def spectra(self) -> tuple[np.ndarray, np.ndarray]:
+        """Such a grid, and the Fourier sums (frequency, n) on it."""
+        weighted = self.root_weights[:, None] * self.values
+        if self.step is None:
+            return self.frequencies(), np.exp(-1j * np.outer(self.frequencies(), self.times)) @ weighted
+        rows = np.round((self.times - self.times[0]) / self.step).astype(int)
+        padded = np.zeros((fft.next_fast_len(4 * rows[-1] + 4, real=True), weighted.shape[1]), np.float32)
+        padded[rows] = weighted
+        return 2 * np.pi * fft.rfftfreq(len(padded), self.step)[1:-1], fft.rfft(padded, axis=0)[1:-1].astype(complex)
 
     def unexplained(self, rates: np.ndarray) -> float:
         """The share of the motion, noise apart, that the lines leave."""
@@ -205,12 +218,11 @@ def find_lines(series: Series, start: np.ndarray, most: int) -> np.ndarray:
 
 def prominent_lines(series: Series, most: int = 6) -> np.ndarray:
     """Peaks that stand far above the spectrum on both sides of them, as a daily cycle stands above weather."""
-    grid = series.frequencies()
-    spectra = (series.root_weights[:, None] * np.exp(1j * np.outer(series.times, grid))).T @ series.values
+    grid, spectra = series.spectra()
     power = (np.abs(spectra) ** 2).sum(1)
     peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     found = []
-    for peak in peaks[np.argsort(-power[peaks])]:
+    for peak in peaks[np.argsort(-power[peaks])][:_MOST_PEAKS]:
         cycles = (grid - grid[peak]) / (2 * np.pi)
         sides = [(sign * cycles > 1) & (sign * cycles < 6) for sign in (-1, 1)]
         if min(side.sum() for side in sides) < 6 or 2 * power[peak] < series.significant:

@@ -1,0 +1,94 @@
+"""Run the tabular search on a network of stations, and say what it found of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, LearntNoise
+from ndmd_fast.fields.tabulation import Tabulation
+from ndmd_fast.likelihood import Likelihood
+from ndmd_fast.model import Domain
+from ndmd_fast.model.kriged import KrigedModes
+from ndmd_fast.search.tabular.handover import Findings, hand_over
+from ndmd_fast.search.tabular.search import Solution, search
+from ndmd_fast.subject import Options
+from ndmd_fast.training import Progress
+
+_TYPICAL_ROUNDS = 20
+_MANY_WILD = 0.05
+
+
+def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progress: Progress) -> FieldStart:
+    """The posterior mean as a model, which needs no training."""
+    table = tabulation.table
+
+    def make_modes(metric: np.ndarray, **arrays: np.ndarray) -> KrigedModes:
+        edges = np.array([domain.x_edges, domain.y_edges])
+        box = [*edges.mean(1).tolist(), *(np.diff(edges)[:, 0] / 2).tolist()]
+        return KrigedModes.from_arrays(
+            box, domain.kind == "geographic", origin=tabulation.origin, metric=tabulation.axes @ metric, **arrays
+        )
+
+    def finish(solution: Solution, draws: int, advance: Callable[[], None] = lambda: None) -> FieldStart:
+        found = hand_over(solution, make_modes, draws, options.seed, advance)
+        wild = found.wild[tabulation.row, tabulation.station]
+        variance = float(np.median(found.noise)) + tabulation.repeatability
+        lines, modes = len(solution.basis.lines), len(found.model.fade)
+        return FieldStart(
+            model=found.model,
+            likelihood=Likelihood(),
+            domain=domain,
+            posterior=found.posterior,
+            warnings=_warnings(tabulation, found, wild),
+            notes={"layout": "sites", "modes": modes, "lines": lines, "bank_modes": modes - lines}
+            | {"stations": len(found.noise), "wild_readings": int(wild.sum()), "kriging_share": solution.kriging_share},
+            noise=LearntNoise(variance, wild, partial(xr.Dataset, _noise_columns(tabulation, found, wild, domain))),
+        )
+
+    def report(solution: Solution, misfit: float) -> None:
+        progress.advance(chi2=misfit)
+        progress.offer(lambda: finish(solution, 0))
+
+    progress.stage("search", _TYPICAL_ROUNDS)
+    arrays = progress.remember("search", lambda: search(table, seed=options.seed, report=report).to_arrays())
+    solution = Solution.from_arrays(arrays, table)
+    progress.offer(lambda: finish(solution, 0))
+    progress.stage("map", 1 + len(table.places) // 64)
+    return finish(solution, options.recipe.posterior_draws, progress.advance)
+
+
+def _warnings(tabulation: Tabulation, found: Findings, wild: np.ndarray) -> tuple[str, ...]:
+    warnings, values = [], tabulation.table.values
+    if not found.converged:
+        warnings.append(
+            "The solver did not converge, so long gaps may be filled poorly. "
+            "If the data are all but free of noise, give them a small sigma."
+        )
+    if len(wild) >= 240 and found.unexplained > 0.9 * np.nanvar(np.where(found.wild, np.nan, values)):
+        warnings.append(NO_BETTER_THAN_CONSTANT)
+    if wild.mean() > _MANY_WILD:
+        warnings.append(
+            f"{wild.mean():.0%} of the readings are far from all that surround them, and were given little weight. "
+            "Look for missing-value codes and faulty stations; result.noise counts them for each station."
+        )
+    return tuple(warnings)
+
+
+def _noise_columns(tabulation: Tabulation, found: Findings, wild: np.ndarray, domain: Domain) -> dict[str, tuple]:
+    units = {"units": domain.units} if domain.units and domain.transform is None else {}
+    columns = {
+        "x": (tabulation.x, {"long_name": domain.x_name}),
+        "y": (tabulation.y, {"long_name": domain.y_name}),
+        "offset": (domain.value_scale * found.offsets, {"long_name": "lasting offset from the field around"} | units),
+        "sigma": (
+            domain.value_scale * np.sqrt(found.noise + tabulation.repeatability),
+            {"long_name": "standard deviation of a reading"} | units,
+        ),
+        "readings": (np.bincount(tabulation.station), {"long_name": "number of readings"}),
+        "wild": (np.bincount(tabulation.station, wild).astype(int), {"long_name": "readings given little weight"}),
+    }
+    return {name: ("station", values, attrs) for name, (values, attrs) in columns.items()}

@@ -1,0 +1,160 @@
+"""Samples from fixed stations, arranged as a table of times × stations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ndmd_fast.model.covariance import embed
+from ndmd_fast.search.tabular.table import Table
+
+_LEAST_FILL = 0.08  # An emptier table is learnt too slowly, and holds few readings that share a time.
+_WELL_FILLED = 0.5
+_MOST_UNEVEN_TIMES = 1000  # Their basis is a dense matrix. More times are put on an even grid.
+_OFF_GRID = 0.02  # of a step
+_LONGEST_FILLED_GAP, _SPACERS = 24, 4
+_MOST_TICKS_FOR_A_TIME = 30
+_LEAST_NOISE_VARIANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulation:
+    """Attributes:
+    row, station: Each sample's cell.
+    x, y: (P,) the stations' places, as the user gave them.
+    origin, axes: The table's places are (embedded − origin) @ axes.
+    repeatability: The variance between readings that share a cell, which the table's means have lost.
+    """
+
+    table: Table
+    row: np.ndarray
+    station: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    origin: np.ndarray
+    axes: np.ndarray
+    repeatability: float
+
+
+def find_stations(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The first sample of each distinct place, and each sample's place."""
+    column, row = (np.unique(axis, return_inverse=True)[1] for axis in (x % 360 if geographic else x, y))
+    _, first, station = np.unique(column * (row.max() + 1) + row, return_index=True, return_inverse=True)
+    return first, station
+
+
+def tabulate(
+    x: np.ndarray, y: np.ndarray, times: np.ndarray, values: np.ndarray, sigma: np.ndarray | None, geographic: bool
+) -> Tabulation | None:
+    """From the model's times and values of order one. None if the samples do not form a table."""
+    first, station = find_stations(x, y, geographic)
+    frames, frame = np.unique(times, return_inverse=True)
+    if len(values) < _WELL_FILLED * len(frames) * len(first):
+        frames, frame = _merge_visits(frames, frame, station)
+    frames, frame, step, even = _regular_times(frames, frame)
+    frames, row, spacers = _with_blank_rows(frames, step) if even else (frames, np.arange(len(frames)), frames < -1)
+    row, shape = row[frame], (len(frames), len(first))
+    too_long = even and (frames[-1] - frames[0]) / step > _MOST_TICKS_FOR_A_TIME * len(frames)
+    if len(values) < _LEAST_FILL * np.prod(shape) or too_long:
+        return None
+    if np.abs(lateness := times - frames[row]).max() > 1e-6 * step:
+        values = values - lateness * _slopes(times, values, station, step)
+
+    cell, weights = row * len(first) + station, np.ones(len(values)) if sigma is None else sigma**-2.0
+    totals = np.bincount(cell, weights, np.prod(shape))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means, variances = np.bincount(cell, weights * values, len(totals)) / totals, (1 / totals).reshape(shape)
+    floor, extra = np.zeros(len(first)), None
+    if sigma is not None:
+        floor = variances.min(0)
+        extra = variances - floor
+    origin, axes = _frame(embedded := embed(x[first], y[first], geographic), geographic)
+    table = Table(
+        times=frames,
+        step=step,
+        even=even,
+        spacers=spacers,
+        values=means.reshape(shape),
+        floor=floor + _LEAST_NOISE_VARIANCE,
+        extra=extra,
+        places=(embedded - origin) @ axes,
+        same_units=geographic,
+    )
+    misses = np.abs(values - means[cell])
+    repeatability = float(np.mean(misses.clip(max=5 * np.quantile(misses, 0.95)) ** 2))
+    return Tabulation(table, row, station, x[first], y[first], origin, axes, repeatability)
+
+
+def _merge_visits(frames: np.ndarray, frame: np.ndarray, station: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give one time to readings that are far closer in time than a station's own are, such as one round of visits."""
+    order = np.lexsort((frame, station))
+    gaps = np.diff(frames[frame[order]])[np.diff(station[order]) == 0]
+    if not (gaps > 0).any():
+        return frames, frame
+    cadence = np.median(gaps[gaps > 0])
+    group = np.r_[0, np.cumsum(np.diff(frames) > 0.2 * cadence)]
+    centres = np.bincount(group[frame], frames[frame]) / np.bincount(group[frame])
+    if np.quantile(np.abs(frames - centres[group])[frame], 0.98) < 0.3 * cadence:
+        return centres, group[frame]
+    # Clocks that share nothing. A short record is better fitted at its exact times, by the matrix-free search.
+    if np.ptp(frames) > _MOST_UNEVEN_TIMES / 2 * cadence and len(frame) < _LEAST_FILL * len(frames) * station.max():
+        return _snapped(frames, frame, cadence)
+    return frames, frame
+
+
+def _regular_times(frames: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    """The times, each sample's own, their step, and whether they lie on an even grid."""
+    if len(frames) == 1:
+        return frames, frame, 1.0, True
+    gaps = np.diff(frames)
+    step = float(np.median(gaps))
+    usual = gaps[np.abs(gaps - step) <= 0.25 * step]
+    ticks = np.r_[0, np.cumsum(np.round(gaps / (usual.mean() if len(usual) else step)))]
+    exact = (frames[-1] - frames[0]) / ticks[-1]
+    off_grid = np.abs(frames - frames[0] - exact * ticks).max() / exact
+    long = len(frames) > _MOST_UNEVEN_TIMES
+    if off_grid < (0.45 if long else _OFF_GRID) and np.diff(ticks).min() > 0:
+        return frames[0] + exact * ticks, frame, exact, True
+    return (*_snapped(frames, frame, step), step, True) if long else (frames, frame, step, False)
+
+
+def _snapped(frames: np.ndarray, frame: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    ticks, tick = np.unique(np.round((frames - frames[0]) / step), return_inverse=True)
+    return frames[0] + step * ticks, tick[frame]
+
+
+def _with_blank_rows(frames: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times with short outages filled and long ones cut short, the rows of the given ones, and the spacers."""
+    ticks = np.round((frames - frames[0]) / step).astype(int)
+    blank, spacers = [ticks], [ticks[:0]]
+    for last in np.flatnonzero(np.diff(ticks) > 1):
+        gap = np.arange(ticks[last] + 1, ticks[last + 1])
+        if len(gap) <= _LONGEST_FILLED_GAP:
+            blank.append(gap)
+        else:
+            spacers.append(np.r_[gap[:_SPACERS], gap[-_SPACERS:]])
+    rows = np.sort(np.concatenate(blank + spacers))
+    return frames[0] + step * rows, np.searchsorted(rows, ticks), np.isin(rows, np.concatenate(spacers))
+
+
+def _slopes(times: np.ndarray, values: np.ndarray, station: np.ndarray, step: float) -> np.ndarray:
+    """Each reading's rate of change. The harmonic mean of the two sides is not carried away by one wild reading."""
+    order = np.lexsort((times, station))
+    rates = np.diff(values[order]) / np.diff(times[order]).clip(step / 2) * (np.diff(station[order]) == 0)
+    before, after, slopes = np.r_[0, rates], np.r_[rates, 0], np.zeros(len(values))
+    agree = before * after > 0
+    slopes[order[agree]] = 2 * before[agree] * after[agree] / (before + after)[agree]
+    return slopes
+
+
+def _frame(places: np.ndarray, geographic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The centre of the places, and axes there that point up, east and north."""
+    centre = places.mean(0)
+    if not geographic:
+        return centre, np.eye(3)
+    longitude = np.arctan2(centre[1], centre[0])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    # A network around the world is stretched, if at all, along the Earth's axis.
+    up = centre / length if (length := np.linalg.norm(centre)) > 0.5 else np.cross(east, [0, 0, 1])
+    return centre, np.stack([up, east, np.cross(up, east)], axis=1)

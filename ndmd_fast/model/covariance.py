@@ -1,0 +1,76 @@
+"""The covariance between stations, with its own mix of spatial scales in each band of temporal frequency."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+# The columns of `BandCovariance.amplitudes`: a part that all places share, three kernels, and each station's own.
+COMMON, KERNELS, LOCAL = 0, slice(1, 4), 4
+PARTS = 5
+
+
+def embed(x: np.ndarray, y: np.ndarray, geographic: bool) -> np.ndarray:
+    """Places as points (n, 3) whose straight distances are true ones: on the unit sphere, or in a plane."""
+    if not geographic:
+        return np.stack([np.zeros_like(x), x, y], axis=1)
+    longitude, latitude = np.radians(x), np.radians(y)
+    return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1)
+
+
+def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
+    return cdist(first, second)
+
+
+def correlations(distance: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Matérn kernels of order 1/2, 3/2 and infinity: (3, *distance.shape)."""
+    values = np.multiply.outer(-1 / lengths, distance)
+    linear = 1 - values[1]
+    values[2] *= -values[2]
+    np.exp(np.maximum(values, -200, out=values), out=values)  # smaller numbers would end as slow denormals
+    values[1] *= linear
+    return values
+
+
+def correlation_slopes(distance: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The derivative of each of the correlations `values` by the logarithm of its length."""
+    rough, medium, smooth = np.multiply.outer(1 / lengths, distance)
+    return values * np.stack([rough, medium**2 / (1 + medium), 2 * smooth**2])
+
+
+@dataclass(frozen=True, eq=False)
+class BandCovariance:
+    """The covariance of the stations' coefficients on one of the orthonormal functions of time, for each band.
+
+    Band 0 is the constant. A station's own part of it is its offset.
+    """
+
+    positions: np.ndarray  # (P, 3), scaled so that the kernels are round
+    lengths: np.ndarray  # (3,)
+    amplitudes: np.ndarray  # (B, PARTS) variances
+    levels: np.ndarray  # (2, P) each station's multiple of the local variance: in band 0, and in the others
+    noise: np.ndarray  # (P,) the variance of a reading's error
+
+    def take(self, stations: np.ndarray) -> "BandCovariance":
+        return replace(
+            self, positions=self.positions[stations], levels=self.levels[:, stations], noise=self.noise[stations]
+        )
+
+    def kernels(self, places: np.ndarray) -> np.ndarray:
+        """(3, n, P) correlations between places and the stations."""
+        return correlations(distances(places, self.positions), self.lengths)
+
+    @property
+    def local(self) -> np.ndarray:
+        """(B, P) the variance of what each station alone sees, noise apart."""
+        return self.amplitudes[:, LOCAL, None] * self.levels[np.arange(len(self.amplitudes)).clip(max=1)]
+
+    def matrices(self, kernels: np.ndarray | None = None) -> np.ndarray:
+        """(B, P, P) covariances of the readings."""
+        kernels = self.kernels(self.positions) if kernels is None else kernels
+        matrices = np.tensordot(self.amplitudes[:, KERNELS], kernels, 1)
+        matrices += self.amplitudes[:, COMMON, None, None]
+        diagonal = np.einsum("bii->bi", matrices)
+        diagonal += self.local + self.noise + 1e-11 * diagonal
+        return matrices

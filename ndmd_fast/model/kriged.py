@@ -1,0 +1,151 @@
+"""Modes that are held at the stations, and kriged to any other place."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast.model.covariance import COMMON, KERNELS, PARTS, BandCovariance, distances, embed
+from ndmd_fast.model.modes import ModeField
+from ndmd_fast.model.patches import Patch, Patches
+from ndmd_fast.model.variogram import Variogram
+
+PLACES_AT_ONCE = 4096
+_SAME_PLACE = 1e-5  # of the typical distance between stations
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Points as the covariance sees them, and the station that stands on each, or −1."""
+
+    positions: np.ndarray
+    station: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.station)
+
+    def take(self, rows: np.ndarray) -> "Places":
+        return Places(self.positions[rows], self.station[rows])
+
+
+class Expansion:
+    """Within one patch, each row of the modes is a weighted sum of kernels about the stations."""
+
+    def __init__(self, modes: "KrigedModes", patch: Patch, values: np.ndarray) -> None:
+        self.patch, self.covariance = patch, modes.covariance.take(patch.members)
+        """`values` are (1, C, P), or (2, C, P) to blend with plain kriging of the second."""
+        self._member = np.full(values.shape[2] + 1, -1)
+        self._member[patch.members] = np.arange(len(patch.members))
+        bands, (values, *plain) = modes.array("bands"), values[..., patch.members].astype(float)
+        for band, matrix in enumerate(self.covariance.matrices()):
+            values[bands == band] = np.linalg.solve(matrix, values[bands == band].T).T
+        amplitudes, mixing = self.covariance.amplitudes[bands], modes.array("mixing")
+        kernels = (amplitudes[:, KERNELS, None] * values[:, None]).reshape(len(values), -1)
+        self.weights = np.c_[kernels, amplitudes[:, COMMON] * values.sum(1)]  # (C, F)
+        self.own = self.covariance.local[bands] * values  # (C, P): what a station adds at its very place
+        self._variogram = None
+        if plain:
+            share, *variogram = modes.array("plain")
+            self._variogram, self._unstretch = Variogram(*variogram), modes.array("unstretch")
+            duals = np.linalg.solve(self._variogram.matrix(self.covariance.positions @ self._unstretch), plain[0].T).T
+            change = share * np.c_[-self.weights, duals]
+            # A station's own record is best told by the prior, so the blend is undone at its very place.
+            self.own -= change @ self.features(self.covariance.positions).T
+            self.weights = np.c_[self.weights, 0 * duals] + change
+        for part in (self.weights, self.own):
+            part[: len(mixing)] = mixing @ part[: len(mixing)]
+
+    def features(self, positions: np.ndarray) -> np.ndarray:
+        """(n, F)"""
+        features = [*self.covariance.kernels(positions), np.ones((len(positions), 1))]
+        if self._variogram is not None:
+            distance = distances(positions @ self._unstretch, self.covariance.positions @ self._unstretch)
+            features.append(self._variogram(distance))
+        return np.concatenate(features, axis=1)
+
+    def members_at(self, places: Places) -> np.ndarray:
+        return self._member[places.station]
+
+    def rows(self, places: Places) -> np.ndarray:
+        """(C, n)"""
+        rows, member = self.weights @ self.features(places.positions).T, self.members_at(places)
+        rows[:, member >= 0] += self.own[:, member[member >= 0]]
+        return rows
+
+
+class KrigedModes(ModeField):
+    """One layer of radial features. Its read-out follows from the rows' `values` at the stations and their covariance.
+
+    Row j has the covariance of band `bands[j]`. The first rows are kriged as coefficients of orthonormal functions,
+    which `mixing` then turns into the static mode and the lines. A second layer of values, if there is one, is mapped
+    by ordinary kriging and blended in: `plain` holds its share and its variogram. This runs on the host, untrained.
+    """
+
+    has_edges = False
+
+    def __init__(self, shape: Sequence[int], sharp: int, bands: int, box: Sequence[float], geographic: bool):
+        """`shape` is that of `values`. `box` is the user's x and y at the model's origin, and then their scales."""
+        super().__init__()
+        self.config = {"shape": list(shape), "sharp": sharp, "bands": bands, "box": list(box), "geographic": geographic}
+        _, rows, stations = shape
+        self._box, self._geographic = np.array(box), geographic
+        self.register_buffer("values", torch.zeros(*shape, dtype=torch.float32))
+        self.register_buffer("bands", torch.zeros(rows, dtype=torch.int32))
+        shapes = {"mixing": (sharp, sharp), "origin": (3,), "metric": (3, 3), "positions": (stations, 3)}
+        shapes |= {"lengths": (3,), "amplitudes": (bands, PARTS), "levels": (2, stations), "noise": (stations,)}
+        for name, size in (shapes | {"plain": (4,), "unstretch": (3, 3)}).items():
+            self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
+
+    @classmethod
+    def from_arrays(cls, box: Sequence[float], geographic: bool, **arrays: np.ndarray) -> "KrigedModes":
+        """The arrays are the buffers: `origin` and `metric` take embedded places to the covariance's `positions`."""
+        modes = cls(arrays["values"].shape, len(arrays["mixing"]), len(arrays["amplitudes"]), box, geographic)
+        modes.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        return modes
+
+    def array(self, name: str) -> np.ndarray:
+        return self.get_buffer(name).numpy(force=True)
+
+    @property
+    def covariance(self) -> BandCovariance:
+        return BandCovariance(*map(self.array, ("positions", "lengths", "amplitudes", "levels", "noise")))
+
+    @cached_property
+    def patches(self) -> Patches:
+        return Patches(self.array("positions"))
+
+    def place(self, points: np.ndarray) -> Places:
+        """From points (n, 2) in the model's coordinates."""
+        from scipy.spatial import KDTree
+
+        x, y = (self._box[:2] + points * self._box[2:]).T
+        positions = (embed(x, y, self._geographic) - self.array("origin")) @ self.array("metric")
+        distance, station = KDTree(self.array("positions")).query(positions, distance_upper_bound=_SAME_PLACE)
+        return Places(positions, np.where(np.isfinite(distance), station, -1))
+
+    def expansions(
+        self, places: Places, values: np.ndarray | None = None
+    ) -> Iterator[tuple[Expansion, np.ndarray, np.ndarray]]:
+        """Each patch's expansion, the places that it reaches, and its weight at them."""
+        values = self.array("values") if values is None else values[None]
+        for patch, reached, weights in self.patches.blend(places.positions):
+            yield Expansion(self, patch, values), reached, weights
+
+    def krige(self, places: Places, values: np.ndarray | None = None) -> np.ndarray:
+        """The rows (C, n), or those that other `values` at the stations would give."""
+        rows = np.zeros((len(places), len(self.array("bands"))), np.float32)
+        for expansion, reached, weights in self.expansions(places, values):
+            for part in chunks(len(reached), min(PLACES_AT_ONCE, 1 + 2**22 // rows.shape[1])):
+                rows[reached[part]] += (expansion.rows(places.take(reached[part])) * weights[part]).T
+        return rows.T
+
+    def forward(self, points: Tensor) -> Tensor:
+        rows = self.krige(self.place(points.numpy(force=True).astype(float)))
+        return torch.from_numpy(np.ascontiguousarray(rows)).to(points.device)
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, count, size))

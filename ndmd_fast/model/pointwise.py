@@ -1,0 +1,207 @@
+"""A model at scattered places and times, in bounded memory, however many points and modes there are."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from scipy import fft, sparse
+
+from ndmd_fast.model.kriged import PLACES_AT_ONCE, KrigedModes, chunks
+from ndmd_fast.model.modes import LatticeModes, ModeField, cosine_features
+from ndmd_fast.model.neural_dmd import NeuralDMD, modal_dynamics
+from ndmd_fast.model.spectrum import Spectrum
+
+_VALUES_AT_ONCE = 1 << 22
+_FEWEST_BANK_MODES = 16
+_DIRECT_WORK = 2e10  # multiplications; beyond them a lattice is interpolated
+_TAPS = np.arange(-2, 4)
+# Row k holds the coefficients of fᵏ in the quintic B-spline's six weights, at the fraction f past a knot.
+_SPLINE = (
+    np.array(
+        [
+            [1, 26, 66, 26, 1, 0],
+            [-5, -50, 0, 50, 5, 0],
+            [10, 20, -60, 20, 10, 0],
+            [-10, 20, 0, -20, 10, 0],
+            [5, -20, 30, -20, 5, 0],
+            [-1, 5, -10, 10, -5, 1],
+        ]
+    )
+    / 120
+)
+
+
+def _spline_taps(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The six knots (n, 6) around each place on a grid of unit step, and their weights."""
+    first = np.floor(places)
+    return first.astype(np.int64)[:, None] + _TAPS, np.vander(places - first, 6, increasing=True) @ _SPLINE
+
+
+def _sparse_rows(knots: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_matrix:
+    starts = knots[0].size * np.arange(len(knots) + 1)
+    return sparse.csr_matrix((weights.ravel(), knots.ravel(), starts), shape=(len(knots), width))
+
+
+class Dynamics:
+    """Turns weights (C, F) of the model's rows into F series, and reads those at the given times.
+
+    For a few distinct times the series are the values at them. For many, a bank of evenly spaced frequencies is summed
+    by a Fourier transform on a fine grid, and read by splines to about 10⁻⁵; the other modes are summed directly.
+    """
+
+    def __init__(self, model: NeuralDMD, times: np.ndarray) -> None:
+        self._spectrum = Spectrum(*(part.detach().cpu() for part in model.spectrum()))
+        self._fade, self._times = model.fade.cpu(), times
+        distinct, self._frame = np.unique(times, return_inverse=True)
+        rows = 1 + 2 * len(self._fade)
+        few = len(distinct) <= 2 * rows and len(distinct) * rows <= _VALUES_AT_ONCE
+        self._frames = self._direct(distinct, np.arange(len(self._fade))) if few else None
+        self._bank = np.zeros(0, int) if few else self._find_bank()
+        self._others = np.delete(np.arange(len(self._fade)), self._bank)
+        self._knots = 0
+        if len(self._bank):
+            omega = self._spectrum.omega.numpy()[self._bank]
+            self._base, self._harmonics = omega.min(), np.round(omega / omega.min()).astype(int)
+            self._knots = fft.next_fast_len(6 * int(self._harmonics.max()), real=True)
+        self.length = len(distinct) if few else self._knots + 1 + 2 * len(self._others)
+
+    def series(self, weights: np.ndarray) -> np.ndarray:
+        """(length, F)"""
+        if self._frames is not None:
+            return self._frames @ weights
+        series = np.empty((self.length, weights.shape[1]), weights.dtype)
+        series[self._knots :] = weights[np.r_[0, (1 + 2 * self._others[:, None] + [0, 1]).ravel()]]
+        if self._knots:
+            _, _, modulus, phase, _ = (part.numpy() for part in self._spectrum)
+            size = (modulus * np.exp(1j * phase))[self._bank] / np.sinc(self._harmonics / self._knots) ** 6
+            waves = np.zeros((self._knots // 2 + 1, weights.shape[1]), np.result_type(weights, np.complex64))
+            waves[self._harmonics] = size[:, None] * (weights[1 + 2 * self._bank] + 1j * weights[2 + 2 * self._bank])
+            series[: self._knots] = fft.irfft(waves, self._knots, axis=0, norm="forward")
+        return series
+
+    def taps(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For the times with these numbers, the rows of a series (n, k) to add up, and their weights."""
+        if self._frames is not None:
+            return self._frame[points, None], np.ones((len(points), 1))
+        times = self._times[points]
+        weights = self._direct(times, self._others)
+        rows = np.broadcast_to(self._knots + np.arange(weights.shape[1]), weights.shape)
+        if not self._knots:
+            return rows, weights
+        knots, spline = _spline_taps(times * self._base / (2 * np.pi) % 1 * self._knots)
+        spline *= np.exp(-float(self._fade[self._bank[0]]) * np.abs(times - times.clip(0, 1)))[:, None]
+        return np.c_[knots % self._knots, rows], np.c_[spline, weights]
+
+    @property
+    def points_at_once(self) -> int:
+        return _VALUES_AT_ONCE // (8 if self._frames is not None else 32 + 8 * len(self._others))
+
+    def _direct(self, times: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        spectrum = Spectrum._make([*(part[modes] for part in self._spectrum[:4]), self._spectrum.static])
+        return modal_dynamics(spectrum, torch.tensor(times), self._fade[modes]).numpy()
+
+    def _find_bank(self) -> np.ndarray:
+        """The steady modes that fade alike, at distinct multiples of the slowest one's frequency."""
+        alpha, omega, fade = self._spectrum.alpha.numpy(), self._spectrum.omega.numpy(), self._fade.numpy()
+        steady = np.flatnonzero((alpha == 0) & (omega > 0))
+        if len(steady) < _FEWEST_BANK_MODES:
+            return steady[:0]
+        steady = steady[fade[steady] == np.median(fade[steady])]
+        spacing = np.median(np.diff(np.sort(omega[steady]))) if len(steady) > 1 else 0
+        for base in (spacing, spacing / 2) if spacing else ():
+            harmonics = np.round(omega[steady] / base)
+            on_grid = (np.abs(omega[steady] / base - harmonics) < 1e-9 * harmonics) & (harmonics <= 4 * len(steady))
+            found, first = np.unique(harmonics[on_grid], return_index=True)
+            if len(found) >= _FEWEST_BANK_MODES and found[0] == 1:
+                return steady[on_grid][first]
+        return steady[:0]
+
+
+class PointSet:
+    """Points in the model's coordinates, grouped by place."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, times: np.ndarray) -> None:
+        self.times, self._order = times, np.lexsort((x, y))
+        x, y = x[self._order], y[self._order]
+        is_new = np.r_[True, (x[1:] != x[:-1]) | (y[1:] != y[:-1])]
+        self.places, self._starts = np.c_[x[is_new], y[is_new]], np.r_[np.flatnonzero(is_new), len(x)]
+        self.place = np.empty(len(x), np.int64)
+        self.place[self._order] = np.cumsum(is_new) - 1
+
+    def at(self, places: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The points at the places with these numbers, in parts, and for each the index of its place among those."""
+        counts = self._starts[places + 1] - self._starts[places]
+        which = np.repeat(np.arange(len(places)), counts)
+        rows = np.arange(len(which)) + (self._starts[places] - np.cumsum(counts) + counts)[which]
+        for part in chunks(len(rows), most):
+            yield self._order[rows[part]], which[part]
+
+
+@torch.no_grad()
+def evaluate(model: NeuralDMD, points: PointSet) -> np.ndarray:
+    """The field at each point, in the model's units."""
+    dynamics, values = Dynamics(model, points.times), np.zeros(len(points.times))
+
+    def add(places: np.ndarray, series_at: Callable[[np.ndarray], np.ndarray], width: int) -> None:
+        """Make a series for each place, and read it at that place's times."""
+        for part in chunks(len(places), max(1, min(PLACES_AT_ONCE, _VALUES_AT_ONCE // width))):
+            series = series_at(np.arange(len(places))[part])
+            for rows, column in points.at(places[part], dynamics.points_at_once):
+                taps, weights = dynamics.taps(rows)
+                values[rows] += np.einsum("nk,nk->n", series[taps, column[:, None]], weights)
+
+    width = max(dynamics.length, 1 + 2 * len(model.fade))
+    if not isinstance(model.modes, KrigedModes):
+        add(np.arange(len(points.places)), _series_maker(model.modes, dynamics, points.places), width)
+        return values
+
+    places = model.modes.place(points.places)
+    for expansion, reached, shares in model.modes.expansions(places):
+        # Many places share the series of the kernels instead. A station has a part of its own, and its own series.
+        apart = (places.station[reached] >= 0) | (len(reached) <= expansion.weights.shape[1])
+        few, weight = places.take(reached[apart]), shares[apart]
+        add(reached[apart], lambda k, e=expansion, p=few, w=weight: dynamics.series(e.rows(p.take(k)) * w[k]), width)  # type: ignore[misc]
+        if apart.all():
+            continue
+        series, reached, shares = dynamics.series(expansion.weights), reached[~apart], shares[~apart]
+        for part in chunks(len(reached), PLACES_AT_ONCE // 4):
+            features = expansion.features(places.positions[reached[part]])
+            for rows, which in points.at(reached[part], PLACES_AT_ONCE // 4):
+                weights = _sparse_rows(*dynamics.taps(rows), len(series)) @ series
+                values[rows] += shares[part][which] * np.einsum("nf,nf->n", weights, features[which])
+    return values
+
+
+def _series_maker(field: ModeField, dynamics: Dynamics, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from the numbers of some places to their series."""
+    if not isinstance(field, LatticeModes) or len(places) * field.weights.numel() <= _DIRECT_WORK:
+        device = next(field.parameters()).device
+        return lambda k: dynamics.series(field(torch.tensor(places[k].clip(-1, 1), device=device)).numpy(force=True))
+    weights = field.weights.numpy(force=True)
+    rows, ny, nx = weights.shape
+    if summed := dynamics.length <= rows:
+        weights = dynamics.series(weights.reshape(rows, -1)).astype(np.float32).reshape(-1, ny, nx)
+    # Spline coefficients on a lattice twice as fine, whose knots run a little past the edges.
+    down, across = (_spline_cosines(count) for count in (ny, nx))
+    fine = np.empty((len(down) * len(across), len(weights)), np.float32)
+    for part in chunks(len(weights), 16):
+        fine[:, part] = (down @ weights[part] @ across.T).reshape(-1, len(fine)).T
+
+    def series_at(numbers: np.ndarray) -> np.ndarray:
+        (columns, along_x), (lines, along_y) = (
+            _spline_taps((axis.clip(-1, 1) + 1) * count + 2)
+            for axis, count in zip(places[numbers].T, (nx, ny), strict=True)
+        )
+        knots = lines[:, :, None] * len(across) + columns[:, None]
+        found = (_sparse_rows(knots, (along_y[:, :, None] * along_x[:, None]).astype(np.float32), len(fine)) @ fine).T
+        return found if summed else dynamics.series(found)
+
+    return series_at
+
+
+def _spline_cosines(count: int) -> np.ndarray:
+    """(2 count + 6, count) spline coefficients of the cosines, on knots 1 / count apart from −1 − 2 / count."""
+    knots = np.arange(-2, 2 * count + 4) / count - 1
+    mirrored = 1 - np.abs((knots + 1) % 4 - 2)
+    response = np.sinc(np.arange(count) / (4 * count)) ** 6
+    return (cosine_features(torch.tensor(mirrored), count).numpy() / response).astype(np.float32)

@@ -1,0 +1,187 @@
+"""A fit at scattered places and times: the value, its error, and an interval for a new reading."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ndmd_fast.data import Samples
+from ndmd_fast.data.checks import as_number, as_numbers, on_host, require, warn
+from ndmd_fast.errors import InputError
+from ndmd_fast.model import Domain, NeuralDMD, Posterior
+from ndmd_fast.model.covariance import embed
+from ndmd_fast.model.kriged import chunks
+from ndmd_fast.model.kriged_posterior import COVERAGES, KrigedPosterior
+from ndmd_fast.model.pointwise import PointSet, evaluate
+from ndmd_fast.result.field_frames import FieldFrames
+from ndmd_fast.result.grid import Grid
+from ndmd_fast.result.labels import space_coordinate, time_coordinate, value_attrs
+
+COVERAGE = 0.9
+_FAR = 0.75  # from the nearest datum, in radii of the network
+_POINTS_AT_ONCE = 1 << 20
+_MOST_EXACT_VALUES, _MOST_EXACT_PLACES = 4_000_000, 4096  # for going through the draws at every point
+_TABLE_SHAPE = (256, 64, 64)  # of variances over time, y and x, which is interpolated for more points than that
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """The parts of a result that predictions need. `fitted` is its prediction of its own data."""
+
+    model: NeuralDMD
+    domain: Domain
+    posterior: Posterior | KrigedPosterior | None
+    data: Any
+    fitted: np.ndarray
+    notes: Mapping[str, Any]
+
+    def table(self, x: ArrayLike, y: ArrayLike, time: ArrayLike, coverage: float) -> xr.Dataset:
+        domain = self.domain
+        if domain.kind == "sky":
+            raise InputError("predict is for fields on a map; for an image of the sky, use movie")
+        if not 0 < (coverage := as_number("coverage", coverage)) < 1:
+            raise InputError(f"coverage must be a share between 0 and 1, such as 0.9, not {coverage:g}")
+        x, y, time = _checked_points(domain, x, y, time)
+        if far := int((self._remoteness(x, y) > _FAR).sum()):
+            warn(f"{far:,} of {len(x):,} points lie far outside the data, which say little of the field there")
+        if self.posterior is None:
+            warn("this fit has no error bars, so std, low and high are NaN; they come from recipe='fast'")
+        found = self.at(x, y, time, coverage)
+        what = "a new reading of {}" if isinstance(self.data, Samples) else "{}"
+        labels = {"value": "{}", "std": "standard deviation of {}"}
+        labels |= {end: f"{end} end of the {100 * coverage:g} % interval of {what}" for end in ("low", "high")}
+        coords = {"x": space_coordinate(domain, "x", x), "y": space_coordinate(domain, "y", y)}
+        coords["time"] = time_coordinate(domain, time)
+        return xr.Dataset(
+            {name: ("point", found[name], value_attrs(domain, label)) for name, label in labels.items()},
+            {name: ("point", axis.values, _without_axis(axis.attrs)) for name, axis in coords.items()},
+            {"coverage": coverage},
+        )
+
+    def at(self, x: np.ndarray, y: np.ndarray, time: np.ndarray, coverage: float) -> dict[str, np.ndarray]:
+        domain, transform = self.domain, self.domain.value_transform
+        found = {name: np.empty(len(x)) for name in ("value", "std", "low", "high")}
+        for part in chunks(len(x), _POINTS_AT_ONCE):
+            points = PointSet(domain.scale_x(x[part]), domain.scale_y(y[part]), domain.scale_time(time[part]))
+            centre = domain.value_offset + domain.value_scale * evaluate(self.model, points)
+            field, sensor = self._variances(points, x[part], y[part])
+            reach = self._multiple(coverage) * abs(domain.value_scale) * np.sqrt(field + sensor)
+            found["std"][part] = transform.inverse_spread(centre, abs(domain.value_scale) * np.sqrt(field))
+            for name, sign in (("value", 0), ("low", -1), ("high", 1)):
+                found[name][part] = transform.inverse(centre + sign * reach if sign else centre)
+        return found
+
+    def _variances(self, points: PointSet, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """Of the field, and what a new reading adds, in the model's units."""
+        if self.posterior is None:
+            return np.full(len(x), np.nan), 0.0
+        if isinstance(self.posterior, KrigedPosterior):
+            doubt = self.posterior.at(self.model, points.places)
+            return doubt.variance(points.place, points.times), doubt.sensor[points.place]
+        few = len(x) * (1 + 2 * len(self.model.fade)) <= _MOST_EXACT_VALUES and len(points.places) <= _MOST_EXACT_PLACES
+        field = (self._drawn_variance if few else self._tabled_variance)(self.posterior, points)
+        # A lattice repeats its edge, and so would its draws. Out there the field is as unknown as it is variable.
+        beyond = (np.abs(points.places).max(1) > 1)[points.place]
+        if beyond.any():
+            field[beyond] -= 2 * np.expm1(-((self._remoteness(x[beyond], y[beyond]) / _FAR) ** 2))
+        return field, self._noise_variance()
+
+    @torch.no_grad()
+    def _drawn_variance(self, posterior: Posterior, points: PointSet) -> np.ndarray:
+        places, (times, frame) = torch.tensor(points.places), np.unique(points.times, return_inverse=True)
+        modes, total = self.model.modes(places), np.zeros(len(frame))
+        fitted = (self.model.dynamics(torch.tensor(times))[frame] * modes.T[points.place]).sum(1)
+        for draw in range(len(posterior)):
+            dynamics = posterior.dynamics(draw, self.model, torch.tensor(times)).float()
+            drawn = modes + posterior.mode_deviations(draw)(places)
+            total += ((dynamics[frame] * drawn.T[points.place]).sum(1) - fitted).square().numpy()
+        return total / len(posterior)
+
+    def _tabled_variance(self, posterior: Posterior, points: PointSet) -> np.ndarray:
+        from scipy.ndimage import map_coordinates
+
+        x, y = points.places.clip(-1, 1)[points.place].T
+        times, rows, columns = axes = [
+            _nodes(values, most) for values, most in zip((points.times, y, x), _TABLE_SHAPE, strict=True)
+        ]
+        domain = self.domain
+        east, north = (
+            np.interp(nodes, [-1, 1], edges) for nodes, edges in ((columns, domain.x_edges), (rows, domain.y_edges))
+        )
+        table = FieldFrames(self.model, Grid(domain, x=east, y=north), domain.unscale_time(times)).variance(posterior)
+        where = [
+            np.interp(at, nodes, np.arange(len(nodes))) for at, nodes in zip((points.times, y, x), axes, strict=True)
+        ]
+        return map_coordinates(table.numpy(), where, output=float, order=1, mode="nearest")
+
+    def _noise_variance(self) -> float:
+        """Of a fit that has one level of noise. An operator's noise is not that of a pixel."""
+        data, transform = self.data, self.domain.value_transform
+        if not isinstance(data, Samples):
+            return 0.0
+        stated = 0.0 if data.sigma is None else np.median(transform.forward_spread(data.value, data.sigma))
+        misses = (transform.forward(data.value) - transform.forward(self.fitted)) / self.domain.value_scale
+        sigma = self.notes.get("estimated_sigma", stated) / self.domain.value_scale
+        return max(float(sigma) ** 2, float(np.mean(misses**2)))
+
+    def _multiple(self, coverage: float) -> float:
+        """How many standard deviations cover this share."""
+        from scipy import special
+
+        normal = float(special.ndtri((1 + coverage) / 2))
+        if isinstance(self.posterior, KrigedPosterior):
+            factors = self.posterior.multiples / special.ndtri((1 + COVERAGES) / 2)
+            return normal * float(np.interp(coverage, COVERAGES, factors))
+        return normal
+
+    def _remoteness(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The distance to the nearest datum, in radii of the data."""
+        from scipy.spatial import KDTree
+
+        domain, geographic = self.domain, self.domain.kind == "geographic"
+        if not isinstance(self.data, Samples):
+            return (np.maximum(np.abs(domain.scale_x(x)), np.abs(domain.scale_y(y))) - 1).clip(0)
+        some = np.unique(
+            (self.data.x + 1j * self.data.y)[np.random.default_rng(0).integers(len(self.data), size=20_000)]
+        )
+        known, wanted = embed(some.real, some.imag, geographic), embed(x, y, geographic)
+        centre = known.mean(0)
+        radius = np.linalg.norm(known - centre, axis=1).max()
+        # A search from far away would visit the whole tree.
+        distance = KDTree(known).query(wanted, eps=0.2, distance_upper_bound=4 * radius or 1e-9)[0]
+        return np.minimum(distance / (radius or 1), 4)
+
+
+def _checked_points(domain: Domain, x: ArrayLike, y: ArrayLike, time: ArrayLike) -> list[np.ndarray]:
+    columns = {name: np.atleast_1d(as_numbers(name, values)) for name, values in (("x", x), ("y", y))}
+    for name, values in columns.items():
+        if values.ndim != 1 or not values.size:
+            raise InputError(
+                f"{name} must be one number or a flat list of them, not an array of shape {values.shape}; "
+                "for a grid, use movie"
+            )
+        require(name, values, np.isfinite(values), "finite")
+    if domain.kind == "geographic":
+        require("y", columns["y"], np.abs(columns["y"]) <= 90, "a latitude in degrees (x is the longitude)")
+    if time is None or np.asarray(time := on_host(time)).dtype.kind in "mbc":
+        raise InputError(f"time must hold {'dates' if domain.uses_datetimes else 'numbers'}, as the data's times do")
+    columns["time"] = domain.parse_time(time)
+    if len({len(values) for values in columns.values()} - {1}) > 1:
+        lengths = ", ".join(f"{name} has {len(values):,}" for name, values in columns.items())
+        raise InputError(f"x, y and time must have the same length, or be single values, but {lengths}")
+    return [np.array(values) for values in np.broadcast_arrays(*columns.values())]
+
+
+def _nodes(values: np.ndarray, most: int) -> np.ndarray:
+    """The distinct values, or if they are many, `most` of them in proportion to their density."""
+    nodes = np.unique(values)
+    return nodes if len(nodes) <= most else nodes[np.linspace(0, len(nodes) - 1, most).round().astype(int)]
+
+
+def _without_axis(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """To CF, the coordinates of scattered points are no axes."""
+    return {name: value for name, value in attrs.items() if name != "axis"}
