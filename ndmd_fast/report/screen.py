@@ -54,10 +54,21 @@ def colour_scale(values: np.ndarray, *, is_sky: bool = False) -> ColourScale:
 
 def _default_grid(result: "Result") -> Grid:
     if is_jet(result):
-        return Grid(result.domain, _JET_NPIX)
+        return _jet_grid(result)
     side = max(Grid(result.domain).shape)
     is_resampled = isinstance(result.data, Samples) or side > _MOST_NPIX
     return Grid(result.domain, min(max(side, _SMOOTH_NPIX), _MOST_NPIX) if is_resampled else None)
+
+
+def _jet_grid(result: "Result") -> Grid:
+    """A square around what the colour scale shows, which may be far less than the field."""
+    beam, whole = Beam.of(result.data), Grid(result.domain, _JET_NPIX // 2)
+    epochs = distinct_times(result)
+    images = beam.restore(result.movie(epochs[:: len(epochs) // 16 + 1], _JET_NPIX // 2).values, whole.x, whole.y)
+    rows, columns = np.nonzero(images.max(0) >= images.max() / _JET_RANGE)
+    x, y = whole.x[columns], whole.y[rows]
+    axis = (0.6 * max(np.ptp(x), np.ptp(y)) + beam.major_uas) * np.linspace(1, -1, _JET_NPIX)
+    return Grid(result.domain, x=(x.min() + x.max()) / 2 + axis, y=(y.min() + y.max()) / 2 + axis)
 
 
 def _direction(centres: np.ndarray, sign: int) -> tuple[int, tuple[float, float]]:

@@ -32,6 +32,9 @@ _ROWS_AT_ONCE = 4096
 _POOR_FRACTION = 0.06
 _POOR_CHI2 = 2.0  # against the noise that the scatter between neighbouring rows shows
 _POOR_EXCESS = 3.0
+_MODEL_ERROR = 0.003  # to which the bumps and the series keep the visibilities of the components
+_FEWEST_STATIONS, _FEWEST_ROWS = 4, 30
+_UNDECIDED = 0.2
 _DETECTION_SNR = 10.0
 
 
@@ -40,6 +43,7 @@ class _Judged(NamedTuple):
     gains: np.ndarray  # (T, S) of the epoch's own times and stations
     freedom: float
     chi2_terms: list[float]
+    is_sparse: bool
     learnt_chi2: float  # against the noise that the fit learnt
 
 
@@ -127,8 +131,10 @@ def _judge(
     prediction = sky * gains[frame, first] * gains[frame, second].conj()
     terms = [plain_term(name, rows, sigma.device, most_closures=most_closures) for name in TERM_NAMES]
     chi2_terms = [float(term(prediction, sigma)[1]) for term in terms]
-    typical = float(((observed - prediction).abs() / noise).median()) ** 2 / math.log(4)
-    return _Judged(prediction.numpy(), gains.numpy(), freedom, chi2_terms, typical * 2 * len(data) / max(freedom, 1))
+    typical = float(((observed - prediction).abs() / noise.hypot(_MODEL_ERROR * sky.abs())).median()) ** 2 / math.log(4)
+    is_sparse = len(amplitude) < _FEWEST_STATIONS or len(data) < _FEWEST_ROWS
+    learnt_chi2 = typical * 2 * len(data) / max(freedom, 1)
+    return _Judged(prediction.numpy(), gains.numpy(), freedom, chi2_terms, is_sparse, learnt_chi2)
 
 
 def _noise_table(epochs: list[EpochImage], dates: np.ndarray, is_series: bool) -> xr.Dataset:
@@ -145,16 +151,29 @@ def _advise(options: Options, epochs: list[EpochImage], judged: list[_Judged], d
     def which(flags: list[bool]) -> str:
         return f" of {listed(np.datetime_as_string(dates[flags], 'D').tolist())}" if len(judged) > 1 else ""
 
+    if any(sparse := [each.is_sparse for each in judged[: len(epochs)]]):
+        yield (
+            f"The data{which(sparse)} have under {_FEWEST_STATIONS} stations or {_FEWEST_ROWS} rows, too few for an "
+            "image, and the movie is little more than a guess around them. Leave them out."
+        )
     faint = [bool(each.snr < _DETECTION_SNR) for each in epochs]
     if any(faint):
         yield (
             f"The data{which(faint)} hardly detect the source, so the image may be noise. If the phases or delays "
             "have not been calibrated, fringe-fit the data first."
         )
+    undecided = [bool(each.doubt > _UNDECIDED) and not unseen for each, unseen in zip(epochs, faint, strict=True)]
+    if any(undecided):
+        yield (
+            f"Independent fits match the data{which(undecided)} equally well, but differ by "
+            f"{max(float(each.doubt) for each in epochs):.0%} at the array's resolution, so the structure is not "
+            "settled. Calibrated phases, gains that are known (gains=0.05), or more baselines would settle it."
+        )
     poor = [bool(each.fraction > _POOR_FRACTION or each.excess > _POOR_EXCESS) for each in epochs]
     if any(poor):
         remedies = ["flag bad stations or scans (select)", "check the calibration of the bandpass"]
         remedies += ["widen or leave out fov_uas="] * bool(options.fov_uas)
+        remedies += ["pass modes= if the source moves within hours"] * (len(judged) == 1)
         remedies += ["solve for station gains (gains=True)"] * (options.gains is False)
         yield (
             f"The image leaves errors in the data{which(poor)} that are far above their noise and that station gains "

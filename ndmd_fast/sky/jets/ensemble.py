@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.sky.jets.components import covariances, shifted
+from ndmd_fast.sky.jets.components import covariances, round_components, shifted
 from ndmd_fast.sky.jets.refinement import Estimate
 
 _WORSE_BY = 20.0, 0.1  # cost, and cost for each bin, by which a fit may exceed the best and still count
 _BLUR = 0.4  # σ in fringes at which fits are compared
 _UNLIKE = 0.25  # a fit this far from the best shows another source, and a mean with it would show neither
+_UNSEEN, _UNNOTICED = 24, 2.0  # how many, and their flux in σ; a component needs 3
 _DRAW_DAMPING = 2.0  # keeps draws within the range over which the image changes linearly
 
 
@@ -57,6 +58,9 @@ def combined(fits: list[Estimate], draws: int = 0, generator: torch.Generator | 
         steps.append(step)
     components = torch.cat([image for _, image in members])
     components[:, 0] /= count
+    if draws:
+        unseen, deviations = _unseen(best, draws, generator)
+        components, steps = torch.cat([components, unseen]), [*steps, deviations]
     offsets = torch.stack([fit.offsets for fit, _ in members]).mean(0)
     snr = (best.projection.snr.square().sum() - best.fit.solution.dof.sum()).clamp(min=0).sqrt()
     parts = components, torch.cat(steps, 1), offsets, errors.amplitude, errors.phase, errors.scale, errors.fraction
@@ -74,6 +78,23 @@ def _draws(fit: Estimate, count: int, generator: torch.Generator | None) -> Tens
         peak = fit.components[:, 0] / (covariances(fit.components)[:, ::2].mean(1) + _BLUR**2)
         steps[..., 1:3] -= (peak / peak.sum() @ steps[..., 1:3])[:, None]
     return steps
+
+
+def _unseen(fit: Estimate, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+    """Empty components in and around the jet, and draws of the flux that they could hold without being noticed."""
+    image = fit.components
+    hosts = image[torch.multinomial(image[:, 3].exp().clamp(max=1), _UNSEEN, True, generator=generator)]
+    size = (hosts[:, 3].exp() ** 2 + _BLUR**2).sqrt()
+    size *= 2 ** (2 * torch.rand(_UNSEEN, generator=generator) - 0.5)
+    places = hosts[:, 1:3] + 1.2 * size[:, None] * torch.randn(_UNSEEN, 2, generator=generator)
+    unseen = round_components(torch.zeros_like(size), places, size)
+    changes, absorbed = fit.changes_by(unseen)
+    curvature = changes.square().sum(0) - absorbed.square().sum(0)
+    deviations = image.new_zeros(count, *unseen.shape)
+    deviations[..., 0] = (
+        torch.randn(count, _UNSEEN, generator=generator) / (curvature.clamp(min=0) + hosts[:, 0] ** -2).sqrt()
+    )
+    return unseen, _UNNOTICED * deviations
 
 
 def _overlaps(first: Tensor, second: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:

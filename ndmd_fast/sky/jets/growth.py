@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ndmd_fast import ops
 from ndmd_fast.sky.jets.bins import Bins
-from ndmd_fast.sky.jets.components import PARAMETERS, round_components, unit_visibilities
+from ndmd_fast.sky.jets.components import PARAMETERS, round_components
 from ndmd_fast.sky.jets.refinement import Estimate, usual_log_size
 
 _WIDTHS = (0.15, 0.4, 0.9, 2.0, 4.5)  # σ in fringes of the components that are looked for
@@ -76,9 +76,7 @@ def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: to
     places = core + _FINEST_FIELD * (torch.rand(_BLANKS, 2, generator=generator, dtype=torch.float64) - 0.5)
     blanks = round_components(torch.ones(_BLANKS), places, torch.full((_BLANKS,), _WIDTHS[1]))
     candidates = torch.cat([blanks, candidates[maps.field.holds(candidates)]])
-    unit = unit_visibilities(candidates, estimate.errors.bins) * estimate.factor[:, None]
-    changes = torch.stack([unit.real, unit.imag])
-    absorbed, changes = estimate.projection.absorbed(changes), changes.flatten(0, 1)
+    changes, absorbed = estimate.changes_by(candidates)
     overlap = (estimate.changes[0].T @ changes - estimate.changes[1].T @ absorbed) * estimate.reach[:, None]
     known = torch.column_stack([overlap, estimate.quadratic[1] * estimate.reach])
     known = torch.linalg.solve_triangular(estimate.factorise(10.0), known, upper=False)

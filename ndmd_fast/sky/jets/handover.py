@@ -21,6 +21,7 @@ from ndmd_fast.sky.jets.timeline import Timeline
 from ndmd_fast.training import Start
 
 _PIXELS_PER_FRINGE, _NPIX_RANGE = 4, (64, 384)
+_MOST_MODE_VALUES = 1.6e7  # on the default grid, where the spectrum and the saved preview evaluate all the modes
 _LEAST_FIELD, _MARGIN = 16.0, 3.0  # fringes
 _FADE = 1.5  # per observed window: how fast the forecast gives way to the mean image
 
@@ -37,7 +38,7 @@ class JetStart(Start):
 def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
     options, fringe_uas = imaging.options, imaging.beam_uas
     images = [torch.tensor(epoch.components) for epoch in epochs]
-    cores, axis = find_cores(images)
+    cores, axis = find_cores([image[image[:, 0] > 0] for image in images])
     # One epoch with calibrated phases has a position worth keeping, and without gains there is nothing to move it.
     stays = (len(images) == 1 and epochs[0].has_position) or not imaging.solves_gains
     shifts = -cores * (not stays)
@@ -48,7 +49,8 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
     timeline = Timeline(images, times, moves, cores + shifts, options.modes)
 
     centre, width = (torch.zeros(2), options.fov_uas / fringe_uas) if options.fov_uas else _field(images)
-    npix = options.recipe.npix or int(np.clip(16 * math.ceil(_PIXELS_PER_FRINGE * width / 16), *_NPIX_RANGE))
+    finest = min(_PIXELS_PER_FRINGE * width, math.sqrt(_MOST_MODE_VALUES / (1 + 2 * timeline.modes)))
+    npix = options.recipe.npix or int(np.clip(16 * math.ceil(finest / 16), *_NPIX_RANGE))
     x_edges, y_edges = (((at + width / 2) * fringe_uas, (at - width / 2) * fringe_uas) for at in centre.tolist())
     flux_jy = float(np.mean([image[:, 0].sum() for image in images]))
     domain = replace(imaging.domain(width * fringe_uas, npix), x_edges=x_edges, y_edges=y_edges, value_scale=flux_jy)
@@ -85,7 +87,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
         notes={
             "imager": "jet",
             "epochs": len(images),
-            "components": sum(map(len, images)),
+            "components": sum(int(image[:, 0].count_nonzero()) for image in images),
             "core_uas": ((cores + shifts).mean(0) * fringe_uas).tolist(),
             "jet_angle_deg": math.degrees(math.atan2(*axis.tolist())) % 360,
             "bank_modes": len(omega),
@@ -95,7 +97,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
 
 def _field(images: list[Tensor]) -> tuple[Tensor, float]:
     """The centre and the side of a square around every component, out to where it is a 10,000th of the flux."""
-    components = torch.cat(images)
+    components = torch.cat([image[image[:, 0] > 0] for image in images])
     share = components[:, :1] * len(images) / components[:, 0].sum()
     reach = covariances(components)[:, ::2].sqrt() * (2 * (share / 1e-4).clamp(min=3).log()).sqrt() + _MARGIN
     low, high = (components[:, 1:3] - reach).amin(0), (components[:, 1:3] + reach).amax(0)

@@ -69,8 +69,8 @@ def deposit(blobs: Blobs) -> Deposit:
             xx, xy, yy = rest[own].T[..., None, None]
             squares = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2)
             shares = ((-squares.clamp(max=50) / 2).exp() - math.exp(-(_CUT**2) / 2)).clamp(min=0)
-            shares *= (blobs.flux[own] / shares.sum((1, 2)))[:, None, None]
             blob, row, column = shares.nonzero().T
+            shares *= (blobs.flux[own] / shares.sum((1, 2)))[:, None, None]
             key = (blobs.level[own][blob] * _SIDE + y[blob, row] + _SIDE // 2) * _SIDE + x[blob, column] + _SIDE // 2
             parts.append((blobs.image[own][blob], key, shares[blob, row, column]))
     return Deposit(*map(torch.cat, zip(*parts, strict=True)))

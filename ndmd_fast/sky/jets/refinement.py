@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ndmd_fast.sky.jets.components import PARAMETERS, jacobian, visibilities
+from ndmd_fast.sky.jets.components import PARAMETERS, jacobian, unit_visibilities, visibilities
 from ndmd_fast.sky.jets.errors import Calibration, Errors, GainProjection
 
 # A jet widens with distance from its core. Where the data cannot tell, a component is about as wide as that.
@@ -88,6 +88,12 @@ class Estimate:
         by_offset = torch.zeros(2, len(bins.vis), bins.stations, dtype=torch.float64)
         by_offset[0].scatter_(1, bins.ends.T, self.projection.snr[:, None].expand(-1, 2))
         changes = torch.cat([jacobian(self.components, bins, self.factor), by_offset], 2)
+        return changes.flatten(0, 1), self.projection.absorbed(changes)
+
+    def changes_by(self, others: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for the fluxes of components that the image does not have."""
+        unit = unit_visibilities(others, self.errors.bins) * self.factor[:, None]
+        changes = torch.stack([unit.real, unit.imag])
         return changes.flatten(0, 1), self.projection.absorbed(changes)
 
     @cached_property

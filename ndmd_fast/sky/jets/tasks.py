@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ndmd_fast.data.epochs import epoch_slices
+from ndmd_fast.data.epochs import dates_of, epoch_slices
+from ndmd_fast.errors import InputError
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.jets.epoch import Task
 
@@ -33,6 +34,9 @@ def tasks_of(imaging: Imaging) -> list[Task]:
     tasks, epochs = [], epoch_slices(data.time)
     for rows in epochs:
         own, flux_jy = data._take(np.r_[rows], "one epoch") if len(epochs) > 1 else data, None
+        if not own.vis.any():
+            day = dates_of(data.mjd, own.time[0]).astype("datetime64[D]")
+            raise InputError(f"every visibility of {day} is zero, so there is nothing to image; leave that epoch out")
         if options.flux is not None:  # the image is still, so a light curve is divided out
             curve = imaging.flux.curve_jy[data._index.frame[rows]]
             flux_jy = float(curve.mean())

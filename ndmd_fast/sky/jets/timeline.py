@@ -16,7 +16,8 @@ from ndmd_fast.sky.jets.components import covariances, shifted
 from ndmd_fast.sky.jets.pyramid import Blobs, Deposit, deposit
 
 PERIOD = 1.5
-_MODES_PER_EPOCH = (2.0, 4.0)
+_MODES_PER_EPOCH = (3, 4)  # with two, moving knots ring to 1.4 % of the peak; with three, to 0.5 %
+_SPARE_MODES = 6
 _MOST_MODES_OF_FEW = 48
 _SHARPEST = 0.15  # σ in fringes of the narrowest knot that the series is to carry unblurred
 _BAND_IN_WIDTHS = 2.5  # ω σ / speed at the last mode
@@ -42,7 +43,7 @@ class Timeline:
             weight = image[:, 0] * move.any(1)
             rates.append(math.sqrt(weight @ (move.norm(dim=1) / width) ** 2 / (weight.sum() + 1e-30)) / gap)
         needed = PERIOD * max(_BAND_IN_WIDTHS * np.quantile(rates, 0.8) / (2 * np.pi), 0.75 / gaps.min())
-        least, most = (share * len(self.images) for share in _MODES_PER_EPOCH)
+        least, most = (share * len(self.images) + _SPARE_MODES for share in _MODES_PER_EPOCH)
         return math.ceil(np.clip(needed, least, max(most, _MOST_MODES_OF_FEW)))
 
     @property
@@ -109,6 +110,7 @@ class Timeline:
             strict=True,
         ):
             image = shifted(self.images[epoch], -self.cores[epoch])
+            image, velocity = (each[image[:, 0] > 0] for each in (image, velocity))
             moved = shifted(image, velocity * elapsed)
             moved[:, 0] *= weight
             # A knot that has yet to leave the core waits in it.

@@ -122,6 +122,13 @@ def test_noise_alone_and_a_field_too_small_are_warned_of():
     assert "fov_uas" in " ".join(fit(observe(knots()), fov_uas=2e3).warnings)
 
 
+def test_an_epoch_that_cannot_be_imaged_is_named():
+    good, later = observe(knots()), observe(knots(), day=365)
+    assert "2011-01-01 have under 4 stations" in fit(nd.load([good, later.select(stations="S0,S1")])).warnings[0]
+    with pytest.raises(nd.InputError, match="2011-01-01 is zero"):
+        fit(nd.load([good, dataclasses.replace(later, vis=0 * later.vis)]))
+
+
 def test_which_data_are_taken_for_jets():
     def orbiting(hour):
         return np.array([[1, 0, 0, 0.05], [0.5, np.sin(2 * hour + ANGLE), np.cos(2 * hour + ANGLE), 0.1]])
