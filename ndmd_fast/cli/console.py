@@ -53,10 +53,11 @@ def show_warning(message: Warning | str, *_origin: Any, **_named_origin: Any) ->
 
 
 def print_facts(facts: dict[str, str]) -> None:
+    facts = {encodable(name): encodable(text) for name, text in facts.items()}
     width = max(map(len, facts))
     for name, text in facts.items():
         # Names come from users' files, and must not steer the terminal.
-        print(encodable("".join(each if each.isprintable() else " " for each in f"{name:<{width}}  {text}")))
+        print("".join(each if each.isprintable() else " " for each in f"{name:<{width}}  {text}"))
 
 
 def refuse_existing(*paths: Path, overwrite: bool) -> None:
