@@ -81,7 +81,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=flags.path,
         metavar="FILE",
-        help="UVFITS, a table, NetCDF or GRIB; several, such as two bands, are fitted together",
+        help="UVFITS, UVH5, a Measurement Set, a table, a workbook, NetCDF or GRIB; several are fitted together",
     )
     _output(parser, "DIR", "the folder to write (default: the file's name with -fit)")
     parser.add_argument("--resume", action="store_true", help="go on with a fit that was interrupted or killed")

@@ -70,6 +70,8 @@ def _digest(value: Any) -> str:
     if isinstance(value, Path) and value.is_file() and os.access(value, os.R_OK):
         with value.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
+    if isinstance(value, Path) and (value / "table.dat").is_file():  # a Measurement Set; any reader may touch its locks
+        value = {str(part.relative_to(value)): _digest(part) for part in value.rglob("table.[df]*") if part.is_file()}
     if isinstance(value, xr.DataArray):
         value = value.to_dataset(name=value.name or "value")
     if isinstance(value, xr.Dataset):
