@@ -1,12 +1,15 @@
 // Compiled once for each instruction set. All else has internal linkage, and no template of the standard library is
 // called, so the linker can never pick one level's copy of a function for another level's use.
+#include "cholesky.hpp"
 #include "gains.hpp"
 #include "modal.hpp"
+#include "normal.hpp"
 #include "samples.hpp"
 
 namespace ndmd {
 
-const Kernels NDMD_LEVEL = {phase_row_length, fill_phases,     nudft_forward,    nudft_backward, modal_forward,
-                            modal_backward,   samples_forward, samples_backward, solve_gains};
+const Kernels NDMD_LEVEL = {phase_row_length, fill_phases,    nudft_forward,   nudft_backward,
+                            modal_forward,    modal_backward, samples_forward, samples_backward,
+                            solve_gains,      normal_matrix,  cholesky,        inverse_diagonal};
 
 }  // namespace ndmd

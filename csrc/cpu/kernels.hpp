@@ -52,6 +52,19 @@ struct GainSolution {
   void* gradient;                                              // like the model
 };
 
+// The arguments of normal_matrix in kernels/reference/dense.py, which explains them.
+struct BeatSums {
+  const double* table;  // (pairs of columns, beats) complex
+  const Index* slots;   // (2, modes, modes)
+  Index beats, modes;
+};
+
+struct WaveAtoms {
+  const Index *mode, *columns;  // (count), (count, 2)
+  const double* weights;        // (count, 2)
+  Index count;
+};
+
 struct Kernels {
   Index (*phase_row_length)(Index npix);
   void (*fill_phases)(const double* u, const double* v, Index rows, Index npix, float* phases);
@@ -64,6 +77,9 @@ struct Kernels {
   void (*samples_backward)(SamplePlan, Model, const float* grad_values, float* grad_modes, float* grad_dynamics,
                            int threads);
   void (*solve_gains)(GainSettings, GainProblem, GainSolution, int threads);
+  void (*normal_matrix)(BeatSums, WaveAtoms, double* matrix, int threads);
+  bool (*cholesky)(double* matrix, Index size, int threads);
+  void (*inverse_diagonal)(const double* factor, Index size, double* diagonal, int threads);
 };
 
 extern const Kernels baseline, avx2, avx512;

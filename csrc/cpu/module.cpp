@@ -72,6 +72,9 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   define(level, "samples_forward", kernels.samples_forward);
   define(level, "samples_backward", kernels.samples_backward);
   define(level, "solve_gains", kernels.solve_gains);
+  define(level, "normal_matrix", kernels.normal_matrix);
+  define(level, "cholesky", kernels.cholesky);
+  define(level, "inverse_diagonal", kernels.inverse_diagonal);
   module.attr("levels")[name] = level;
 }
 

@@ -46,6 +46,12 @@ def gain_kernels(backend: str) -> ModuleType:
     return _load(BACKENDS[backend].gains)
 
 
+def dense_kernels(like: torch.Tensor) -> ModuleType:
+    """The dense search's kernels for a tensor like this. Only the CPU has compiled ones, and only in float64."""
+    compiled = like.is_cpu and like.dtype == torch.float64 and resolve_backend("auto", "cpu") == "cpu"
+    return _load("cpu.dense" if compiled else "reference.dense")
+
+
 def _obstacle(backend: str, device: torch.device) -> str | None:
     """Why a back end cannot run on a device, or None if it can."""
     for subpackage in BACKENDS[backend]:

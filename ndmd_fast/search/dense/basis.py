@@ -16,6 +16,7 @@ from torch import Tensor
 Kernel = tuple[tuple[float, float], ...]
 ROUGH_KERNEL = ((0.5, 0.15), (1.0, 0.45), (3.0, 0.4))
 SMOOTH_KERNEL = ((1.0, 0.2), (1.6, 0.4), (3.0, 0.4))
+_ANGLES_IN_HALF_TURN = 64
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,9 @@ def plain_basis(envelope: Tensor, length: float, kernel: Kernel, size: int) -> B
 
     def covariance(vectors: Tensor) -> Tensor:
         images = vectors.reshape(-1, npix, npix) * envelope
-        smooth = torch.stack([weight * (matrix @ images @ matrix) for matrix, weight in factors]).sum(0)
+        smooth = torch.zeros_like(images)
+        for matrix, weight in factors:
+            smooth.baddbmm_(matrix.expand_as(images), images @ matrix, alpha=weight)
         return (smooth * envelope).flatten(1)
 
     # The start is fixed, not drawn from the fit's seed: the basis should not differ between seeds.
@@ -120,10 +123,7 @@ def polar_basis(envelope: Tensor, length: float, kernel: Kernel, size: int, cent
     mass.index_add_(0, lower.flatten() + 1, (envelope.double() ** 2 * share).flatten())
 
     highest = min(size // 4, 24)
-    turn = torch.arange(128, device=radii.device, dtype=torch.float64) * (2 * math.pi / 128)
-    separation = (radii**2)[:, None, None] + (radii**2)[:, None] - 2 * torch.outer(radii, radii)[..., None] * turn.cos()
-    terms = torch.stack([weight * torch.exp(-0.5 * separation / (scale * length) ** 2) for scale, weight in kernel])
-    by_order = torch.fft.rfft(terms.sum(0), norm="forward").real[..., : highest + 1].permute(2, 0, 1)
+    by_order = _kernel_by_order(radii, length, kernel, highest)
     variance, vectors = torch.linalg.eigh(mass.sqrt()[:, None] * by_order * mass.sqrt())
 
     ranked = variance.flatten().argsort(descending=True)
@@ -133,15 +133,31 @@ def polar_basis(envelope: Tensor, length: float, kernel: Kernel, size: int, cent
     weights = (
         mass.sqrt() * vectors[order, :, index] / variance[order, index, None].clamp_min(1e-7 * variance.max()).sqrt()
     )
-    profiles = (by_order[order] @ weights[..., None])[..., 0]
-    radial = (profiles[:, lower] * (1 - share) + profiles[:, lower + 1] * share) * envelope
+    profiles = (by_order[order] @ weights[..., None])[..., 0].float()
+    inner, outer = (profiles.gather(1, (lower.flatten() + side).expand(len(order), -1)) for side in (0, 1))
+    radial = inner.lerp_(outer, share.flatten().float()).view(-1, *envelope.shape).mul_(envelope)
     paired = order > 0
-    phase = order[paired, None, None] * angle
-    functions = torch.cat(
-        [radial[~paired], *(math.sqrt(2) * radial[paired] * f(phase) for f in (torch.cos, torch.sin))]
-    )
+    phase = torch.arange(int(order.max()) + 1, device=angle.device)[:, None, None] * angle
+    turning = (radial[paired] * (math.sqrt(2) * f(phase)).float()[order[paired]] for f in (torch.cos, torch.sin))
+    functions = torch.cat([radial[~paired], *turning])
     orders = torch.cat([order, -order[paired]]).cpu().numpy().astype(float)
-    return _described(functions.float(), envelope, length, orders)
+    return _described(functions, envelope, length, orders)
+
+
+def _kernel_by_order(radii: Tensor, length: float, kernel: Kernel, highest: int) -> Tensor:
+    """The kernel between two rings, as a cosine series in the angle between their points: (highest + 1, R, R)."""
+    # It is even in the angle and symmetric in the radii, so a quarter of it is enough.
+    turn = torch.linspace(0, math.pi, _ANGLES_IN_HALF_TURN + 1, dtype=radii.dtype, device=radii.device)
+    i, j = torch.tril_indices(len(radii), len(radii), device=radii.device)
+    separation = torch.addr(radii[i] ** 2 + radii[j] ** 2, turn.cos(), radii[i] * radii[j], alpha=-2)
+    values = torch.zeros_like(separation)
+    for scale, weight in kernel:
+        values.add_((separation * (-0.5 / (scale * length) ** 2)).clamp_(min=-60).exp_(), alpha=weight)
+    cosines = (torch.arange(highest + 1, device=radii.device)[:, None] * turn).cos() / _ANGLES_IN_HALF_TURN
+    cosines[:, ::_ANGLES_IN_HALF_TURN] /= 2
+    by_order = radii.new_empty(highest + 1, len(radii), len(radii))
+    by_order[:, i, j] = by_order[:, j, i] = cosines @ values
+    return by_order
 
 
 def polar_coordinates(image: Tensor, centre: tuple[float, float]) -> tuple[Tensor, Tensor]:

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ndmd_fast.search.dense.hypothesis import Hypothesis, Vector
-from ndmd_fast.search.dense.packing import frequency_part, hyperprior, largest_step, nudged, omega_slopes, pack, unpack
+from ndmd_fast.search.dense.packing import frequency_part, hyperprior, largest_step, pack, unpack
 from ndmd_fast.search.dense.solve import Solution, solve
 
 SMALLEST_GAIN = 3.0  # in −2 log evidence; less is not worth a factorisation
@@ -42,10 +43,15 @@ def derivatives(solution: Solution) -> tuple[Vector, Vector]:
     variance_slopes = _variance_slopes(solution)
     power = solution.whitened.square().view(-1, 2).sum(1)
     by_variance = atoms.mode_weights(variance_slopes.repeat_interleave(2, 1) * solution.whitened)
-    by_omega = frequency_changes(solution, torch.from_numpy(omega_slopes(hypothesis)).to(power))
-    gradient = variance_slopes @ (solution.determined - power) - 2 * (by_omega * solution.residual).sum((1, 2))
+    changes = atoms.trajectories(by_variance, grams.times)
+    gradient = variance_slopes @ (solution.determined - power)
+    if hypothesis.frequencies:
+        free = frequency_part(hypothesis)
+        slopes = np.array([moved.omega for moved in _nudged(hypothesis, np.r_[free], 1.0)]) - hypothesis.omega
+        by_omega = frequency_changes(solution, torch.from_numpy(slopes).to(power))
+        gradient[free] -= 2 * (by_omega * solution.residual).sum((1, 2))
+        changes[free] += math.sqrt(2) * by_omega
 
-    changes = atoms.trajectories(by_variance, grams.times) + math.sqrt(2) * by_omega
     weighted = (changes.transpose(0, 1) @ grams.gram).transpose(0, 1)
     explained = torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
     information = changes.flatten(1) @ weighted.flatten(1).T - explained.T @ explained
@@ -74,17 +80,28 @@ def occam_cost(solution: Solution, band: float) -> float:
     return solution.cost + float(np.log(np.linalg.eigvalsh(scaled).clip(min=1)).sum())
 
 
+def _nudged(hypothesis: Hypothesis, which: NDArray[np.int64], amount: float) -> list[Hypothesis]:
+    values = pack(hypothesis)
+    return [unpack(row, hypothesis) for row in values + amount * np.eye(len(values))[which]]
+
+
 def _variance_slopes(solution: Solution) -> Tensor:
     """How each atom's log variance changes with each of the P values: (P, A)."""
     atoms, hypothesis, nudge = solution.atoms, solution.hypothesis, 1e-6
     mode, column = atoms.mode.cpu().numpy(), atoms.column.cpu().numpy()
     in_basis = column < len(atoms.basis)
+    column = column * in_basis
 
-    def evaluate(candidate: Hypothesis) -> Vector:
-        return candidate.log_variance(atoms.basis, mode, column * in_basis) * in_basis
-
-    moved = np.array([evaluate(each) for each in nudged(hypothesis, nudge)])
-    return torch.from_numpy((moved - evaluate(hypothesis)) / nudge).to(solution.whitened)
+    # It is linear in the coefficients of the features and in the lines' levels. The rest is found by differences.
+    slopes = np.empty((len(pack(hypothesis)), len(mode)))
+    row = unpack(np.arange(len(slopes)), hypothesis)
+    features, lines = atoms.basis.features[:, column], np.arange(1, 1 + len(row.line_levels))
+    linear = np.array([*row.static, *row.moving, *row.line_levels], dtype=int)
+    slopes[linear] = np.concatenate([features * (mode == 0), features * (mode > 0), lines[:, None] == mode])
+    others = np.delete(np.arange(len(slopes)), linear)
+    moved = [each.log_variance(atoms.basis, mode, column) for each in _nudged(hypothesis, others, nudge)]
+    slopes[others] = (np.array(moved) - hypothesis.log_variance(atoms.basis, mode, column)) / nudge
+    return torch.from_numpy(slopes * in_basis).to(solution.whitened)
 
 
 def _bounded_step(gradient: Vector, information: Vector, bound: Vector) -> Vector:

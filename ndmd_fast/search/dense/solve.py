@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.search.dense.basis import Basis
 from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.packing import hyperprior, pack
@@ -37,6 +38,11 @@ class Atoms:
         phase = (times[:, None] - 0.5) * self.omega
         return torch.complex(phase.cos(), phase.sin())
 
+    def _real_waves(self, times: Tensor) -> Tensor:
+        """(T, 2J): what multiplies the real parts of the modes' weights, then their imaginary parts."""
+        phase = (times[:, None] - 0.5) * self.omega
+        return torch.cat([phase.cos(), -phase.sin()], 1)
+
     def mode_weights(self, whitened: Tensor) -> Tensor:
         """Unknowns (..., 2A) -> complex weights (..., J, columns) of the real functions."""
         table = whitened.new_zeros(*whitened.shape[:-1], len(self.omega), self.columns, dtype=torch.complex128)
@@ -45,14 +51,24 @@ class Atoms:
 
     def trajectories(self, mode_weights: Tensor, times: Tensor) -> Tensor:
         """(..., J, columns) -> each frame's weights (..., T, columns)."""
-        waves = self.waves(times)
-        return waves.real @ mode_weights.real - waves.imag @ mode_weights.imag
+        return self._real_waves(times) @ torch.cat([mode_weights.real, mode_weights.imag], -2)
 
     def project(self, per_frame: Tensor, times: Tensor) -> Tensor:
         """The adjoint of unknowns -> trajectories."""
-        waves = self.waves(times).T
-        table = self.basis.make_complex(torch.complex(waves.real @ per_frame, waves.imag @ per_frame))
-        return torch.view_as_real((table[..., self.mode, self.column] * self.deviation).conj_physical()).flatten(-2)
+        real, imaginary = (self._real_waves(times).T @ per_frame).flatten(-2).chunk(2, -1)
+        columns, weights = self.real_parts
+        place = (self.mode[:, None] * self.columns + columns).flatten()
+        real, imaginary = (part.index_select(-1, place).unflatten(-1, (-1, 2)) * weights for part in (real, imaginary))
+        return torch.stack([real[..., 0] + imaginary[..., 1], imaginary[..., 0] - real[..., 1]], -1).flatten(-2)
+
+    @cached_property
+    def real_parts(self) -> tuple[Tensor, Tensor]:
+        """Columns (p, q) and weights (w₀, w₁), each (A, 2): an atom's function is w₀ψ_p + i w₁ψ_q at its deviation."""
+        conjugate = self.basis.conjugates(self.columns)[self.column]
+        columns = torch.stack([self.column.minimum(conjugate), self.column.maximum(conjugate)], 1)
+        sense = (conjugate - self.column).sign()
+        first = self.deviation / (1 + sense.abs()).double().sqrt()
+        return columns, torch.stack([first, first * sense], 1)
 
 
 @dataclass(frozen=True)
@@ -76,12 +92,12 @@ class Solution:
     @cached_property
     def residual(self) -> Tensor:
         """The weighted residual of each frame, projected on the columns: (T, columns)."""
-        return self.grams.projection - (self.grams.gram @ self.trajectories[..., None])[..., 0]
+        return self.grams.projection - (self.trajectories[:, None] @ self.grams.gram)[:, 0]
 
     @cached_property
     def determined(self) -> Tensor:
         """(A,) how many of each atom's two parts the data, not the prior, decide."""
-        return (1 - _triangular_inverse(self.factor.float()).square_().sum(0).double()).view(-1, 2).sum(1)
+        return (1 - dense_kernels(self.factor).inverse_diagonal(self.factor.T)).view(-1, 2).sum(1)
 
     def mean_image(self) -> Tensor:
         functions = self.atoms.basis.functions
@@ -124,74 +140,43 @@ def _visible_atoms(grams: FrameGrams, basis: Basis, hypothesis: Hypothesis, most
 
 
 def _normal_matrix(grams: FrameGrams, atoms: Atoms) -> Tensor:
-    """Posterior precision (2A, 2A). Two modes meet only through the sum and the difference of their frequencies."""
-    present, mode = atoms.mode.unique(return_inverse=True)
-    omega, columns = atoms.omega[present], atoms.columns
+    """The upper triangle of the posterior precision, (2A, 2A)."""
+    present, mode = atoms.mode.unique_consecutive(return_inverse=True)
+    omega = atoms.omega[present]
     beats = torch.stack([omega - omega[:, None], omega + omega[:, None]])
     # An even bank has few distinct beats, and a negative beat is the conjugate of a positive one.
-    table, slot = _beat_sums(grams, atoms.basis, beats.abs())
-
-    column, conjugate = atoms.column, atoms.basis.conjugates(columns)[atoms.column]
-    precision = grams.gram.new_empty(len(atoms), 2, len(atoms), 2)
-    start = 0
-    for index, count in enumerate(mode.bincount().tolist()):  # a mode at a time keeps the gathers in cache
-        rows = slice(start, start + count)
-        start += count
-        flipped = beats[0, index, mode] < 0
-        first = torch.where(flipped, column[rows, None], conjugate[rows, None])
-        difference = table.take(
-            first * columns + (slot[0, index, mode] * columns**2 + conjugate.where(flipped, column))
-        )
-        difference.imag.mul_(1 - 2 * flipped.double())
-        total = table.take(column[rows, None] * columns + (slot[1, index, mode] * columns**2 + column))
-        scale = 0.5 * atoms.deviation[rows, None] * atoms.deviation
-        torch.mul(torch.view_as_real((difference + total).conj_physical_()), scale[..., None], out=precision[rows, 0])
-        torch.mul(
-            torch.view_as_real((difference - total).conj_physical_() * 1j), scale[..., None], out=precision[rows, 1]
-        )
-    matrix = precision.view(2 * len(atoms), -1)
-    matrix.diagonal().add_(1)
-    return matrix
+    table, place = _beat_sums(grams, beats.abs())
+    return dense_kernels(grams.gram).normal_matrix(table, 2 * place + (beats < 0), mode, *atoms.real_parts)
 
 
-def _beat_sums(grams: FrameGrams, basis: Basis, beats: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ_t exp(iν(t − ½)) gram_t between the complex functions, for each distinct beat ν; and each beat's place in it.
+def _beat_sums(grams: FrameGrams, beats: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ_t exp(iν(t − ½)) gram_t, as (lower triangle, distinct beats ν); and each beat's place in it.
 
     Tuning a bank changes no frequency, so the last table is kept with the Gram matrices.
     """
     ticks = (beats * _TICKS_PER_RADIAN).round()
-    if not grams.memo or not torch.isin(ticks, grams.memo[0]).all():
-        grams.memo.clear()
-        distinct = ticks.unique()
-        table = grams.gram.new_empty(len(distinct), *grams.gram.shape[1:], dtype=torch.complex128)
-        for part, rates in zip(table.split(64), (distinct / _TICKS_PER_RADIAN).split(64), strict=True):
-            phase = rates[:, None] * (grams.times - 0.5)
-            sums = torch.cat([phase.cos(), phase.sin()]) @ grams.gram.flatten(1)
-            torch.complex(*sums.view(2, *part.shape), out=part)
-            basis.make_complex(basis.make_complex(part, 1), 2)
-        grams.memo.extend([distinct, table])
-    return grams.memo[1], torch.searchsorted(grams.memo[0], ticks)
+    if kept := tuple(grams.memo):  # a copy, since another thread may replace it
+        distinct, table = kept
+        place = torch.searchsorted(distinct, ticks).clamp_(max=len(distinct) - 1)
+        if torch.equal(distinct[place], ticks):
+            return table, place
+        del kept, table
+    grams.memo.clear()
+    distinct, place = ticks.unique(return_inverse=True)
+    phase = (grams.times[:, None] - 0.5) * (distinct / _TICKS_PER_RADIAN)
+    waves = torch.stack([phase.cos(), phase.sin()], 2).flatten(1)
+    columns = grams.gram.shape[-1]
+    row, column = torch.tril_indices(columns, columns, device=phase.device)
+    triangles = grams.gram.flatten(1).gather(1, (row * columns + column).expand(len(phase), -1))
+    table = torch.view_as_complex((triangles.T @ waves).unflatten(1, (-1, 2)))
+    grams.memo[:] = distinct, table
+    return table, place
 
 
 def _factorise(precision: Tensor) -> Tensor:
     """Nearly noiseless data can push the prior's unit diagonal below rounding; then damp just enough."""
     for damping in (0, 1e-13, 1e-10, 1e-7):
         precision.diagonal().mul_(1 + damping)
-        factor, failed = torch.linalg.cholesky_ex(precision.T)
-        if not failed:
-            return factor
+        if (upper := dense_kernels(precision).cholesky(precision)) is not None:
+            return upper.T
     raise FloatingPointError("the search's normal equations are not positive definite")
-
-
-def _triangular_inverse(lower: Tensor) -> Tensor:
-    """By halves, which skips the zeros that a solve against the identity would work through."""
-    size = len(lower)
-    if size <= 192:
-        return torch.linalg.solve_triangular(
-            lower, torch.eye(size, dtype=lower.dtype, device=lower.device), upper=False
-        )
-    half, inverse = size // 2, torch.zeros_like(lower)
-    inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
-    inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
-    inverse[half:, :half] = -inverse[half:, half:] @ (lower[half:, :half] @ inverse[:half, :half])
-    return inverse

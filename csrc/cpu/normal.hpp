@@ -1,0 +1,45 @@
+// The normal matrix of the dense search, gathered from its beat sums. kernels/reference/dense.py has the definition.
+#pragma once
+
+#include "lanes.hpp"
+#include "team.hpp"
+
+namespace ndmd {
+namespace {
+
+typedef double Sum __attribute__((vector_size(16), aligned(8)));  // real, imaginary
+
+// The sum at one beat between two atoms' complex functions. A `sense` of −1 conjugates the first function.
+NDMD_INLINE Sum between(const BeatSums& sums, const WaveAtoms& atoms, Index a, Index b, Index slot, double sense) {
+  const Sum* at_beat = reinterpret_cast<const Sum*>(sums.table) + (slot >> 1);
+  const auto entry = [&](int part_a, int part_b) {
+    const Index i = atoms.columns[2 * a + part_a], j = atoms.columns[2 * b + part_b];
+    const double weight = atoms.weights[2 * a + part_a] * atoms.weights[2 * b + part_b];
+    return weight * at_beat[packed(larger(i, j), smaller(i, j)) * sums.beats];
+  };
+  const Sum conjugation{1, 1.0 - 2 * (slot & 1)};
+  if (atoms.weights[2 * a + 1] == 0 && atoms.weights[2 * b + 1] == 0) return entry(0, 0) * conjugation;
+  const Sum straight = (entry(0, 0) - sense * entry(1, 1)) * conjugation;
+  const Sum crossed = (entry(0, 1) + sense * entry(1, 0)) * conjugation;
+  return straight + Sum{-crossed[1], crossed[0]};
+}
+
+inline void normal_matrix(BeatSums sums, WaveAtoms atoms, double* matrix, int threads) {
+  const Index size = 2 * atoms.count;
+  const Team team(200 * atoms.count * atoms.count, threads, 0, 0);
+  team.each(atoms.count, [=](Index a, float*) {
+    const Index *differences = sums.slots + atoms.mode[a] * sums.modes, *totals = differences + sums.modes * sums.modes;
+    double *real = matrix + 2 * a * size, *imaginary = real + size;
+    for (Index b = a; b < atoms.count; ++b) {
+      const Sum difference = between(sums, atoms, a, b, differences[atoms.mode[b]], -1);
+      const Sum total = between(sums, atoms, a, b, totals[atoms.mode[b]], 1);
+      const Sum plus = 0.5 * (difference + total), minus = 0.5 * (difference - total);
+      real[2 * b] = plus[0], real[2 * b + 1] = -plus[1];
+      imaginary[2 * b] = minus[1], imaginary[2 * b + 1] = minus[0];
+    }
+    real[2 * a] += 1, imaginary[2 * a + 1] += 1;
+  });
+}
+
+}  // namespace
+}  // namespace ndmd

@@ -1,0 +1,64 @@
+"""The dense search's normal equations, in float64. Symmetric matrices are held in their upper triangle.
+
+An atom is a wave exp(iωt) times a complex function w₀ψ_p + i w₁ψ_q, and has two real unknowns: the parts of its complex
+weight. Two atoms meet only at the difference and the sum of their frequencies, their two *beats*.
+"""
+
+import torch
+from torch import Tensor
+
+_ATOMS_AT_ONCE = 64  # keeps the gathers in cache
+_SMALLEST_HALF = 192
+
+
+def normal_matrix(
+    table: Tensor,  # (pairs, beats) complex: Σ_t exp(iνt) gram_t[i, j], for the pairs j ≤ i in rows, at each beat ν ≥ 0
+    slots: Tensor,  # (2, J, J): for ω_b − ω_a, then ω_b + ω_a, twice its place in the table, plus 1 if it is negative
+    mode: Tensor,  # (A,)
+    columns: Tensor,  # (A, 2): p and q
+    weights: Tensor,  # (A, 2): w₀ and w₁
+) -> Tensor:
+    """The identity plus the atoms' Gram matrix, (2A, 2A). What lies below the diagonal is undefined."""
+    count, parts = len(mode), 2 if weights[:, 1].any() else 1
+    factors = torch.stack([weights[:, 0] + 0j, weights[:, 1] * 1j], 1)
+    matrix = weights.new_zeros(count, 2, count, 2)
+    for first in range(0, count, _ATOMS_AT_ONCE):
+        a, b = slice(first, first + _ATOMS_AT_ONCE), slice(first, None)
+        slot = slots[:, mode[a, None], mode[b]]
+        place, sign, sums = slot >> 1, 1 - 2 * (slot & 1), table.new_zeros(slot.shape)
+        for part_a in range(parts):
+            left = torch.stack([factors[a, part_a].conj_physical(), factors[a, part_a]])[..., None]
+            for part_b in range(parts):
+                i, j = columns[a, part_a, None], columns[b, part_b]
+                high = i.maximum(j)
+                entries = table.take((high * (high + 1) // 2 + i.minimum(j)) * table.shape[1] + place)
+                entries.imag.mul_(sign)
+                sums.addcmul_(entries, left * factors[b, part_b], value=0.5)
+        matrix[a, 0, b] = torch.view_as_real((sums[0] + sums[1]).conj_physical_())
+        matrix[a, 1, b] = torch.view_as_real(sums[0] - sums[1]).flip(-1)
+    matrix = matrix.view(2 * count, -1)
+    matrix.diagonal().add_(1)
+    return matrix
+
+
+def cholesky(matrix: Tensor) -> Tensor | None:
+    """U with UᵀU = matrix, which it may overwrite; or None, and the matrix as it was, if there is no such U."""
+    lower, failed = torch.linalg.cholesky_ex(matrix.T)
+    return None if failed else lower.T.contiguous()
+
+
+def inverse_diagonal(upper: Tensor) -> Tensor:
+    """The diagonal of (UᵀU)⁻¹, to single precision."""
+    return _triangular_inverse(upper.float()).square_().sum(1).double()
+
+
+def _triangular_inverse(upper: Tensor) -> Tensor:
+    """By halves, which skips the zeros that a solve against the identity would work through."""
+    size = len(upper)
+    if size <= _SMALLEST_HALF:
+        return torch.linalg.solve_triangular(upper, torch.eye(size, dtype=upper.dtype, device=upper.device), upper=True)
+    half, inverse = size // 2, torch.zeros_like(upper)
+    inverse[:half, :half] = _triangular_inverse(upper[:half, :half])
+    inverse[half:, half:] = _triangular_inverse(upper[half:, half:])
+    inverse[:half, half:] = -inverse[:half, :half] @ (upper[:half, half:] @ inverse[half:, half:])
+    return inverse
