@@ -187,10 +187,13 @@ def movie(seed: int) -> dict[str, float]:
         truth = jet.image(years[gap : gap + 2].mean(), 1)
         errors = aligned(np.array([frame, ends[gap : gap + 2].mean(0)]), truth) - truth
         squares += np.square(np.r_[errors, truth[None]] * outside).sum((1, 2))
+    features = nd.analysis.apparent_speeds(result)
+    speeds = features["speed"].where(features["speed"] > 3 * features["speed_error"])  # those that clearly move
     print(f"{seed:3} {about} {len(years):2} epochs, {jet.speed * np.diff(years).mean():.1f} fringes apart", end="  ")
     return {
         "error": squares[0] / squares[2],
         "crossfade": squares[1] / squares[2],
+        "speed": float((speeds / (jet.speed * fringe_uas / 1e3)).median()),
         "ripple": float(-sharp.min() / sharp.max()),
         "warned": len(result.warnings),
         "seconds": seconds,
@@ -215,7 +218,7 @@ def main(kind: str, *numbers: str) -> None:
         runs.append(run(number))
         print("  ".join(f"{name} {value:.3g}" for name, value in runs[-1].items()), flush=True)
     if kind != "growth":
-        print("median", "  ".join(f"{name} {np.median([run[name] for run in runs]):.3g}" for name in runs[0]))
+        print("median", "  ".join(f"{name} {np.nanmedian([run[name] for run in runs]):.3g}" for name in runs[0]))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import epoch_hours, epoch_slices
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.beam import Beam
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
 NETCDF, HDF5, FITS = (".nc", ".nc4"), (".h5", ".hdf5"), (".fits", ".fit", ".fts")
+_PIXELS_PER_BEAM, _MOST_NPIX, _MOST_MODE_VALUES = 4, 1024, 5e7  # of a default grid
 _ROUNDING_HOURS = 1e-6  # 3.6 ms; UVFITS holds the fraction of a day in float32, to within 2.6 ms
 
 
@@ -39,10 +41,13 @@ def movie_bytes(
     if has_beam and suffix not in FITS:
         raise InputError(f"{path}: only a FITS image can be restored with a beam; end the name in .fits")
     time = default_times(result, path) if time is None else time
-    grid = grid if suffix in NETCDF else _about_origin(result, grid)
+    restoring = Beam.chosen(beam, result.data) if has_beam else None
+    grid = grid if suffix in NETCDF else _image_grid(result, grid, restoring)
     stokes = "IQU" if result.polarisation else "I"
     if suffix in FITS:
-        return _fits(result, stokes, time, grid, std, Beam.chosen(beam, result.data) if has_beam else None)
+        if restoring and not isinstance(beam, bool | np.bool_):
+            _check_beam(restoring, Grid(result.domain, **grid))
+        return _fits(result, stokes, time, grid, std, restoring)
     fields = [method(time, **grid, stokes=name) for method in (result.movie, result.std)[: 1 + std] for name in stokes]
     return (_cf_netcdf if suffix in NETCDF else _ehtim_hdf5)(result, fields)
 
@@ -59,31 +64,35 @@ def default_times(result: "Result", path: str | os.PathLike[str]) -> np.ndarray:
     return distinct_times(result)
 
 
-def _about_origin(result: "Result", grid: dict[str, Any]) -> dict[str, Any]:
-    """eht-imaging takes the middle of any image for the origin, so a field that is off centre is widened."""
+def _image_grid(result: "Result", grid: dict[str, Any], beam: Beam | None) -> dict[str, Any]:
+    """Fill in what the user left open. eht-imaging takes the middle of any image for the origin, so that is there."""
     domain = result.domain
-    edges = np.abs([domain.x_edges, domain.y_edges])
-    holds_origin = all(min(each) < 0 < max(each) for each in (domain.x_edges, domain.y_edges))
-    if (
-        np.allclose(edges, edges.max())
-        or not holds_origin
-        or any(grid[name] is not None for name in ("x", "y", "fov_uas"))
-    ):
+    if grid["x"] is not None or grid["y"] is not None:
         return grid
-    pixel_uas = float(np.ptp(domain.x_edges)) / Grid(domain).shape[0]
-    npix = 2 * math.ceil(edges.max() / pixel_uas)
-    return grid | {"fov_uas": npix * pixel_uas, "npix": npix if grid["npix"] is None else grid["npix"]}
+    sides, width_uas = (domain.x_edges, domain.y_edges), float(np.ptp(domain.x_edges))
+    fov_uas, npix = grid["fov_uas"], Grid(domain).shape[0]
+    if fov_uas is None and np.any(np.sum(sides, 1)) and all(min(each) < 0 < max(each) for each in sides):
+        pixel_uas, npix = width_uas / npix, 2 * math.ceil(np.abs(sides).max() / width_uas * npix)
+        fov_uas = npix * pixel_uas
+    if beam:
+        shown_uas = width_uas if fov_uas is None else as_number("fov_uas", fov_uas, positive=True)
+        most = min(_MOST_NPIX, math.sqrt(_MOST_MODE_VALUES / (1 + 2 * len(result.model.fade))))
+        npix = max(npix, 2 * math.ceil(min(_PIXELS_PER_BEAM * shown_uas / beam.minor_uas, most) / 2))
+    return grid | {"fov_uas": fov_uas, "npix": npix if grid["npix"] is None else grid["npix"]}
+
+
+def _check_beam(beam: Beam, grid: Grid) -> None:
+    pixel_uas = max(abs(pixel_step("x", grid.x)), abs(pixel_step("y", grid.y)))
+    if beam.minor_uas < 1.5 * pixel_uas:
+        raise InputError(
+            f"a beam of {beam.minor_uas:.4g} µas is too narrow for pixels of {pixel_uas:.4g} µas; "
+            "give its width in µas (1 mas is 1000), or ask for more pixels"
+        )
 
 
 def _fits(result: "Result", stokes: str, time: ArrayLike, grid: dict[str, Any], std: bool, beam: Beam | None) -> bytes:
     domain, axes = result.domain, Grid(result.domain, **grid)
     hours = np.unique(domain.unscale_time(domain.scale_time(time)))
-    pixel_uas = max(abs(pixel_step("x", axes.x)), abs(pixel_step("y", axes.y)))
-    if beam and beam.minor_uas < 1.5 * pixel_uas:
-        raise InputError(
-            f"a beam of {beam.minor_uas:.4g} µas is too narrow for pixels of {pixel_uas:.4g} µas; "
-            "give its width in µas (1 mas is 1000), or ask for more pixels"
-        )
 
     def shown(images: xr.DataArray) -> np.ndarray:
         return beam.restore(images.values, axes.x, axes.y) if beam else images.values

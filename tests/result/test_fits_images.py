@@ -74,6 +74,12 @@ def test_a_tilted_beam_keeps_its_angle_and_a_point_its_flux(point, angle, tmp_pa
         assert image.max() == pytest.approx(1, rel=0.06) and header["BUNIT"] == "JY/BEAM"
 
 
+def test_the_default_grid_resolves_the_beam(point, tmp_path):
+    point.export_movie(tmp_path / "image.fits", fov_uas=60e3, beam=True)
+    header = fits.getheader(tmp_path / "image.fits")
+    assert 4 <= header["BMIN"] / header["CDELT2"] < 4.1
+
+
 def test_the_beam_of_the_data_is_long_where_baselines_are_short():
     data = still_result().data
     turn = np.radians(30)  # baselines a third as long towards this angle east of north
