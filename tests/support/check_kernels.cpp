@@ -225,6 +225,41 @@ void check_gains(const Kernels& kernels, Index stations, Index frames) {
   expect_close(gradient, difference, "gradient of the gains' loss");
 }
 
+// Still atoms on one frame whose Gram matrix is XᵀX: the normal matrix, its factor, and the diagonal of its inverse.
+void check_dense(const Kernels& kernels, Index count) {
+  const Index columns = 9, size = 2 * count, slots[2] = {};
+  const Doubles x = normal<double>(columns), weights = normal<double>(size);
+  Doubles table, response(size);
+  for (Index i = 0; i < columns; ++i) {
+    for (Index j = 0; j <= i; ++j) table.push_back(x[i] * x[j]), table.push_back(0);
+  }
+  std::vector<Index> mode(count), column(size);
+  for (Index i = 0; i < size; ++i) {
+    column[i] = generator() % columns;
+    response[i] = (i % 2 ? -1 : 1) * weights[i] * x[column[i]];
+  }
+  const auto found = on_any_threads([&](int threads) {
+    std::vector<Doubles> out{Doubles(size * size), Doubles(size)};
+    kernels.normal_matrix({table.data(), slots, 1, 1}, {mode.data(), column.data(), weights.data(), count},
+                          out[0].data(), threads);
+    expect(kernels.cholesky(out[0].data(), size, threads), "a factor exists");
+    kernels.inverse_diagonal(out[0].data(), size, out[1].data(), threads);
+    return out;
+  });
+  // The matrix is I + r rᵀ, whose factor and inverse are known in closed form.
+  Doubles factor(size * size), diagonal(size);
+  double total = 1;
+  for (Index i = 0; i < size; ++i) {
+    const double before = total;
+    total += response[i] * response[i];
+    factor[i * size + i] = std::sqrt(total / before);
+    for (Index j = i + 1; j < size; ++j) factor[i * size + j] = response[i] * response[j] / std::sqrt(before * total);
+  }
+  for (Index i = 0; i < size; ++i) diagonal[i] = 1 - response[i] * response[i] / total;
+  expect_close(found[0], factor, "Cholesky factor");
+  expect_close(found[1], diagonal, "diagonal of the inverse");
+}
+
 // Many short jobs from several callers, so that helpers arrive before, during and after each.
 void check_tasks() {
   const auto caller = [] {
@@ -262,6 +297,7 @@ int main() {
     check_fourier(kernels, 37, 70, 60, 9);  // large enough for threads
     check_fourier(kernels, 64, 1, 1100, 8);
     for (bool dense : {true, false}) check_samples(kernels, 1003, 55, 21, dense);
+    for (Index count : {1, 13, 240}) check_dense(kernels, count);
     check_gains(kernels, 3, 7);
     check_gains(kernels, 11, 51);
     std::printf("checked %s\n", name);

@@ -60,14 +60,6 @@ class Basis:
         torch.add(cosine, sine, alpha=-1j * math.sqrt(2), out=sine)
         return responses
 
-    def to_real(self, weights: Tensor) -> Tensor:
-        """Turn weights (..., columns) of the complex functions into weights of the real ones."""
-        cosines, sines = self._slices()
-        result = weights.clone()
-        result[..., cosines] = (weights[..., cosines] + weights[..., sines]) / math.sqrt(2)
-        result[..., sines] = (weights[..., cosines] - weights[..., sines]) * (1j / math.sqrt(2))
-        return result
-
     def _slices(self) -> tuple[slice, slice]:
         size, pairs = len(self), self.pairs
         return slice(size - 2 * pairs, size - pairs), slice(size - pairs, size)

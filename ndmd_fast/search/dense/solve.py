@@ -33,11 +33,6 @@ class Atoms:
     def __len__(self) -> int:
         return len(self.mode)
 
-    def waves(self, times: Tensor) -> Tensor:
-        """(T, J)"""
-        phase = (times[:, None] - 0.5) * self.omega
-        return torch.complex(phase.cos(), phase.sin())
-
     def _real_waves(self, times: Tensor) -> Tensor:
         """(T, 2J): what multiplies the real parts of the modes' weights, then their imaginary parts."""
         phase = (times[:, None] - 0.5) * self.omega
@@ -45,9 +40,11 @@ class Atoms:
 
     def mode_weights(self, whitened: Tensor) -> Tensor:
         """Unknowns (..., 2A) -> complex weights (..., J, columns) of the real functions."""
-        table = whitened.new_zeros(*whitened.shape[:-1], len(self.omega), self.columns, dtype=torch.complex128)
-        table[..., self.mode, self.column] = torch.complex(whitened[..., 0::2], whitened[..., 1::2]) * self.deviation
-        return self.basis.to_real(table)
+        place, weights = self._places(), self.real_parts[1]
+        parts = torch.complex(whitened[..., 0::2], whitened[..., 1::2])[..., None] * weights
+        parts[..., 1] *= 1j
+        table = parts.new_zeros(*whitened.shape[:-1], len(self.omega) * self.columns)
+        return table.index_add_(-1, place, parts.flatten(-2)).unflatten(-1, (-1, self.columns))
 
     def trajectories(self, mode_weights: Tensor, times: Tensor) -> Tensor:
         """(..., J, columns) -> each frame's weights (..., T, columns)."""
@@ -56,10 +53,13 @@ class Atoms:
     def project(self, per_frame: Tensor, times: Tensor) -> Tensor:
         """The adjoint of unknowns -> trajectories."""
         real, imaginary = (self._real_waves(times).T @ per_frame).flatten(-2).chunk(2, -1)
-        columns, weights = self.real_parts
-        place = (self.mode[:, None] * self.columns + columns).flatten()
+        place, weights = self._places(), self.real_parts[1]
         real, imaginary = (part.index_select(-1, place).unflatten(-1, (-1, 2)) * weights for part in (real, imaginary))
         return torch.stack([real[..., 0] + imaginary[..., 1], imaginary[..., 0] - real[..., 1]], -1).flatten(-2)
+
+    def _places(self) -> Tensor:
+        """(2A,): where each atom's two real functions lie in a flat table of (J, columns)."""
+        return (self.mode[:, None] * self.columns + self.real_parts[0]).flatten()
 
     @cached_property
     def real_parts(self) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from small_fits import imaging_likelihood, observation
 
 from ndmd_fast.search.dense.basis import ROUGH_KERNEL, plain_basis, polar_basis, polar_coordinates
 from ndmd_fast.search.dense.envelope import learn_envelope
-from ndmd_fast.search.dense.evidence import derivatives
+from ndmd_fast.search.dense.evidence import _variance_slopes, derivatives
 from ndmd_fast.search.dense.handover import hand_over
 from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.lines import strongest_frequency
@@ -82,6 +82,15 @@ def test_the_solve_equals_gaussian_regression_on_the_full_design(polar, kind, mo
     torch.testing.assert_close(solution.whitened, full.T @ torch.linalg.solve(covariance, data), rtol=1e-5, atol=1e-6)
     determined = (full * torch.linalg.solve(covariance, full)).sum(0).view(-1, 2).sum(1)
     torch.testing.assert_close(solution.determined, determined, rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("kind", HYPOTHESES)
+def test_the_slopes_of_the_variances_are_those_of_the_hypothesis(kind):
+    basis, hypothesis = make_basis(True), HYPOTHESES[kind]
+    solution = solve(random_problem(len(basis), seed=1)[2], basis, hypothesis, 1000)
+    atoms = basis, solution.atoms.mode.numpy(), solution.atoms.column.numpy()
+    moved = np.array([each.log_variance(*atoms) for each in nudged(hypothesis, 1e-6)])
+    np.testing.assert_allclose(_variance_slopes(solution), (moved - hypothesis.log_variance(*atoms)) / 1e-6, atol=1e-6)
 
 
 def test_the_gradient_of_the_evidence_matches_finite_differences():
