@@ -6,11 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ndmd_fast.model.covariance import distances
+from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.model.variogram import Variogram, fit_variogram
 
 _MOST_AT_ONCE, _NEIGHBOURS = 400, 48  # With more stations than the first, each place is told by its nearest ones.
 
 
+@one_blas_thread()
 def interpolate(places: np.ndarray, frame: np.ndarray, values: np.ndarray, hidden: np.ndarray) -> dict[str, np.ndarray]:
     """Each method's guess of the `hidden` samples from the others of their frame; NaN where there are none.
 

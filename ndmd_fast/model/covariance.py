@@ -25,10 +25,10 @@ def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def correlations(distance: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Matérn kernels of order 1/2, 3/2 and infinity: (3, *distance.shape)."""
-    values = np.multiply.outer(-1 / lengths, distance)
+    values = np.multiply.outer((-1 / lengths).astype(distance.dtype), distance)
     linear = 1 - values[1]
     values[2] *= -values[2]
-    np.exp(np.maximum(values, -200, out=values), out=values)  # smaller numbers would end as slow denormals
+    np.exp(np.maximum(values, -40, out=values), out=values)  # smaller numbers would end as slow denormals
     values[1] *= linear
     return values
 
@@ -57,9 +57,9 @@ class BandCovariance:
             self, positions=self.positions[stations], levels=self.levels[:, stations], noise=self.noise[stations]
         )
 
-    def kernels(self, places: np.ndarray) -> np.ndarray:
+    def kernels(self, places: np.ndarray, dtype: type = float) -> np.ndarray:
         """(3, n, P) correlations between places and the stations."""
-        return correlations(distances(places, self.positions), self.lengths)
+        return correlations(distances(places, self.positions).astype(dtype, copy=False), self.lengths)
 
     @property
     def local(self) -> np.ndarray:

@@ -11,9 +11,10 @@ from torch import Tensor
 from ndmd_fast.model.covariance import COMMON, KERNELS, PARTS, BandCovariance, distances, embed
 from ndmd_fast.model.modes import ModeField
 from ndmd_fast.model.patches import Patch, Patches
-from ndmd_fast.model.variogram import Variogram
+from ndmd_fast.model.threads import one_blas_thread
+from ndmd_fast.model.variogram import UNKNOWN_MEAN, Variogram
 
-PLACES_AT_ONCE = 4096
+_KERNELS_AT_ONCE = 1 << 16  # so that they stay in the cache
 _SAME_PLACE = 1e-5  # of the typical distance between stations
 
 
@@ -48,22 +49,23 @@ class Expansion:
         self.own = self.covariance.local[bands] * values  # (C, P): what a station adds at its very place
         self._variogram = None
         if plain:
-            share, *variogram = modes.array("plain")
+            share, *variogram = modes.array("plain").tolist()
             self._variogram, self._unstretch = Variogram(*variogram), modes.array("unstretch")
             duals = np.linalg.solve(self._variogram.matrix(self.covariance.positions @ self._unstretch), plain[0].T).T
             change = share * np.c_[-self.weights, duals]
+            change[:, self.weights.shape[1] - 1] += share * UNKNOWN_MEAN * duals.sum(1)
             # A station's own record is best told by the prior, so the blend is undone at its very place.
             self.own -= change @ self.features(self.covariance.positions).T
             self.weights = np.c_[self.weights, 0 * duals] + change
         for part in (self.weights, self.own):
             part[: len(mixing)] = mixing @ part[: len(mixing)]
 
-    def features(self, positions: np.ndarray) -> np.ndarray:
+    def features(self, positions: np.ndarray, dtype: type = float) -> np.ndarray:
         """(n, F)"""
-        features = [*self.covariance.kernels(positions), np.ones((len(positions), 1))]
+        features = [*self.covariance.kernels(positions, dtype), np.ones((len(positions), 1), dtype)]
         if self._variogram is not None:
             distance = distances(positions @ self._unstretch, self.covariance.positions @ self._unstretch)
-            features.append(self._variogram(distance))
+            features.append(self._variogram.correlation(distance.astype(dtype, copy=False)))
         return np.concatenate(features, axis=1)
 
     def members_at(self, places: Places) -> np.ndarray:
@@ -134,17 +136,22 @@ class KrigedModes(ModeField):
         for patch, reached, weights in self.patches.blend(places.positions):
             yield Expansion(self, patch, values), reached, weights
 
+    @one_blas_thread()
     def krige(self, places: Places, values: np.ndarray | None = None) -> np.ndarray:
         """The rows (C, n), or those that other `values` at the stations would give."""
         rows = np.zeros((len(places), len(self.array("bands"))), np.float32)
         for expansion, reached, weights in self.expansions(places, values):
-            for part in chunks(len(reached), min(PLACES_AT_ONCE, 1 + 2**22 // rows.shape[1])):
+            for part in chunks(len(reached), min(places_at_once(expansion.patch), 1 + 2**22 // rows.shape[1])):
                 rows[reached[part]] += (expansion.rows(places.take(reached[part])) * weights[part]).T
         return rows.T
 
     def forward(self, points: Tensor) -> Tensor:
         rows = self.krige(self.place(points.numpy(force=True).astype(float)))
         return torch.from_numpy(np.ascontiguousarray(rows)).to(points.device)
+
+
+def places_at_once(patch: Patch) -> int:
+    return _KERNELS_AT_ONCE // len(patch.members)
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.model.covariance import COMMON, KERNELS, LOCAL, BandCovariance
-from ndmd_fast.model.kriged import PLACES_AT_ONCE, KrigedModes, Places, chunks
+from ndmd_fast.model.kriged import KrigedModes, Places, chunks, places_at_once
 from ndmd_fast.model.neural_dmd import NeuralDMD, modal_dynamics
+from ndmd_fast.model.threads import one_blas_thread
 
 COVERAGES = np.array([0.2, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999])
 _NEIGHBOURS, _BANK_GROUPS = 4, 4
@@ -55,6 +56,7 @@ class Doubt:
         sensor: (n,) what a new reading adds: noise, and away from the stations the site's own part.
     """
 
+    @one_blas_thread()
     def __init__(self, posterior: KrigedPosterior, model: NeuralDMD, points: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
@@ -65,7 +67,7 @@ class Doubt:
         left, whole = np.zeros((2, len(sizes), len(points)))
         for patch, reached, weights in self._modes.patches.blend(self._places.positions):
             kriging = _Kriging(pooled.take(patch.members), patch.members, len(covariance.noise))
-            for part in chunks(len(reached), PLACES_AT_ONCE):
+            for part in chunks(len(reached), places_at_once(patch)):
                 found = kriging.variances(self._places.take(reached[part])) * weights[part] * sizes[:, None]
                 left[:, reached[part]] += found[0]
                 whole[:, reached[part]] += found[1]
@@ -148,16 +150,20 @@ class _Kriging:
     def __init__(self, covariance: BandCovariance, members: np.ndarray, stations: int) -> None:
         self._covariance, self._used = covariance, np.flatnonzero(covariance.amplitudes.any(1))
         self._whiteners = np.linalg.inv(np.linalg.cholesky(covariance.matrices()[self._used]))
+        # Single precision is twice as fast, and serves unless kriging leaves next to nothing of the variance.
+        left = (covariance.local + covariance.noise).min(1) / covariance.amplitudes[:, KERNELS].sum(1).clip(1e-30)
+        self._dtype: type = np.float32 if left.min() > 1e-3 else np.float64
+        self._whiteners = self._whiteners.astype(self._dtype)
         self._member = np.full(stations + 1, -1)
         self._member[members] = np.arange(len(members))
 
     def variances(self, places: Places) -> np.ndarray:
         """(2, B, n): after kriging, and before."""
         covariance, member = self._covariance, self._member[places.station]
-        kernels, at = covariance.kernels(places.positions), np.flatnonzero(member >= 0)
+        kernels, at = covariance.kernels(places.positions, self._dtype), np.flatnonzero(member >= 0)
         found = np.zeros((2, len(covariance.amplitudes), len(places)))
         for band, whitener in zip(self._used, self._whiteners, strict=True):
-            amplitudes, local = covariance.amplitudes[band], covariance.local[band, member[at]]
+            amplitudes, local = covariance.amplitudes[band].astype(self._dtype), covariance.local[band, member[at]]
             cross = np.tensordot(amplitudes[KERNELS], kernels, 1) + amplitudes[COMMON]
             cross[at, member[at]] += local
             found[1, band] = amplitudes[:LOCAL].sum()
@@ -180,7 +186,7 @@ class _RandomField:
 
     def rows(self, places: Places) -> np.ndarray:
         rows = np.empty((len(self._weights), len(places)))
-        for part in chunks(len(places), PLACES_AT_ONCE):
+        for part in chunks(len(places), 1024):
             angles = (places.positions[part] @ self._waves).astype(np.float32)
             waves = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(angles), -1)
             rows[:, part] = self._weights[:, :-1] @ waves.T + self._weights[:, -1:]

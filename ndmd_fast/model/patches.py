@@ -7,7 +7,7 @@ import numpy as np
 
 WHOLE_STATIONS = 208  # A network up to this size is one patch.
 _CORE_STATIONS, _PATCH_STATIONS, _DISTANT_STATIONS = 80, 160, 12
-_PROBES = 400
+_PROBES = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class Patches:
         reached = {number: rows for number, rows, _ in regions}
         patches = []
         for number, core in enumerate(self._cores):
-            by_rank = tree.query(np.r_[positions[core], probes[reached.get(number, core)]], 32)[1].T.ravel()
+            by_rank = tree.query(np.r_[positions[core], probes[reached.get(number, core)]], 24)[1].T.ravel()
             distant = rng.choice(len(positions), _DISTANT_STATIONS, replace=False)
             candidates = np.r_[core, distant, by_rank]
             members = candidates[np.sort(np.unique(candidates, return_index=True)[1])]

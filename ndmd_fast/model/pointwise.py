@@ -6,14 +6,16 @@ import numpy as np
 import torch
 from scipy import fft, sparse
 
-from ndmd_fast.model.kriged import PLACES_AT_ONCE, KrigedModes, chunks
+from ndmd_fast.model.kriged import KrigedModes, chunks, places_at_once
 from ndmd_fast.model.modes import LatticeModes, ModeField, cosine_features
 from ndmd_fast.model.neural_dmd import NeuralDMD, modal_dynamics
 from ndmd_fast.model.spectrum import Spectrum
+from ndmd_fast.model.threads import one_blas_thread
 
 _VALUES_AT_ONCE = 1 << 22
 _FEWEST_BANK_MODES = 16
 _DIRECT_WORK = 2e10  # multiplications; beyond them a lattice is interpolated
+_MOST_SINGLE_WEIGHT = 100.0
 _TAPS = np.arange(-2, 4)
 # Row k holds the coefficients of fᵏ in the quintic B-spline's six weights, at the fraction f past a knot.
 _SPLINE = (
@@ -37,9 +39,9 @@ def _spline_taps(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first.astype(np.int64)[:, None] + _TAPS, np.vander(places - first, 6, increasing=True) @ _SPLINE
 
 
-def _sparse_rows(knots: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_matrix:
+def _sparse_rows(knots: np.ndarray, weights: np.ndarray, width: int, dtype: type = np.float32) -> sparse.csr_matrix:
     starts = knots[0].size * np.arange(len(knots) + 1)
-    return sparse.csr_matrix((weights.ravel(), knots.ravel(), starts), shape=(len(knots), width))
+    return sparse.csr_matrix((weights.ravel().astype(dtype), knots.ravel(), starts), shape=(len(knots), width))
 
 
 class Dynamics:
@@ -138,13 +140,14 @@ class PointSet:
 
 
 @torch.no_grad()
+@one_blas_thread()
 def evaluate(model: NeuralDMD, points: PointSet) -> np.ndarray:
     """The field at each point, in the model's units."""
     dynamics, values = Dynamics(model, points.times), np.zeros(len(points.times))
 
     def add(places: np.ndarray, series_at: Callable[[np.ndarray], np.ndarray], width: int) -> None:
         """Make a series for each place, and read it at that place's times."""
-        for part in chunks(len(places), max(1, min(PLACES_AT_ONCE, _VALUES_AT_ONCE // width))):
+        for part in chunks(len(places), 1 + min(4096, _VALUES_AT_ONCE // width)):
             series = series_at(np.arange(len(places))[part])
             for rows, column in points.at(places[part], dynamics.points_at_once):
                 taps, weights = dynamics.taps(rows)
@@ -163,11 +166,14 @@ def evaluate(model: NeuralDMD, points: PointSet) -> np.ndarray:
         add(reached[apart], lambda k, e=expansion, p=few, w=weight: dynamics.series(e.rows(p.take(k)) * w[k]), width)  # type: ignore[misc]
         if apart.all():
             continue
-        series, reached, shares = dynamics.series(expansion.weights), reached[~apart], shares[~apart]
-        for part in chunks(len(reached), PLACES_AT_ONCE // 4):
-            features = expansion.features(places.positions[reached[part]])
-            for rows, which in points.at(reached[part], PLACES_AT_ONCE // 4):
-                weights = _sparse_rows(*dynamics.taps(rows), len(series)) @ series
+        # Large weights that cancel come of data with little noise. All others are summed faster in single precision.
+        dtype: type = np.float32 if np.linalg.norm(expansion.weights) < _MOST_SINGLE_WEIGHT else np.float64
+        series, reached, shares = dynamics.series(expansion.weights.astype(dtype)), reached[~apart], shares[~apart]
+        size = places_at_once(expansion.patch)
+        for part in chunks(len(reached), size):
+            features = expansion.features(places.positions[reached[part]], dtype)
+            for rows, which in points.at(reached[part], size):
+                weights = _sparse_rows(*dynamics.taps(rows), len(series), dtype) @ series
                 values[rows] += shares[part][which] * np.einsum("nf,nf->n", weights, features[which])
     return values
 
@@ -193,7 +199,7 @@ def _series_maker(field: ModeField, dynamics: Dynamics, places: np.ndarray) -> C
             for axis, count in zip(places[numbers].T, (nx, ny), strict=True)
         )
         knots = lines[:, :, None] * len(across) + columns[:, None]
-        found = (_sparse_rows(knots, (along_y[:, :, None] * along_x[:, None]).astype(np.float32), len(fine)) @ fine).T
+        found = (_sparse_rows(knots, along_y[:, :, None] * along_x[:, None], len(fine)) @ fine).T
         return found if summed else dynamics.series(found)
 
     return series_at

@@ -8,7 +8,7 @@ import numpy as np
 from ndmd_fast.model.covariance import distances
 
 _FITTED_READINGS, _SNAPSHOT_STATIONS = 1200, 64
-_UNKNOWN_MEAN = 1e3  # its variance, in sills
+UNKNOWN_MEAN = 1e3  # its variance, in sills
 
 Snapshot = tuple[np.ndarray, np.ndarray]  # places (n, 3) and their readings (n,) at one time
 
@@ -22,8 +22,11 @@ class Variogram(NamedTuple):
 
     def __call__(self, distance: np.ndarray) -> np.ndarray:
         """The covariance in sills, with that of an unknown mean."""
-        scaled = np.minimum(distance / self.length, 200)
-        return np.exp(-scaled) * (1 + scaled if self.smooth else 1) + _UNKNOWN_MEAN
+        return self.correlation(distance) + UNKNOWN_MEAN
+
+    def correlation(self, distance: np.ndarray) -> np.ndarray:
+        scaled = np.minimum(distance / self.length, 40)
+        return np.exp(-scaled) * (1 + scaled) if self.smooth else np.exp(-scaled)
 
     def matrix(self, places: np.ndarray) -> np.ndarray:
         return self(distances(places, places)) + self.nugget * np.eye(len(places))

@@ -5,12 +5,16 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from PIL import Image, ImageDraw
 
 Extent = tuple[float, float, float, float]  # west, east, south, north
 
 # The package's resolutions, and the width in degrees from which each is fine enough.
 _RESOLUTIONS = (("c", 100.0), ("l", 20.0), ("i", 0.3))
 _SMALLEST_SHAPE = 0.006  # of the map's width
+_INK, _STYLES = "#1f2937", (("gshhs", 0.6, 0.85), ("countries", 0.4, 0.45))  # kind, width in points, opacity
 
 
 @lru_cache(maxsize=8)
@@ -56,3 +60,18 @@ def _shapes(kind: str, resolution: str) -> list[tuple[np.ndarray, list[float], l
     starts, counts = offsets[order] // 8, counts[order]
     lows, highs = (reduce.reduceat(points, starts).tolist() for reduce in (np.minimum, np.maximum))
     return [(points[at : at + n], low, high) for at, n, low, high in zip(starts, counts, lows, highs, strict=True)]
+
+
+def draw_coasts(ax: Axes, extent: np.ndarray) -> None:
+    for kind, width, alpha in _STYLES:
+        if lines := outlines(tuple(extent.tolist()), kind):
+            ax.add_collection(LineCollection(lines, colors=_INK, linewidths=width, alpha=alpha), autolim=False)
+
+
+def coast_mask(extent: np.ndarray, size: tuple[int, int]) -> Image.Image:
+    """White where a picture of the map, of this width and height, has a coast."""
+    west, east, south, north = extent.tolist()
+    mask = Image.new("L", size)
+    for line in outlines((west, east, south, north)):
+        ImageDraw.Draw(mask).line(((line - [west, north]) / [east - west, south - north] * size).ravel().tolist(), 255)
+    return mask

@@ -1,6 +1,7 @@
 """A fit at scattered places and times: the value, its error, and an interval for a new reading."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +18,14 @@ from ndmd_fast.model.covariance import embed
 from ndmd_fast.model.kriged import chunks
 from ndmd_fast.model.kriged_posterior import COVERAGES, KrigedPosterior
 from ndmd_fast.model.pointwise import PointSet, evaluate
+from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.result.field_frames import FieldFrames
-from ndmd_fast.result.grid import Grid
+from ndmd_fast.result.grid import Grid, evaluating
 from ndmd_fast.result.labels import space_coordinate, time_coordinate, value_attrs
 
 COVERAGE = 0.9
 _FAR = 0.75  # from the nearest datum, in radii of the network
-_POINTS_AT_ONCE = 1 << 20
+_POINTS_AT_ONCE, _FEWEST_SHARED_POINTS = 1 << 20, 20_000
 _MOST_EXACT_VALUES, _MOST_EXACT_PLACES = 4_000_000, 4096  # for going through the draws at every point
 _TABLE_SHAPE = (256, 64, 64)  # of variances over time, y and x, which is interpolated for more points than that
 
@@ -67,8 +69,13 @@ class Predictor:
         found = {name: np.empty(len(x)) for name in ("value", "std", "low", "high")}
         for part in chunks(len(x), _POINTS_AT_ONCE):
             points = PointSet(domain.scale_x(x[part]), domain.scale_y(y[part]), domain.scale_time(time[part]))
-            centre = domain.value_offset + domain.value_scale * evaluate(self.model, points)
-            field, sensor = self._variances(points, x[part], y[part])
+            with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+                # Values and variances take about as long as each other, so a second core halves the wait.
+                values = pool.submit(evaluate, self.model, points)
+                if len(x) < _FEWEST_SHARED_POINTS or torch.get_num_threads() == 1:
+                    values.result()
+                field, sensor = self._variances(points, x[part], y[part])
+            centre = domain.value_offset + domain.value_scale * values.result()
             reach = self._multiple(coverage) * abs(domain.value_scale) * np.sqrt(field + sensor)
             found["std"][part] = transform.inverse_spread(centre, abs(domain.value_scale) * np.sqrt(field))
             for name, sign in (("value", 0), ("low", -1), ("high", 1)):
@@ -90,7 +97,7 @@ class Predictor:
             field[beyond] -= 2 * np.expm1(-((self._remoteness(x[beyond], y[beyond]) / _FAR) ** 2))
         return field, self._noise_variance()
 
-    @torch.no_grad()
+    @evaluating()
     def _drawn_variance(self, posterior: Posterior, points: PointSet) -> np.ndarray:
         places, (times, frame) = torch.tensor(points.places), np.unique(points.times, return_inverse=True)
         modes, total = self.model.modes(places), np.zeros(len(frame))

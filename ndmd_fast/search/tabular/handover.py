@@ -12,6 +12,7 @@ from ndmd_fast.model.covariance import BandCovariance
 from ndmd_fast.model.kriged import KrigedModes
 from ndmd_fast.model.kriged_posterior import COVERAGES, KrigedPosterior
 from ndmd_fast.model.patches import Patch, Patches
+from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.search.tabular.completion import Completion
 from ndmd_fast.search.tabular.continuation import BANK_FADE, Continuation
 from ndmd_fast.search.tabular.search import Solution
@@ -41,6 +42,7 @@ class Findings:
     converged: bool
 
 
+@one_blas_thread()
 def hand_over(
     solution: Solution, make_modes: MakeModes, draws: int, seed: int, advance: Callable[[], None]
 ) -> Findings:

@@ -79,7 +79,9 @@ class Prior:
     @property
     def metric(self) -> np.ndarray:
         along, across = self.numbers[-2:]
-        return self.scales[:, None] * linalg.block_diag(1, linalg.expm(np.array([[along, across], [across, -along]])))
+        size = np.hypot(along, across) + 1e-30
+        even, (along, across) = np.cosh(size), np.sinh(size) / size * self.numbers[-2:]  # a matrix exponential
+        return self.scales[:, None] * np.array([[1, 0, 0], [0, even + along, across], [0, across, even - along]])
 
     def with_amplitudes(self, log_amplitudes: np.ndarray) -> "Prior":
         return replace(self, numbers=np.r_[log_amplitudes.ravel(), self.numbers[-_SHARED:]])
@@ -88,6 +90,17 @@ class Prior:
         numbers = self.numbers + step
         numbers[: 1 - _SHARED] = numbers[: 1 - _SHARED].clip(*_LOG_VARIANCE_RANGE)
         numbers[-5:-2] = numbers[-5:-2].clip(*_LOG_LENGTH_RANGE)
+        return replace(self, numbers=numbers)
+
+    def with_white_noise(self, basis: Basis) -> "Prior":
+        """Count as noise what is a station's own and alike at all frequencies. No table can tell the two apart."""
+        if not basis.broadband or len(basis.bands) <= basis.first_bank_band:
+            return self
+        numbers = self.numbers.copy()
+        logs = numbers[:-_SHARED].reshape(-1, PARTS)
+        local = np.exp(logs[:, LOCAL])
+        flat = local[basis.first_bank_band :].min()
+        logs[:, LOCAL], numbers[-_SHARED] = np.log(np.maximum(local - flat, 0.01 * local)), np.log(self.white + flat)
         return replace(self, numbers=numbers)
 
     def covariance(self, basis: Basis, stations: np.ndarray | slice = slice(None)) -> BandCovariance:

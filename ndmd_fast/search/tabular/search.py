@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ndmd_fast.model.patches import Patches
+from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.model.variogram import Variogram
 from ndmd_fast.search.matrix_free import lines
 from ndmd_fast.search.matrix_free.time_basis import NO_LINES
@@ -53,6 +54,7 @@ class Solution:
 Report = Callable[[Solution, float], None]  # the present solution, and the mean square of its misses over the noise
 
 
+@one_blas_thread()
 def search(table: Table, *, seed: int, report: Report) -> Solution:
     learner = _Learner(table, seed, report)
     learner.settle(_MOST_ROUNDS)
@@ -60,7 +62,8 @@ def search(table: Table, *, seed: int, report: Report) -> Solution:
     if len(table.times) >= 4 and len(rates := _choose_lines(learner)):
         series = learner.series()
         fade, errors = lines.backtest(series, rates)[0], lines.rate_errors(series, rates)
-    return Solution(learner.basis, learner.prior, fade, errors, *kriging_share(learner.parts[-1], learner.prior))
+    prior = learner.prior.with_white_noise(learner.basis)
+    return Solution(learner.basis, prior, fade, errors, *kriging_share(learner.parts[-1], prior))
 
 
 def _choose_lines(learner: "_Learner") -> np.ndarray:
