@@ -14,7 +14,7 @@ _WELL_FILLED = 0.5
 _MOST_UNEVEN_TIMES = 1000  # Their basis is a dense matrix. More times are put on an even grid.
 _OFF_GRID = 0.02  # of a step
 _LONGEST_FILLED_GAP, _SPACERS = 24, 4
-_MOST_TICKS_FOR_A_TIME = 30
+_MOST_TICKS_FOR_A_TIME, _MOST_TICKS = 10, 100_000
 _LEAST_NOISE_VARIANCE = 1e-8
 
 
@@ -55,7 +55,11 @@ def tabulate(
     frames, frame, step, even = _regular_times(frames, frame)
     frames, row, spacers = _with_blank_rows(frames, step) if even else (frames, np.arange(len(frames)), frames < -1)
     row, shape = row[frame], (len(frames), len(first))
-    too_long = even and (frames[-1] - frames[0]) / step > _MOST_TICKS_FOR_A_TIME * len(frames)
+    # The modes span the outages too, which for short campaigns years apart would take too many.
+    ticks = (frames[-1] - frames[0]) / step
+    too_long = even and ticks > max(
+        _MOST_TICKS_FOR_A_TIME * len(frames), min(_MOST_TICKS, 100 * _MOST_TICKS / len(first))
+    )
     if len(values) < _LEAST_FILL * np.prod(shape) or too_long:
         return None
     if np.abs(lateness := times - frames[row]).max() > 1e-6 * step:

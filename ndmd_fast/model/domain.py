@@ -1,6 +1,6 @@
 """The maps between the user's coordinates and units and the model's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -45,6 +45,11 @@ class Domain:
     @property
     def value_transform(self) -> Transform:
         return Transform(self.transform, self.transform_shift)
+
+    @property
+    def of_modes(self) -> "Domain":
+        """With the name and the unit of what the modes add up to."""
+        return replace(self, name=f"{self.transform} of {self.name}", units="") if self.transform else self
 
     def scale_time(self, time: ArrayLike) -> NDArray[np.float64]:
         """The model's time, from the user's numbers, datetimes or ISO strings."""

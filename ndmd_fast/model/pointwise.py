@@ -1,6 +1,7 @@
 """A model at scattered places and times, in bounded memory, however many points and modes there are."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 import torch
@@ -176,6 +177,19 @@ def evaluate(model: NeuralDMD, points: PointSet) -> np.ndarray:
                 weights = _sparse_rows(*dynamics.taps(rows), len(series), dtype) @ series
                 values[rows] += shares[part][which] * np.einsum("nf,nf->n", weights, features[which])
     return values
+
+
+@one_blas_thread()
+def kriged_frames(model: NeuralDMD, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(T, n) at all the times and points. The modes are summed first, as there may be far more of them than times."""
+    modes, dynamics = cast(KrigedModes, model.modes), Dynamics(model, times)
+    reader = _sparse_rows(*dynamics.taps(np.arange(len(times))), dynamics.length, np.float64)
+    places, frames = modes.place(points), np.zeros((len(points), len(times)), np.float32)
+    for expansion, reached, shares in modes.expansions(places):
+        expansion.weights, expansion.own = (reader @ dynamics.series(w) for w in (expansion.weights, expansion.own))
+        for part in chunks(len(reached), min(places_at_once(expansion.patch), 1 + _VALUES_AT_ONCE // len(times))):
+            frames[reached[part]] += (expansion.rows(places.take(reached[part])) * shares[part]).T
+    return frames.T
 
 
 def _series_maker(field: ModeField, dynamics: Dynamics, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

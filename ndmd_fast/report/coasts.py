@@ -65,7 +65,11 @@ def _shapes(kind: str, resolution: str) -> list[tuple[np.ndarray, list[float], l
 def draw_coasts(ax: Axes, extent: np.ndarray) -> None:
     for kind, width, alpha in _STYLES:
         if lines := outlines(tuple(extent.tolist()), kind):
-            ax.add_collection(LineCollection(lines, colors=_INK, linewidths=width, alpha=alpha), autolim=False)
+            for colour, wider, fainter in (("white", 2.8, 0.5), (_INK, 1, 1)):  # a pale edge shows on dark colours
+                drawn = LineCollection(
+                    lines, colors=colour, linewidths=wider * width, alpha=fainter * alpha, zorder=0.5
+                )
+                ax.add_collection(drawn, autolim=False)
 
 
 def coast_mask(extent: np.ndarray, size: tuple[int, int]) -> Image.Image:

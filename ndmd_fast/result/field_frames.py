@@ -1,17 +1,20 @@
 """Movies of a field on a map: with its transform undone, and with the precision that its offset needs."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ndmd_fast.model import NeuralDMD, Posterior
-from ndmd_fast.model.kriged import chunks
-from ndmd_fast.model.kriged_posterior import Doubt, KrigedPosterior
+from ndmd_fast.model.kriged import KrigedModes, chunks
+from ndmd_fast.model.kriged_posterior import KrigedPosterior
+from ndmd_fast.model.pointwise import kriged_frames
 from ndmd_fast.result.grid import Grid, check_size, evaluating
 
 _LARGE_OFFSET = 1e4  # times the field's own spread; beyond it float32 would round the field away
+_MANY_MODES = 256
 _VALUES_AT_ONCE = 1 << 22
 
 
@@ -22,7 +25,10 @@ class FieldFrames:
         check_size(len(time), *grid.shape)
         self.model, self.grid, self.domain, self.time = model, grid, grid.domain, time
         self.times = torch.tensor(self.domain.scale_time(time))
-        self.modes = grid.sample(model.modes, 1 + 2 * len(model.fade))
+
+    @cached_property
+    def modes(self) -> Tensor:
+        return self.grid.sample(self.model.modes, 1 + 2 * len(self.model.fade))
 
     def fitted(self) -> Tensor:
         return self._readings(self._anomalies())
@@ -45,13 +51,16 @@ class FieldFrames:
             for deviation in self._deviations(posterior, len(posterior)):
                 total += deviation.square_()
             return total.div_(len(posterior))
-        doubt, flat = self._doubt(posterior), total.flatten(1).numpy()
+        doubt, flat = posterior.at(self.model, self._points()), total.flatten(1).numpy()
         for part in chunks(len(flat), 1 + _VALUES_AT_ONCE // flat.shape[1]):
             flat[part] = doubt.variance(np.arange(flat.shape[1]), self.times.numpy()[part, None])
         return total
 
     @evaluating()
     def _anomalies(self) -> Tensor:
+        if isinstance(self.model.modes, KrigedModes) and len(self.model.fade) > _MANY_MODES:
+            frames = self.domain.value_scale * kriged_frames(self.model, self._points(), self.times.numpy())
+            return torch.from_numpy(np.ascontiguousarray(frames)).unflatten(1, self.grid.shape)
         movie = torch.empty(len(self.times), *self.grid.shape, dtype=torch.float32)
         for part in chunks(len(movie), 1 + _VALUES_AT_ONCE // len(self.modes)):
             movie[part] = torch.tensordot(self.model.dynamics(self.times[part]), self.modes, 1)
@@ -60,7 +69,7 @@ class FieldFrames:
     def _deviations(self, posterior: Posterior | KrigedPosterior, count: int) -> Iterator[Tensor]:
         """What each draw adds to the fit, in the model's units."""
         if isinstance(posterior, KrigedPosterior):
-            for deviation in self._doubt(posterior).deviations(self.times.numpy(), count):
+            for deviation in posterior.at(self.model, self._points()).deviations(self.times.numpy(), count):
                 yield torch.from_numpy(deviation).float().unflatten(1, self.grid.shape)
             return
         fitted = self._anomalies()
@@ -70,9 +79,9 @@ class FieldFrames:
                 movie = torch.tensordot(posterior.dynamics(draw, self.model, self.times).float(), modes, 1)
             yield movie.sub_(fitted).div_(self.domain.value_scale)
 
-    def _doubt(self, posterior: KrigedPosterior) -> Doubt:
+    def _points(self) -> np.ndarray:
         x, y = np.meshgrid(self.domain.scale_x(self.grid.x), self.domain.scale_y(self.grid.y))
-        return posterior.at(self.model, np.c_[x.ravel(), y.ravel()])
+        return np.c_[x.ravel(), y.ravel()]
 
     def _readings(self, anomalies: Tensor) -> Tensor:
         domain = self.domain

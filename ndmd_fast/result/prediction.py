@@ -24,7 +24,7 @@ from ndmd_fast.result.grid import Grid, evaluating
 from ndmd_fast.result.labels import space_coordinate, time_coordinate, value_attrs
 
 COVERAGE = 0.9
-_FAR = 0.75  # from the nearest datum, in radii of the network
+_FAR = 1.0  # from the nearest datum, in radii of the network
 _POINTS_AT_ONCE, _FEWEST_SHARED_POINTS = 1 << 20, 20_000
 _MOST_EXACT_VALUES, _MOST_EXACT_PLACES = 4_000_000, 4096  # for going through the draws at every point
 _TABLE_SHAPE = (256, 64, 64)  # of variances over time, y and x, which is interpolated for more points than that

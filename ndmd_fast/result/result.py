@@ -160,7 +160,7 @@ class Result:
         absent = len(ranking.order) - len(model.fade)  # the modes of Q and U alone are zero in I
         modes = np.pad(complex_modes(model, grid), [(0, absent), (0, 0), (0, 0)])[np.r_[0, ranking.order + 1]]
         coords = {"mode": mode_coordinate(0, len(modes) - 1), **grid.coords()}
-        return xr.DataArray(modes, coords, tuple(coords), "modes", value_attrs(domain, "modes of {}"))
+        return xr.DataArray(modes, coords, tuple(coords), "modes", value_attrs(domain.of_modes, "modes of {}"))
 
     def predict(self, *, x: ArrayLike, y: ArrayLike, time: ArrayLike, coverage: float = COVERAGE) -> xr.Dataset:
         """The field at the points (x[i], y[i], time[i]), with no grid. A single value serves every point.

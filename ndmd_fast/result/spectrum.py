@@ -57,7 +57,7 @@ def spectrum_table(
     for name, (values, label, units) in rates.items():
         attrs = {"long_name": label} | ({"units": units} if domain.epoch else {})
         table[name] = "mode", values[ranking.order] / domain.time_span, attrs
-    table["amplitude"] = "mode", ranking.amplitude, value_attrs(domain, "RMS that the mode adds to {}")
+    table["amplitude"] = "mode", ranking.amplitude, value_attrs(domain.of_modes, "RMS that the mode adds to {}")
     return table
 
 

@@ -68,6 +68,9 @@ def test_a_long_record_keeps_its_fastest_changes_and_its_cycle():
     result = nd.fit(nd.Samples(x=x[2:], y=y[2:], time=days[:, None], value=value[:, 2:]), progress=False)
     assert rms(result.predict(x=x[0], y=y[0], time=days).value - truth[:, 0]) < 0.06
     assert 2 * np.pi / result.spectrum.omega.values[0] == pytest.approx(7, rel=1e-3)
+    modes, spectrum = result.modes(x=x[:3], y=y[:3]).values, result.spectrum
+    summed = modes[0] + 2 * np.tensordot(np.exp(1j * np.outer(days[::50], spectrum.omega)), modes[1:], 1)
+    assert np.abs(summed.real - result.movie(days[::50], x=x[:3], y=y[:3])).max() < 1e-3
     outage = result.predict(x=x[0], y=y[0], time=np.arange(1520.0, 1580))
     assert rms(outage.value - 2 * np.cos(2 * np.pi * outage.time / 7)) < 0.3
     assert 0.8 < rms(outage["std"]) / np.hypot(1, x[0]) < 1.4

@@ -224,7 +224,8 @@ def prominent_lines(series: Series, most: int = 6) -> np.ndarray:
     found = []
     for peak in peaks[np.argsort(-power[peaks])][:_MOST_PEAKS]:
         cycles = (grid - grid[peak]) / (2 * np.pi)
-        sides = [(sign * cycles > 1) & (sign * cycles < 6) for sign in (-1, 1)]
+        reach = np.clip(0.02 * grid[peak], 6, 60)  # in a long record, the background is known from far more cycles
+        sides = [(sign * cycles > 1) & (sign * cycles < reach) for sign in (-1, 1)]
         if min(side.sum() for side in sides) < 6 or 2 * power[peak] < series.significant:
             continue
         contrast = power[peak] / max(np.median(power[side]) for side in sides)

@@ -9,9 +9,9 @@ import numpy as np
 
 from ndmd_fast.search.tabular.basis import Basis
 from ndmd_fast.search.tabular.prior import Evidence, Prior
+from ndmd_fast.search.tabular.screening import screen
 
 _WILD = 5.0  # standard deviations from what the rest of the table says
-_GROSS = 12.0  # times the 90th percentile of the first, rough residuals
 
 
 class Completion:
@@ -27,7 +27,7 @@ class Completion:
         self.seen = ~np.isnan(table.values[:, stations])
         self.readings = np.nan_to_num(table.values[:, stations])
         self._extra = np.where(self.seen, 0.0 if table.extra is None else table.extra[:, stations], np.inf)
-        rough, self.wild = _rough_table(table.values[:, stations])
+        rough, self.wild, self._events = screen(table.values[:, stations], table.places[stations])
         self.tables = np.zeros((len(rough), 1 + draws * bool(self._extra.any()), len(stations)))
         self.tables[:, 0] = rough
         self.converged = True
@@ -122,34 +122,15 @@ class Completion:
         variance = 1 / self._diagonal + self._extra
         score = miss**2 / variance
         # In a storm every station is hard to predict, and none of them is at fault.
-        counts = self.seen.sum(1)
-        ranked = np.sort(score, axis=1)[np.arange(len(score)), -1 - np.minimum(counts // 5 + 1, score.shape[1] - 1)]
+        fresh, counts = np.where(self.wild > 0, 0, score), self.trusted.sum(1)
+        ranked = np.sort(fresh, axis=1)[np.arange(len(score)), -1 - np.minimum(counts // 5 + 1, score.shape[1] - 1)]
         bar = _WILD**2 * np.maximum(ranked / 1.6, 1)[:, None]
         # A wild reading makes its neighbours look wrong too, so only the worst around it is marked in one round.
-        fresh = np.where(self.wild > 0, 0, score)
         around = np.maximum(np.pad(fresh, [(1, 0), (0, 0)])[:-1], np.pad(fresh, [(0, 1), (0, 0)])[1:])
         worst = (fresh >= 0.7 * around) & (fresh >= 0.5 * fresh.max(1, keepdims=True))
-        wild = (score > bar) & (worst | (self.wild > 0))
+        wild = (score > bar) & (worst | (self.wild > 0)) & ~self._events
         self.wild = np.where(wild, miss**2 * (1 - bar / np.maximum(score, bar)) ** 2, 0)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("tdp,tdp->d", first, second)
-
-
-def _rough_table(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A first full table, by median polish, and the extra variance of the readings that are far from it."""
-    by_station = _medians(values, 0)
-    for _ in range(2):
-        by_time = _medians(values - by_station, 1)
-        by_station = _medians(values - by_time, 0)
-    miss = np.abs(values - by_time - by_station)
-    usual = np.quantile(miss[miss > 0], 0.9) if (miss > 0).sum() >= 20 else np.inf
-    gross = miss > _GROSS * usual
-    return np.where(np.isnan(values) | gross, by_time + by_station, values), np.where(gross, miss**2, 0)
-
-
-def _medians(values: np.ndarray, axis: int) -> np.ndarray:
-    """Of the entries that are not NaN; zero where there are none."""
-    ranked, counts = np.sort(values, axis), (~np.isnan(values)).sum(axis, keepdims=True)
-    return np.nan_to_num(sum(np.take_along_axis(ranked, place // 2, axis) for place in (counts - 1, counts)) / 2)

@@ -15,7 +15,7 @@ from ndmd_fast.search.matrix_free.prior import octave_groups
 from ndmd_fast.search.matrix_free.time_basis import BANK_PERIOD, oscillations
 from ndmd_fast.search.tabular.basis import Basis
 
-BANK_FADE = 8.0  # A bank repeats itself half a window past the data. This rate leaves 2 % of that echo.
+_ECHO = 0.02  # A bank repeats itself half a window past the data, and fades to this share by then.
 _MEMORY, _GAP_MEMORY = 128, 32  # rows that inform the forecast, and each side of an outage
 _FARTHEST = 2048  # steps beyond which nothing is predicted
 _MOST_TICKS_FOR_A_TIME = 6
@@ -25,6 +25,7 @@ class Continuation:
     """Attributes:
     ticks: The even grid, in the model's time.
     omega: The bank's angular frequencies.
+        fade: The rate at which they fade outside the window.
     """
 
     def __init__(self, basis: Basis) -> None:
@@ -42,7 +43,8 @@ class Continuation:
         self._rows = np.round((self._times - self.ticks[0]) / step).astype(int)
         outside = np.abs(self.ticks - self.ticks.clip(0, 1))
         self._kept = np.cos(np.pi / 2 * (outside / ((self._lead + 1) * step)).clip(0, 1) ** 3) ** 2
-        self._gain = self._kept * np.exp(BANK_FADE * outside)  # the model's fade takes this out again
+        self.fade = -np.log(_ECHO) / (count * step - span)
+        self._gain = self._kept * np.exp(self.fade * outside)  # the model's fade takes this out again
         self._design = None if table.even else oscillations(self._times, 1j * self.omega)[:, 1:]
 
     def extend(self, series: np.ndarray, covariance: BandCovariance) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from ndmd_fast.model.kriged_posterior import COVERAGES, KrigedPosterior
 from ndmd_fast.model.patches import Patch, Patches
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.search.tabular.completion import Completion
-from ndmd_fast.search.tabular.continuation import BANK_FADE, Continuation
+from ndmd_fast.search.tabular.continuation import Continuation
 from ndmd_fast.search.tabular.search import Solution
 from ndmd_fast.search.tabular.stacking import filled_by_time
 
@@ -142,7 +142,7 @@ class _Sweep:
             **vars(self.prior.covariance(basis)),
         )
         rates = np.r_[basis.lines, 1j * omega]
-        fade = np.r_[self.solution.fade, np.full(len(omega), BANK_FADE)]
+        fade = np.r_[self.solution.fade, np.full(len(omega), self.bank.fade if self.bank else 0)]
         return NeuralDMD(modes, DirectSpectrum.from_values(rates.real.copy(), rates.imag.copy()), torch.tensor(fade))
 
     def posterior(self, draws: int) -> KrigedPosterior:

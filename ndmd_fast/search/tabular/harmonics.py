@@ -61,7 +61,7 @@ def leaves_only_noise(completion: Completion, prior: Prior) -> bool:
     coefficients = basis.analyse(np.ascontiguousarray(completion.filled))
     motion = np.sum(coefficients[1 : basis.sharp] ** 2)
     coefficients[: basis.sharp] = 0
-    if np.sum(coefficients**2) <= lines.NEGLIGIBLE * motion:
+    if np.sum(coefficients**2) <= lines.NEGLIGIBLE * motion + 1e-12 * coefficients.size:
         return True
     covariance = prior.covariance(basis, completion.stations)
     rest = np.where(seen, basis.synthesise(coefficients), 0)

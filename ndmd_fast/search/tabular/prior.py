@@ -148,7 +148,7 @@ class Prior:
         slopes[1, 0] -= covariance.local[0]
         counts, stiffness = basis.counts[:, None], np.array(_LEVEL_SPREAD)[:, None] ** -2.0
         log_levels = self.log_levels[:, stations]
-        stiffness = stiffness / np.sqrt(1 + stiffness * log_levels.clip(0) ** 2 / 4)  # a few stations are far worse
+        stiffness = stiffness / (1 + (log_levels.clip(0) / 1.2) ** 2)  # a few stations are far worse
         gradient = 0.5 * (slopes * (pulls - counts * diagonal)).sum(1) - stiffness * log_levels
         information = 0.5 * (counts * (slopes * diagonal) ** 2).sum(1) + stiffness
         return 0.7 * np.log1p((gradient / information).clip(-0.8, 10))

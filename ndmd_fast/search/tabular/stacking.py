@@ -32,7 +32,9 @@ def kriging_share(part: Completion, prior: Prior) -> tuple[float, Variogram]:
         kept = np.setdiff1d(np.arange(len(stations)), fold)
         rest = Completion(basis, stations[kept], 0, 0)
         rest.wild = part.wild[:, kept]
-        rest.solve(prior, 40, tolerance=0.02)
+        rest.solve(prior, 150, tolerance=0.03)
+        if not rest.converged:  # only so with next to no noise, where the prior is far ahead
+            return 0.0, variogram
         ours[:, fold] = basis.filter(rest.precision @ matrices[:, kept][:, :, fold], rest.filled)[rows]
         weights = np.linalg.solve(variogram.matrix(places[kept]), variogram(distances(places[kept], places[fold])))
         plain[:, fold] = filled_by_time(rest, variogram, places[kept], rows) @ weights
