@@ -94,7 +94,7 @@ def _variance_slopes(solution: Solution) -> Tensor:
 
     # It is linear in the coefficients of the features and in the lines' levels. The rest is found by differences.
     slopes = np.empty((len(pack(hypothesis)), len(mode)))
-    row = unpack(np.arange(len(slopes)), hypothesis)
+    row = unpack(np.arange(len(slopes), dtype=float), hypothesis)
     features, lines = atoms.basis.features[:, column], np.arange(1, 1 + len(row.line_levels))
     linear = np.array([*row.static, *row.moving, *row.line_levels], dtype=int)
     slopes[linear] = np.concatenate([features * (mode == 0), features * (mode > 0), lines[:, None] == mode])
