@@ -5,7 +5,7 @@ from torch import Tensor
 from ndmd_fast.sky.polarised.problem import CrossHandProblem
 from ndmd_fast.sky.polarised.terms import Found
 
-_MOST_LEAKAGE = 0.04  # calibrated files keep 1 or 2 %
+_MOST_LEAKAGE = 0.05  # the EHT's calibrated files give 1.5 to 3.5 %
 _MOST_IMBALANCE = 0.25  # in radians, or in log-amplitude
 _MOST_UNEXPLAINED = 0.15  # of the polarised power
 _USUAL_RESIDUE = 0.01  # of Stokes I: all calibration leaves some, which a weakly polarised source does not outshine

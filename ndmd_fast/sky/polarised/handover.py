@@ -20,6 +20,7 @@ _HIGHEST_FRACTION = 0.97  # the penalty starts here, which leaves room for its s
 _FIRST_PENALTY, _STIFFENING = 100.0, 6.0  # in χ², and its growth
 _STIFFENINGS, _STEPS_EACH = 6, 12
 _JUDGED_FRAMES = 48
+_UNRESOLVED = 0.25  # of the RMS of |P|, in each of Q and U. Chosen for the coverage of random simulations
 _FAINT = 0.05  # of the peak: below, fractional polarisation is mostly noise
 
 
@@ -75,11 +76,17 @@ def polarisation_of(terms: Terms, found: Found, count: int | None, draws: int, s
         (grids @ total @ grids.mT).clamp_min(0),
     )
     posterior = draw_posterior(solution, modes, True, 0.0, draws, seed, model)
-    soft, soft_total = (blur(each.mean(0), terms.length) for each in (movie(modes.whitened), total))
+    linear = movie(modes.whitened)
+    soft, soft_total = (blur(each.mean(0), terms.length) for each in (linear, total))
     to_brightness, drawn = window.npix**2, {}
     if posterior is not None:
         own, carried = posterior.modes.unflatten(-2, (2, 2, -1)).unbind(2)
-        drawn = {"mode_draws": own * to_brightness, "carried_draws": carried[:, 0], "omega_draws": posterior.omega}
+        detail = _unresolved_fractions(carried[:, 0].shape, terms.length, seed) * float(linear.norm() / total.norm())
+        drawn = {
+            "mode_draws": own * to_brightness,
+            "carried_draws": carried[:, 0] + detail,
+            "omega_draws": posterior.omega,
+        }
     return Polarisation(
         corner=window.corner,
         modes=modes.own(modes.whitened, omegas) * to_brightness,
@@ -89,6 +96,13 @@ def polarisation_of(terms: Terms, found: Found, count: int | None, draws: int, s
         fraction=soft * soft_total / (soft_total**2 + (_FAINT * soft_total.max()) ** 2),
         **drawn,
     )
+
+
+def _unresolved_fractions(shape: torch.Size, length: float, seed: int) -> Tensor:
+    """Random detail that is finer than the basis, which the posterior lacks, for a polarised fraction of one."""
+    white = torch.tensor(np.random.default_rng([seed, 1]).normal(size=shape), dtype=torch.float32)
+    detail = blur(white, 0.4 * length) - blur(white, length)
+    return _UNRESOLVED * detail / detail.std()
 
 
 def _half_a_pixel_on(side: int) -> Tensor:

@@ -15,7 +15,16 @@ from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.problem import FrameGrams
 from ndmd_fast.search.dense.solve import Solution, solve
 from ndmd_fast.sky.polarised.problem import Noise
-from ndmd_fast.sky.polarised.terms import FIRST_WIDTHS, INSTRUMENT, Beliefs, Design, Found, Solver, Terms
+from ndmd_fast.sky.polarised.terms import (
+    FIRST_WIDTHS,
+    INSTRUMENT,
+    STILL_FUNCTIONS,
+    Beliefs,
+    Design,
+    Found,
+    Solver,
+    Terms,
+)
 
 
 class Round(NamedTuple):
@@ -26,8 +35,11 @@ class Round(NamedTuple):
 
 
 ROUNDS = (Round(40, 250, 3, 0.7), Round(55, 350, 3, 0.5), Round(70, 500, 2, 0.3), Round(85, 750, 1, 0.2))
-_STILL_ROUNDS, _STILL_ATOMS, _STILL_STEPS = 4, 10_000, 3
+_STILL, _MORE_STILL_ROUNDS = Round(STILL_FUNCTIONS, 10_000, 3, 0.3), 2
+_USUAL = {"leakage": 0.03, "imbalance": 0.1}  # widths that calibrated files need
 _FIRST_NOISE = Noise(0.003, 0.01, 0.01)
+# In −2 log evidence for each datum. Real errors last a scan or longer, which lends any extra freedom a small lead.
+_LEAST_GAIN = 0.05
 _CATCHING_UP = 0.3  # the most that a still fit's later rounds gain, as a share of its last gain
 # The envelope of the moving modes. At first it is Stokes I, and this share is where I varies. Later it is the RMS of
 # Q + iU with this weight on its steady power, and Stokes I keeps a part. An envelope of I alone starves a polarised
@@ -42,29 +54,49 @@ class Search:
         steps = terms.problem.times.diff()
         self.terms, self.modes = terms, modes if len(steps) else 0
         self.band = math.pi / max(float(steps.median()), 1e-3) if len(steps) else 0.0
+        self._margin = max(motion.MOTION_MARGIN, _LEAST_GAIN * terms.problem.count)
         self._decoherence = (0.0, 0.0)
 
     def run(self, offer: Callable[[Found], None]) -> Found:
         """`offer` is called with the fit so far, at most once for each of `ROUNDS`."""
-        still = self._still(Beliefs(0 * self.terms.problem.observed, _FIRST_NOISE, FIRST_WIDTHS), Hypothesis())
+        beliefs = Beliefs(0 * self.terms.problem.observed, _FIRST_NOISE, FIRST_WIDTHS)
+        still = self._still(None, beliefs)
         offer(still)
-        moving = None if self.modes == 0 else self._moving(still, offer)
+        earlier, still = still, self._still(still, still.learnt)
+        moving = None if self.modes == 0 or self._leaves_no_motion(still) else self._moving(still, offer)
         if moving and self.modes:
             return moving
-        for _ in range(_STILL_ROUNDS - 1):
-            earlier, still = still, self._still(still.learnt, still.solution.hypothesis)
+        for _ in range(_MORE_STILL_ROUNDS):
             gain = earlier.solution.cost - still.solution.cost
             lag = still.solution.cost - moving.solution.cost if moving else 0.0
             if gain < motion.MOTION_MARGIN or lag > _CATCHING_UP * gain + motion.WITHIN_REACH:
                 break
+            earlier, still = still, self._still(still, still.learnt, sharpen=True)
         if not moving:
             return still
         lead = occam_cost(still.solution, self.band) - occam_cost(moving.solution, self.band)
-        return moving if lead > motion.MOTION_MARGIN else still
+        return moving if lead > self._margin else still
 
-    def _still(self, beliefs: Beliefs, hypothesis: Hypothesis) -> Found:
-        solver = _tuner(hypothesis, _STILL_ATOMS, _STILL_STEPS)
-        return self.terms.solve(self.terms.still_design, beliefs, solver, pooled=True)
+    def _still(self, earlier: Found | None, beliefs: Beliefs, *, sharpen: bool = False) -> Found:
+        """To `sharpen` is to learn the envelope from the earlier Q and U, as the moving rival does."""
+        design = self._design(earlier, _STILL, False) if sharpen else self.terms.still_design
+        solver = _tuner(earlier.solution.hypothesis if earlier else Hypothesis(), _STILL.atoms, _STILL.steps)
+        return self.terms.solve(design, beliefs, solver, pooled=True)
+
+    def _leaves_no_motion(self, still: Found) -> bool:
+        """A short cut: a still fit needed no more of the instrument than is usual, and its residual holds no motion."""
+        sky, noise, widths = still.learnt
+        if self.modes or noise.floor > _FIRST_NOISE.floor or any(widths[name] > _USUAL[name] for name in INSTRUMENT):
+            return False
+        beliefs = Beliefs(sky, noise, {name: width for name, width in widths.items() if name not in INSTRUMENT})
+        bank = self.terms.solve(
+            self._design(None, ROUNDS[0], False), beliefs, self._begin, known=still.prediction - sky
+        )
+        return motion.without_motion(bank.solution, ROUNDS[0].atoms).cost - bank.solution.cost < self._margin
+
+    def _begin(self, grams: FrameGrams, basis: Basis) -> Solution:
+        plan = ROUNDS[0]
+        return tune(motion.first_broadband(grams, basis, self.band, plan.atoms), plan.steps, plan.atoms)
 
     def _moving(self, still: Found, offer: Callable[[Found], None]) -> Found | None:
         first, second, *others = ROUNDS
@@ -72,11 +104,8 @@ class Search:
         noise = Noise(*np.minimum(still.learnt.noise, 2 * np.array(_FIRST_NOISE)).tolist())
         widths = {name: width for name, width in FIRST_WIDTHS.items() if name not in INSTRUMENT}
 
-        def begin(grams: FrameGrams, basis: Basis) -> Solution:
-            return tune(motion.first_broadband(grams, basis, self.band, first.atoms), first.steps, first.atoms)
-
         designs = (self._design(None, first, polar) for polar in (False, True))
-        starts = (self.terms.solve(design, Beliefs(still.learnt.sky, noise, widths), begin) for design in designs)
+        starts = (self.terms.solve(design, Beliefs(still.learnt.sky, noise, widths), self._begin) for design in designs)
         found = min(starts, key=lambda start: start.solution.cost)
         if self.modes is None and motion.is_still(found.solution, self.band, first.atoms):
             return None

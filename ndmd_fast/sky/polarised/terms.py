@@ -35,7 +35,7 @@ _LARGEST_WIDTH = 0.5
 _INSTRUMENT_MARGIN = 20.0  # in −2 log evidence, by which its terms must explain a residual to be taken on
 _LENGTH_IN_FRINGES = 0.3
 _STILL_CAUTION = 0.35  # see `learn_envelope`
-_STILL_FUNCTIONS, _CARRIED_FUNCTIONS, _STIRRED_FUNCTIONS = 140, 24, 16  # for each of Q and U
+STILL_FUNCTIONS, _CARRIED_FUNCTIONS, _STIRRED_FUNCTIONS = 140, 24, 16  # for each of Q and U
 _HEADROOM, _DARKEST = 20.0, 1e-3  # the envelope's cap: times the blurred Stokes I, and as a share of its peak
 _SAMPLED_FRAMES = 48
 
@@ -92,7 +92,7 @@ class Terms:
         )
         self.length, self._span_hours = _LENGTH_IN_FRINGES * window.fringe_pixels, float(np.ptp(hours))
         envelope = self._envelope(window.image, _STILL_CAUTION).values
-        scalars = plain_basis(envelope, self.length, ROUGH_KERNEL, _STILL_FUNCTIONS)
+        scalars = plain_basis(envelope, self.length, ROUGH_KERNEL, STILL_FUNCTIONS)
         self.still_design, self._fractions = self._design(scalars), scalars.functions[:_CARRIED_FUNCTIONS] / envelope
 
         frames, stride = torch.tensordot(window.dynamics(hours), window.modes, 1), len(hours) // _SAMPLED_FRAMES + 1
@@ -117,17 +117,20 @@ class Terms:
             return self._design(polar_basis(envelope.values, self.length, ROUGH_KERNEL, count, envelope.centre))
         return self._design(plain_basis(envelope.values, self.length, ROUGH_KERNEL, count))
 
-    def solve(self, design: Design, beliefs: Beliefs, solver: Solver, *, pooled: bool = False) -> Found:
+    def solve(
+        self, design: Design, beliefs: Beliefs, solver: Solver, *, pooled: bool = False, known: Tensor | None = None
+    ) -> Found:
+        """`known` is a part of the data that is taken as given."""
         about, noise, widths = beliefs
         groups = {name: self._group(name, about) * widths[name] for name in FIRST_WIDTHS if name in widths}
         ends = np.cumsum([len(design.basis), *(group.shape[-1] for group in groups.values())]).tolist()
         columns = {name: slice(*ends[number : number + 2]) for number, name in enumerate(groups)}
         matrix = torch.cat([design.responses, *groups.values()], -1)
-        solution = solver(self.problem.grams(matrix, about, noise, pooled=pooled), design.basis)
+        solution = solver(self.problem.grams(matrix, about, noise, pooled=pooled, known=known), design.basis)
 
         of_sky = slice(columns["outside"].stop)
         sky = self.problem.predict(matrix[..., of_sky], solution.trajectories[:, of_sky])
-        prediction = self.problem.predict(matrix, solution.trajectories)
+        prediction = self.problem.predict(matrix, solution.trajectories) + (0 if known is None else known)
         noise = self.problem.likeliest_noise(sky, prediction, float(solution.determined.sum()), noise)
         likelier = {name: _likelier_width(solution, columns[name], widths[name]) for name in groups}
         likelier["outside"] = widths["outside"]  # two numbers cannot teach their own prior

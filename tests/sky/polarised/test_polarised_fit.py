@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.io import fits
 from PIL import Image, ImageSequence
 
 import ndmd_fast as nd
@@ -163,6 +164,20 @@ def test_saved_results_and_exports_carry_q_and_u(turning, tmp_path):
         simulate.load_movie(tmp_path / "movie.nc", stokes="IQU", variable="intensity"),
     ):
         np.testing.assert_allclose(linear(scene, hours), linear(turning, hours), atol=1e-7)
+
+
+def test_fits_has_q_and_u_on_its_stokes_axis(still, tmp_path):
+    still.export_movie(tmp_path / "image.fits", 13, **GRID)
+    planes = [still.movie(13, stokes=name, **GRID).values[:, ::-1] for name in "IQU"]
+    np.testing.assert_allclose(fits.getdata(tmp_path / "image.fits"), planes, atol=1e-9)
+
+
+def test_one_stamp_a_light_curve_and_a_set_number_of_modes(still):
+    instant = nd.fit(still.data.select(time_max=12.61), flux=2.3, stokes="IQU", progress=False)
+    assert instant.movie(npix=1, stokes="Q").item() == pytest.approx(
+        ORDERED.movie(13, stokes="Q").sum().item(), rel=0.3
+    )
+    assert refitted(still, still.data, modes=2).spectrum.sizes["mode"] == 2
 
 
 def test_ticks_point_east_of_north():
