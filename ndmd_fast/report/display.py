@@ -93,7 +93,12 @@ def describe_quality(result: "Result") -> dict[str, str]:
         facts["residual RMS"] = f"{residual_rms(result):.3g} {units}".strip()
         if result.holdout is not None:
             facts["held-out RMS error"] = f"{result.holdout.attrs['rmse']:.3g} {units}".strip()
-            facts["that of a uniform field"] = f"{result.holdout.attrs['baseline_rmse']:.3g} {units}".strip()
+            scores = result.holdout.attrs
+            others = {"kriging": "kriging", "inverse distance": "inverse_distance"}
+            for name, key in (others if "kriging_rmse" in scores else {"a uniform field": "baseline"}).items():
+                facts[f"that of {name}"] = f"{scores[f'{key}_rmse']:.3g} {units}".strip()
+            if "coverage" in scores:
+                facts["held by the 90 % intervals"] = f"{100 * scores['coverage']:.0f} %"
     return facts | {"dynamic modes": str(result.spectrum.sizes["mode"])}
 
 
@@ -115,7 +120,7 @@ def spectrum_rows(result: "Result", most: int) -> list[list[str]]:
     spectrum, hourly = result.spectrum.isel(mode=slice(most)), result.domain.epoch is not None
     time_unit, per_time = ("h", "1/h") if hourly else ("", "")
     rows = [["mode", with_unit("period", time_unit), with_unit("ω", "rad/h" * hourly), with_unit("α", per_time)]]
-    rows[0].append(with_unit("amplitude", result.domain.units))
+    rows[0].append(with_unit("amplitude", result.domain.of_modes.units))
     columns = (spectrum[name].values for name in ("mode", "omega", "omega_error", "alpha", "amplitude"))
     for mode, omega, error, alpha, amplitude in zip(*columns, strict=True):
         period = _with_error(2 * np.pi / omega, 2 * np.pi * error / omega**2) if omega > 0 else "∞"

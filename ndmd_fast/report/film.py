@@ -15,6 +15,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.report import style, ticks
+from ndmd_fast.report.coasts import coast_mask
 from ndmd_fast.report.display import data_uri
 from ndmd_fast.report.screen import ColourScale, Screen
 
@@ -96,6 +97,12 @@ class Film(NamedTuple):
             return []
         return [(boxes[0], ticks.tick_strokes(self.linear)), (boxes[-1], ticks.loop_strokes(self.linear.sum((1, 2))))]
 
+    def _coasts(self, box: Box) -> Image.Image | None:
+        if self.screen.result.domain.kind != "geographic":
+            return None
+        mask = coast_mask(self.screen.extent, (box[2] - box[0], box[3] - box[1]))
+        return mask if mask.getbbox() else None
+
     def write_gif(self, path: str | os.PathLike[str]) -> None:
         """The reels must share a colour map."""
         with style.drawing():
@@ -105,11 +112,14 @@ class Film(NamedTuple):
         stage = Image.new("L", (backdrop.width, backdrop.height + _FOOTER_PIXELS))
         stage.paste(_nearest(backdrop, palette))
         font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 13)
-        pictures = []
+        pictures, coasts = [], self._coasts(boxes[0])
         for frame in range(len(self.times)):
             picture = stage.copy()
             for reel, (left, top, right, bottom) in zip(self.reels, boxes, strict=False):
                 picture.paste(reel.picture(frame, (right - left, bottom - top)), (left, top))
+                if coasts is not None:
+                    picture.paste(_LEVELS, (left + 1, top + 1), coasts)  # white, to show on dark colours
+                    picture.paste(_LEVELS + 31, (left, top), coasts)
             pen = ImageDraw.Draw(picture)
             for (left, top, right, bottom), strokes in overlays:
                 for stroke in strokes[frame] * np.tile([right - left, bottom - top], 2) + np.tile([left, top], 2):
@@ -142,13 +152,18 @@ class Film(NamedTuple):
             strip.putpalette(reel.palette().tobytes())
             strips.append((box, reel.title, data_uri(style.to_png(strip))))
         strips += [(box, "polarisation", _vector_strip(strokes)) for box, strokes in self._overlays(boxes)]
-        reels = ""
+        reels = over = ""
+        if (coasts := self._coasts(boxes[0])) is not None:
+            lines = Image.new("RGBA", coasts.size, style.INK)
+            lines.putalpha(coasts)
+            image = f"url({data_uri(style.to_png(lines))}) 0/100% 100%"
+            over = f'<div style="position:absolute;inset:0;background:{image};filter:drop-shadow(0 0 1px #fff)"></div>'
         for (left, top, right, bottom), title, source in strips:
             shares = 100 * np.array([left, top, right - left, bottom - top]) / np.tile(backdrop.size, 2)
             place = "left:{:.3f}%;top:{:.3f}%;width:{:.3f}%;height:{:.3f}%".format(*shares)
             reels += (
                 f'<div class="reel" style="{place}"><img alt="{escape(title)}" '
-                f'style="height:{100 * len(self.times)}%" src="{source}"></div>'
+                f'style="height:{100 * len(self.times)}%" src="{source}">{over}</div>'
             )
         labels = json.dumps([self.screen.time_label(time) for time in self.times])
         observed = int((~self.forecast).sum())

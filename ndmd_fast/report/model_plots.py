@@ -75,7 +75,7 @@ def modes_figure(view: View) -> Figure:
             ax.spines[:].set(visible=True, color="#e5e7eb")
             ax.text(0.04, 0.96, name, transform=ax.transAxes, va="top")
             if not row:
-                span = f"±{reach:.2g} {style.shortened(view.units, 12)}"
+                span = f"±{reach:.2g} {style.shortened(view.mode_units, 12)}"
                 ax.set_title(f"{column + 1}: period {_period(view, omega[column])}\n{span}", y=1.0, fontsize=8)
     return figure
 
@@ -105,7 +105,7 @@ def spectrum(ax: Axes, view: View) -> None:
             labelled.append(peak)
     unit = "rad per unit of time" if view.result.domain.epoch is None else "rad/h"
     ax.set(xlim=(-0.02 * right, right), ylim=(0, top), xlabel=f"angular frequency ({unit})")
-    ax.set_ylabel(style.shortened(with_unit("RMS amplitude", view.units)))
+    ax.set_ylabel(style.shortened(with_unit("RMS amplitude", view.mode_units)))
 
 
 def mark_forecast(ax: Axes, view: View) -> None:

@@ -111,7 +111,8 @@ def _data_cards(view: View) -> list[str]:
         note = "The gain of each station at each time; of a large array, the stations whose amplitudes stray the most."
         wide.append(("Gains", visibility_plots.gains_figure(view), note))
     elif isinstance(view.result.data, Samples):
-        note = "Readings in blue, the model in orange" + ", and its 90 % interval shaded" * (view.spread is not None)
+        note = "Readings in blue, the model in orange"
+        note += ", and the 90 % interval of a reading shaded" * (view.spread is not None)
         wide.append(("Time series", sample_plots.series_figure(view), f"{note}."))
     cards = [_panel_card(panel, view) for panel in data_panels(view).values()]
     return cards + [_figure_card(title, figure, note) for title, figure, note in wide if figure]

@@ -91,6 +91,9 @@ def data_panels(view: View) -> dict[str, Panel]:
         if isinstance(view.result.data, Samples):
             note = "Rings mark the stations that were held out." * (view.result.holdout is not None)
             panels["coverage"] = Panel("Station map", sample_plots.station_map, note, view.aspect)
+            if view.result.holdout is not None:
+                note = "At the stations that a second fit left out. The other methods take one time at a time."
+                panels["holdout"] = Panel("Error at unseen stations", sample_plots.holdout_comparison, note)
         panels["match"] = Panel("Data against model", sample_plots.data_against_model)
         panels["residuals"] = Panel("Residuals", sample_plots.residuals_by_time)
     note = "The outermost bars also count all that lies beyond them."

@@ -20,6 +20,7 @@ _ANGLE_UNITS = (("°", 3.6e9), ("arcsec", 1e6), ("mas", 1e3), ("µas", 1.0))
 _SMOOTH_NPIX, _MOST_NPIX = 96, 192
 _JET_NPIX = 256
 _JET_RANGE = 2000  # of a logarithmic colour scale
+_MOST_MODE_VALUES = 16_000_000
 FEWEST_FRAMES = 40  # a film of data with fewer times has frames between them
 
 
@@ -57,7 +58,9 @@ def _default_grid(result: "Result") -> Grid:
         return _jet_grid(result)
     side = max(Grid(result.domain).shape)
     is_resampled = isinstance(result.data, Samples) or side > _MOST_NPIX
-    return Grid(result.domain, min(max(side, _SMOOTH_NPIX), _MOST_NPIX) if is_resampled else None)
+    # A long record has thousands of modes, and all of them are evaluated for the picture of the strongest.
+    most = int(np.clip((_MOST_MODE_VALUES / (1 + len(result.model.fade))) ** 0.5, 24, _MOST_NPIX))
+    return Grid(result.domain, min(max(side, _SMOOTH_NPIX), most) if is_resampled else None)
 
 
 def _jet_grid(result: "Result") -> Grid:
@@ -111,8 +114,9 @@ class Screen:
         elif domain.kind == "geographic":
             self.x_label, self.y_label = f"{domain.x_name} (°E)", f"{domain.y_name} (°N)"
             self.aspect /= max(np.cos(np.radians((top + bottom) / 2)), 0.2)
-        self.aspect = float(np.clip(self.aspect, 0.3, 1.5))  # height over width
-        self.units = units
+        is_true_map = domain.kind == "geographic" and min(self.grid.shape) > 1 and min(domain.shape) > 1
+        self.aspect = float(np.clip(self.aspect, *((0.15, 3.5) if is_true_map else (0.3, 1.5))))  # height over width
+        self.units, self.mode_units = units, domain.transform or units
         self.value_label = f"{domain.name} ({units})" if units else domain.name
         self.time_axis_label = "time (h UT)" if self.is_sky else "time (UTC)" if domain.uses_datetimes else "time"
         if self.is_series:

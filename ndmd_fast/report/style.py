@@ -18,6 +18,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from PIL import Image
 
 from ndmd_fast.atomic import atomic_path
+from ndmd_fast.report.coasts import draw_coasts
 from ndmd_fast.report.screen import ColourScale, Screen
 
 INK, GREY, DATA, MODEL = "#1f2937", "#9ca3af", "#2563eb", "#e8590c"
@@ -99,6 +100,8 @@ def show_image(ax: Axes, screen: Screen, image: np.ndarray, scale: ColourScale, 
 
 def frame_map(ax: Axes, screen: Screen, axes: str = "xy") -> None:
     ax.set(xlim=screen.extent[:2], ylim=screen.extent[2:])
+    if screen.result.domain.kind == "geographic":
+        draw_coasts(ax, screen.extent)
     for name, axis, label in (("x", ax.xaxis, screen.x_label), ("y", ax.yaxis, screen.y_label)):
         if name in axes:
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))

@@ -10,7 +10,8 @@ from ndmd_fast.report.panels import data_panels, model_panels, polarisation_pane
 from ndmd_fast.report.screen import colour_scale
 from ndmd_fast.report.view import View
 
-_PANEL_ORDER = ("mean", "uncertainty", "motion", "spectrum", "coverage", "match", "residuals", "histogram", "total")
+_PANEL_ORDER = ["mean", "uncertainty", "motion", "spectrum", "coverage", "holdout"]
+_PANEL_ORDER += ["match", "residuals", "histogram", "total"]
 _PANELS, _COLUMNS = 6, 3
 
 
