@@ -7,6 +7,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import simulated_gpu
+import torch
 import xarray as xr
 from astropy.io import fits
 from PIL import Image, ImageSequence
@@ -14,6 +16,7 @@ from PIL import Image, ImageSequence
 import ndmd_fast as nd
 from ndmd_fast import analysis, report, simulate
 from ndmd_fast.report import ticks
+from ndmd_fast.sky.polarised import search
 from ndmd_fast.sky.polarised.stage import with_polarisation
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
@@ -139,6 +142,15 @@ def test_an_unpolarised_source_is_said_to_be_so(still):
     result = refitted(still, simulate.observe(simulate.polarise(RING, spiral=0), **SEEN), modes=0)
     assert "upper limits" in result.warnings[0]
     assert abs(linear(result, 13)).sum() < 0.02 * RING.movie(13).sum()
+
+
+def test_no_tensor_strays_from_a_simulated_gpu(still, monkeypatch):
+    monkeypatch.setattr(search, "ROUNDS", [search.Round(10, 40, 1, 0.5)] * 3)
+    gpu = simulated_gpu.install(monkeypatch)
+    with gpu:
+        result = refitted(still, still.data, modes=1, device=torch.device("cuda", 0), backend="reference")
+    assert not gpu.faults, "\n".join(sorted(gpu.faults))
+    assert np.isfinite(result.std(13, stokes="Q")).all()
 
 
 def test_ctrl_c_keeps_what_there_is(still):
