@@ -103,8 +103,10 @@ def keplerian_speed(radius_uas: float, *, solar_masses: float = 4.0e6, distance_
     return 3600 * math.sqrt(gravitational_seconds / radius_seconds**3)
 
 
-def plot_cylinder(unrolled: xr.DataArray, ax: "Axes | None" = None, *, keplerian: float | None = None) -> "Axes":
-    """Draw a cylinder plot with a line at its pattern speed and, if given, one at a `keplerian` rate in rad/h."""
+def plot_cylinder(
+    unrolled: xr.DataArray, ax: "Axes | None" = None, *, keplerian: float | None = None, pattern: bool = True
+) -> "Axes":
+    """Draw a cylinder plot with a line at its `pattern` speed and, if given, one at a `keplerian` rate in rad/h."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -116,7 +118,7 @@ def plot_cylinder(unrolled: xr.DataArray, ax: "Axes | None" = None, *, keplerian
 
     # Both lines pass through the brightest passing feature, and turn the way the pattern does.
     angle, frame = np.unravel_index((values - values.mean(1, keepdims=True)).argmax(), values.shape)
-    lines = [(speed, "pattern", "magenta")] if math.isfinite(speed) else []
+    lines = [(speed, "pattern", "magenta")] if pattern and math.isfinite(speed) else []
     if keplerian is not None:
         lines.append((-abs(keplerian) if speed < 0 else abs(keplerian), "Keplerian", "white"))
     for rate, name, colour in lines:

@@ -15,6 +15,7 @@ from ndmd_fast.errors import FitWarning, InputError
 from ndmd_fast.fitting import fit
 from ndmd_fast.report import folder as names
 from ndmd_fast.report.display import describe_data, describe_quality, describe_run
+from ndmd_fast.report.findings import describe_findings
 from ndmd_fast.report.view import View
 from ndmd_fast.result import Result, export, open_result
 from ndmd_fast.survey.identity import command_line, fit_digest, setting_paths, source_digest
@@ -70,6 +71,7 @@ def _fit_with_checkpoint(data: object, options: dict, checkpoint: Path, *, resum
     try:
         # The fit's warnings come last, where they are seen.
         with warnings.catch_warnings(action="ignore", category=FitWarning):
+            warnings.filterwarnings("ignore", "These are data of Sgr A")  # it is printed with the findings
             return fit(data, progress=not quiet, checkpoint=checkpoint, resume=resume, **options)
     except InputError:
         if is_new:  # the corrected command must not be taken for a second run of this one
@@ -85,7 +87,7 @@ def check_folder(folder: Path) -> None:
 
 
 def write_outputs(result: Result, folder: Path, npix: int | None = None, forecast: float | None = None) -> View:
-    print_facts(describe_run(result) | describe_quality(result))
+    print_facts(describe_run(result) | describe_quality(result) | describe_findings(result))
     view = View(result, npix, forecast)
     movie = names.SKY_MOVIE if view.is_sky else names.FIELD_MOVIE
     times = np.concatenate([export.default_times(result, movie), forecast_times(result, forecast or 0)])

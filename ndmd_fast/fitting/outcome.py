@@ -47,7 +47,9 @@ def conclude(data: Any, options: Options, start: Start, ending: Ending, progress
         "notes": {**start.notes, **assessment.notes},
     }
     own_warnings = [text.format(steps=start.schedule.steps) for text in _WARNINGS[ending]]
+    rivals = () if ending is Ending.INTERRUPTED else start.rivals
     return Result(
+        rivals=tuple(conclude(data, options, rival, Ending.CONVERGED, progress) for rival in rivals),
         model=model.cpu().requires_grad_(False),
         domain=assessment.domain,
         posterior=posterior if posterior is not None and len(posterior) else None,

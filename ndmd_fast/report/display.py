@@ -11,6 +11,7 @@ import numpy as np
 
 from ndmd_fast.data import Samples, Visibilities
 from ndmd_fast.data.epochs import dates_of, epoch_hours
+from ndmd_fast.report.findings import describe_findings
 from ndmd_fast.report.screen import Screen
 from ndmd_fast.result.jet_traits import distinct_times
 
@@ -115,9 +116,16 @@ def describe_run(result: "Result") -> dict[str, str]:
     return facts
 
 
+def is_line(result: "Result") -> np.ndarray:
+    """For each mode, whether its frequency came from the data."""
+    has_bank = bool(result.provenance.get("notes", {}).get("bank_modes"))
+    return np.isfinite(result.spectrum["omega_error"].values) | (not has_bank)
+
+
 def spectrum_rows(result: "Result", most: int) -> list[list[str]]:
-    """A header, then the strongest modes."""
-    spectrum, hourly = result.spectrum.isel(mode=slice(most)), result.domain.epoch is not None
+    """A header, then the strongest modes whose frequencies were fitted. Those of a fixed bank are no detections."""
+    spectrum, hourly = result.spectrum, result.domain.epoch is not None
+    spectrum = spectrum.isel(mode=np.flatnonzero(is_line(result))[:most])
     time_unit, per_time = ("h", "1/h") if hourly else ("", "")
     rows = [["mode", with_unit("period", time_unit), with_unit("ω", "rad/h" * hourly), with_unit("α", per_time)]]
     rows[0].append(with_unit("amplitude", result.domain.of_modes.units))
@@ -166,7 +174,7 @@ def notebook_html(result: "Result") -> str:
             f'style="width:128px;height:{128 * screen.aspect:.0f}px"><br>{screen.time_label(time)}</div>'
         )
     legend = f"{screen.value_label} from {scale.low:.3g} to {scale.high:.3g}" + "; north up, east left" * screen.is_sky
-    facts = describe_data(result.data) | describe_run(result) | describe_quality(result)
+    facts = describe_data(result.data) | describe_run(result) | describe_quality(result) | describe_findings(result)
     modes = spectrum_rows(result, _NOTEBOOK_MODES)
     # The classes keep MathJax from reading dollar signs in users' names.
     return (

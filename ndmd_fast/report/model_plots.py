@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 
 from ndmd_fast import analysis
 from ndmd_fast.report import jet_plots, style
-from ndmd_fast.report.display import with_unit
-from ndmd_fast.report.screen import ColourScale
+from ndmd_fast.report.display import is_line, with_unit
+from ndmd_fast.report.screen import ColourScale, Screen
 from ndmd_fast.report.view import View
 
 _MOST_MODES_SHOWN, _LABELLED_PEAKS = 6, 3
+_SPEED_DRAWS = 6
 
 
 def spread_scale(spread: np.ndarray) -> ColourScale:
@@ -36,7 +37,7 @@ def uncertainty(ax: Axes, view: View) -> None:
 
 def frame_row(
     figure: Figure,
-    view: View,
+    view: Screen,
     frames: Sequence[np.ndarray],
     scale: ColourScale,
     top: float,
@@ -65,6 +66,7 @@ def modes_figure(view: View) -> Figure:
     width = 9.0 / _MOST_MODES_SHOWN
     height = width * view.aspect
     figure, omega = style.new_figure(10.8, 2 * height + 1.0), view.result.spectrum["omega"].values
+    lines = is_line(view.result)
     for column, mode in enumerate(modes):
         reach = max(float(np.abs(mode.real).max()), float(np.abs(mode.imag).max()), 1e-30)
         for row, (name, part) in enumerate((("Re", mode.real), ("Im", mode.imag))):
@@ -76,7 +78,8 @@ def modes_figure(view: View) -> Figure:
             ax.text(0.04, 0.96, name, transform=ax.transAxes, va="top")
             if not row:
                 span = f"±{reach:.2g} {style.shortened(view.mode_units, 12)}"
-                ax.set_title(f"{column + 1}: period {_period(view, omega[column])}\n{span}", y=1.0, fontsize=8)
+                name = f"period {_period(view, omega[column])}" if lines[column] else "of the bank"
+                ax.set_title(f"{column + 1}: {name}\n{span}", y=1.0, fontsize=8)
     return figure
 
 
@@ -98,8 +101,7 @@ def spectrum(ax: Axes, view: View) -> None:
     )
     right, top = 1.25 * omega.max() or 1.0, 1.15 * amplitude.max() or 1.0
     labelled: list[np.ndarray] = []
-    is_line = np.isfinite(table["omega_error"].values) | (not view.has_bank)
-    for peak in np.c_[omega, amplitude][is_line][:_LABELLED_PEAKS]:
+    for peak in np.c_[omega, amplitude][is_line(view.result)][:_LABELLED_PEAKS]:
         if all((np.abs(peak - other) > (0.16 * right, 0.07 * top)).any() for other in labelled):
             ax.annotate(_period(view, peak[0]), tuple(peak), (4, 4), textcoords="offset points", fontsize=8)
             labelled.append(peak)
@@ -147,12 +149,24 @@ def cylinder(ax: Axes, view: View) -> None:
     unrolled = unroll_ring(view, view.frames[: view.observed])
     radius_uas = unrolled.attrs["radius_uas"]
     is_sgra = "SGRA" in view.result.data.source.upper().replace(" ", "").replace("_", "")
-    analysis.plot_cylinder(unrolled, ax, keplerian=analysis.keplerian_speed(radius_uas) if is_sgra else None)
+    keplerian = analysis.keplerian_speed(radius_uas) if is_sgra else None
+    analysis.plot_cylinder(unrolled, ax, keplerian=keplerian, pattern=_has_pattern_speed(view, unrolled))
     if legend := ax.get_legend():
         legend.set_frame_on(True)
     ax.set_xlabel(
         f"{view.time_axis_label}, on a circle of radius {radius_uas / view.uas_per_unit:.3g} {view.angle_unit}"
     )
+
+
+def _has_pattern_speed(view: View, unrolled: xr.DataArray) -> bool:
+    """Whether the posterior's draws agree on one that is clearly not zero."""
+    if view.result.posterior is None:
+        return True
+    count = min(_SPEED_DRAWS, len(view.result.posterior))
+    draws = view.arrange(view.result.sample_movies(view.times[: view.observed], count=count, **view.where))
+    speeds = np.array([analysis.pattern_speed(unroll_ring(view, draw, unrolled)) for draw in draws])
+    speed = analysis.pattern_speed(unrolled)
+    return bool(abs(speed) > 3 * np.sqrt(np.mean((speeds - speed) ** 2)))
 
 
 def space_time(ax: Axes, view: View) -> None:

@@ -7,8 +7,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
-from ndmd_fast.report import display, jet_plots, model_plots, polarisation_plots, sample_plots, style, visibility_plots
+from ndmd_fast.report import (
+    display,
+    jet_plots,
+    model_plots,
+    polarisation_plots,
+    rival_plots,
+    sample_plots,
+    style,
+    visibility_plots,
+)
 from ndmd_fast.report.film import Film, Reel
+from ndmd_fast.report.findings import describe_findings
 from ndmd_fast.report.markup import card, section, warning, write_page
 from ndmd_fast.report.panels import Panel, data_panels, model_panels, polarisation_panels
 from ndmd_fast.report.repeat import how_to_repeat
@@ -38,6 +48,8 @@ def write_report_page(view: View, path: str | os.PathLike[str]) -> None:
         body += section(
             "Movie", [_movie_card(view), *(model.pop(name) for name in ("mean", "uncertainty") if name in model)]
         )
+        if findings := _finding_cards(view):
+            body += section("What was learnt and assumed", findings)
         body += section("Motion", _motion_cards(view, model))
         if view.linear is not None:
             body += section("Polarisation", _polarisation_cards(view))
@@ -75,6 +87,15 @@ def _movie_card(view: View) -> str:
     return card(title, film_of(view, *reels).player_html(), " ".join(notes), wide=True)
 
 
+def _finding_cards(view: View) -> list[str]:
+    facts = describe_findings(view.result)
+    cards = [card("In plain words", display.html_table(facts.items(), header=False), wide=True)] if facts else []
+    if figure := rival_plots.rivals_figure(view):
+        note = "Fits from other starts that explain the data about as well. Their spread is in the error bars."
+        cards.append(_figure_card("Rivals", figure, note))
+    return cards
+
+
 def _motion_cards(view: View, panels: dict[str, str]) -> list[str]:
     if view.is_series:
         rows = jet_plots.speed_rows(view)
@@ -86,12 +107,15 @@ def _motion_cards(view: View, panels: dict[str, str]) -> list[str]:
         subject = "Stokes I" if view.changes else "This fit"
         return [card("Modes", f"<p>{subject} has no dynamic modes: it is a still image.</p>"), *panels.values()]
     count = view.result.spectrum.sizes["mode"]
-    table = display.html_table(display.spectrum_rows(view.result, _MOST_MODES_LISTED), header=True)
-    table = f'<div class="numbers">{table}</div>'
-    listed = f"The strongest {_MOST_MODES_LISTED} of {count}. " * (count > _MOST_MODES_LISTED)
-    if view.has_bank:
-        listed += "Periods with no error belong to a fixed bank that carries broadband change, and are not detections. "
+    rows = display.spectrum_rows(view.result, _MOST_MODES_LISTED)
+    table = f'<div class="numbers">{display.html_table(rows, header=True)}</div>'
+    listed = f"{len(rows) - 1} of the {count} modes. " * (count > len(rows) - 1)
+    listed += "The rest are a fixed bank that carries irregular change, and are not detections. " * view.has_bank
     periods = card("Periods", table, listed + "α is the growth rate; the amplitude is the RMS that a mode adds.")
+    if len(rows) == 1:
+        periods = card(
+            "Periods", f"<p>None is detected. The {count} modes are a fixed bank that carries irregular change.</p>"
+        )
     note = "Each mode w adds 2 Re(w exp((α + iω) t)) to the movie. Red is positive; the range is given above each."
     modes = _figure_card("Modes", model_plots.modes_figure(view), note)
     return [panels.pop("spectrum"), periods, modes, *panels.values()]

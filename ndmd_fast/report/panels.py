@@ -58,6 +58,7 @@ def model_panels(view: View) -> dict[str, Panel]:
             panels["motion"] = Panel("Space and time", model_plots.space_time, note)
         elif min(view.grid.shape) >= _MIN_RING_NPIX:
             note = "Brightness around the brightest circle. Streaks that rise are features that turn counter-clockwise."
+            note += " A pattern speed is drawn only if the error bars support one."
             panels["motion"] = Panel("Cylinder plot", model_plots.cylinder, note)
     if view.is_series or not view.is_jet:
         panels["total"] = Panel("Light curve" if view.is_sky else "Mean of the field", model_plots.light_curve)

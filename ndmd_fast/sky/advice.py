@@ -1,24 +1,75 @@
 """Why an image should not be trusted, and what to change."""
 
-from collections.abc import Iterator
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
+from ndmd_fast.data import Visibilities
+from ndmd_fast.errors import InputError
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.scales import detected_fringe_uas
-from ndmd_fast.subject import Assessment
+from ndmd_fast.sky.scatter import short_rows
 
 _POOR_CHI2 = 2.0
 _LOW_CHI2 = 0.1
+_LARGE_FRACTION = 0.06  # of systematic error; the EHT's files need 1 to 4 %
+# Squared, as a share of the movie at half a fringe. On the suite, fits with errors over 0.2 lay above it, and nearly
+# all with errors under 0.05 below.
+UNDECIDED = 0.095
+_STILL_WITHIN = 0.4  # of a still image's linear posterior, which ignores positivity
+_FEWEST_FREE = 24  # independent numbers in the data, for an image that is more than its prior
+_SGR_A_DEG, _NEAR_DEG = (266.41682, -29.00784), 0.01
+_DETECTION = 4.0  # standard deviations
 
 
-def advise(imaging: Imaging, assessment: Assessment, mean_image: np.ndarray) -> Iterator[str]:
-    chi2, notes = assessment.chi2, assessment.notes
+def require_detection(data: Visibilities) -> None:
+    """Averaged data, with the right σ."""
+    apart = ~short_rows(data)
+    power = np.abs(data.vis[apart] / data.sigma[apart]) ** 2 / 2  # noise alone gives 1 ± 1
+    if power.mean() < 1 + _DETECTION / np.sqrt(len(power)) and power.max() < np.log(len(power)) + 2 * _DETECTION:
+        raise InputError(
+            f"{data.source or 'the source'} is not detected: the visibilities are no larger than their noise, so there "
+            "is nothing to image. Check that the file was fringe-fitted, and that its weights are right"
+        )
+
+
+def scattering_hint(data: Visibilities) -> str | None:
+    near = np.hypot(data.ra_deg - _SGR_A_DEG[0], data.dec_deg - _SGR_A_DEG[1]) < _NEAR_DEG
+    named = re.sub(r"[^a-z]", "", data.source.lower()) in ("sgra", "sgrastar")
+    if not (near or named) or any(step.startswith(("deblur", "simulated")) for step in data.history):
+        return None
+    return (
+        "These are data of Sgr A*, and were not deblurred here. Unless that was done before, the movie shows the "
+        "source through interstellar scattering; data.deblur(), or --deblur, takes out its blur."
+    )
+
+
+def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -> Iterator[str]:
+    """`notes` are those of the start and of the assessment."""
+    chi2 = notes["learnt_chi2"]
     pixel_uas = notes["fov_uas"] / notes["npix"]
+    stations, freedom = len(imaging.data._index.stations), notes["degrees_of_freedom"]
+    remedies = "; or ".join(_remedies(imaging))
     if not chi2 <= _POOR_CHI2:
-        yield f"The fit is poor: reduced χ² is {chi2:.3g}, where 1 is good. Try to {'; or '.join(_remedies(imaging))}."
-    if notes["degrees_of_freedom"] < 0.2 * len(imaging.data):
+        against = " even against the noise that it learnt" * ("systematic_fraction" in notes)
+        yield f"The fit is poor: reduced χ² is {chi2:.3g}{against}, where 1 is good. Try to {remedies}."
+    elif (fraction := notes.get("systematic_fraction", 0)) > _LARGE_FRACTION:
+        yield (
+            f"The fit is poor: it has to put {fraction:.0%} of each amplitude down to systematic error, which may be "
+            f"motion or structure that it missed. Try to {remedies}."
+        )
+    if stations < 3:
+        yield "Two stations give one baseline, which cannot make an image: this one is little more than its prior."
+    elif len(imaging.hours) == 1 and freedom < _FEWEST_FREE:
+        yield (
+            f"One time stamp of {stations} stations holds only about {max(freedom, 0):.0f} independent numbers, so the "
+            "image is little more than its prior. Fit a longer stretch, over which the Earth turns the baselines."
+        )
+    elif freedom < 0.2 * len(imaging.data):
         yield (
             "The gains absorb nearly all of the data, since few time stamps have three stations, so the image is "
             "little more than its prior. Average the data onto common times, or, if they are calibrated, "
@@ -29,6 +80,7 @@ def advise(imaging: Imaging, assessment: Assessment, mean_image: np.ndarray) -> 
             f"Reduced χ² is only {chi2:.2g}: σ is far larger than the scatter of the data, so the image is smoother "
             "and its error bars wider than they need be. Inflate σ less, or check the file's weights."
         )
+    yield from _doubts(imaging, notes)
     if pixel_uas > (fringe_uas := detected_fringe_uas(imaging)) / 2:
         yield (
             f"Pixels of {pixel_uas:.3g} µas are too coarse for fringes of {fringe_uas:.3g} µas. "
@@ -44,6 +96,27 @@ def advise(imaging: Imaging, assessment: Assessment, mean_image: np.ndarray) -> 
             f"{share:.0%} of the flux lies at the rim of the field, so the source may not fit in "
             f"{notes['fov_uas']:.3g} µas. Raise fov_uas=, or leave it out."
         )
+
+
+def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
+    if "spread_between_starts" not in notes:
+        return
+    moves, between = notes["motion"] != "still", notes["spread_between_starts"]
+    within = notes["spread_within_start"] * (1 if moves else _STILL_WITHIN)
+    if between + within < UNDECIDED:
+        return
+    shape = not moves or notes["spread_of_mean_image"] > 0.4 * between
+    what = (
+        "the source's shape" if not moves else "the source's shape and its motion" if shape else "how the source moves"
+    )
+    cures = ["more stations, or a second band"] + ["a longer track"] * (not moves)
+    cures += ["phases that are calibrated (then pass gains=False)"] * imaging.solves_gains
+    cures += ["the flux of the compact source (flux=)"] * (imaging.solves_gains and imaging.options.flux is None)
+    yield (
+        f"The data leave {what} undecided: {'movies' if moves else 'images'} that fit them differ from this one by "
+        f"about {math.sqrt(between + within):.0%} (RMS, at half the array's resolution). Trust only what stands in "
+        f"sample_movies() and in any rivals too. What would settle it: {'; or '.join(cures)}."
+    )
 
 
 def _rim_share(image: np.ndarray) -> float:
@@ -73,4 +146,6 @@ def _remedies(imaging: Imaging) -> Iterator[str]:
         yield "set a wider field with fov_uas="
     if options.recipe.start != "search":
         yield "take more steps, or recipe='fast'"
-    yield "allow for systematic error, which σ seldom includes (inflate_sigma, with fraction=0.02)"
+        yield "allow for systematic error, which σ seldom includes (inflate_sigma, with fraction=0.02)"
+    else:
+        yield "drop a station or a stretch of time whose residuals stand out (select)"

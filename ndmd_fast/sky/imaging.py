@@ -9,6 +9,7 @@ from ndmd_fast.data import Visibilities, site_of
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain
+from ndmd_fast.sky.calibration import Calibration
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.gains import StationPriors
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS, VisibilityLikelihood
@@ -16,6 +17,7 @@ from ndmd_fast.sky.terms import ClosureTerm
 from ndmd_fast.subject import LightCurve, Options
 
 DEFAULT_AMPLITUDE_PRIOR = 0.1
+_CLOSURE_PRIOR = 0.5  # gains this loose leave only the closure quantities
 _NEGATIVITY_PER_ROW = 30.0
 
 
@@ -30,8 +32,8 @@ class Imaging:
         beam_uas: The fringe spacing of the longest baseline.
     """
 
-    def __init__(self, data: Visibilities, options: Options):
-        self.data, self.options = data, options
+    def __init__(self, data: Visibilities, options: Options, calibration: Calibration | None = None):
+        self.data, self.options, self.calibration = data, options, calibration
         self.hours = data._index.times
         if len(self.hours) == 1 and options.modes:
             raise InputError(f"modes={options.modes} needs data at more than one time; use modes=0 for a still image")
@@ -43,7 +45,7 @@ class Imaging:
         self.solves_gains = options.gains is not False
         self.terms = options.data_terms or {"visibility": 1.0}
         self.amplitude_prior, self.phase_prior, self.prior_given = self._station_priors()
-        self.flux = self._flux()
+        self.flux = self._flux().beside(calibration.resolved_jy if calibration else 0.0)
 
     def domain(self, fov_uas: float, npix: int) -> Domain:
         edges = (fov_uas / 2, -fov_uas / 2)  # column 0 is east, and row 0 north
@@ -64,8 +66,38 @@ class Imaging:
         )
 
     def priors(self) -> StationPriors | None:
-        widths = torch.tensor(np.stack([self.amplitude_prior, self.phase_prior]), device=self.options.device)
-        return StationPriors(widths[0], widths[1], len(self.hours)) if self.solves_gains else None
+        return self._priors(self.amplitude_prior, self.phase_prior, ~self.prior_given) if self.solves_gains else None
+
+    def search_priors(self) -> tuple[StationPriors | None, np.ndarray]:
+        """Priors for a search, and the stations whose widths it may learn.
+
+        It always works on complex visibilities. For other data terms it frees the gains that they ignore.
+        """
+        if "visibility" in self.terms:
+            return self.priors(), ~self.prior_given
+        fixed = np.zeros_like(self.prior_given)
+        widths = self.amplitude_prior * self.solves_gains if "amplitude" in self.terms else fixed + _CLOSURE_PRIOR
+        return self._priors(widths, fixed + np.inf, fixed), fixed
+
+    def _priors(self, amplitude: np.ndarray, phase: np.ndarray, learnt: np.ndarray) -> StationPriors:
+        stations, slow = self.data._index.stations, amplitude[None]
+        if self.calibration:
+            slow = self.calibration.slow_widths(stations, amplitude, learnt)
+            amplitude = np.maximum(amplitude, learnt * self.calibration.wander_of(stations))
+        amplitudes, phases, slow_widths = (
+            torch.tensor(a, device=self.options.device) for a in (amplitude, phase, slow)
+        )
+        return StationPriors(amplitudes, phases, len(self.hours), slow_widths)
+
+    def on(self, data: Visibilities, calibration: Calibration | None = None) -> "Imaging":
+        """The same task for these rows, averaged or thinned."""
+        options = self.options
+        if np.ndim(options.flux) == 1:  # one value for each of the user's time stamps
+            options = replace(options, flux=self.flux.light_curve)
+        if isinstance(options.gains, dict):  # thinning may lose a station
+            present = {*data._index.stations, *map(site_of, data._index.stations)}
+            options = replace(options, gains={name: prior for name, prior in options.gains.items() if name in present})
+        return Imaging(data, replace(options, modes=0) if len(data._index.times) == 1 else options, calibration)
 
     def likelihood(
         self,
@@ -74,6 +106,7 @@ class Imaging:
         priors: StationPriors | None = None,
         noise_floor_jy: float = 0.0,
         negativity_weight: float | None = None,
+        flux: Flux | None = None,
     ) -> VisibilityLikelihood:
         options = self.options
         if negativity_weight is None:
@@ -81,7 +114,7 @@ class Imaging:
         likelihood = VisibilityLikelihood(
             self.data,
             domain,
-            self.flux,
+            flux or self.flux,
             priors=priors or self.priors(),
             terms=self.terms,
             negativity_weight=options.recipe.negativity * negativity_weight,

@@ -15,6 +15,7 @@ from ndmd_fast.model import Domain, ModeField, pixel_centres
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.gains import MarginalGains, StationPriors
 from ndmd_fast.sky.rows import Rows
+from ndmd_fast.sky.scatter import short_length
 from ndmd_fast.sky.terms import plain_term
 
 RADIANS_PER_UAS = math.pi / 180 / 3600e6
@@ -52,6 +53,7 @@ class VisibilityLikelihood(Likelihood):
         self.domain, self.priors, self.weights, self.backend = domain, priors, dict(terms), backend
         self.negativity_weight, self.noise_floor_jy, self.band_limited = negativity_weight, noise_floor_jy, band_limited
         self.axis = pixel_centres(domain.shape[0], device)
+        self._short = short_length(data)
         self._softening_jy = self.axis.new_zeros(())
         times = torch.tensor(domain.scale_time(data._index.times), device=device)
         self._attach(Rows.of(data), times, flux, share=1.0)
@@ -63,6 +65,9 @@ class VisibilityLikelihood(Likelihood):
         self.rows, self.times, self.flux, self.share = rows, times, flux, share
         self.plan = ops.plan_fourier(rows.u * pixel, rows.v * pixel, rows.frame_offsets, npix, device=device)
         self.sigma = torch.tensor(rows.sigma, device=device)
+        self.resolved_jy = torch.tensor(
+            flux.resolved_jy * (np.hypot(rows.u, rows.v) < self._short), device=device
+        ).float()
         self.in_band: Tensor | None = None
         reach = np.maximum(abs(rows.u), abs(rows.v)) * pixel
         if self.band_limited and reach.min() < _GRID_REACH < reach.max():
@@ -76,7 +81,7 @@ class VisibilityLikelihood(Likelihood):
         rows, gain_error = self.rows, self.axis.new_zeros(())
         if self.priors is not None:
             if name == "visibility":
-                return MarginalGains(rows, self.priors, self.backend, self.share)
+                return MarginalGains(rows, self.times, self.priors, self.backend, self.share)
             widths = [self.priors.amplitude[torch.tensor(ends)] for ends in (rows.station1, rows.station2)]
             gain_error = torch.hypot(*widths)
         most = _CLOSURES_PER_ROW * len(rows.vis) + 10_000
@@ -115,7 +120,7 @@ class VisibilityLikelihood(Likelihood):
         pixels = len(self.axis) ** 2
         if self.in_band is not None:
             visibilities = visibilities * self.in_band
-        return visibilities * (self.domain.value_scale / pixels), negativity / pixels, total
+        return visibilities * (self.domain.value_scale / pixels) + self.resolved_jy, negativity / pixels, total
 
     def split(self, count: int) -> list[Likelihood]:
         """Batches of whole frames, since gains and closures belong to a frame, each spanning the observation."""

@@ -77,6 +77,12 @@ class Preparation:
     def moving(self) -> Visibilities:
         return self.averaged(self.moving_seconds)
 
+    @property
+    def frames_per_error(self) -> float:
+        """How many frames of `moving` one systematic error lasts for."""
+        times = self.moving._index.times
+        return len(times) / (time_bins(times, self.longest_seconds)[-1] + 1)
+
     def averaged(self, seconds: float) -> Visibilities:
         data = self.scaled
         if not seconds:

@@ -1,7 +1,7 @@
 """The sizes that visibilities imply: resolution, source size and place, field of view and working grid."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 _PIXELS_PER_FRINGE = 6.0  # the envelope resolves features well below the fringe spacing
+_LENGTH_IN_FRINGES = 0.3
 _NPIX_RANGE = (32, 128)
 _FIELD_IN_WIDTHS = 3.5
 _FIELD_IN_FRINGES = (5.0, 28.0)
@@ -25,31 +26,26 @@ class Scales:
     free_phases: bool
 
     @classmethod
-    def of(cls, imaging: Imaging, *, wide: bool = False) -> "Scales":
-        """Unless the user set it, the field fits the bright source or, if `wide`, all that short baselines see."""
+    def of(cls, imaging: Imaging) -> "Scales":
+        """Unless the user set it, the field fits the bright source."""
         options, fringe = imaging.options, detected_fringe_uas(imaging)
         width, centre = _source_width_uas(imaging, np.abs(imaging.data.vis)), (0.0, 0.0)
         unreferenced = imaging.solves_gains and bool(np.isinf(imaging.phase_prior).all())
         free_phases = unreferenced or "visibility" not in imaging.terms
         if not free_phases:
-            searched_uas = options.fov_uas or 2 * _natural_fov_uas(imaging, width, fringe, wide)
+            searched_uas = options.fov_uas or 2 * _natural_fov_uas(width, fringe)
             width, centre = _place(imaging, width, _source_centre_uas(imaging, max(width, fringe), searched_uas))
-        fov = options.fov_uas or _natural_fov_uas(imaging, width, fringe, wide) + 2 * max(map(abs, centre))
-        npix = options.recipe.npix or int(np.clip(8 * round(_PIXELS_PER_FRINGE * fov / fringe / 8), *_NPIX_RANGE))
-        return cls(max(fringe, 3 * fov / npix), width, centre, fov, npix, free_phases)
+        fov = options.fov_uas or _natural_fov_uas(width, fringe) + 2 * max(map(abs, centre))
+        return cls(fringe, width, centre, fov, 0, free_phases).with_field(imaging, fov)
+
+    def with_field(self, imaging: Imaging, fov_uas: float) -> "Scales":
+        natural = int(np.clip(8 * round(_PIXELS_PER_FRINGE * fov_uas / self.fringe_uas / 8), *_NPIX_RANGE))
+        return replace(self, fov_uas=fov_uas, npix=imaging.options.recipe.npix or natural)
 
     @property
-    def pixel_uas(self) -> float:
-        return self.fov_uas / self.npix
-
-    def guesses(self) -> list[np.ndarray]:
-        """Flat-topped disks to start from. Free phases bring local minima, so then there are several sizes."""
-        axis = (self.npix / 2 - 0.5 - np.arange(self.npix)) * self.pixel_uas
-        distance = np.hypot(axis - self.centre_uas[0], axis[:, None] - self.centre_uas[1])
-        radius = np.clip(0.7 * self.width_uas, min(0.7 * self.fringe_uas, 0.2 * self.fov_uas), 0.35 * self.fov_uas)
-        shares = (1, 0.75, 0.56, 0.42) if self.free_phases else (1.2,)
-        disks = [np.exp(-((distance / (share * radius)) ** 4)) for share in shares]
-        return [disk + 0.05 * disk.mean() for disk in disks]  # some flux may lie anywhere
+    def length(self) -> float:
+        """The smoothness of the prior on a mode, in pixels."""
+        return _LENGTH_IN_FRINGES * max(self.fringe_uas * self.npix / self.fov_uas, 3)
 
 
 def _place(imaging: Imaging, width_uas: float, centre_uas: tuple[float, float]) -> tuple[float, tuple[float, float]]:
@@ -63,12 +59,8 @@ def _place(imaging: Imaging, width_uas: float, centre_uas: tuple[float, float]) 
     return width_uas, (kept * east, kept * north)
 
 
-def _natural_fov_uas(imaging: Imaging, width_uas: float, fringe_uas: float, wide: bool) -> float:
-    fov_uas = _FIELD_IN_WIDTHS * width_uas
-    if wide:
-        length = np.hypot(imaging.data.u, imaging.data.v)
-        fov_uas = max(fov_uas, 1.5 / np.percentile(length[length > 0.01 * length.max()], 3) / RADIANS_PER_UAS)
-    return float(np.clip(fov_uas, *(fringe_uas * np.array(_FIELD_IN_FRINGES))))
+def _natural_fov_uas(width_uas: float, fringe_uas: float) -> float:
+    return float(np.clip(_FIELD_IN_WIDTHS * width_uas, *(fringe_uas * np.array(_FIELD_IN_FRINGES))))
 
 
 def detected_fringe_uas(imaging: Imaging) -> float:

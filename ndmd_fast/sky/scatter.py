@@ -38,9 +38,12 @@ class _Series(NamedTuple):
     variance: np.ndarray
 
 
+def short_length(data: Visibilities) -> float:
+    return SHORT_SHARE * float(np.hypot(data.u, data.v).max())
+
+
 def short_rows(data: Visibilities) -> np.ndarray:
-    length = np.hypot(data.u, data.v)
-    return length < SHORT_SHARE * length.max()
+    return np.hypot(data.u, data.v) < short_length(data)
 
 
 def tracks_of(data: Visibilities) -> tuple[np.ndarray, np.ndarray]:

@@ -1,111 +1,265 @@
-"""A first, still image. It is positive and of unit flux by construction, which keeps self-calibration stable."""
+"""Still images that are positive by construction, fitted several at a time by descent.
 
-from dataclasses import replace
+An image is flux × softmax(outline + field). The outline is an ellipse of a set width, and the field is Gaussian with
+a power law in its cosine coefficients. Beside it stand the resolved-out flux and each station's constant offset.
+Lengths are in fringes.
+"""
+
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.search.dense.basis import gaussian_matrix
-from ndmd_fast.search.dense.envelope import azimuthal_mean
-from ndmd_fast.search.dense.problem import Beginning, Beginnings
-from ndmd_fast.sky.linearised import VisibilityProblem
-from ndmd_fast.training.optimisers import LBFGS
-from ndmd_fast.training.progress import Progress
-from ndmd_fast.training.recipes import Schedule
+from ndmd_fast import ops
+from ndmd_fast.model.modes import cosine_features, pixel_centres
+from ndmd_fast.search.dense.positive import log_outline
+from ndmd_fast.search.descent import descend
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
+from ndmd_fast.sky.rows import Rows
+from ndmd_fast.sky.scatter import short_rows
 
-# Added noise, as a share of the flux. Bright, coarse structure settles first, before weak data can mislead.
-FLOORS = (0.25, 0.1, 0.04, 0.02, 0.01, 0.005)
-STEPS = 35
-POOR_CHI2 = 1.2
-STRAY_POWER = 0.15  # share of the squared brightness outside a guess: 0.07 for M87's glow, 0.3 to 0.8 in failed fits
-# The log image is the guess plus Gaussian fields, as (smoothing in lengths of the prior, standard deviation).
-FIELDS = ((0.6, 0.7), (1.5, 1.0))
+# Chosen on the suite's still nights, where an RMS of 1.2 and a knee at 0.125 gave four times the error.
+FIELD_RMS = 2.0
+_KNEE, _FINEST = 0.3, 1.5  # cycles per fringe between which the field's power falls as the fourth power
+_TAIL = 30.0  # e-folds for which the outline is a Gaussian
+_HOLE, _HOLE_DEPTH = 0.42, 0.97  # radius in widths of the outline, which makes a ring about one width across
+_SHAPE_PRIOR = 0.33  # of the outline's centre, in widths, and of its ellipticity
+_OFFSET_TAIL = 3.0  # degrees of freedom of the offsets' Student-t, which leaves room for one bad station
+# Of their median, in offsets' widths. Left to the tails, all would drop to make room for a smooth, false glow.
+_COMMON_OFFSET = 0.07
+_WANDER_RANGE, _FIRST_WANDER = (0.01, 0.5), 0.05
+# What a unit step of each parameter does, so that descent finds them about equally steep.
+_FLUX_STEP, _RESOLVED_STEP, _SHAPE_STEP, _OFFSET_STEP = 0.1, 0.05, 0.1, 0.3
+_GAIN_ITERATIONS = 6
 
 
-class _Run(NamedTuple):
-    guess: Tensor
-    position: Tensor
-    round: bool = False
-    loss: float = 0.0
+class Starts(NamedTuple):
+    """B images on their way."""
+
+    position: Tensor  # (B, P)
+    width: Tensor  # (B,) FWHM of the outline
+    round: Tensor  # (B,) whether the image is held round
+    hollow: Tensor  # (B,) whether its outline has a hole
+
+    def take(self, index: Tensor) -> "Starts":
+        return Starts(*(each[index] for each in self))
+
+    @classmethod
+    def joined(cls, *parts: "Starts") -> "Starts":
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def still_images(
-    problem: VisibilityProblem, guesses: list[Tensor], length: float, may_move: bool, progress: Progress
-) -> Beginnings:
-    """Fit from each guess, widest first, lowering the floor until no still image fits.
+class StillNoise(NamedTuple):
+    floor: float  # in units of the typical amplitude
+    fraction: float  # of each amplitude
+    wander: Tensor  # (S,) of the log-amplitudes from frame to frame
 
-    Returns where to begin, and whether a still image fits well enough to be trusted. Fitted closely, a still image
-    of a moving source turns motion into false structure, so such a source begins from a higher floor.
-    """
-    npix = len(guesses[0])
-    smoothers = torch.stack([gaussian_matrix(npix, scale * length, guesses[0]) for scale, _ in FIELDS])
-    smoothers /= smoothers.norm(dim=2, keepdim=True)
-    deviations = smoothers.new_tensor([deviation for _, deviation in FIELDS])[:, None, None]
-    middle = smoothers.new_full((1, 2), (npix - 1) / 2)
 
-    def image_of(run: _Run) -> Tensor:
-        fields = smoothers @ run.position.float().view(-1, npix, npix) @ smoothers.mT
-        field = (deviations * fields).sum(0)
-        if run.round:
-            field = 2 * azimuthal_mean(field, middle)[0]
-        return (run.guess.log() + field).flatten().softmax(0).view(npix, npix)
+class Fitted(NamedTuple):
+    starts: Starts
+    loss: Tensor  # (B,) −2 log posterior
+    chi2: Tensor  # (B,) reduced
+    size: Tensor  # (B,) RMS distance of the flux from its centroid
+    misfit: Tensor  # (B, N) |data − model|²
+    wander: Tensor  # (B, S) as the gains of each image suggest
 
-    def descend(run: _Run, floor: float) -> _Run:
-        noise = replace(problem.first_noise, floor=floor)
-        optimiser = LBFGS(run.position, Schedule(memory=10))
-        for _ in range(STEPS):
-            with torch.enable_grad():
-                position = optimiser.position.clone().requires_grad_()
-                loss = problem.loss(problem.transform(image_of(run._replace(position=position))), noise)
-                loss = loss + position.square().sum()
-                (gradient,) = torch.autograd.grad(loss, position)
-            optimiser.advance(loss.detach(), gradient, run.position)
-        # The guesses are rival priors, and a wide one always costs less, so only the data judge between them.
-        return run._replace(
-            position=optimiser.anchor, loss=float(optimiser.anchor_loss - optimiser.anchor.square().sum())
+
+class _Parts(NamedTuple):
+    flux: Tensor
+    resolved: Tensor
+    shape: Tensor
+    offsets: Tensor
+    field: Tensor
+
+
+class StillModel:
+    """The data, and a grid `side` fringes wide about `centre_uas`. It works in units of the RMS amplitude."""
+
+    def __init__(self, imaging: Imaging, fringe_uas: float, centre_uas: tuple[float, float], side: float, npix: int):
+        data, self.device, self.backend = imaging.data, imaging.options.device, imaging.options.backend
+        self.rows, self.side, self.npix, self.fov_uas = Rows.of(data), side, npix, side * fringe_uas
+        short, flux = short_rows(data), imaging.flux
+        amplitude = np.abs(data.vis)
+        self.unit_jy = float(np.sqrt(np.mean(amplitude[~short] ** 2))) or flux.mean_jy
+        unit_jy = self.unit_jy * (flux.curve_jy[self.rows.frame] / flux.mean_jy if flux.rule == "frames" else 1.0)
+        turn = np.exp(-2j * np.pi * RADIANS_PER_UAS * (data.u * centre_uas[0] + data.v * centre_uas[1]))
+        self.observed, self.sigma = self._tensor(data.vis * turn / unit_jy), self._tensor(data.sigma / unit_jy)
+        self.short = self._tensor(short).float()
+        self._total = float(np.median(amplitude[short])) / self.unit_jy if short.any() else 0.0
+        self._flux_is_known = flux.rule == "frames"
+        first_jy = flux.mean_jy if self._flux_is_known else 1.2 * float(np.quantile(amplitude[~short], 0.97))
+        self._first_flux = (first_jy or flux.mean_jy) / self.unit_jy
+
+        self.priors, learnt = imaging.search_priors()
+        self.stations, self._learnt = len(learnt) * (self.priors is not None), self._tensor(learnt)
+        self._ends = self._tensor(self.rows.station1), self._tensor(self.rows.station2)
+        self._plans: dict[int, tuple[ops.FourierPlan, ops.GainPlan, Tensor]] = {}
+
+        terms = max(2, min(npix, int(2 * side * _FINEST)))
+        wavenumber = torch.arange(terms, device=self.device) / (2 * side)
+        spectrum = 1 / (1 + (wavenumber[:, None] ** 2 + wavenumber**2) / _KNEE**2)
+        spectrum[0, 0] = 0
+        self._spectrum = spectrum * FIELD_RMS / spectrum.norm()
+        self._cosines = cosine_features(pixel_centres(npix, self.device), terms).float()
+        self.axis = (pixel_centres(npix, self.device) * side / 2).float()
+        radius = torch.hypot(self.axis[:, None], self.axis).flatten() * (npix / side)
+        self._rings = (1 - (radius[:, None] - torch.arange(int(radius.max()) + 2, device=self.device)).abs()).clamp(
+            min=0
+        )
+        self._ring_means = (self._rings / self._rings.sum(0).clamp(min=1e-6)).T
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, device=self.device)
+
+    def first_noise(self, fraction: float) -> StillNoise:
+        if self.priors is None:
+            return StillNoise(0.0, fraction, self.sigma.new_zeros(0))
+        return StillNoise(0.0, fraction, self.priors.amplitude.where(~self._learnt, _FIRST_WANDER))
+
+    def start(
+        self, width: float, field: Tensor | None = None, *, held_round: bool = False, hollow: bool = False
+    ) -> Starts:
+        """An outline of this width, with as much of a log image `field` (n, n) as the prior can hold."""
+        position = self.axis.new_zeros(1, 6 + self.stations + self._spectrum.numel())
+        parts = self._parts(position)
+        if self._total:
+            parts.resolved.fill_(max(1 - self._first_flux / self._total, 0.1) / _RESOLVED_STEP)
+        if field is not None:
+            parts.field.copy_(self._coefficients(field[None]))
+        return Starts(position, self.axis.new_tensor([width]), *self._tensor(np.array([[held_round], [hollow]])))
+
+    def _coefficients(self, fields: Tensor) -> Tensor:
+        cosines = self._cosines.T @ fields @ self._cosines / self.npix**2
+        return (cosines * self._spectrum / (self._spectrum**2 + 1e-5)).flatten(1)
+
+    def released(self, starts: Starts) -> Starts:
+        """No longer held round or hollow. A hole moves into the field, where the data must pay for it."""
+        position, no = starts.position.clone(), torch.zeros_like(starts.round)
+        self._parts(position).field.add_(self._coefficients(self._holes(starts)))
+        return Starts(position, starts.width, no, no)
+
+    def _holes(self, starts: Starts) -> Tensor:
+        inside = torch.exp(
+            -(((self.axis[:, None] ** 2 + self.axis**2) / (_HOLE * starts.width[:, None, None]) ** 2) ** 2)
+        )
+        return torch.log1p(-_HOLE_DEPTH * starts.hollow[:, None, None] * inside)
+
+    def shaken(self, starts: Starts, share: float, generator: torch.Generator) -> Starts:
+        """With this share of a draw from the prior mixed into each field."""
+        position = starts.position.clone()
+        field = self._parts(position).field
+        field.mul_(math.sqrt(1 - share**2)).add_(torch.randn(field.shape, generator=generator).to(field), alpha=share)
+        return starts._replace(position=position)
+
+    def _parts(self, position: Tensor) -> _Parts:
+        return _Parts(*position.split([1, 1, 4, self.stations, self._spectrum.numel()], dim=1))
+
+    def log_outlines(self, starts: Starts) -> Tensor:
+        shape = _SHAPE_STEP * self._parts(starts.position).shape * ~starts.round[:, None]
+        east, north, stretch, shear = shape.T[..., None, None]
+        width = starts.width[:, None, None] / 2.355
+        x, y = self.axis / width - 2.355 * east, self.axis[:, None] / width - 2.355 * north
+        size = (1 + stretch**2 + shear**2).sqrt()  # keeps the area
+        filled = log_outline(0.5 * (size + stretch) * x**2 + 0.5 * (size - stretch) * y**2 + shear * x * y, _TAIL)
+        return filled + self._holes(starts) if starts.hollow.any() else filled
+
+    def images(self, starts: Starts) -> Tensor:
+        """(B, n, n) flux in each pixel."""
+        parts = self._parts(starts.position)
+        field = (
+            self._cosines @ (parts.field.view(-1, *self._spectrum.shape) * self._spectrum) @ self._cosines.T
+        ).flatten(1)
+        if starts.round.any():
+            field = torch.where(starts.round[:, None], field @ self._rings @ self._ring_means, field)
+        flux = self._first_flux * (_FLUX_STEP * (not self._flux_is_known) * parts.flux).exp()
+        return ((self.log_outlines(starts).flatten(1) + field).softmax(1) * flux).view(-1, self.npix, self.npix)
+
+    def resolved_share(self, starts: Starts) -> Tensor:
+        return bool(self._total) * _RESOLVED_STEP * self._parts(starts.position).resolved[:, 0].abs()
+
+    def resolved(self, starts: Starts) -> Tensor:
+        return self._total * self.resolved_share(starts)
+
+    def offsets(self, starts: Starts) -> Tensor:
+        """(B, S) of the log-amplitudes."""
+        offsets = self._parts(starts.position).offsets
+        return offsets if self.priors is None else _OFFSET_STEP * self.priors.slow_widths[0].float() * offsets
+
+    def errors(self, noise: StillNoise) -> Tensor:
+        return (self.sigma**2 + (noise.fraction * self.observed.abs()) ** 2 + noise.floor**2).sqrt()
+
+    def fit(self, starts: Starts, noise: StillNoise, steps: int) -> Fitted:
+        errors = self.errors(noise).repeat(len(starts.width))
+
+        def losses(position: Tensor) -> Tensor:
+            return self._scored(starts._replace(position=position), errors, noise.wander)[0]
+
+        position, loss = descend(losses, starts.position, steps)
+        return self._judged(starts._replace(position=position), loss, errors, noise.wander)
+
+    def _scored(self, starts: Starts, errors: Tensor, wander: Tensor) -> tuple[Tensor, Tensor, ops.GainSolution | None]:
+        count, parts = len(starts.width), self._parts(starts.position)
+        fourier, gain_plan, observed = self._plans_for(count)
+        model = ops.nudft(self.images(starts), fourier, backend=self.backend).view(count, -1)
+        model = model + self.resolved(starts)[:, None] * self.short
+        prior = parts.field.square().sum(1) + (_SHAPE_STEP / _SHAPE_PRIOR * parts.shape).square().sum(1)
+        if self.priors is None:
+            residuals = torch.view_as_real((model.flatten() - observed) / errors)
+            return residuals.square().view(count, -1).sum(1) + prior, model, None
+        offsets = self.offsets(starts)
+        model = model * (offsets[:, self._ends[0]] + offsets[:, self._ends[1]]).exp()
+        prior = prior + (_OFFSET_TAIL + 1) * torch.log1p((_OFFSET_STEP * parts.offsets) ** 2 / _OFFSET_TAIL).sum(1)
+        prior = prior + (_OFFSET_STEP * parts.offsets.quantile(0.5, dim=1) / _COMMON_OFFSET).square()
+        gains = ops.gain_marginal(
+            model.flatten(),
+            observed,
+            errors,
+            gain_plan,
+            wander,
+            self.priors.phase,
+            iterations=_GAIN_ITERATIONS,
+            backend=self.backend,
+        )
+        return gains.loss.view(count, -1).sum(1) + prior, model, gains
+
+    def _judged(self, starts: Starts, loss: Tensor, errors: Tensor, wander: Tensor) -> Fitted:
+        count, rows = len(loss), len(self.observed)
+        _, model, gains = self._scored(starts, errors, wander)
+        freedom, suggested = torch.full_like(loss, 2.0 * rows), wander.expand(count, -1)
+        if gains is not None:
+            log_gains, frame = gains.log_gains.view(count, -1, self.stations), self._tensor(self.rows.frame)
+            model = model * (log_gains[:, frame, self._ends[0]] + log_gains[:, frame, self._ends[1]].conj()).exp()
+            freedom = (freedom - gains.dof.view(count, -1).sum(1)).clamp(min=1)
+            measured = (
+                (1 - gains.amplitude_variance.view_as(log_gains) / wander**2).clamp(0, 1).where(log_gains != 0, 0)
+            )
+            variance = (log_gains.real.square().sum(1) + 2 * _FIRST_WANDER**2) / (measured.sum(1) + 2)
+            suggested = variance.sqrt().clamp(*_WANDER_RANGE).where(self._learnt, wander)
+        misfit = (model - self.observed).abs().square()
+        return Fitted(
+            starts, loss, (misfit / errors[:rows] ** 2).sum(1) / freedom, self._sizes(starts), misfit, suggested
         )
 
-    flat = guesses[0].new_zeros(len(FIELDS) * npix * npix, dtype=torch.float64)
-    runs, widest = [_Run(guess, flat) for guess in guesses], []
-    for floor in FLOORS:
-        runs = sorted((descend(run, floor) for run in runs), key=lambda run: run.loss)
-        widest += [run for run in runs if run.guess is guesses[0]]
-        runs = runs[: 2 if floor <= 0.02 else None]
-        chi2 = problem.about(problem.transform(image_of(runs[0])), replace(problem.first_noise, floor=floor)).chi2(
-            floor
-        )
-        progress.advance(chi2=chi2)
-        if chi2 > POOR_CHI2:
-            break
-    best, fits = image_of(runs[0]), floor < 0.01 or (floor == 0.01 and chi2 < 1.5)
-    if not may_move or (fits and (runs[0].guess is guesses[0] or _stray_power(best, runs[0].guess) < STRAY_POWER)):
-        return Beginnings([Beginning(best, best)], replace(problem.first_noise, floor=floor / 2), True)
+    def _sizes(self, starts: Starts) -> Tensor:
+        images = self.images(starts)
+        profiles = torch.stack([images.sum(1), images.sum(2)]) / images.sum((1, 2))[:, None]
+        return (profiles @ self.axis**2 - (profiles @ self.axis) ** 2).sum(0).sqrt()
 
-    chosen = [widest[max(len(widest) - (3 if problem.exact else 2), 0)]]
-    if fits:  # bright patches all over the field may be real, or mimic motion; a moving model must decide
-        chosen.append(runs[0])
-    if not problem.exact:
-        # Free phases let each frame slide, and a still fit slides them all onto the brightest moving feature.
-        # A round image cannot, so it keeps the frames in place. Filled and hollow ones differ in the signs of their
-        # visibilities, which descent does not change, so both are tried.
-        last, hollow = floor, (guesses[0] - 0.9 * guesses[-1]).clamp_min(guesses[0].min())
-        for guess in (hollow,) if fits else (guesses[0], hollow):
-            chosen.append(_Run(guess, flat, round=True))
-            for floor in (FLOORS[0], 2 * last):
-                chosen[-1] = descend(chosen[-1], floor)
-    disk = guesses[0] / guesses[0].sum()
-    images = [_centred(image_of(run)) if problem.slides else image_of(run) for run in chosen]
-    candidates = [Beginning(image, (image + disk) / 2) for image in images]
-    return Beginnings(candidates, replace(problem.first_noise, floor=floor / 2), False)
-
-
-def _stray_power(image: Tensor, guess: Tensor) -> float:
-    """By squares, so that the faint glow of flux that the array resolves out does not count."""
-    return float(image[guess < 1.5 * guess.min()].square().sum() / image.square().sum())
-
-
-def _centred(image: Tensor) -> Tensor:
-    """Nothing holds a compact source in the middle of a wide guess, and at its rim the field would cut the source."""
-    offsets = torch.arange(len(image)).to(image) - (len(image) - 1) / 2
-    return image.roll([-round(float(image.sum(axis) @ offsets)) for axis in (1, 0)], (0, 1))
+    def _plans_for(self, count: int) -> tuple[ops.FourierPlan, ops.GainPlan, Tensor]:
+        """To the kernels, `count` images are that many frames, and their gains that many times the data's frames."""
+        if count not in self._plans:
+            rows, pixel = self.rows, self.fov_uas / self.npix * RADIANS_PER_UAS
+            firsts = len(rows.u) * np.arange(count + 1)
+            u, v, first, second = (
+                np.tile(a, count) for a in (rows.u * pixel, rows.v * pixel, rows.station1, rows.station2)
+            )
+            offsets = np.append(firsts[:-1, None] + rows.frame_offsets[:-1], firsts[-1])
+            self._plans[count] = (
+                ops.plan_fourier(u, v, firsts, self.npix, device=self.device),
+                ops.plan_gains(first, second, offsets, len(self._learnt), device=self.device),
+                self.observed.repeat(count),
+            )
+        return self._plans[count]

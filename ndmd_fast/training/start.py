@@ -24,5 +24,6 @@ class Start:
     schedule: Schedule = field(default_factory=Schedule)
     penalty: Penalty | None = None
     posterior: Posterior | Callable[[NeuralDMD], Posterior | None] | None = None
+    rivals: tuple["Start", ...] = ()  # other models that fit about as well; they are judged, but not refined
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # what was chosen, fit for JSON; kept as provenance

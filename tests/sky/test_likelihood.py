@@ -51,7 +51,7 @@ def test_station_offsets_are_trained_with_the_model():
     likelihood = imaging_likelihood(dataclasses.replace(data, vis=data.vis * dimmed), npix=32, flux=FLUX_JY)
     train(true_model(likelihood), likelihood, Schedule(steps=12, method="lbfgs"))
     expected = [np.log(0.7) * (station == "LMT") for station in data._index.stations]
-    np.testing.assert_allclose(likelihood.priors.offsets().detach(), expected, atol=0.04)
+    np.testing.assert_allclose(likelihood.priors.slow_weights()[0].detach(), expected, atol=0.04)
 
 
 def test_a_number_or_a_light_curve_fixes_every_frame():
@@ -81,7 +81,7 @@ def test_batches_add_up_to_the_whole(monkeypatch, gains):
     monkeypatch.setattr("ndmd_fast.sky.likelihood._FLUX_PIN", np.inf)  # it acts on a batch's own mean
     if gains:
         offsets = torch.linspace(-0.1, 0.1, len(likelihood.priors.amplitude))
-        likelihood.priors.scaled_offsets.data.copy_(offsets / likelihood.priors.offset_step)
+        likelihood.priors.scaled_weights.data.copy_(offsets / likelihood.priors.slow_step)
     with torch.no_grad():
         parts = sum(batch.score(model).loss for batch in likelihood.split(4))
         assert parts.item() == pytest.approx(likelihood.score(model).loss.item(), rel=1e-5)

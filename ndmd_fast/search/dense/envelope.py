@@ -37,7 +37,7 @@ def learn_envelope(image: Tensor, length: float, caution: float) -> Envelope:
     So an image that is round is kept sharp across the radius only, and smoothed along it.
     """
     image = image.clamp_min(0) + 1e-6 * image.abs().max()
-    centre = _centre_of_symmetry(blur(image, 0.5 * length).sqrt())
+    centre = centre_of_symmetry(image, length)
     profile = azimuthal_mean(image, image.new_tensor([centre]))[0]
     rounded = profile * blur(image, ALONG_RING * length) / blur(profile, ALONG_RING * length)
     soft = blur(image, length)
@@ -64,8 +64,9 @@ def azimuthal_mean(image: Tensor, centres: Tensor) -> Tensor:
     return (profile.gather(1, rings) * shares).view(-1, 2, npix, npix).sum(1)
 
 
-def _centre_of_symmetry(image: Tensor) -> tuple[float, float]:
+def centre_of_symmetry(image: Tensor, length: float) -> tuple[float, float]:
     """A search on ever finer grids about the centroid. The centroid itself leans to a crescent's bright side."""
+    image = blur(image, 0.5 * length).sqrt()
     axis = torch.arange(len(image), dtype=image.dtype, device=image.device)
     weight = image**4 / (image**4).sum()
     marginals = torch.stack([weight.sum(1), weight.sum(0)])

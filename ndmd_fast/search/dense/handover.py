@@ -10,6 +10,7 @@ from ndmd_fast.search.dense.solve import Solution
 FADE_PER_WIDTH = 0.5  # the bank's modes drift apart past the window too, which does the rest of the fading
 SLOWEST_FADE = 2.0  # per window: one window cannot show a narrower spectrum. Chosen on 25 simulated disks
 LEAST_DETERMINED = 0.7  # degrees of freedom that the data must decide in a mode for it to be kept
+PROJECTION_RIDGE = 0.02  # keeps the rows, and so the forecast, no larger than the movie that they follow
 CONSTANT_TOLERANCE = 2e-3  # how closely a bank must be able to hold still, for its mean to be moved out of it
 
 
@@ -19,6 +20,8 @@ class SolvedModes(ModeField):
     The trainable `step` moves that layer in units of the posterior deviation, so the trainer sees a nearly round bowl.
     It is trained on the basis's own grid; `freeze` gives the modes that can be evaluated anywhere.
     """
+
+    base: Tensor | float = 0.0  # rows that are added as they are
 
     def __init__(self, solution: Solution, kept: Tensor, scale: float):
         super().__init__()
@@ -48,14 +51,14 @@ class SolvedModes(ModeField):
 
     def on_grid(self, x: Tensor, y: Tensor) -> Tensor:
         self._unknowns = self.unknowns()
-        return self.rows(self._unknowns, self.atoms.omega[self.kept])
+        return self.base + self.rows(self._unknowns, self.atoms.omega[self.kept])
 
     def penalty(self, model: NeuralDMD) -> Tensor:
         """The prior, for the modes that the likelihood has just asked for."""
         return self._unknowns.square().sum()
 
     def freeze(self) -> LatticeModes:
-        return LatticeModes.from_values(self.rows(self.unknowns(), self.atoms.omega[self.kept]))
+        return LatticeModes.from_values(self.base + self.rows(self.unknowns(), self.atoms.omega[self.kept]))
 
 
 def hand_over(solution: Solution, scale: float, modes: int | None, decoherence: tuple[float, float]) -> NeuralDMD:
@@ -67,6 +70,20 @@ def hand_over(solution: Solution, scale: float, modes: int | None, decoherence: 
     omega = atoms.omega[kept[1:]]
     spectrum = DirectSpectrum.from_values(torch.zeros_like(omega), omega).requires_grad_(False)
     return NeuralDMD(SolvedModes(solution, kept, scale), spectrum, _fade_rates(solution, decoherence)[kept[1:]])
+
+
+def onto_modes(model: NeuralDMD, times: Tensor, movies: Tensor) -> Tensor:
+    """The rows (..., C, n, n) with which the model's spectrum best gives movies (..., T, n, n) at these times."""
+    dynamics, omega = model.dynamics(times).double(), model.spectrum().omega.abs()
+    # A bank has more modes than a window can tell apart. Of the rows that fit, take those that favour slow change.
+    stiffness = (
+        torch.cat([omega.new_zeros(1), (omega / omega.min()).repeat_interleave(2)])
+        if len(omega)
+        else omega.new_zeros(1)
+    )
+    normal = dynamics.T @ dynamics / len(times) + torch.diag(PROJECTION_RIDGE * stiffness)
+    projector = torch.linalg.solve(normal, dynamics.T / len(times)).float()
+    return (projector @ movies.flatten(-2)).unflatten(-1, movies.shape[-2:])
 
 
 def _mean_to_static(solution: Solution, omega: Tensor) -> Tensor:

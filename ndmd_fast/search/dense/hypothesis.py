@@ -32,10 +32,7 @@ class Variances(NamedTuple):
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """`broadband`: a fixed, even bank. `periodic`: harmonics of one free frequency. `lines`: free frequencies.
-
-    The defaults are the means of the hyperprior.
-    """
+    """`broadband`: a fixed, even bank. `periodic`: harmonics of one free frequency. `lines`: free frequencies."""
 
     kind: Kind = "still"
     static: Variances = Variances(-1.0, 0.0, 0.5, 0.0, 2.0)  # noqa: RUF009 (immutable)
@@ -47,6 +44,12 @@ class Hypothesis:
     frequencies: tuple[float, ...] = ()  # the free ones: each line's, or the fundamental
     modes: int = 0
     period: float = 1.5  # of the bank, in windows: the end of the window must not wrap round to its start
+    logarithmic: bool = False  # the static weights are those of the mean image's logarithm
+
+    @classmethod
+    def expected(cls, logarithmic: bool) -> "Hypothesis":
+        """The means of the hyperprior. A log image varies by about 1 about its outline."""
+        return cls(static=Variances(0.3, 0.0, 0.5, 0.0, 1.0), logarithmic=True) if logarithmic else cls()
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Hypothesis":
@@ -55,7 +58,7 @@ class Hypothesis:
         return cls(**{**fields, **variances, **lists})
 
     def without_motion(self) -> "Hypothesis":
-        return Hypothesis(static=self.static)
+        return Hypothesis(static=self.static, logarithmic=self.logarithmic)
 
     def broadband(self, band: float, period: float) -> "Hypothesis":
         modes = int(np.clip(band * period / (2 * np.pi), 1, MOST_BANK_MODES))

@@ -25,11 +25,14 @@ STRONG_LEVEL, FAINT_LEVEL = -1.0, -5.0  # log variances that tuning starts from;
 RIGID_WIDTH = 0.45  # of the fundamental: simulated orbits stay under 0.35, and turbulence above 0.5
 
 
-def first_broadband(grams: FrameGrams, basis: Basis, band: float, most_atoms: int) -> Solution:
+def first_broadband(
+    grams: FrameGrams, basis: Basis, band: float, most_atoms: int, still: Hypothesis | None = None
+) -> Solution:
     """A bank whose width, and spin if the basis has one, start from the strongest frequency in the data."""
-    omega = max(strongest_frequency(solve(grams, basis, Hypothesis(), most_atoms), band), SLOWEST_START)
+    still = still or Hypothesis()
+    omega = max(strongest_frequency(solve(grams, basis, still, most_atoms), band), SLOWEST_START)
     width = math.log(omega / 2 if basis.pairs else omega)
-    bank = Hypothesis(log_width=width, log_width_growth=width).broadband(band, FIRST_PERIOD).at_level(STRONG_LEVEL)
+    bank = replace(still, log_width=width, log_width_growth=width).broadband(band, FIRST_PERIOD).at_level(STRONG_LEVEL)
     starts = [replace(bank, spin=share * omega) for share in ((-1, -0.5, 0.5, 1) if basis.pairs else (0,))]
     return min((solve(grams, basis, start, most_atoms) for start in starts), key=lambda solution: solution.cost)
 

@@ -14,6 +14,8 @@ DEVIATIONS = Hypothesis(
     log_width=3.0,
     log_width_growth=3.0,
 )
+# Sparse data seldom ask for contrast in a log image, and left free the evidence would flatten it to its outline.
+LOG_DEVIATIONS = replace(DEVIATIONS, static=Variances(0.15, 0.1, 0.7, 1.0, 0.3))
 LINE_LEVEL_DEVIATION = 2.0
 # How far the quadratic model of the evidence is trusted in one step.
 _VARIANCE_STEPS = Variances(2.0, 0.5, 1.0, 2.0, 2.0)
@@ -62,8 +64,10 @@ def omega_slopes(hypothesis: Hypothesis) -> Vector:
 
 def hyperprior(hypothesis: Hypothesis) -> tuple[Vector, Vector]:
     """Mean and precision. Frequencies have a flat prior, which `evidence` charges for."""
-    deviation = _filled(DEVIATIONS, hypothesis, LINE_LEVEL_DEVIATION, np.inf)
-    return _filled(Hypothesis(), hypothesis, 0.0, 0.0), deviation**-2
+    deviation = _filled(
+        LOG_DEVIATIONS if hypothesis.logarithmic else DEVIATIONS, hypothesis, LINE_LEVEL_DEVIATION, np.inf
+    )
+    return _filled(Hypothesis.expected(hypothesis.logarithmic), hypothesis, 0.0, 0.0), deviation**-2
 
 
 def largest_step(hypothesis: Hypothesis) -> Vector:

@@ -9,15 +9,12 @@ from ndmd_fast.search.dense.handover import SolvedModes
 from ndmd_fast.search.dense.packing import frequency_part, omega_slopes
 from ndmd_fast.search.dense.solve import Solution
 
-# The solve knows nothing of detail finer than its basis, nor that its envelope came from the same data. These factors
-# bring the intervals to their nominal coverage on simulated rings, spots and disks.
-SMOOTH_WIDENING, ROUGH_WIDENING = 1.1, 1.5
 WIDEST_FREQUENCY_ERROR = 10.0  # radians over the window, for a line that the data do not see
 
 
 @torch.no_grad()
 def draw_posterior(
-    solution: Solution, modes: SolvedModes, smooth: bool, flux_error: float, draws: int, seed: int, model: NeuralDMD
+    solution: Solution, modes: SolvedModes, widening: float, flux_error: float, draws: int, seed: int, model: NeuralDMD
 ) -> Posterior | None:
     """`flux_error` is the relative error of the whole movie's scale, which the solve takes as known."""
     if not draws:
@@ -30,7 +27,7 @@ def draw_posterior(
     )
     # Half-whitened: the factor's transpose is still to be solved against.
     half = torch.from_numpy(generator.normal(size=(len(solution.factor), draws))).to(solution.factor)
-    half *= SMOOTH_WIDENING if smooth else ROUGH_WIDENING
+    half *= widening
     omega_change = half.new_zeros(draws, len(atoms.omega))
     if hypothesis.coherent:
         free = frequency_part(hypothesis)
@@ -46,4 +43,5 @@ def draw_posterior(
     fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]
     scales = torch.from_numpy(generator.lognormal(0, flux_error, (draws, 1))).to(half)
     deviations = modes.rows(scales * (fitted + change), omega + omega_change).sub_(modes.rows(fitted, omega))
+    deviations += (scales - 1).float()[..., None, None] * modes.base
     return Posterior(deviations, omega_change[:, 1:], torch.zeros_like(omega_change[:, 1:]))

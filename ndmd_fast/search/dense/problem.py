@@ -21,11 +21,20 @@ class FrameGrams:
     gram: Tensor  # (T, columns, columns) float64
     projection: Tensor  # (T, columns)
     energy: float
+    normaliser: float = 0.0  # what −2 log p adds to χ², so that forms at different noise can be compared
     memo: list[Tensor] = field(default_factory=list, repr=False)  # for the solver's own use
 
     @cached_property
     def total(self) -> Tensor:
         return self.gram.sum(0)
+
+    def with_first_fixed(self) -> "FrameGrams":
+        """The form in the other columns, when the first has the weight 1."""
+        gram, projection = self.gram, self.projection
+        energy = self.energy + float((gram[:, 0, 0] - 2 * projection[:, 0]).sum())
+        return FrameGrams(
+            self.times, gram[:, 1:, 1:].contiguous(), projection[:, 1:] - gram[:, 1:, 0], energy, self.normaliser
+        )
 
 
 @dataclass(frozen=True)
@@ -82,10 +91,4 @@ class Linearisable(Protocol):
 
 class Beginning(NamedTuple):
     image: Tensor  # to linearise about
-    outline: Tensor  # for the first envelope
-
-
-class Beginnings(NamedTuple):
-    candidates: list[Beginning]
-    noise: Noise
-    nearly_still: bool
+    outline: Tensor  # where the source is taken to shine, at first

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ndmd_fast.search.dense import motion
 from ndmd_fast.search.dense.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Basis, plain_basis, polar_basis
+from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.envelope import learn_envelope, typical_image
 from ndmd_fast.search.dense.evidence import tune
 from ndmd_fast.search.dense.hypothesis import Hypothesis
-from ndmd_fast.search.dense.problem import Beginnings, Linearisable, Linearised, Noise, Responses
+from ndmd_fast.search.dense.problem import Beginning, Linearisable, Linearised, Noise, Responses
 from ndmd_fast.search.dense.solve import Solution, solve
 from ndmd_fast.training.progress import Progress
 
@@ -74,35 +75,43 @@ class Search:
 
     def run(
         self,
-        begin: Callable[[], Beginnings],
-        device: torch.device,
+        beginnings: list[Beginning],
+        noise: Noise,
+        nearly_still: bool,
         progress: Progress,
-        offer: Callable[[Solution], None],
-    ) -> Solution:
-        """`offer` is called with each round's solution. The noise that was learnt is left in `about`."""
+        offer: Callable[[Candidate], None],
+    ) -> Candidate:
+        """`offer` is called after each round. `nearly_still` says that a still image fits, and can be trusted."""
 
         def step(plan: Round) -> dict[str, np.ndarray]:
-            offer(self._begin(begin(), progress) if plan is ROUNDS[0] else self._round(plan, progress))
+            first = plan is ROUNDS[0]
+            solution = self._begin(beginnings, noise, nearly_still, progress) if first else self._round(plan, progress)
+            offer(self._candidate(solution))
             return self._state()
 
         # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
         for index, plan in enumerate(ROUNDS[:-1]):
-            self._restore(progress.remember(f"search {index}", partial(step, plan)), device)
-        return self._round(ROUNDS[-1], progress)
+            self._restore(progress.remember(f"search {index}", partial(step, plan)), noise.widths.device)
+        return self._candidate(self._round(ROUNDS[-1], progress))
 
-    def _begin(self, beginnings: Beginnings, progress: Progress) -> Solution:
+    def _candidate(self, solution: Solution) -> Candidate:
+        return Candidate(
+            solution, torch.zeros_like(self.image), self.about, self.choices.decoherence, self.choices.smooth
+        )
+
+    def _begin(self, beginnings: list[Beginning], noise: Noise, nearly_still: bool, progress: Progress) -> Solution:
         """The first round, from each beginning. The evidence picks one, at noise levels common to all."""
         outcomes = []
-        for beginning in beginnings.candidates:
+        for beginning in beginnings:
             search = Search(self.problem, self.length, self.band, self.modes)
-            search.choices.nearly_still, search.image = beginnings.nearly_still, beginning.outline
-            search.about = self.problem.about(self.problem.transform(beginning.image), beginnings.noise)
+            search.choices.nearly_still, search.image = nearly_still, beginning.outline
+            search.about = self.problem.about(self.problem.transform(beginning.image), noise)
             outcomes.append((search, search._round(ROUNDS[0], progress)))
         floor = max(search.about.noise.floor for search, _ in outcomes)
 
         def cost(outcome: tuple[Search, Solution]) -> float:
             search, basis = copy(outcome[0]), outcome[1].atoms.basis
-            common = replace(search.about.noise, floor=floor, widths=beginnings.noise.widths)
+            common = replace(search.about.noise, floor=floor, widths=noise.widths)
             search.about = self.problem.about(search.about.prediction, common)
             return search._solved(basis, ROUNDS[0].atoms, 0).cost
 

@@ -162,12 +162,8 @@ def test_the_quadratic_form_follows_the_true_likelihood(gains):
     def both(weights):
         padded = torch.nn.functional.pad(weights, (0, grams.gram.shape[-1] - len(weights)))
         form = grams.energy - 2 * grams.projection[0] @ padded + padded @ grams.gram[0] @ padded
-        return np.array(
-            [
-                float(form),
-                float(problem.loss(problem.transform(torch.tensordot(weights.float(), images, 1)), about.noise)),
-            ]
-        )
+        there = problem.about(problem.transform(torch.tensordot(weights.float(), images, 1)), about.noise)
+        return np.array([float(form), float(there.gains.loss.sum()) if gains else there.chi2(0) * there.freedom])
 
     centre = torch.eye(len(images), dtype=torch.float64)[0]
     step = 0.02 * torch.tensor(np.random.default_rng(5).normal(size=len(images)))

@@ -1,0 +1,27 @@
+"""Where one search ended."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ndmd_fast.search.dense.problem import Linearised
+from ndmd_fast.search.dense.solve import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """The movie is `base`, a still image that was not solved for, plus that of the solution."""
+
+    solution: Solution
+    base: Tensor
+    about: Linearised  # the likelihood at this movie, with the noise that was learnt
+    decoherence: tuple[float, float]  # the spectrum's width and its growth; zeros if the source repeats
+    smooth: bool = False  # whether the evidence preferred a prior without fine detail
+
+    @property
+    def cost(self) -> float:
+        """−2 log evidence. It can be compared between searches on one problem."""
+        return self.solution.cost + self.solution.grams.normaliser
+
+    def movie(self, times: Tensor) -> Tensor:
+        return self.base + self.solution.movie(times)

@@ -1,0 +1,64 @@
+"""Several movies of one source: their mean, how far they differ, and which of them are rivals."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ndmd_fast.search.dense.basis import blur
+
+RESOLUTION = 0.7  # the blur at which movies are compared, in lengths of the prior: a FWHM of half a fringe
+# Distances between movies, as squared differences over the squared movie.
+SAME_OUTLINE = 0.45  # nearer than this to the most central one, a movie joins the mean
+LOOKS_DIFFERENT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    mean: Tensor  # (T, n, n), in the place of the first movie
+    shares: Tensor  # (K,) of each movie in it
+    deviations: Tensor  # (K, T, n, n) of each movie from the mean
+    distances: Tensor  # (K,) from the mean
+
+    @classmethod
+    def of(cls, movies: list[Tensor], weights: Tensor, length: float, slides: bool) -> "Ensemble":
+        """If the data are blind to shifts (`slides`), each frame is first laid on that of the first movie."""
+        stack = torch.stack([movies[0], *(laid_on(movie, movies[0]) if slides else movie for movie in movies[1:])])
+        apart = torch.stack([distance(stack, movie, length) for movie in stack])
+        agree = apart[(apart @ weights).where(weights > 0, torch.inf).argmin()] < SAME_OUTLINE
+        shares = weights * agree / (weights * agree).sum()
+        mean = torch.tensordot(shares, stack, 1)
+        return cls(mean, shares, stack - mean, distance(stack, mean, length))
+
+    def rivals(self, plausible: Tensor, length: float) -> list[int]:
+        """Of the `plausible` movies, those that look unlike the mean and unlike each other."""
+        chosen: list[int] = []
+        for index in (plausible & (self.distances > LOOKS_DIFFERENT)).nonzero()[:, 0].tolist():
+            others = self.mean + self.deviations[chosen]
+            if (distance(others, self.mean + self.deviations[index], length) > LOOKS_DIFFERENT).all():
+                chosen.append(index)
+        return chosen
+
+
+def distance(movies: Tensor, reference: Tensor, length: float) -> Tensor:
+    """(..., T, n, n) -> (...)"""
+    difference, soft = (blur(each, RESOLUTION * length) for each in (movies - reference, reference))
+    return difference.square().sum((-3, -2, -1)) / soft.square().sum().clamp(min=1e-30)
+
+
+def laid_on(movie: Tensor, reference: Tensor) -> Tensor:
+    """Each frame shifted to where it best matches, to a fraction of a pixel."""
+    count, npix = movie.shape[:2]
+    spectrum = torch.fft.fft2(movie)
+    match = torch.fft.ifft2(torch.fft.fft2(reference) * spectrum.conj()).real
+    frames, peak = torch.arange(count, device=movie.device), match.flatten(1).argmax(1)
+    row, column = peak // npix, peak % npix
+
+    def refined(place: Tensor, down: int, across: int) -> Tensor:
+        low, middle, high = (match[frames, (row + k * down) % npix, (column + k * across) % npix] for k in (-1, 0, 1))
+        return place + (0.5 * (low - high) / (low - 2 * middle + high)).nan_to_num(0, 0, 0)
+
+    cycles = torch.fft.fftfreq(npix, device=movie.device)
+    turn = refined(row, 1, 0)[:, None, None] * cycles[:, None] + refined(column, 0, 1)[:, None, None] * cycles
+    return torch.fft.ifft2(spectrum * torch.exp(-2j * math.pi * turn)).real

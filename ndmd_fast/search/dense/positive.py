@@ -1,0 +1,121 @@
+"""A search whose mean image is positive by construction, and is the envelope of the moving modes.
+
+The mean is outline × exp(field), with a Gaussian field. Each step linearises the exponential, and solves for the
+field with the motion and the gains integrated out. It errs in other ways than `rounds`, whose static mode is linear.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ndmd_fast.search.dense import motion
+from ndmd_fast.search.dense.basis import ROUGH_KERNEL, blur, plain_basis, polar_basis
+from ndmd_fast.search.dense.candidate import Candidate
+from ndmd_fast.search.dense.envelope import centre_of_symmetry, typical_image
+from ndmd_fast.search.dense.evidence import tune
+from ndmd_fast.search.dense.hypothesis import Hypothesis
+from ndmd_fast.search.dense.problem import Beginning, Linearisable, Linearised, Noise, Responses
+from ndmd_fast.search.dense.solve import Solution, solve
+
+# Functions in the basis and atoms: early steps only need the outline.
+EARLY_SIZE, LATE_SIZE = (70, 250), (110, 450)
+LARGEST_CHANGE = 0.6  # RMS of a step of the field, where the source shines; beyond, the exponential is not linear
+LARGEST_FALL, LARGEST_RISE = 1.5, 1.0  # of the field at any one place
+_FAINTEST = 1e-4  # of the peak, in the envelope
+_GLOW = 0.003  # of the peak: stands in where a linear image was zero or negative
+_TAIL = 8.0
+
+
+def log_outline(half_squares: Tensor, tail: float) -> Tensor:
+    """From half the squared distance from its centre, in σ. It falls as a Gaussian for `tail` e-folds, then slower."""
+    return -tail * ((1 + 2 * half_squares / tail).sqrt() - 1)
+
+
+@dataclass(frozen=True)
+class _State:
+    outline: Tensor  # both are logarithms
+    field: Tensor
+    about: Linearised
+    hypothesis: Hypothesis | None
+    polar: bool
+
+
+@dataclass(frozen=True)
+class PositiveSearch:
+    """`length` is the prior's smoothness in pixels, and `band` the highest frequency. `pause` runs between steps."""
+
+    problem: Linearisable
+    length: float
+    band: float
+    pause: Callable[[], None]
+
+    def afresh(self, beginning: Beginning, noise: Noise) -> Candidate:
+        """From a still image alone: a bank, with or without rotation as the evidence says."""
+        about, outline = self.problem.about(self.problem.transform(beginning.image), noise), beginning.outline.log()
+        starts = [_State(outline, beginning.image.log() - outline, about, None, polar) for polar in (False, True)]
+        state = min((self._steps(start, 2, EARLY_SIZE) for start in starts), key=lambda trial: trial[1].cost)[0]
+        if not self.problem.exact:  # gains need many small steps, under a falling floor
+            state = self._steps(state, 4, EARLY_SIZE)[0]
+        return self._steps(state, 3, LATE_SIZE)[1]
+
+    def after(self, other: Candidate) -> Candidate:
+        """From the mean image, the gains and the kind of motion that another search found."""
+        solution = other.solution
+        image = blur(typical_image(solution), 0.5 * self.length)
+        image = image + _GLOW * image.max()
+        hypothesis = replace(solution.hypothesis, static=Hypothesis.expected(True).static, logarithmic=True)
+        outline = _outline_of(image)
+        state = _State(outline, image.log() - outline, other.about, hypothesis, bool(solution.atoms.basis.pairs))
+        found = self._steps(self._steps(state, 2, EARLY_SIZE)[0], 2, LATE_SIZE)[1]
+        return replace(found, decoherence=other.decoherence)
+
+    def _steps(self, state: _State, count: int, size: tuple[int, int]) -> tuple[_State, Candidate]:
+        for step in range(count):
+            self.pause()
+            state, candidate = self._step(state, size, tuning=step % 2 == 0)
+        return state, candidate
+
+    def _step(self, state: _State, size: tuple[int, int], tuning: bool) -> tuple[_State, Candidate]:
+        image = (state.outline + state.field).exp()
+        level = (image * state.field).sum() / image.sum()  # the flux has no prior, so it moves to the outline
+        outline, field, envelope = state.outline + level, state.field - level, image + _FAINTEST * image.max()
+        base = image * (1 - field)
+        solution, responses = self._solved(state, envelope, base, size, tuning)
+
+        functions = solution.atoms.basis.functions
+        change = (
+            torch.tensordot(solution.mode_weights[0, : len(functions)].real.float(), functions, 1) / envelope - field
+        )
+        stride = ((image * change**2).sum() / image.sum()).sqrt()
+        field = field + (change * (LARGEST_CHANGE / stride).clamp(max=1)).clamp(-LARGEST_FALL, LARGEST_RISE)
+        weights = torch.nn.functional.pad(solution.trajectories, (1, 0), value=1.0)
+        about = state.about.moved(responses, weights, float(solution.determined.sum()), wary=False)
+        hypothesis = solution.hypothesis
+        decoherence = hypothesis.widths if hypothesis.kind == "broadband" else (0.0, 0.0)
+        return _State(outline, field, about, hypothesis, state.polar), Candidate(solution, base, about, decoherence)
+
+    def _solved(
+        self, state: _State, envelope: Tensor, base: Tensor, size: tuple[int, int], tuning: bool
+    ) -> tuple[Solution, Responses]:
+        count, atoms = size
+        if state.polar:
+            basis = polar_basis(envelope, self.length, ROUGH_KERNEL, count, centre_of_symmetry(envelope, self.length))
+        else:
+            basis = plain_basis(envelope, self.length, ROUGH_KERNEL, count)
+        responses = self.problem.respond(torch.cat([base[None], basis.functions]))
+        grams = state.about.grams(responses, pooled=False).with_first_fixed()
+        if state.hypothesis is None:
+            start = motion.first_broadband(grams, basis, self.band, atoms, Hypothesis.expected(True))
+            return tune(start, 4, atoms), responses
+        return tune(solve(grams, basis, state.hypothesis, atoms), int(tuning), atoms), responses
+
+
+def _outline_of(image: Tensor) -> Tensor:
+    """The log of an ellipse a little tighter than the image's second moments, which its glow inflates."""
+    axis = torch.arange(len(image)).to(image)
+    places, weight = torch.cartesian_prod(axis, axis), (image / image.sum()).flatten()
+    places = places - weight @ places
+    precision = torch.linalg.inv(0.7 * places.T @ (weight[:, None] * places))
+    return log_outline(0.5 * ((places @ precision) * places).sum(1), _TAIL).view_as(image)

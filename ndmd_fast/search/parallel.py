@@ -1,0 +1,58 @@
+"""Independent searches side by side. Their steps are too small for one of them to keep several cores busy."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+class Abandoned(Exception):
+    """Ends a task whose result is no longer wanted, as after Ctrl-C."""
+
+
+class Team:
+    def __init__(self, pool: ThreadPoolExecutor | None):
+        self._pool, self.abandoned = pool, threading.Event()
+
+    def pause(self) -> None:
+        """A long task calls this between its steps."""
+        if self.abandoned.is_set():
+            raise Abandoned
+
+    def begin(self, tasks: Sequence[Callable[[], T]]) -> Callable[[], list[T]]:
+        """Hand the tasks to the helpers. The function that comes back does those still left, and gives all results."""
+        if self._pool is None:
+            return lambda: [task() for task in tasks]
+        futures = [self._pool.submit(torch.no_grad()(task)) for task in tasks]
+
+        def finish() -> list[T]:
+            own = {k: tasks[k]() for k in reversed(range(len(tasks))) if futures[k].cancel()}
+            return [own[k] if k in own else future.result() for k, future in enumerate(futures)]
+
+        return finish
+
+    def run(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        return self.begin(tasks)()
+
+
+@contextmanager
+def team_for(device: torch.device) -> Iterator[Team]:
+    """As many workers as torch has threads, each with one. So a result does not depend on their number."""
+    threads = torch.get_num_threads()
+    if threads == 1 or device.type != "cpu":
+        yield Team(None)
+        return
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(threads - 1, "ndmd", initializer=torch.set_num_threads, initargs=(1,))
+    team = Team(pool)
+    try:
+        yield team
+    finally:
+        team.abandoned.set()
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)

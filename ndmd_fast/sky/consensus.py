@@ -1,0 +1,142 @@
+"""From the searches' candidates to one answer: their mean, its error bars, and its rivals."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast.model import NeuralDMD, Posterior
+from ndmd_fast.search.dense.basis import blur, gaussian_matrix
+from ndmd_fast.search.dense.candidate import Candidate
+from ndmd_fast.search.dense.ensemble import RESOLUTION, Ensemble, distance
+from ndmd_fast.search.dense.handover import SolvedModes, onto_modes
+from ndmd_fast.search.dense.posterior import draw_posterior
+from ndmd_fast.sky.handover import Findings, hand_over_one, hand_over_sketch
+from ndmd_fast.sky.sketch import Sketch
+from ndmd_fast.training import Start
+
+# The searches' priors differ and have seen the data, so their evidence is only a rough guide. A candidate's weight
+# falls by e for this much of −2 log evidence; on the suite, 100 to 500 gave the same errors.
+TEMPERATURE = 200.0
+_AS_WELL = 3 * TEMPERATURE  # a rival is no further behind
+_WIDER_DOUBT = 0.15  # weight in the error bars of an image that fits better by being wider than the data demand
+_FEWEST_EFFECTIVE = 2.5  # starts: fewer say too little of their own spread to be corrected for
+_SMOOTH_DETAIL = 0.3  # share of the unresolved detail that is left if the evidence prefers a smooth source
+_JUDGING_DRAWS = 8
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class _Member(NamedTuple):
+    source: Candidate | Sketch
+    weight: float  # in the mean
+    doubt: float  # in the error bars
+    plausible: bool
+
+
+@torch.no_grad()
+def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start:
+    """`candidates` are the linear search's, then for a source that moves its positive twin's and the others'."""
+    field, smooth = findings.field, candidates[0].smooth
+    members = (
+        _moving_members(candidates, field.imaging.modes)
+        if len(candidates) > 1
+        else _still_members(findings, candidates[0])
+    )
+    lead = cast(Candidate, members[0].source)
+    atoms, device = lead.solution.atoms, field.problem.device
+    frames = int(np.clip(float(atoms.omega[atoms.mode].abs().max()), 48, 512)) if len(candidates) > 1 else 1
+    times = torch.linspace(0, 1, frames, dtype=torch.float64, device=device)
+    sources = [member.source for member in members]
+    movies = [each.movie(times) if isinstance(each, Candidate) else field.placed(each).image[None] for each in sources]
+    resolved_jy = [
+        field.problem.resolved_jy(each.about.noise) if isinstance(each, Candidate) else each.resolved_jy
+        for each in sources
+    ]
+    weights, doubts, plausible = (
+        torch.tensor(column, device=device) for column in list(zip(*members, strict=True))[1:]
+    )
+    ensemble, doubts = Ensemble.of(movies, weights, field.length, field.slides), doubts / doubts.sum()
+
+    shift = -ensemble.deviations[0]
+    start = hand_over_one(findings, lead, shift.mean(0), float(ensemble.shares @ weights.new_tensor(resolved_jy)))
+    model, modes = start.model, cast(SolvedModes, start.model.modes)
+    modes.base = modes.base + modes.scale * onto_modes(model, times, shift)
+    # The truth is one more such movie, and so lies further from the mean than those that it was made of.
+    count = max(1 / float(doubts.square().sum()), _FEWEST_EFFECTIVE)
+    between = modes.scale * math.sqrt((count + 1) / (count - 1)) * onto_modes(model, times, ensemble.deviations)
+    detail = modes.scale * _unresolved_detail(ensemble.mean, field.length) * (_SMOOTH_DETAIL if smooth else 1.0)
+
+    own = cast(Posterior, draw_posterior(lead.solution, modes, 1.0, 0.0, _JUDGING_DRAWS, 0, model))
+    drawn = torch.einsum("tc,scyx->styx", model.dynamics(times), own.modes.to(device)) / modes.scale
+    steady = ensemble.deviations.mean(1, keepdim=True)
+    rivals = (sources[k] for k in ensemble.rivals(plausible, field.length))
+    starts = (
+        hand_over_one(findings, each) if isinstance(each, Candidate) else hand_over_sketch(findings, each)
+        for each in rivals
+    )
+    return replace(
+        start,
+        posterior=partial(_posterior, start, between, doubts, detail, field.length, field.imaging.options.seed),
+        rivals=tuple(replace(rival, posterior=None) for rival in starts),
+        notes={
+            **start.notes,
+            "starts": len(members),
+            "spread_between_starts": float(doubts @ ensemble.distances),
+            "spread_of_mean_image": float(doubts @ distance(ensemble.mean + steady, ensemble.mean, field.length)),
+            "spread_within_start": float(distance(ensemble.mean + drawn, ensemble.mean, field.length).mean()),
+        },
+    )
+
+
+def _moving_members(candidates: list[Candidate], modes: int | None) -> list[_Member]:
+    """The one whose modes carry the mean comes first: the linear search's, unless another kind of motion is better."""
+    cost = np.nan_to_num([each.cost for each in candidates], nan=np.inf)
+    # The linear search has more unknowns than the rest, and fits its envelope to the data. Its twin has neither edge.
+    cost[0] += 0.5 * np.clip(cost[1] - cost[0], 0, _AS_WELL)
+    behind, best = cost - cost.min(), int(cost.argmin())
+    members = [
+        _Member(each, math.exp(-lag / TEMPERATURE), 1 / (1 + (lag / 2 / TEMPERATURE) ** 2), lag < _AS_WELL)
+        for each, lag in zip(candidates, behind.tolist(), strict=True)
+        if math.isfinite(lag)
+    ]
+    same_kind = candidates[0].solution.hypothesis.kind == candidates[best].solution.hypothesis.kind
+    first = candidates[0 if modes or (same_kind and behind[0] < 2 * TEMPERATURE) else best]
+    return sorted(members, key=lambda member: member.source is not first)
+
+
+def _still_members(findings: Findings, linear: Candidate) -> list[_Member]:
+    """The positive images together weigh as much as the linear one."""
+    stills, wider = findings.exploration.stills, findings.exploration.wider
+    return [
+        _Member(linear, 1.0, 1.0, True),
+        *(_Member(each, 1 / len(stills), 1 / len(stills), True) for each in stills),
+        *(_Member(each, 0.0, _WIDER_DOUBT, True) for each in wider),
+    ]
+
+
+def _unresolved_detail(movie: Tensor, length: float) -> Tensor:
+    """(n, n) the RMS of what is finer than the data can see, taken to be that of the finest scale that they do see."""
+    finest = movie - blur(movie, RESOLUTION * length)
+    return blur(finest.square().mean(0), RESOLUTION * length).sqrt()
+
+
+def _posterior(
+    start: Start, between: Tensor, weights: Tensor, detail: Tensor, length: float, seed: int, model: NeuralDMD
+) -> Posterior | None:
+    """Each draw of the lead's own posterior is moved to one of the members, and given fine detail at random."""
+    assert callable(start.posterior)
+    if (own := start.posterior(model)) is None:
+        return None
+    places = (torch.arange(len(own)) * _GOLDEN + 0.5) % 1  # the first few draws are in proportion too
+    chosen = torch.searchsorted(weights.cumsum(0).cpu(), places).clamp(max=len(weights) - 1)
+    modes, detail = own.modes + between.cpu()[chosen], detail.cpu()
+    smoother = gaussian_matrix(len(detail), 0.4 * length, detail)
+    white = torch.randn(len(own), *detail.shape, generator=torch.Generator().manual_seed(seed))
+    fine = smoother @ white @ smoother
+    fine = fine - blur(fine, RESOLUTION * length)
+    modes[:, 0] += detail * fine / fine.std()
+    return replace(own, modes=modes)

@@ -1,0 +1,243 @@
+"""The first look at a source: still images from many starts, as compact as the data allow.
+
+They decide whether the source can be still, and give the searches their beginnings, field and calibration.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndmd_fast.data import Visibilities
+from ndmd_fast.search.parallel import Team
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.preparation import Preparation
+from ndmd_fast.sky.scales import Scales
+from ndmd_fast.sky.sketch import Exploration, Sketch
+from ndmd_fast.sky.still import Fitted, Starts, StillModel, StillNoise
+from ndmd_fast.training import Progress
+
+
+@dataclass(frozen=True)
+class _Level:
+    widths: tuple[float, ...]  # of the outlines, in fringes
+    side: float  # of the field
+    pixels_per_fringe: float
+
+
+COMPACT, WIDE = _Level((0.75, 1.1, 1.7, 2.7), 10.0, 4.0), _Level((2.7, 4.0, 6.0), 18.0, 3.3)
+# Added noise, in typical amplitudes. Bright, coarse structure settles first, before weak data can mislead.
+FLOORS = (0.5, 0.2, 0.08, 0.03, 0.01, 0.0)
+_STEPS, _LAST_STEPS = 30, 80
+_SMALLEST_SPLIT = 8  # fewer starts are mostly the cost of the calls, which threads cannot share
+_ROUND_FLOORS = 2  # for this many floors, the round starts stay round
+_MOST_ROWS, _FEWEST_FRAMES = 600, 12
+_ALLOWED_FRACTION = (0.01, 0.035)  # systematic error that a still source is granted, within what closures allow
+# Over this long the Earth turns so far that a still image cannot mimic motion, so one that comes close is believed.
+LONG_HOURS, _MOST_FRACTION = 3.0, 0.07
+_FITS, _FAILS = 1.25, 1.5  # reduced χ²
+_DEMANDED = 1.3  # a wider image must lower χ² by this factor
+_SAME_SIZE = 1.25
+_RESOLVED_PRICE = 100.0  # for all of the flux: a moving source's glow would pass for it
+_WIDTH_PRICE = 4.0  # in −2 log p for each e-fold of the width, while the floor still hides the detail
+_LEAST_RESOLVED = 0.12  # of the total: less is the gains' own error
+_RIVAL_MARGIN = 60.0  # in −2 log p
+
+
+def explore(imaging: Imaging, preparation: Preparation, progress: Progress, team: Team) -> Exploration:
+    explorer = _Explorer(imaging.on(_thinned(preparation.still)), preparation.systematic.at_most, progress, team)
+    may_move = imaging.modes != 0
+    patient = not may_move or np.ptp(imaging.hours) > LONG_HOURS
+    descent = explorer.anneal(COMPACT, patient)
+    user_field = (imaging.options.fov_uas or math.inf) / explorer.fringe_uas
+    hopeless = len(descent.stages) == 1  # no compact image resembles the data
+    if user_field > COMPACT.side and (hopeless or (patient and descent.wants_room)):
+        wide = explorer.anneal(WIDE, patient, descent if patient else None)
+        descent = wide if wide.best_chi2(len(descent.stages)) * _DEMANDED < descent.best_chi2() else descent
+    finished = len(descent.stages) == len(FLOORS)
+    if finished:
+        descent = explorer.polish(descent)
+    fraction = descent.needed_fraction()
+    fits = finished and (descent.best_chi2() < _FITS or (patient and fraction < _MOST_FRACTION))
+    stills, wider = descent.stills() if finished else ([], [])
+    return Exploration(
+        stills=stills if fits or not may_move else [],
+        wider=wider if fits or not may_move else [],
+        beginnings=descent.beginnings(),
+        fraction=fraction,
+        settled=not may_move or (fits and patient and not imaging.modes),
+    )
+
+
+def _thinned(data: Visibilities) -> Visibilities:
+    """Phases that cannot be averaged leave many frames, and a first look needs few."""
+    index = data._index
+    stride = min(math.ceil(len(data) / _MOST_ROWS), len(index.times) // _FEWEST_FRAMES)
+    return data if stride <= 1 else data._take(index.frame % stride == stride // 2, "thinned")
+
+
+@dataclass(frozen=True)
+class _Descent:
+    """The images of one grid after each floor."""
+
+    model: StillModel
+    stations: tuple[str, ...]
+    centre_uas: tuple[float, float]
+    stages: list[tuple[StillNoise, Fitted]]
+
+    def best_chi2(self, stage: int = 0) -> float:
+        return float(self.stages[min(stage, len(self.stages)) - 1][1].chi2.min())
+
+    def demanded(self) -> Tensor:
+        """Which of the last images are no wider than the data demand."""
+        fitted = self.stages[-1][1]
+        good = fitted.chi2 <= _DEMANDED * max(self.best_chi2(), 0.85)
+        return fitted.size <= _SAME_SIZE * fitted.size[good].min()
+
+    def ranked(self) -> Tensor:
+        fitted = self.stages[-1][1]
+        return fitted.loss.where(self.demanded(), torch.inf).argsort()[: int(self.demanded().sum())]
+
+    @property
+    def wants_room(self) -> bool:
+        width = self.stages[-1][1].starts.width
+        return self.best_chi2() > _FITS or bool(width[self.ranked()[0]] == width.max())
+
+    def needed_fraction(self) -> float:
+        """The systematic error with which the best image would fit, allowing a tenth of χ² for its own freedom."""
+        (noise, fitted), best = self.stages[-1], self.ranked()[0]
+        misfit = fitted.misfit[best] * fitted.chi2[best] / (fitted.misfit[best] / self.model.errors(noise) ** 2).sum()
+        for fraction in (0.0, *np.geomspace(0.002, 0.3, 45)):
+            if (misfit / self.model.errors(noise._replace(floor=0.0, fraction=fraction)) ** 2).sum() < 1.0:
+                break
+        return float(fraction)
+
+    def stills(self) -> tuple[list[Sketch], list[Sketch]]:
+        """The compact images that fit about as well as the best of them, and the best image if it is wider."""
+        fitted, ranked = self.stages[-1][1], self.ranked()
+        close = ranked[fitted.loss[ranked] < fitted.loss[ranked[0]] + _RIVAL_MARGIN]
+        wider = [best] if not self.demanded()[best := fitted.loss.argmin()] else []
+        return [self._sketch(-1, index) for index in close], [self._sketch(-1, index) for index in wider]
+
+    def beginnings(self) -> list[Sketch]:
+        """For a source that moves. Fitted closely, a still image turns motion into false structure.
+
+        Free phases let each frame slide, and a still fit slides them all onto the brightest moving feature. A round
+        image cannot, so it keeps the frames in place. Filled and hollow ones differ in the signs of their
+        visibilities, which descent does not change, so both are tried.
+        """
+        stage = max(
+            [0, *(k for k, (noise, fitted) in enumerate(self.stages) if fitted.chi2.min() < 0.8 and noise.floor > 0.02)]
+        )
+        chosen = []
+        for kind, at in enumerate((stage, *[min(stage, _ROUND_FLOORS - 1)] * 2)):
+            fitted = self.stages[at][1]
+            cost = (
+                fitted.loss
+                + _WIDTH_PRICE * fitted.starts.width.log()
+                + _RESOLVED_PRICE * self.model.resolved_share(fitted.starts)
+            )
+            among = (fitted.starts.round.int() + fitted.starts.hollow == kind).nonzero()[:, 0]
+            if len(among):
+                chosen.append(self._sketch(at, among[cost[among].argmin()]))
+        return chosen
+
+    def _sketch(self, stage: int, index: Tensor) -> Sketch:
+        model, (noise, fitted) = self.model, self.stages[stage]
+        start = fitted.starts.take(index[None])
+        image, resolved = model.images(start)[0] * model.unit_jy, float(model.resolved(start)) * model.unit_jy
+        offsets, wander = (values.tolist() for values in (model.offsets(start)[0], fitted.wander[index]))
+        return Sketch(
+            log_image=image.clamp(min=1e-30).log().cpu().numpy(),
+            log_outline=model.log_outlines(start)[0].cpu().numpy(),
+            fov_uas=model.fov_uas,
+            centre_uas=self.centre_uas,
+            floor_jy=noise.floor * model.unit_jy,
+            resolved_jy=resolved * (resolved > _LEAST_RESOLVED * (resolved + float(image.sum()))),
+            offsets=dict(zip(self.stations, offsets, strict=False)),
+            wander=dict(zip(self.stations, wander, strict=False)),
+            loss=float(fitted.loss[index]),
+        )
+
+
+class _Explorer:
+    def __init__(self, imaging: Imaging, most_fraction: float, progress: Progress, team: Team):
+        scales = Scales.of(imaging)
+        self.imaging, self.progress, self.fringe_uas, self.centre_uas = (
+            imaging,
+            progress,
+            scales.fringe_uas,
+            scales.centre_uas,
+        )
+        self.free_phases, self.fraction = scales.free_phases, float(np.clip(most_fraction, *_ALLOWED_FRACTION))
+        self.team = team
+        self.generator = torch.Generator().manual_seed(imaging.options.seed)
+
+    def anneal(self, level: _Level, patient: bool, earlier: _Descent | None = None) -> _Descent:
+        """Lower the floor: to nothing if `patient`, and else until no still image fits."""
+        side = min(level.side, max((self.imaging.options.fov_uas or math.inf) / self.fringe_uas, 3.0))
+        npix = 4 * math.ceil(side * level.pixels_per_fringe / 4)
+        model = StillModel(self.imaging, self.fringe_uas, self.centre_uas, side, npix)
+        starts = Starts.joined(*(start for width in level.widths for start in self._starts(model, width)))
+        noise, stages = model.first_noise(self.fraction), []
+        for number, floor in enumerate(FLOORS):
+            if number == _ROUND_FLOORS:
+                starts = model.released(starts)
+                if earlier:
+                    starts = Starts.joined(starts, self._carried(earlier, model, level.widths[1]))
+            noise = noise._replace(floor=floor)
+            fitted = self._fit(model, starts, noise, _STEPS)
+            stages.append((noise, fitted))
+            self.progress.advance(chi2=float(fitted.chi2.min()))
+            if not patient and fitted.chi2.min() > _FAILS:
+                break
+            noise = noise._replace(wander=fitted.wander[fitted.loss.argmin()])
+            starts = fitted.starts.take(_best_of_each_width(fitted, 2)) if number >= _ROUND_FLOORS else fitted.starts
+        return _Descent(model, self.imaging.data._index.stations, self.centre_uas, stages)
+
+    def polish(self, descent: _Descent) -> _Descent:
+        """Go on with the best compact images and the best of all, and try anew from near the best compact one."""
+        model, (noise, fitted), ranked = descent.model, descent.stages[-1], descent.ranked()
+        starts = fitted.starts.take(torch.cat([ranked[:2], fitted.loss.argmin()[None]]).unique())
+        if self.free_phases:
+            shaken = model.shaken(fitted.starts.take(ranked[[0, 0, 0, 0]]), 0.7, self.generator)
+            for floor in FLOORS[1:4]:
+                shaken = self._fit(model, shaken, noise._replace(floor=floor), _STEPS).starts
+            starts = Starts.joined(starts, shaken)
+        fitted = self._fit(model, starts, noise, _LAST_STEPS)
+        self.progress.advance(chi2=float(fitted.chi2.min()))
+        return replace(descent, stages=[*descent.stages[:-1], (noise, fitted)])
+
+    def _fit(self, model: StillModel, starts: Starts, noise: StillNoise, steps: int) -> Fitted:
+        """In batches that do not depend on the number of workers, so that the result does not either."""
+        count = len(starts.width)
+        batches = torch.arange(count, device=model.device).tensor_split(2 if count >= _SMALLEST_SPLIT else 1)
+        parts = self.team.run([partial(model.fit, starts.take(batch), noise, steps) for batch in batches])
+        return Fitted(
+            Starts.joined(*(part.starts for part in parts)),
+            *map(torch.cat, zip(*(part[1:] for part in parts), strict=True)),
+        )
+
+    def _starts(self, model: StillModel, width: float) -> list[Starts]:
+        """Free phases bring local minima, so then a round, a hollow and a random image join the plain one."""
+        plain = model.start(width)
+        if not self.free_phases:
+            return [plain]
+        rounds = [model.start(width, held_round=True, hollow=hollow) for hollow in (False, True)]
+        return [plain, *rounds, model.shaken(plain, 0.7, self.generator)]
+
+    def _carried(self, earlier: _Descent, model: StillModel, width: float) -> Starts:
+        """The best image of a smaller grid, as a start on this one."""
+        sketch = earlier._sketch(-1, earlier.stages[-1][1].loss.argmin())
+        image = sketch.on_grid(model.fov_uas, model.npix, sketch.centre_uas)[0].to(model.device)
+        field = (image + 1e-3 * image.max()).log() - model.log_outlines(model.start(width))[0].clamp(min=-7)
+        return model.start(width, field - field.mean())
+
+
+def _best_of_each_width(fitted: Fitted, count: int) -> Tensor:
+    order = fitted.loss.argsort()
+    widths = fitted.starts.width[order]
+    return order[(widths[:, None] == widths).tril().sum(1) <= count]
