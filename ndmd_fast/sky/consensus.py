@@ -25,7 +25,6 @@ TEMPERATURE = 200.0
 _AS_WELL = 3 * TEMPERATURE  # a rival is no further behind
 _WIDER_DOUBT = 0.15  # weight in the error bars of an image that fits better by being wider than the data demand
 _FEWEST_EFFECTIVE = 2.5  # starts: fewer say too little of their own spread to be corrected for
-_SMOOTH_DETAIL = 0.3  # share of the unresolved detail that is left if the evidence prefers a smooth source
 _JUDGING_DRAWS = 8
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -68,7 +67,7 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     # The truth is one more such movie, and so lies further from the mean than those that it was made of.
     count = max(1 / float(doubts.square().sum()), _FEWEST_EFFECTIVE)
     between = modes.scale * math.sqrt((count + 1) / (count - 1)) * onto_modes(model, times, ensemble.deviations)
-    detail = modes.scale * _unresolved_detail(ensemble.mean, field.length) * (_SMOOTH_DETAIL if smooth else 1.0)
+    detail = modes.scale * _unresolved_detail(ensemble.mean, field.length) * (not smooth)
 
     own = cast(Posterior, draw_posterior(lead.solution, modes, 1.0, 0.0, _JUDGING_DRAWS, 0, model))
     drawn = torch.einsum("tc,scyx->styx", model.dynamics(times), own.modes.to(device)) / modes.scale
@@ -99,7 +98,7 @@ def _moving_members(candidates: list[Candidate], modes: int | None) -> list[_Mem
     cost[0] += 0.5 * np.clip(cost[1] - cost[0], 0, _AS_WELL)
     behind, best = cost - cost.min(), int(cost.argmin())
     members = [
-        _Member(each, math.exp(-lag / TEMPERATURE), 1 / (1 + (lag / 2 / TEMPERATURE) ** 2), lag < _AS_WELL)
+        _Member(each, math.exp(-lag / TEMPERATURE), 1 / (1 + (lag / 2 / TEMPERATURE) ** 3), lag < _AS_WELL)
         for each, lag in zip(candidates, behind.tolist(), strict=True)
         if math.isfinite(lag)
     ]

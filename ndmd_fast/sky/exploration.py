@@ -26,13 +26,18 @@ class _Level:
     widths: tuple[float, ...]  # of the outlines, in fringes
     side: float  # of the field
     pixels_per_fringe: float
+    knee: float  # of the field's spectrum, in cycles per fringe
+    tries_rings: bool  # on a wide field, a round start leaves circles in the image of a jet
 
 
-COMPACT, WIDE = _Level((0.75, 1.1, 1.7, 2.7), 10.0, 4.0), _Level((2.7, 4.0, 6.0), 18.0, 3.3)
+COMPACT = _Level((0.75, 1.1, 1.7, 2.7), side=10.0, pixels_per_fringe=4.0, knee=0.3, tries_rings=True)
+WIDE = _Level((2.7, 4.0, 6.0), side=18.0, pixels_per_fringe=3.3, knee=0.1, tries_rings=False)
 # Added noise, in typical amplitudes. Bright, coarse structure settles first, before weak data can mislead.
 FLOORS = (0.5, 0.2, 0.08, 0.03, 0.01, 0.0)
-_STEPS, _LAST_STEPS = 30, 80
+_STEPS, _LAST_STEPS, _LAST_DESCENTS = 30, 80, 4
 _SMALLEST_SPLIT = 8  # fewer starts are mostly the cost of the calls, which threads cannot share
+_FAINT = 0.05  # of the peak
+_SHAKE = 0.7  # share of a random start's field that is drawn from the prior
 _ROUND_FLOORS = 2  # for this many floors, the round starts stay round
 _MOST_ROWS, _FEWEST_FRAMES = 600, 12
 _ALLOWED_FRACTION = (0.01, 0.035)  # systematic error that a still source is granted, within what closures allow
@@ -44,7 +49,8 @@ _SAME_SIZE = 1.25
 _RESOLVED_PRICE = 100.0  # for all of the flux: a moving source's glow would pass for it
 _WIDTH_PRICE = 4.0  # in −2 log p for each e-fold of the width, while the floor still hides the detail
 _LEAST_RESOLVED = 0.12  # of the total: less is the gains' own error
-_RIVAL_MARGIN = 60.0  # in −2 log p
+# In −2 log p. Where no image fits, the descents are unfinished or the noise is wrong, and so small leads mean little.
+_RIVAL_MARGIN, _MARGIN_PER_ROW = 60.0, 2.0
 
 
 def explore(imaging: Imaging, preparation: Preparation, progress: Progress, team: Team) -> Exploration:
@@ -118,7 +124,8 @@ class _Descent:
     def stills(self) -> tuple[list[Sketch], list[Sketch]]:
         """The compact images that fit about as well as the best of them, and the best image if it is wider."""
         fitted, ranked = self.stages[-1][1], self.ranked()
-        close = ranked[fitted.loss[ranked] < fitted.loss[ranked[0]] + _RIVAL_MARGIN]
+        margin = _RIVAL_MARGIN + _MARGIN_PER_ROW * len(self.model.observed) * max(self.best_chi2() - 1, 0)
+        close = ranked[fitted.loss[ranked] < fitted.loss[ranked[0]] + margin]
         wider = [best] if not self.demanded()[best := fitted.loss.argmin()] else []
         return [self._sketch(-1, index) for index in close], [self._sketch(-1, index) for index in wider]
 
@@ -180,14 +187,16 @@ class _Explorer:
         """Lower the floor: to nothing if `patient`, and else until no still image fits."""
         side = min(level.side, max((self.imaging.options.fov_uas or math.inf) / self.fringe_uas, 3.0))
         npix = 4 * math.ceil(side * level.pixels_per_fringe / 4)
-        model = StillModel(self.imaging, self.fringe_uas, self.centre_uas, side, npix)
-        starts = Starts.joined(*(start for width in level.widths for start in self._starts(model, width)))
+        model = StillModel(self.imaging, self.fringe_uas, self.centre_uas, side, npix, level.knee)
+        starts = Starts.joined(
+            *(start for width in level.widths for start in self._starts(model, width, level.tries_rings))
+        )
         noise, stages = model.first_noise(self.fraction), []
         for number, floor in enumerate(FLOORS):
             if number == _ROUND_FLOORS:
                 starts = model.released(starts)
                 if earlier:
-                    starts = Starts.joined(starts, self._carried(earlier, model, level.widths[1]))
+                    starts = Starts.joined(starts, self._carried(earlier, earlier.ranked()[0], model, level.widths[1]))
             noise = noise._replace(floor=floor)
             fitted = self._fit(model, starts, noise, _STEPS)
             stages.append((noise, fitted))
@@ -199,15 +208,22 @@ class _Explorer:
         return _Descent(model, self.imaging.data._index.stations, self.centre_uas, stages)
 
     def polish(self, descent: _Descent) -> _Descent:
-        """Go on with the best compact images and the best of all, and try anew from near the best compact one."""
+        """Go on with the best compact images and the best of all, and try anew from the bright parts of the first."""
         model, (noise, fitted), ranked = descent.model, descent.stages[-1], descent.ranked()
-        starts = fitted.starts.take(torch.cat([ranked[:2], fitted.loss.argmin()[None]]).unique())
+        starts = fitted.starts.take(torch.cat([ranked[:3], fitted.loss.argmin()[None]]).unique())
         if self.free_phases:
-            shaken = model.shaken(fitted.starts.take(ranked[[0, 0, 0, 0]]), 0.7, self.generator)
+            again = [self._carried(descent, index, model, float(fitted.starts.width[index])) for index in ranked[:2]]
+            shaken = Starts.joined(
+                *again, *(model.shaken(again[0], _SHAKE, self.generator) for _ in range(4 - len(again)))
+            )
             for floor in FLOORS[1:4]:
                 shaken = self._fit(model, shaken, noise._replace(floor=floor), _STEPS).starts
             starts = Starts.joined(starts, shaken)
-        fitted = self._fit(model, starts, noise, _LAST_STEPS)
+        for _ in range(_LAST_DESCENTS):  # precise data make for a slow descent
+            before, fitted = fitted.loss.min(), self._fit(model, starts, noise, _LAST_STEPS)
+            starts = fitted.starts
+            if before - fitted.loss.min() < _RIVAL_MARGIN / 2:
+                break
         self.progress.advance(chi2=float(fitted.chi2.min()))
         return replace(descent, stages=[*descent.stages[:-1], (noise, fitted)])
 
@@ -221,19 +237,21 @@ class _Explorer:
             *map(torch.cat, zip(*(part[1:] for part in parts), strict=True)),
         )
 
-    def _starts(self, model: StillModel, width: float) -> list[Starts]:
+    def _starts(self, model: StillModel, width: float, rings: bool) -> list[Starts]:
         """Free phases bring local minima, so then a round, a hollow and a random image join the plain one."""
         plain = model.start(width)
         if not self.free_phases:
             return [plain]
-        rounds = [model.start(width, held_round=True, hollow=hollow) for hollow in (False, True)]
-        return [plain, *rounds, model.shaken(plain, 0.7, self.generator)]
+        rounds = [model.start(width, held_round=True, hollow=hollow) for hollow in (False, True) if rings]
+        return [plain, *rounds, *(model.shaken(plain, _SHAKE, self.generator) for _ in range(3 - len(rounds)))]
 
-    def _carried(self, earlier: _Descent, model: StillModel, width: float) -> Starts:
-        """The best image of a smaller grid, as a start on this one."""
-        sketch = earlier._sketch(-1, earlier.stages[-1][1].loss.argmin())
-        image = sketch.on_grid(model.fov_uas, model.npix, sketch.centre_uas)[0].to(model.device)
-        field = (image + 1e-3 * image.max()).log() - model.log_outlines(model.start(width))[0].clamp(min=-7)
+    def _carried(self, earlier: _Descent, index: Tensor, model: StillModel, width: float) -> Starts:
+        """An earlier image as a start, without its faint structure, which is mostly a trace of where it began."""
+        sketch = earlier._sketch(-1, index)
+        middle_uas = sketch.centroid_uas() if self.free_phases else sketch.centre_uas
+        image = sketch.on_grid(model.fov_uas, model.npix, middle_uas)[0].to(model.device)
+        outline = model.log_outlines(model.start(width))[0].clamp(min=-7)
+        field = ((image / image.max() - _FAINT).clamp(min=0) / outline.exp() + _FAINT).log()
         return model.start(width, field - field.mean())
 
 

@@ -18,12 +18,12 @@ _CHUNK_ELEMENTS = 1 << 18  # a chunk of frames stays in the cache
 _FLOORS = (0.0, *np.geomspace(1e-4, 1, 60).tolist())
 _TOTAL_SIGMA = 0.002  # how closely a known flux holds each frame's total
 _PHASE_TRUST = 1.0  # radians that a free phase may move in one solve: the linearisation fails beyond
-_AMPLITUDE_RANGE = (0.005, 0.3)
+_AMPLITUDE_RANGE = (0.005, 0.5)
 _FLOOR_DECAY = 0.6  # with gains, falling faster would lock in those of a model that is still poor
 _NEGLIGIBLE_FLOOR, _LOW_FLOOR, _HIGH_FLOOR = 0.001, 0.005, 0.02  # shares of the flux
 _RESOLVED_DOUBT = 0.4  # relative width of the prior about what the still image left over
 _STEP_SLACK = 20.0  # by which a step may worsen −2 log p, beyond the freedom that it used
-_BORROWED_FRAMES = 10  # the weight of the other stations in one station's width
+_BORROWED_FRAMES = 10  # the most weight that the typical station has in each one's width
 
 
 class VisibilityProblem:
@@ -250,8 +250,9 @@ class _Uncalibrated(_Calibrated):
         measured = (1 - gains.amplitude_variance / self.noise.widths**2).clamp(0, 1)
         measured, scatter = measured.where(gains.log_gains != 0, 0).sum(0), gains.log_gains.real.square().sum(0)
         # A station with few frames borrows from the others, and a short observation keeps its prior.
-        typical = (scatter[learnt].sum() + first_prior[learnt].square().sum()) / (measured + 1)[learnt].sum()
-        variance = (scatter + _BORROWED_FRAMES * typical) / (measured + _BORROWED_FRAMES)
+        typical = ((scatter + first_prior**2) / (measured + 1))[learnt].median() if learnt.any() else 0.0
+        borrowed = min(_BORROWED_FRAMES, len(gains.log_gains) / 10)
+        variance = (scatter + borrowed * typical) / (measured + borrowed)
         # Frames are taken as independent, so a gain that drifts must count for more, or it would pass for motion.
         amplitudes = gains.log_gains.real[:, learnt]
         memory = (amplitudes[1:] * amplitudes[:-1]).sum() / amplitudes.square().sum().clamp_min(1e-30)

@@ -8,6 +8,7 @@ import torch
 
 from ndmd_fast.data.checks import warn
 from ndmd_fast.search.dense.candidate import Candidate
+from ndmd_fast.search.dense.ensemble import Ensemble
 from ndmd_fast.search.dense.positive import PositiveSearch
 from ndmd_fast.search.dense.problem import Beginning
 from ndmd_fast.search.dense.rounds import ROUNDS, Search
@@ -80,7 +81,9 @@ def _linear_search(findings: Findings, progress: Progress, offer: Callable[[Cand
     field, exploration = findings.field, findings.exploration
     sketches = exploration.stills[:1] or exploration.beginnings
     if exploration.stills:
-        beginnings = [Beginning(*[field.placed(sketches[0]).image] * 2)]
+        images = [field.placed(sketch).image[None] for sketch in exploration.stills]
+        together = Ensemble.of(images, images[0].new_ones(len(images)), field.length, field.slides)
+        beginnings = [Beginning(images[0][0], together.mean[0])]
     else:
         beginnings = [field.loosely_placed(sketch)[0] for sketch in sketches]
     finder = Search(field.problem, field.length, field.band, 0 if exploration.settled else field.imaging.modes)

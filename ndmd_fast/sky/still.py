@@ -21,9 +21,8 @@ from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 from ndmd_fast.sky.rows import Rows
 from ndmd_fast.sky.scatter import short_rows
 
-# Chosen on the suite's still nights, where an RMS of 1.2 and a knee at 0.125 gave four times the error.
-FIELD_RMS = 2.0
-_KNEE, _FINEST = 0.3, 1.5  # cycles per fringe between which the field's power falls as the fourth power
+_FIELD_RMS = 2.0  # on the suite's still nights, 1.2 gave twice the error
+_FINEST = 1.5  # cycles per fringe that the field reaches
 _TAIL = 30.0  # e-folds for which the outline is a Gaussian
 _HOLE, _HOLE_DEPTH = 0.42, 0.97  # radius in widths of the outline, which makes a ring about one width across
 _SHAPE_PRIOR = 0.33  # of the outline's centre, in widths, and of its ellipticity
@@ -31,6 +30,7 @@ _OFFSET_TAIL = 3.0  # degrees of freedom of the offsets' Student-t, which leaves
 # Of their median, in offsets' widths. Left to the tails, all would drop to make room for a smooth, false glow.
 _COMMON_OFFSET = 0.07
 _WANDER_RANGE, _FIRST_WANDER = (0.01, 0.5), 0.05
+_BAD_STATIONS, _USUAL_WANDER = 2, 0.08  # only so many may wander further than this
 # What a unit step of each parameter does, so that descent finds them about equally steep.
 _FLUX_STEP, _RESOLVED_STEP, _SHAPE_STEP, _OFFSET_STEP = 0.1, 0.05, 0.1, 0.3
 _GAIN_ITERATIONS = 6
@@ -76,9 +76,14 @@ class _Parts(NamedTuple):
 
 
 class StillModel:
-    """The data, and a grid `side` fringes wide about `centre_uas`. It works in units of the RMS amplitude."""
+    """The data, and a grid `side` fringes wide about `centre_uas`. It works in units of the RMS amplitude.
 
-    def __init__(self, imaging: Imaging, fringe_uas: float, centre_uas: tuple[float, float], side: float, npix: int):
+    Above `knee` cycles per fringe, the field's power falls as the fourth power.
+    """
+
+    def __init__(
+        self, imaging: Imaging, fringe_uas: float, centre_uas: tuple[float, float], side: float, npix: int, knee: float
+    ):
         data, self.device, self.backend = imaging.data, imaging.options.device, imaging.options.backend
         self.rows, self.side, self.npix, self.fov_uas = Rows.of(data), side, npix, side * fringe_uas
         short, flux = short_rows(data), imaging.flux
@@ -100,9 +105,9 @@ class StillModel:
 
         terms = max(2, min(npix, int(2 * side * _FINEST)))
         wavenumber = torch.arange(terms, device=self.device) / (2 * side)
-        spectrum = 1 / (1 + (wavenumber[:, None] ** 2 + wavenumber**2) / _KNEE**2)
+        spectrum = 1 / (1 + (wavenumber[:, None] ** 2 + wavenumber**2) / knee**2)
         spectrum[0, 0] = 0
-        self._spectrum = spectrum * FIELD_RMS / spectrum.norm()
+        self._spectrum = spectrum * _FIELD_RMS / spectrum.norm()
         self._cosines = cosine_features(pixel_centres(npix, self.device), terms).float()
         self.axis = (pixel_centres(npix, self.device) * side / 2).float()
         radius = torch.hypot(self.axis[:, None], self.axis).flatten() * (npix / side)
@@ -237,7 +242,10 @@ class StillModel:
                 (1 - gains.amplitude_variance.view_as(log_gains) / wander**2).clamp(0, 1).where(log_gains != 0, 0)
             )
             variance = (log_gains.real.square().sum(1) + 2 * _FIRST_WANDER**2) / (measured.sum(1) + 2)
-            suggested = variance.sqrt().clamp(*_WANDER_RANGE).where(self._learnt, wander)
+            suggested = variance.sqrt().clamp(*_WANDER_RANGE)
+            # A wrong image would otherwise loosen all gains, until only closures were left to object.
+            is_worst = suggested.argsort(1, descending=True).argsort(1) < _BAD_STATIONS
+            suggested = suggested.where(is_worst, suggested.clamp(max=_USUAL_WANDER)).where(self._learnt, wander)
         misfit = (model - self.observed).abs().square()
         return Fitted(
             starts, loss, (misfit / errors[:rows] ** 2).sum(1) / freedom, self._sizes(starts), misfit, suggested

@@ -1,5 +1,7 @@
 """From the search's solution to a NeuralDMD model that gives the same movie."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -34,7 +36,7 @@ class SolvedModes(ModeField):
         self._upper = factor.T.float()
         self.step = nn.Parameter(factor.new_zeros(len(factor)))
         self._unknowns = self._start
-        self._exchange = _mean_to_static(solution, self.atoms.omega[kept[1:]])
+        self.exchange = _mean_to_static(solution, self.atoms.omega[kept[1:]])
 
     def rows(self, whitened: Tensor, omega: Tensor) -> Tensor:
         """The modes (..., C, n, n) of unknowns (..., 2A). The search counts time from mid-window, the model from 0."""
@@ -42,7 +44,7 @@ class SolvedModes(ModeField):
         weights = self.atoms.mode_weights(whitened)[..., self.kept, : len(functions)]
         weights = weights * torch.polar(torch.full_like(omega, self.scale), -0.5 * omega)[..., None]
         pairs = torch.stack([weights.real, weights.imag], -2)[..., 1:, :, :].flatten(-3, -2) / 2
-        weights = self._exchange @ torch.cat([weights[..., :1, :].real, pairs], -2)
+        weights = self.exchange @ torch.cat([weights[..., :1, :].real, pairs], -2)
         return torch.tensordot(weights.float(), functions, 1)
 
     def unknowns(self) -> Tensor:
@@ -82,7 +84,7 @@ def onto_modes(model: NeuralDMD, times: Tensor, movies: Tensor) -> Tensor:
         else omega.new_zeros(1)
     )
     normal = dynamics.T @ dynamics / len(times) + torch.diag(PROJECTION_RIDGE * stiffness)
-    projector = torch.linalg.solve(normal, dynamics.T / len(times)).float()
+    projector = (cast(SolvedModes, model.modes).exchange @ torch.linalg.solve(normal, dynamics.T / len(times))).float()
     return (projector @ movies.flatten(-2)).unflatten(-1, movies.shape[-2:])
 
 

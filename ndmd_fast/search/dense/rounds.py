@@ -187,7 +187,7 @@ class Search:
     def _adopt(self, solution: Solution) -> float:
         self.hypothesis, self.image = solution.hypothesis, typical_image(solution)
         fitted = float(solution.determined.sum())
-        responses, wary = self._responses(solution.atoms.basis), self.choices.nearly_still
+        responses, wary = self._responses(solution.atoms.basis), self.choices.nearly_still and self.choices.moving
         self.about = self.about.moved(responses, solution.trajectories, fitted, wary=wary)
         return self.about.chi2(0.0)
 
