@@ -50,6 +50,7 @@ class Errors:
     def __init__(self, bins: Bins, beliefs: Beliefs, backend: str):
         length = bins.uv.norm(dim=1)
         self.beliefs, self.flux_seen = beliefs, float(bins.vis.abs()[length <= length.quantile(0.05)].mean())
+        self.short_baseline = float(length.quantile(0.02))
         self.bins, self.backend, self.learnt = bins, backend, torch.tensor(beliefs.learnt)
         self.amplitude, self.phase = (torch.tensor(each).clamp(min=1e-6) for each in (beliefs.amplitude, beliefs.phase))
         self.offset_width, self.widest_offset = self.amplitude.clone(), self.amplitude.clone()

@@ -1,5 +1,6 @@
 """The best components and station offsets for one epoch, by Levenberg-Marquardt with the gains integrated out."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -11,7 +12,8 @@ from ndmd_fast.sky.jets.errors import Calibration, Errors, GainProjection
 # A jet widens with distance from its core. Where the data cannot tell, a component is about as wide as that.
 _SIZE_AT_CORE, _OPENING = 0.15, 0.08
 _SIZE_SPREAD, _ELONGATION_SPREAD = 0.8, 0.8
-_COMPONENT_COST = 15.0
+_HIDDEN_SHARE = 0.02  # of the flux, that a component may hold unseen
+_COMPONENT_COST = 15.0  # what its six parameters take from −2 log evidence, roughly
 _FLUX_TOLERANCE = 1e-3  # how closely a total flux that the user gave is kept
 _LEAST_DAMPING, _MOST_DAMPING = 0.3, 1e9
 
@@ -38,11 +40,7 @@ class Estimate:
         self.errors, self.components, self.usual_sizes = errors, components, usual_sizes
         self.offsets, self.flux_jy = offsets, flux_jy
         self.fit = errors.calibrate(visibilities(components, errors.bins), offsets, start)
-        self._straying = torch.zeros_like(components)
-        # A broad component is nearly hidden from the array, and could otherwise hold any flux.
-        self._straying[:, 0] = components[:, 0] / errors.flux_seen
-        self._straying[:, 3] = (components[:, 3] - usual_sizes) / _SIZE_SPREAD
-        self._straying[:, 4:] = components[:, 4:] / _ELONGATION_SPREAD
+        self._straying, self._straying_slopes = _straying(components, usual_sizes, errors)
         self._flux_weight = (_FLUX_TOLERANCE * flux_jy) ** -2 if flux_jy else 0.0
         self._excess = float(components[:, 0].sum()) - (flux_jy or 0.0)
         self.loss = self.fit.loss + float(self._straying.square().sum()) + self._flux_weight * self._excess**2
@@ -100,11 +98,10 @@ class Estimate:
     def quadratic(self) -> tuple[Tensor, Tensor]:
         """Half the Gauss-Newton matrix, and minus half the gradient."""
         changes, absorbed = self.changes
-        spreads = torch.tensor([self.errors.flux_seen, torch.inf, torch.inf, _SIZE_SPREAD, *[_ELONGATION_SPREAD] * 2])
-        widths = torch.cat([spreads.repeat(len(self.components)), self.errors.offset_width])
-        straying = torch.cat([self._straying.flatten(), self.offsets / self.errors.offset_width])
-        matrix = _gram(changes) - _gram(absorbed) + torch.diag(widths**-2)
-        downhill = self.pull.flatten() @ changes - straying / widths
+        slopes, offset_precision = self._straying_slopes, self.errors.offset_width**-2
+        matrix = _gram(changes) - _gram(absorbed) + torch.block_diag(*(slopes.mT @ slopes), offset_precision.diag())
+        uphill = torch.cat([(self._straying[:, None] @ slopes).flatten(), self.offsets * offset_precision])
+        downhill = self.pull.flatten() @ changes - uphill
         fluxes = slice(0, self.components.numel(), PARAMETERS)
         matrix[fluxes, fluxes] += self._flux_weight
         downhill[fluxes] -= self._flux_weight * self._excess
@@ -149,6 +146,20 @@ def refine(estimate: Estimate, steps: int, enough: float) -> Estimate:
         if small == 2:
             break
     return estimate
+
+
+def _straying(components: Tensor, usual_sizes: Tensor, errors: Errors) -> tuple[Tensor, Tensor]:
+    """How far flux, size and elongation lie from their priors, in σ: (K, 4), and its derivatives (K, 4, 6)."""
+    flux, size = components[:, 0], components[:, 3]
+    # A component that even the short baselines resolve could otherwise hold any flux, to mend their errors.
+    exponent = 2 * (math.pi * errors.short_baseline * size.exp()) ** 2
+    hidden = -torch.expm1(-exponent)
+    slopes = components.new_zeros(len(components), 4, PARAMETERS)
+    slopes[:, 0, 0] = (1 + hidden**2 / _HIDDEN_SHARE) / errors.flux_seen
+    slopes[:, 0, 3] = flux * 4 * hidden * (1 - hidden) * exponent / _HIDDEN_SHARE / errors.flux_seen
+    slopes[:, 1, 3], slopes[:, 2, 4], slopes[:, 3, 5] = 1 / _SIZE_SPREAD, *[1 / _ELONGATION_SPREAD] * 2
+    parts = [flux * slopes[:, 0, 0], (size - usual_sizes) / _SIZE_SPREAD, components[:, 4:] / _ELONGATION_SPREAD]
+    return torch.column_stack(parts), slopes
 
 
 def _positive(change: Tensor) -> Tensor:
