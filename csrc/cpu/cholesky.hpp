@@ -10,12 +10,11 @@ namespace {
 // An upper triangle, padded with the identity to whole panels.
 template <class T>
 class Triangle {
-  static constexpr int kPerVector = sizeof(Vec) / sizeof(T);
-  static constexpr int kRows = 4, kVectors = kRegisters == 32 ? 4 : kPerVector % kRows ? 2 : 3;
+  static constexpr int kRows = 4, kVectors = kRegisters == 32 ? 4 : kPerVector<T> % kRows ? 2 : 3;
   typedef T Vector __attribute__((vector_size(sizeof(Vec))));
 
  public:
-  static constexpr Index kWidth = kVectors * kPerVector;
+  static constexpr Index kWidth = kVectors * kPerVector<T>;
 
   static Index panels(Index size) { return ceil_div(size, kWidth); }
   static Index strip_floats(Index size) { return panels(size) * kWidth * kWidth * Index(sizeof(T) / sizeof(float)); }

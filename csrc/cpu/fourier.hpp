@@ -173,6 +173,17 @@ struct FrameTasks {
   Index parts, count;
 };
 
+// One frame to the rows `begin` to `end` of vis.
+inline void transform_frame(const Fold fold, const float* frame, const float* phases, Index begin, Index end,
+                            float* scratch, float* vis) {
+  float *terms = scratch + 2 * fold.half * fold.stride, *weights = terms + (kRowChunk + kHalf) * fold.stride;
+  for (Index x = 0; x < fold.width / 2; ++x) weights[x] = fold.weight(x);
+  fold_frame(fold, frame, weights, scratch);
+  for (Index row = begin, chunk = even_piece(end - begin, kRowChunk); row < end; row += chunk) {
+    transform_rows(fold, scratch, phases + row * fold.phase_row(), smaller(chunk, end - row), terms, vis + 2 * row);
+  }
+}
+
 // Frames `first` to `last`, which lie `stride` apart from `frames` on, to their rows of vis.
 inline void transform_frames(const FourierPlan& plan, Index first, Index last, const float* frames, Index stride,
                              float* vis, const Team& team) {
@@ -182,14 +193,7 @@ inline void transform_frames(const FourierPlan& plan, Index first, Index last, c
     const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
     const Index start = plan.frame_offsets[first + frame], rows = plan.frame_offsets[first + frame + 1] - start;
     const Index begin = start + tasks.cut(rows, part), end = start + tasks.cut(rows, part + 1);
-    if (begin == end) return;
-    float *terms = scratch + 2 * fold.half * fold.stride, *weights = terms + (kRowChunk + kHalf) * fold.stride;
-    for (Index x = 0; x < fold.width / 2; ++x) weights[x] = fold.weight(x);
-    fold_frame(fold, frames + frame * stride, weights, scratch);
-    for (Index row = begin, chunk = even_piece(end - begin, kRowChunk); row < end; row += chunk) {
-      transform_rows(fold, scratch, plan.phases + row * fold.phase_row(), smaller(chunk, end - row), terms,
-                     vis + 2 * row);
-    }
+    if (begin < end) transform_frame(fold, frames + frame * stride, plan.phases, begin, end, scratch, vis);
   });
 }
 
@@ -211,22 +215,28 @@ inline void adjoint_rows(const Fold fold, const float* phases, const float* grad
   }
 }
 
+// The adjoint of transform_frame, for folded rows `top` to `bottom`.
+inline void adjoint_frame(const Fold fold, const float* grad_vis, const float* phases, Index begin, Index end,
+                          Index top, Index bottom, float* scratch, float* frame) {
+  float* scaled = scratch + 2 * fold.half * fold.stride;
+  if (begin == end) clear(scratch, 2 * fold.half * fold.stride);
+  for (Index row = begin, chunk = even_piece(end - begin, kRowChunk); row < end; row += chunk) {
+    adjoint_rows(fold, phases + row * fold.phase_row(), grad_vis + 2 * row, smaller(chunk, end - row), top, bottom,
+                 row > begin, scaled, scratch);
+  }
+  unfold_rows(fold, scratch, top, bottom, frame);
+}
+
 // The adjoint of transform_frames.
 inline void adjoint_frames(const FourierPlan& plan, Index first, Index last, const float* grad_vis, float* frames,
                            Index stride, const Team& team) {
   const Fold fold(plan.npix);
   const FrameTasks tasks(last - first, team.threads);
   team.each(tasks.count, [&](Index task, float* scratch) {
-    float* scaled = scratch + 2 * fold.half * fold.stride;
     const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
-    const Index begin = plan.frame_offsets[first + frame], end = plan.frame_offsets[first + frame + 1];
-    const Index top = tasks.cut(fold.half, part), bottom = tasks.cut(fold.half, part + 1);
-    if (begin == end) clear(scratch, 2 * fold.half * fold.stride);
-    for (Index row = begin, chunk = even_piece(end - begin, kRowChunk); row < end; row += chunk) {
-      adjoint_rows(fold, plan.phases + row * fold.phase_row(), grad_vis + 2 * row, smaller(chunk, end - row), top,
-                   bottom, row > begin, scaled, scratch);
-    }
-    unfold_rows(fold, scratch, top, bottom, frames + frame * stride);
+    const Index* rows = plan.frame_offsets + first + frame;
+    adjoint_frame(fold, grad_vis, plan.phases, rows[0], rows[1], tasks.cut(fold.half, part),
+                  tasks.cut(fold.half, part + 1), scratch, frames + frame * stride);
   });
 }
 

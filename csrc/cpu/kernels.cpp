@@ -2,14 +2,17 @@
 // called, so the linker can never pick one level's copy of a function for another level's use.
 #include "cholesky.hpp"
 #include "gains.hpp"
+#include "grams.hpp"
 #include "modal.hpp"
 #include "normal.hpp"
 #include "samples.hpp"
+#include "stills.hpp"
 
 namespace ndmd {
 
 const Kernels NDMD_LEVEL = {phase_row_length, fill_phases,    nudft_forward,   nudft_backward,
                             modal_forward,    modal_backward, samples_forward, samples_backward,
-                            solve_gains,      normal_matrix,  cholesky,        inverse_diagonal};
+                            solve_gains,      normal_matrix,  cholesky,        inverse_diagonal,
+                            frame_grams,      beat_sums,      gram_products,   descend_stills};
 
 }  // namespace ndmd

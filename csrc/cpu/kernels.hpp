@@ -65,6 +65,48 @@ struct WaveAtoms {
   Index count;
 };
 
+// The arguments of frame_grams in kernels/reference/grams.py, which explains them.
+struct TurnedRows {
+  const float* responses;  // (N, images) complex, with rows `stride` complex numbers apart
+  Index stride, images;
+  const double* extra;                       // (N), or null
+  const double *turn, *target;               // (N) complex
+  const Index *frame_offsets, *bin_offsets;  // (T + 1), (bins + 1)
+  Index bins;
+};
+
+struct StationTerms {
+  const Index* baselines;  // (N, 2)
+  const double* strength;  // (N)
+  const double* widths;    // (2, stations)
+  const double* slow;      // (T, stations, slow_columns)
+  Index stations, slow_columns;
+};
+
+struct Grams {
+  double *triangles, *projection, *energy, *volume;  // (bins, pairs of columns), (bins, columns), (bins), (bins)
+};
+
+// The fields of StillTables and the arguments of descend_stills in kernels/cpu/stills.py. sky/still.py explains them.
+struct StillGrid {
+  const float *axis, *cosines, *spectrum, *radius;  // (npix), (npix, terms), (terms, terms), (npix, npix)
+  const float *phases, *is_short;                   // from fill_phases; (N)
+  const float* offset_scale;                        // (S)
+  Index npix, terms, rows;
+};
+
+struct StillPrior {
+  double first_flux, flux_step, resolved_step, shape_step, shape_prior, tail, offset_step, offset_tail, common_offset;
+};
+
+struct StillStarts {
+  float *position, *gradient;  // (count, parameters)
+  double* loss;                // (count)
+  const float *width, *holes;  // (count), (count, npix, npix)
+  const bool* round;           // (count)
+  Index count, steps;
+};
+
 struct Kernels {
   Index (*phase_row_length)(Index npix);
   void (*fill_phases)(const double* u, const double* v, Index rows, Index npix, float* phases);
@@ -80,6 +122,12 @@ struct Kernels {
   void (*normal_matrix)(BeatSums, WaveAtoms, double* matrix, int threads);
   bool (*cholesky)(double* matrix, Index size, int threads);
   void (*inverse_diagonal)(const double* factor, Index size, double* diagonal, int threads);
+  void (*frame_grams)(TurnedRows, StationTerms, Grams, int threads);
+  void (*beat_sums)(const double* triangles, Index frames, Index pairs, const double* waves, Index width, double* table,
+                    int threads);
+  void (*gram_products)(const double* triangles, Index frames, Index columns, const double* vectors, Index count,
+                        double* products, int threads);
+  void (*descend_stills)(StillGrid, StillPrior, GainSettings, GainProblem, StillStarts, int threads);
 };
 
 extern const Kernels baseline, avx2, avx512;

@@ -9,7 +9,6 @@ namespace ndmd {
 namespace {
 
 constexpr int kProblems = kHalf;
-typedef double Real __attribute__((vector_size(8 * kProblems)));
 using Mask = decltype(Real{} < Real{});
 
 NDMD_INLINE Real everywhere(double value) { return value - Real{}; }
@@ -89,6 +88,9 @@ NDMD_INLINE Both operator-(Both a, Both b) { return {a.amplitude - b.amplitude, 
 NDMD_INLINE Both operator*(Both a, Both b) { return {a.amplitude * b.amplitude, a.phase * b.phase}; }
 NDMD_INLINE Both conjugate(Both a) { return a; }
 NDMD_INLINE Both inverse_pivot(Both a) { return {1 / a.amplitude, 1 / a.phase}; }
+
+NDMD_INLINE double conjugate(double a) { return a; }
+NDMD_INLINE double inverse_pivot(double a) { return 1 / a; }
 
 // Where entry (i, j ≤ i) of a packed lower triangle lies.
 constexpr Index packed(Index i, Index j) { return (i * (i + 1) >> 1) + j; }

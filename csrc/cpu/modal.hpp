@@ -116,7 +116,8 @@ inline void modal_backward(FourierPlan plan, Model model, const float* grad_vis,
       panel.deliver(grad_modes, first > 0);
     });
     for (Index p = 0; p < batches.panels; ++p) {
-      (p ? add_to : copy)(grad_dynamics + first * components, partials + p * partial_floats, frames * components);
+      (p ? add_to : copy<float>)(grad_dynamics + first * components, partials + p * partial_floats,
+                                 frames * components);
     }
   }
 }

@@ -75,6 +75,10 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   define(level, "normal_matrix", kernels.normal_matrix);
   define(level, "cholesky", kernels.cholesky);
   define(level, "inverse_diagonal", kernels.inverse_diagonal);
+  define(level, "frame_grams", kernels.frame_grams);
+  define(level, "beat_sums", kernels.beat_sums);
+  define(level, "gram_products", kernels.gram_products);
+  define(level, "descend_stills", kernels.descend_stills);
   module.attr("levels")[name] = level;
 }
 

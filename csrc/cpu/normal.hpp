@@ -2,10 +2,28 @@
 #pragma once
 
 #include "lanes.hpp"
+#include "product.hpp"
 #include "team.hpp"
 
 namespace ndmd {
 namespace {
+
+// table (pairs, width) = trianglesᵀ waves. The width is a multiple of eight.
+inline void beat_sums(const double* triangles, Index frames, Index pairs, const double* waves, Index width,
+                      double* table, int threads) {
+  constexpr Index kPairs = 96, kFrames = 128;  // their triangles stay in the cache while all the waves pass
+  const Team team(2 * frames * pairs * width, threads, 0, 2 * kPairs * kFrames);
+  team.each(ceil_div(pairs, kPairs), [=](Index task, float* scratch) {
+    const Index first = task * kPairs, count = smaller(kPairs, pairs - first);
+    double* near = reinterpret_cast<double*>(scratch);
+    for (Index frame = 0; frame < frames; frame += kFrames) {
+      const Index depth = smaller(kFrames, frames - frame);
+      for (Index t = 0; t < depth; ++t) copy(near + t * kPairs, triangles + (frame + t) * pairs + first, count);
+      multiply<double>({near, 1, kPairs, waves + frame * width, width, depth}, count, width,
+                       WriteOf<double>{{}, table + first * width, width, frame > 0});
+    }
+  });
+}
 
 typedef double Sum __attribute__((vector_size(16), aligned(8)));  // real, imaginary
 

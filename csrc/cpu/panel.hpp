@@ -45,7 +45,8 @@ class Panel {
   // Writes or adds what backpropagate has gathered to this panel's columns of grad_modes (C, P).
   void deliver(float* grad_modes, bool add) const {
     for (Index c = 0; c < model_.components; ++c) {
-      (add ? add_to : copy)(grad_modes + c * model_.points + first_point_, grad_modes_ + c * kDensePanel, points_);
+      (add ? add_to : copy<float>)(grad_modes + c * model_.points + first_point_, grad_modes_ + c * kDensePanel,
+                                   points_);
     }
   }
 

@@ -29,12 +29,14 @@ struct Pieces {
 };
 
 // out[row][:] = Σ_k a[row * a_row + k * a_step] b[k * b_step + :]
-struct Product {
-  const float* a;
+template <class T>
+struct ProductOf {
+  const T* a;
   Index a_row, a_step;
-  const float* b;
+  const T* b;
   Index b_step, depth;
 };
+using Product = ProductOf<float>;
 
 // Memory that a later product will read, fetched a little in each step of this one.
 struct Prefetch {
@@ -45,19 +47,20 @@ struct Prefetch {
 struct ProductTile {
   static constexpr int kRows = 6, kVectors = kRegisters / 8;
 
-  template <int Rows, int Vectors, class Finish>
-  static __attribute__((noinline)) void run(const Product& product, Index row, Index column, const char* ahead,
+  template <int Rows, int Vectors, class T, class Finish>
+  static __attribute__((noinline)) void run(const ProductOf<T>& product, Index row, Index column, const char* ahead,
                                             Index ahead_step, Finish& finish) {
-    Vec sums[Rows][Vectors];
-    NDMD_UNROLL for (int r = 0; r < Rows; ++r) { NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = Vec{}; }
+    using Vector = decltype(load(product.b));
+    Vector sums[Rows][Vectors];
+    NDMD_UNROLL for (int r = 0; r < Rows; ++r) { NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = Vector{}; }
     NDMD_UNROLL for (int r = 0; r < Rows; ++r) finish.template expect<Vectors>(row + r, column);
-    const float *a = product.a + row * product.a_row, *b = product.b + column;
+    const T *a = product.a + row * product.a_row, *b = product.b + column;
     for (Index k = product.depth; k > 0; --k, a += product.a_step, b += product.b_step, ahead += ahead_step) {
       __builtin_prefetch(ahead, 0, 2);
-      Vec right[Vectors];
-      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) right[v] = load(b + v * kLanes);
+      Vector right[Vectors];
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) right[v] = load(b + v * kPerVector<T>);
       NDMD_UNROLL for (int r = 0; r < Rows; ++r) {
-        const Vec left = splat(a[r * product.a_row]);
+        const Vector left = a[r * product.a_row] - Vector{};
         NDMD_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] += left * right[v];
       }
     }
@@ -68,14 +71,14 @@ struct ProductTile {
 };
 
 // Hands each piece of the product to finish(row, column, vectors), and returns `finish`. Columns are padded to vectors.
-template <class Finish>
-Finish multiply(const Product& product, Index rows, Index columns, Finish finish, Prefetch prefetch = {}) {
+template <class T = float, class Finish>
+Finish multiply(const ProductOf<T>& product, Index rows, Index columns, Finish finish, Prefetch prefetch = {}) {
   const Pieces<ProductTile::kRows> heights(rows);
-  const Pieces<ProductTile::kVectors> widths(ceil_div(columns, kLanes));
-  const char* ahead = reinterpret_cast<const char*>(prefetch.floats ? prefetch.start : product.b);
+  const Pieces<ProductTile::kVectors> widths(ceil_div(columns, kPerVector<T>));
+  const char* ahead = static_cast<const char*>(prefetch.floats ? static_cast<const void*>(prefetch.start) : product.b);
   const Index steps = larger(1, heights.count * widths.count * product.depth);
   const Index ahead_step = prefetch.floats ? smaller(64, ceil_div(prefetch.floats * sizeof(float), steps)) : 0;
-  for (Index j = 0, column = 0; j < widths.count; column += widths[j++] * kLanes) {
+  for (Index j = 0, column = 0; j < widths.count; column += widths[j++] * kPerVector<T>) {
     for (Index i = 0, row = 0; i < heights.count; row += heights[i++], ahead += ahead_step * product.depth) {
       run_tile<ProductTile, ProductTile::kRows, ProductTile::kVectors>(heights[i], widths[j], product, row, column,
                                                                        ahead, ahead_step, finish);
@@ -91,21 +94,24 @@ struct InCache {
 };
 
 // Writes a product to `out`, or adds it.
-struct Write : InCache {
-  float* out;
+template <class T>
+struct WriteOf : InCache {
+  T* out;
   Index stride;
   bool add = false;
 
-  template <int Vectors>
-  NDMD_INLINE void operator()(Index row, Index column, const Vec (&sums)[Vectors]) const {
-    float* to = out + row * stride + column;
+  template <class Vector, int Vectors>
+  NDMD_INLINE void operator()(Index row, Index column, const Vector (&sums)[Vectors]) const {
+    constexpr Index kStep = kPerVector<T>;
+    T* to = out + row * stride + column;
     if (add) {
-      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) store(to + v * kLanes, load(to + v * kLanes) + sums[v]);
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) store(to + v * kStep, load(to + v * kStep) + sums[v]);
     } else {
-      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) store(to + v * kLanes, sums[v]);
+      NDMD_UNROLL for (int v = 0; v < Vectors; ++v) store(to + v * kStep, sums[v]);
     }
   }
 };
+using Write = WriteOf<float>;
 
 // out[i * out_stride + j] += Σ_k a[i * a_stride + k] b[j * b_stride + k], with `length` padded to whole vectors.
 struct Dots {

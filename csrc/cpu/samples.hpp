@@ -229,7 +229,7 @@ inline void samples_backward(SamplePlan plan, Model model, const float* grad_val
   team.each(model.frames, [&](Index t, float*) {
     for (Index slice = 0; slice < slices; ++slice) {
       const float* partial = partials + slice * stride + t * kernel.row_floats;
-      (slice ? add_to : copy)(grad_dynamics + t * model.components, partial, model.components);
+      (slice ? add_to : copy<float>)(grad_dynamics + t * model.components, partial, model.components);
     }
   });
 }

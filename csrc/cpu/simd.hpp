@@ -25,6 +25,10 @@ constexpr double kPi = 3.14159265358979323846;
 
 typedef float Vec __attribute__((vector_size(4 * kLanes)));
 typedef float HalfVec __attribute__((vector_size(4 * kHalf)));
+typedef double Real __attribute__((vector_size(8 * kHalf)));
+
+template <class T>
+constexpr int kPerVector = sizeof(Vec) / sizeof(T);
 
 template <class T = Vec>
 NDMD_INLINE T load(const float* from) {
@@ -43,7 +47,16 @@ NDMD_INLINE void store(float* to, HalfVec value) {
   *reinterpret_cast<Unaligned*>(to) = value;
 }
 
-NDMD_INLINE void copy(float* to, const float* from, Index count) { __builtin_memcpy(to, from, count * sizeof(float)); }
+NDMD_INLINE Real load(const double* from) { return load<Real>(reinterpret_cast<const float*>(from)); }
+NDMD_INLINE void store(double* to, Real value) {
+  typedef double Unaligned __attribute__((vector_size(sizeof(Real)), aligned(8)));
+  *reinterpret_cast<Unaligned*>(to) = value;
+}
+
+template <class T>
+NDMD_INLINE void copy(T* to, const T* from, Index count) {
+  __builtin_memcpy(to, from, count * sizeof(T));
+}
 template <class T>
 NDMD_INLINE void clear(T* to, Index count) {
   __builtin_memset(static_cast<void*>(to), 0, count * sizeof(T));

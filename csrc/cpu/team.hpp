@@ -21,6 +21,24 @@ struct FlushSubnormals {
 #endif
 };
 
+// Cuts arrays from scratch memory, each aligned for vectors. Without memory it only counts the floats that they take.
+class Arena {
+ public:
+  explicit Arena(float* start) : start_(start) {}
+
+  template <class T>
+  T* take(Index count) {
+    T* taken = start_ ? reinterpret_cast<T*>(start_ + floats_) : nullptr;
+    floats_ += round_up(ceil_div(count * sizeof(T), sizeof(float)), 16);
+    return taken;
+  }
+  Index floats() const { return floats_; }
+
+ private:
+  float* const start_;
+  Index floats_ = 0;
+};
+
 // Holds uninitialised floats, some shared and some for each thread. It takes them before any task starts, where it may
 // throw.
 class Team {

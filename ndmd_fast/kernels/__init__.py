@@ -46,10 +46,9 @@ def gain_kernels(backend: str) -> ModuleType:
     return _load(BACKENDS[backend].gains)
 
 
-def dense_kernels(like: torch.Tensor) -> ModuleType:
-    """The dense search's kernels for a tensor like this. Only the CPU has compiled ones, and only in float64."""
-    compiled = like.is_cpu and like.dtype == torch.float64 and resolve_backend("auto", "cpu") == "cpu"
-    return _load("cpu.dense" if compiled else "reference.dense")
+def dense_kernels(backend: str) -> ModuleType:
+    """The dense search's kernels for a resolved back end. Only the CPU has compiled ones."""
+    return _load("cpu.dense" if backend == "cpu" else "reference.dense")
 
 
 def _obstacle(backend: str, device: torch.device) -> str | None:

@@ -8,6 +8,8 @@ from typing import TypeVar
 
 import torch
 
+from ndmd_fast.kernels.threads import counting
+
 T = TypeVar("T")
 
 
@@ -16,8 +18,22 @@ class Abandoned(Exception):
 
 
 class Team:
-    def __init__(self, pool: ThreadPoolExecutor | None):
-        self._pool, self.abandoned = pool, threading.Event()
+    """Its threads are at work on a task, or else free to help the kernels of those that are."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None, size: int = 1):
+        self._pool, self._size, self.abandoned = pool, size, threading.Event()
+        self._working = {threading.get_ident()}
+
+    def kernel_threads(self) -> int:
+        return max(1 + self._size - len(self._working), 1)
+
+    def _help_with(self, task: Callable[[], T]) -> T:
+        self._working.add(threading.get_ident())
+        try:
+            with torch.no_grad(), counting(self.kernel_threads):
+                return task()
+        finally:
+            self._working.discard(threading.get_ident())
 
     def pause(self) -> None:
         """A long task calls this between its steps."""
@@ -28,11 +44,15 @@ class Team:
         """Hand the tasks to the helpers. The function that comes back does those still left, and gives all results."""
         if self._pool is None:
             return lambda: [task() for task in tasks]
-        futures = [self._pool.submit(torch.no_grad()(task)) for task in tasks]
+        futures = [self._pool.submit(self._help_with, task) for task in tasks]
 
         def finish() -> list[T]:
             own = {k: tasks[k]() for k in reversed(range(len(tasks))) if futures[k].cancel()}
-            return [own[k] if k in own else future.result() for k, future in enumerate(futures)]
+            self._working.discard(threading.get_ident())
+            try:
+                return [own[k] if k in own else future.result() for k, future in enumerate(futures)]
+            finally:
+                self._working.add(threading.get_ident())
 
         return finish
 
@@ -49,9 +69,10 @@ def team_for(device: torch.device) -> Iterator[Team]:
         return
     torch.set_num_threads(1)
     pool = ThreadPoolExecutor(threads - 1, "ndmd", initializer=torch.set_num_threads, initargs=(1,))
-    team = Team(pool)
+    team = Team(pool, threads)
     try:
-        yield team
+        with counting(team.kernel_threads):
+            yield team
     finally:
         team.abandoned.set()
         pool.shutdown(cancel_futures=True)

@@ -5,14 +5,12 @@ They decide whether the source can be still, and give the searches their beginni
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ndmd_fast.data import Visibilities
-from ndmd_fast.search.parallel import Team
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.preparation import Preparation
 from ndmd_fast.sky.scales import Scales
@@ -35,7 +33,6 @@ WIDE = _Level((2.7, 4.0, 6.0), side=18.0, pixels_per_fringe=3.3, knee=0.1, tries
 # Added noise, in typical amplitudes. Bright, coarse structure settles first, before weak data can mislead.
 FLOORS = (0.5, 0.2, 0.08, 0.03, 0.01, 0.0)
 _STEPS, _LAST_STEPS, _LAST_DESCENTS = 30, 80, 4
-_SMALLEST_SPLIT = 8  # fewer starts are mostly the cost of the calls, which threads cannot share
 _FAINT = 0.05  # of the peak
 _SHAKE = 0.7  # share of a random start's field that is drawn from the prior
 _ROUND_FLOORS = 2  # for this many floors, the round starts stay round
@@ -53,8 +50,8 @@ _LEAST_RESOLVED = 0.12  # of the total: less is the gains' own error
 _RIVAL_MARGIN, _MARGIN_PER_ROW = 60.0, 2.0
 
 
-def explore(imaging: Imaging, preparation: Preparation, progress: Progress, team: Team) -> Exploration:
-    explorer = _Explorer(imaging.on(_thinned(preparation.still)), preparation.systematic.at_most, progress, team)
+def explore(imaging: Imaging, preparation: Preparation, progress: Progress) -> Exploration:
+    explorer = _Explorer(imaging.on(_thinned(preparation.still)), preparation.systematic.at_most, progress)
     may_move = imaging.modes != 0
     patient = not may_move or np.ptp(imaging.hours) > LONG_HOURS
     descent = explorer.anneal(COMPACT, patient)
@@ -171,7 +168,7 @@ class _Descent:
 
 
 class _Explorer:
-    def __init__(self, imaging: Imaging, most_fraction: float, progress: Progress, team: Team):
+    def __init__(self, imaging: Imaging, most_fraction: float, progress: Progress):
         scales = Scales.of(imaging)
         self.imaging, self.progress, self.fringe_uas, self.centre_uas = (
             imaging,
@@ -180,7 +177,6 @@ class _Explorer:
             scales.centre_uas,
         )
         self.free_phases, self.fraction = scales.free_phases, float(np.clip(most_fraction, *_ALLOWED_FRACTION))
-        self.team = team
         self.generator = torch.Generator().manual_seed(imaging.options.seed)
 
     def anneal(self, level: _Level, patient: bool, earlier: _Descent | None = None) -> _Descent:
@@ -198,7 +194,7 @@ class _Explorer:
                 if earlier:
                     starts = Starts.joined(starts, self._carried(earlier, earlier.ranked()[0], model, level.widths[1]))
             noise = noise._replace(floor=floor)
-            fitted = self._fit(model, starts, noise, _STEPS)
+            fitted = model.fit(starts, noise, _STEPS)
             stages.append((noise, fitted))
             self.progress.advance(chi2=float(fitted.chi2.min()))
             if not patient and fitted.chi2.min() > _FAILS:
@@ -217,25 +213,15 @@ class _Explorer:
                 *again, *(model.shaken(again[0], _SHAKE, self.generator) for _ in range(4 - len(again)))
             )
             for floor in FLOORS[1:4]:
-                shaken = self._fit(model, shaken, noise._replace(floor=floor), _STEPS).starts
+                shaken = model.fit(shaken, noise._replace(floor=floor), _STEPS).starts
             starts = Starts.joined(starts, shaken)
         for _ in range(_LAST_DESCENTS):  # precise data make for a slow descent
-            before, fitted = fitted.loss.min(), self._fit(model, starts, noise, _LAST_STEPS)
+            before, fitted = fitted.loss.min(), model.fit(starts, noise, _LAST_STEPS)
             starts = fitted.starts
             if before - fitted.loss.min() < _RIVAL_MARGIN / 2:
                 break
         self.progress.advance(chi2=float(fitted.chi2.min()))
         return replace(descent, stages=[*descent.stages[:-1], (noise, fitted)])
-
-    def _fit(self, model: StillModel, starts: Starts, noise: StillNoise, steps: int) -> Fitted:
-        """In batches that do not depend on the number of workers, so that the result does not either."""
-        count = len(starts.width)
-        batches = torch.arange(count, device=model.device).tensor_split(2 if count >= _SMALLEST_SPLIT else 1)
-        parts = self.team.run([partial(model.fit, starts.take(batch), noise, steps) for batch in batches])
-        return Fitted(
-            Starts.joined(*(part.starts for part in parts)),
-            *map(torch.cat, zip(*(part[1:] for part in parts), strict=True)),
-        )
 
     def _starts(self, model: StillModel, width: float, rings: bool) -> list[Starts]:
         """Free phases bring local minima, so then a round, a hollow and a random image join the plain one."""

@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from ndmd_fast import ops
+from ndmd_fast.kernels import dense_kernels
+from ndmd_fast.kernels.reference.dense import packed
+from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows
 from ndmd_fast.search.dense.problem import FrameGrams, Noise, Responses
 from ndmd_fast.sky.gains import StationPriors
 from ndmd_fast.sky.likelihood import VisibilityLikelihood
+from ndmd_fast.sky.responses import Responder
 
 MOST_FRAMES = 1024  # more are pooled into this many time bins, which bounds the memory of the Gram matrices
 TOLERATED_CHI2 = 1.1  # above this, the floor rises
-_CHUNK_ELEMENTS = 1 << 18  # a chunk of frames stays in the cache
 _FLOORS = (0.0, *np.geomspace(1e-4, 1, 60).tolist())
 _TOTAL_SIGMA = 0.002  # how closely a known flux holds each frame's total
 _PHASE_TRUST = 1.0  # radians that a free phase may move in one solve: the linearisation fails beyond
@@ -41,21 +44,17 @@ class VisibilityProblem:
         self.total_known = flux.rule == "frames"
         unit_jy = self._tensor(flux.curve_jy[rows.frame] if self.total_known else np.array(flux.mean_jy))
         self.observed, self.sigma = self._tensor(rows.vis) / unit_jy, likelihood.sigma / unit_jy
-        self._plan = ops.plan_fourier(
-            plan.u_cycles_per_pixel, plan.v_cycles_per_pixel, [0, plan.rows], plan.npix, device=self.device
-        )
+        self._responder = Responder(plan.u_cycles_per_pixel, plan.v_cycles_per_pixel, plan.npix, self.device)
         times, counts = likelihood.times.cpu().numpy(), np.diff(rows.frame_offsets)
         bins = np.arange(len(times))
         if len(times) > MOST_FRAMES:
             bins = np.unique(np.round(times * (MOST_FRAMES - 1)), return_inverse=True)[1]
         self.times = self._tensor(np.bincount(bins, times * counts) / np.bincount(bins, counts))
-        self.frame_bin, self.row_bin = self._tensor(bins), self._tensor(bins[rows.frame])
-        padded = rows.frame_offsets[:-1, None] + np.arange(counts.max())
-        self.present = self._tensor(padded < rows.frame_offsets[1:, None])
-        self.padded, self.counts = self._tensor(padded.clip(max=plan.rows - 1)), counts
+        self.row_bin, self.frame_offsets = self._tensor(bins[rows.frame]), self._tensor(rows.frame_offsets)
+        self.bin_offsets = self._tensor(np.searchsorted(bins, np.arange(bins[-1] + 2)))
 
         widths = self.sigma.new_zeros(0) if priors is None else priors.amplitude.clone()
-        self._resolved_jy, self._resolved = flux.resolved_jy, (likelihood.resolved_jy / unit_jy).float()
+        self._resolved_jy, self.resolved = flux.resolved_jy, (likelihood.resolved_jy / unit_jy).float()
         self._resolved_columns = int(flux.resolved_jy > 0)
         own = self._resolved_columns + (0 if priors is None else priors.slow_widths.numel())
         self.first_noise = Noise(0.0, widths, widths.new_zeros(own))
@@ -65,12 +64,13 @@ class VisibilityProblem:
                 rows.station1, rows.station2, rows.frame_offsets, len(widths), device=self.device
             )
             self.first, self.second = self._tensor(rows.station1), self._tensor(rows.station2)
-            self.frame = self.gain_plan.frame_index
+            self.frame, self.baselines = self.gain_plan.frame_index, torch.stack([self.first, self.second], 1)
             self.slow_terms = priors.slow_terms(likelihood.times)
             self.slow_maps = torch.diag_embed(priors.slow_widths)  # (K, S, S): from own columns to slow weights
             if not self.total_known:  # a common offset would only trade against the flux
                 pull = 1 / priors.slow_widths[0]
                 self.slow_maps[0] -= torch.outer(torch.ones_like(pull), pull) / pull.square().sum()
+            self.slow_columns = (self.slow_terms[:, None, :, None] * self.slow_maps.transpose(0, 1)).flatten(2)
 
     def slow_weights(self, noise: Noise) -> Tensor:
         """(K, S)"""
@@ -83,13 +83,10 @@ class VisibilityProblem:
         return 1 + _RESOLVED_DOUBT * float(noise.offsets[0]) if self._resolved_columns else 1.0
 
     def with_resolved(self, prediction: Tensor, noise: Noise) -> Tensor:
-        return prediction + self._resolved_factor(noise) * self._resolved if self._resolved_columns else prediction
+        return prediction + self._resolved_factor(noise) * self.resolved if self._resolved_columns else prediction
 
-    def resolved_part(self, rows: Tensor, responses: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The responses at these rows with the resolved-out flux as a further column, and that flux's prior mean."""
-        if not self._resolved_columns:
-            return responses, 0.0
-        return torch.cat([responses, _RESOLVED_DOUBT * self._resolved[rows, None]], -1), self._resolved[rows]
+    def resolved_column(self) -> Tensor | None:
+        return _RESOLVED_DOUBT * self.resolved.double() if self._resolved_columns else None
 
     def noise_at(self, floor: float, offsets: np.ndarray) -> Noise:
         """To begin with, given the stations' constant offsets."""
@@ -105,10 +102,10 @@ class VisibilityProblem:
         return (self.sigma**2 + floor**2).sqrt()
 
     def transform(self, image: Tensor) -> Tensor:
-        return ops.nudft(image[None], self._plan, backend=self.backend)
+        return self._responder(image[None])[:, 0]
 
     def respond(self, images: Tensor) -> Responses:
-        return Responses(images, torch.stack([self.transform(image) for image in images]).T.contiguous())
+        return Responses(images, self._responder(images))
 
     def about(self, prediction: Tensor, noise: Noise) -> "_Calibrated":
         return (_Calibrated if self.exact else _Uncalibrated)(self, prediction, noise)
@@ -130,45 +127,26 @@ class _Calibrated:
     def chi2(self, floor: float) -> float:
         return float((self.misfit / (self.problem.sigma**2 + floor**2)).sum()) / self.freedom
 
-    def grams(self, responses: Responses, *, pooled: bool) -> FrameGrams:
-        problem, own = self.problem, len(self.noise.offsets)
-        errors, columns = problem.errors(self.noise.floor), len(responses.images) + own
-        sums = errors.new_zeros(1 if pooled else len(problem.times), columns + 1, columns + 1)
-        step = max(1, _CHUNK_ELEMENTS // (columns * max(2 * problem.padded.shape[1], 0 if pooled else columns // 2)))
-        normaliser = 4 * float(errors.log().sum())
-        for start in range(0, len(problem.padded), step):
-            frames = slice(start, start + step)
-            longest = problem.counts[frames].max()
-            rows = problem.padded[frames, :longest]
-            weight = problem.present[frames, :longest] / errors[rows]
-            table, volume = self._whitened(
-                frames, rows, *problem.resolved_part(rows, responses.predictions[rows]), weight
-            )
-            normaliser += volume
-            if pooled:
-                sums[0].addmm_(table.flatten(0, 1).T, table.flatten(0, 1))
-            elif len(problem.times) == len(problem.padded):
-                torch.bmm(table.mT, table, out=sums[frames])
-            else:
-                sums.index_add_(0, problem.frame_bin[frames], table.mT @ table)
+    def grams(self, responses: Responses, *, pooled: bool, fixed: int = 0) -> FrameGrams:
+        problem, errors = self.problem, self.problem.errors(self.noise.floor)
+        turn, target, terms = self._turned(1 / errors, problem.resolved + responses.predictions[:, :fixed].sum(1))
+        bins = problem.bin_offsets[:: len(problem.times) if pooled else 1].contiguous()
+        columns = responses.predictions[:, fixed:], problem.resolved_column()
+        rows = TurnedRows(*columns, turn, target, problem.frame_offsets, bins)
+        triangles, projection, energy, volume = dense_kernels(problem.backend).frame_grams(rows, terms)
         if problem.total_known:
-            row = torch.cat([responses.images.sum((1, 2)).double(), errors.new_zeros(own), errors.new_ones(1)])
-            sums += torch.outer(row, row) / _TOTAL_SIGMA**2
+            totals = responses.images.sum((1, 2)).double()
+            row = torch.nn.functional.pad(totals[fixed:], (0, len(self.noise.offsets))) / _TOTAL_SIGMA
+            wanted = (1 - totals[:fixed].sum()) / _TOTAL_SIGMA
+            triangles += packed(torch.outer(row, row))
+            projection, energy = projection + wanted * row, energy + wanted**2
         times = errors.new_full((1,), 0.5) if pooled else problem.times
-        gram, projection = sums[:, :-1, :-1].contiguous(), sums[:, -1, :-1].clone()
-        return FrameGrams(times, gram, projection, float(sums[:, -1, -1].sum()), normaliser)
+        normaliser = float(4 * errors.log().sum() + volume.sum())
+        return FrameGrams(times, triangles, projection, float(energy.sum()), problem.backend, normaliser)
 
-    def _whitened(
-        self, frames: slice, rows: Tensor, responses: Tensor, known: Tensor | float, weight: Tensor
-    ) -> tuple[Tensor, float]:
-        """Real rows [X y] of unit noise for each of these frames: (frames, rows, columns + 1).
-
-        Also the log volume of what was integrated out. `known` is the part of the model that no column carries.
-        """
-        table = weight.new_empty(len(rows), 2, rows.shape[1], responses.shape[-1] + 1)
-        table[..., :-1] = torch.view_as_real(responses).movedim(-1, 1)
-        table[..., -1] = torch.view_as_real(self.problem.observed[rows] - known).movedim(-1, 1)
-        return table.mul_(weight[:, None, :, None]).flatten(1, 2), 0.0
+    def _turned(self, weight: Tensor, known: Tensor) -> tuple[Tensor, Tensor, StationTerms | None]:
+        """The turn and the target of `TurnedRows`. `known` is the part of the model that no column carries."""
+        return weight + 0j, weight * (self.problem.observed - known), None
 
     def moved(self, responses: Responses, trajectories: Tensor, fitted: float, *, wary: bool) -> "_Calibrated":
         problem, count = self.problem, len(responses.images)
@@ -207,33 +185,19 @@ class _Uncalibrated(_Calibrated):
         measured = shifted * table[first] * table[second].conj()
         return measured, max(1.0, 2 * len(measured) - float(self.gains.dof.sum()))
 
-    def _whitened(
-        self, frames: slice, rows: Tensor, responses: Tensor, known: Tensor | float, weight: Tensor
-    ) -> tuple[Tensor, float]:
+    def _turned(self, weight: Tensor, known: Tensor) -> tuple[Tensor, Tensor, StationTerms]:
         """Each row is turned to make the model real: amplitudes then move its real part, phases its imaginary."""
-        problem, noise, phase_prior = self.problem, self.noise, self.problem.priors.phase
-        log_gains, first, second = (
-            self.gains.log_gains[frames] + self.slow[frames],
-            problem.first[rows],
-            problem.second[rows],
-        )
-        log_gain, model = log_gains.gather(1, first) + log_gains.gather(1, second).conj(), self.model[rows]
+        problem, log_gains = self.problem, self.gains.log_gains + self.slow
+        first, second = (problem.frame, problem.first), (problem.frame, problem.second)
+        log_gain, bound = log_gains[first] + log_gains[second].conj(), problem.priors.phase.isfinite()
         weight = weight * log_gain.real.exp()
-        turn, strength = torch.polar(weight, -model.angle().double()), (weight * model.abs())[..., None]
-        first, second = (torch.nn.functional.one_hot(end, len(phase_prior)) * strength for end in (first, second))
-        turned = responses * turn[..., None].to(responses.dtype)
-        target = (turn * (problem.observed[rows] * torch.exp(-log_gain) - known))[..., None]
+        turn, strength = torch.polar(weight, -self.model.angle().double()), weight * self.model.abs()
         # Priors pull towards no gain at all; the trust on a free phase pulls towards its present value.
-        bound = phase_prior.isfinite()
-        amplitude_pull = strength * log_gain.real[..., None]
-        phase_pull = (first - second) @ (log_gains.imag * bound)[..., None]
-        slow = (problem.slow_terms[frames, None, :, None] * problem.slow_maps.transpose(0, 1)).flatten(2)
-        slow = (first + second) @ slow
-        amplitudes = torch.cat([turned.real, slow, target.real + amplitude_pull], -1)
-        phases = torch.cat([turned.imag, torch.zeros_like(slow), target.imag + phase_pull], -1)
-        *by_amplitude, amplitude_volume = _integrated_out(amplitudes, (first + second) * noise.widths)
-        *by_phase, phase_volume = _integrated_out(phases, (first - second) * phase_prior.where(bound, _PHASE_TRUST))
-        return torch.cat([*by_amplitude, *by_phase], 1), float(amplitude_volume + phase_volume)
+        phases = log_gains.imag * bound
+        pull = strength * torch.complex(log_gain.real, phases[first] - phases[second])
+        widths = torch.stack([self.noise.widths, problem.priors.phase.where(bound, _PHASE_TRUST)])
+        terms = StationTerms(problem.baselines, strength, widths, problem.slow_columns)
+        return turn, turn * (problem.observed * torch.exp(-log_gain) - known) + pull, terms
 
     def _stepped(self, target: Tensor, own: Tensor, fitted: float) -> _Calibrated:
         """Halve the step while it makes the true likelihood worse by more than a change of prior could explain."""
@@ -259,15 +223,3 @@ class _Uncalibrated(_Calibrated):
         memory = memory.clamp(0, 0.9 * wary)
         width = (variance * (1 + memory) / (1 - memory)).sqrt().clamp(*_AMPLITUDE_RANGE)
         return width.where(learnt, self.noise.widths)
-
-
-def _integrated_out(table: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Rows whose Gram matrix is the Schur complement over unit normal unknowns that act through `jacobian`.
-
-    They are the residual at the best unknowns, and those unknowns: as a sum of squares, rounding keeps it definite.
-    Last comes the log-determinant of the unknowns' precision.
-    """
-    hessian = jacobian.mT @ jacobian
-    hessian.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(1)
-    best = torch.linalg.inv(hessian) @ (jacobian.mT @ table)
-    return torch.baddbmm(table, jacobian, best, alpha=-1), best, torch.linalg.slogdet(hessian)[1].sum()

@@ -35,7 +35,7 @@ def search(user: Imaging, progress: Progress) -> Start:
         warn(hint)
     progress.stage("search", len(FLOORS) + 1 + 3 * len(ROUNDS))
     with team_for(user.options.device) as team:
-        seen = progress.remember("stills", lambda: explore(user, preparation, progress, team).to_arrays())
+        seen = progress.remember("stills", lambda: explore(user, preparation, progress).to_arrays())
         findings = _findings(user, preparation, Exploration.from_arrays(seen))
         field, exploration = findings.field, findings.exploration
         positive = PositiveSearch(field.problem, field.length, field.band, team.pause)

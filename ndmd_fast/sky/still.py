@@ -6,7 +6,8 @@ Lengths are in fringes.
 """
 
 import math
-from typing import NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,9 @@ from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 from ndmd_fast.sky.rows import Rows
 from ndmd_fast.sky.scatter import short_rows
+
+if TYPE_CHECKING:
+    from ndmd_fast.kernels.cpu.stills import CompiledStills
 
 _FIELD_RMS = 2.0  # on the suite's still nights, 1.2 gave twice the error
 _FINEST = 1.5  # cycles per fringe that the field reaches
@@ -100,6 +104,9 @@ class StillModel:
 
         self.priors, learnt = imaging.search_priors()
         self.stations, self._learnt = len(learnt) * (self.priors is not None), self._tensor(learnt)
+        self._offset_scale = (
+            self.short[:0] if self.priors is None else _OFFSET_STEP * self.priors.slow_widths[0].float()
+        )
         self._ends = self._tensor(self.rows.station1), self._tensor(self.rows.station2)
         self._plans: dict[int, tuple[ops.FourierPlan, ops.GainPlan, Tensor]] = {}
 
@@ -110,10 +117,9 @@ class StillModel:
         self._spectrum = spectrum * _FIELD_RMS / spectrum.norm()
         self._cosines = cosine_features(pixel_centres(npix, self.device), terms).float()
         self.axis = (pixel_centres(npix, self.device) * side / 2).float()
-        radius = torch.hypot(self.axis[:, None], self.axis).flatten() * (npix / side)
-        self._rings = (1 - (radius[:, None] - torch.arange(int(radius.max()) + 2, device=self.device)).abs()).clamp(
-            min=0
-        )
+        self._radius = torch.hypot(self.axis[:, None], self.axis) * (npix / side)  # in pixels
+        rings = torch.arange(int(self._radius.max()) + 2, device=self.device)
+        self._rings = (1 - (self._radius.view(-1, 1) - rings).abs()).clamp(min=0)
         self._ring_means = (self._rings / self._rings.sum(0).clamp(min=1e-6)).T
 
     def _tensor(self, values: np.ndarray) -> Tensor:
@@ -190,8 +196,7 @@ class StillModel:
 
     def offsets(self, starts: Starts) -> Tensor:
         """(B, S) of the log-amplitudes."""
-        offsets = self._parts(starts.position).offsets
-        return offsets if self.priors is None else _OFFSET_STEP * self.priors.slow_widths[0].float() * offsets
+        return self._offset_scale * self._parts(starts.position).offsets
 
     def errors(self, noise: StillNoise) -> Tensor:
         return (self.sigma**2 + (noise.fraction * self.observed.abs()) ** 2 + noise.floor**2).sqrt()
@@ -202,8 +207,30 @@ class StillModel:
         def losses(position: Tensor) -> Tensor:
             return self._scored(starts._replace(position=position), errors, noise.wander)[0]
 
-        position, loss = descend(losses, starts.position, steps)
+        if self.backend == "cpu":
+            position, loss, _ = self._descend_compiled(starts, noise, steps)
+        else:
+            position, loss = descend(losses, starts.position, steps)
         return self._judged(starts._replace(position=position), loss, errors, noise.wander)
+
+    def _descend_compiled(self, starts: Starts, noise: StillNoise, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        widths = self.errors(noise), noise.wander, noise.wander if self.priors is None else self.priors.phase
+        shapes = starts.width, self._holes(starts), starts.round
+        return self._compiled.descend(starts.position, *shapes, widths, _GAIN_ITERATIONS, steps)
+
+    @cached_property
+    def _compiled(self) -> "CompiledStills":
+        from ndmd_fast.kernels.cpu import phase_table, stills  # only the cpu back end needs the extension
+
+        rows, pixel = self.rows, self.fov_uas / self.npix * RADIANS_PER_UAS
+        phases = phase_table(rows.u * pixel, rows.v * pixel, self.npix)
+        grid = stills.StillGrid(
+            self.axis, self._cosines, self._spectrum, self._radius, phases, self.short, self._offset_scale
+        )
+        fluxes = self._first_flux, _FLUX_STEP * (not self._flux_is_known), self._total * _RESOLVED_STEP
+        prior = stills.StillPrior(*fluxes, _SHAPE_STEP, _SHAPE_PRIOR, _TAIL, _OFFSET_STEP, _OFFSET_TAIL, _COMMON_OFFSET)
+        ends = np.stack([rows.station1, rows.station2])
+        return stills.CompiledStills(grid, prior, self.observed, ends, rows.frame_offsets)
 
     def _scored(self, starts: Starts, errors: Tensor, wander: Tensor) -> tuple[Tensor, Tensor, ops.GainSolution | None]:
         count, parts = len(starts.width), self._parts(starts.position)

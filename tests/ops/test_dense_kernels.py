@@ -1,11 +1,15 @@
 """The dense search's kernels, against their definitions in float64."""
 
+import itertools
+
 import kernel_cases as cases
 import numpy as np
 import pytest
 import torch
 
 from ndmd_fast import kernels
+from ndmd_fast.kernels.reference.dense import packed
+from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows
 
 
 @pytest.fixture
@@ -62,11 +66,62 @@ def test_the_normal_matrix_is_that_of_the_full_design(paired_share, dense):
 
     beats = torch.stack([omega - omega[:, None], omega + omega[:, None]])
     distinct, place = beats.abs().unique(return_inverse=True)
-    row, column = torch.tril_indices(size, size)
-    table = (design.mT @ design)[:, row, column].T.cdouble() @ torch.exp(1j * times[:, None] * distinct)
+    table = dense.beat_sums(packed(design.mT @ design), torch.exp(1j * times[:, None] * distinct))
     found = dense.normal_matrix(table, 2 * place + (beats < 0), mode, columns, weights)
 
     functions = (design[..., columns] * weights * torch.tensor([1, 1j])).sum(-1)
     atoms = functions * torch.exp(1j * times[:, None, None] * omega[mode])
     full = torch.view_as_real(atoms.conj_physical()).reshape(-1, 2 * count)
     assert cases.relative_error(found.triu(), (full.T @ full + torch.eye(2 * count)).triu()) < 1e-13
+
+
+@pytest.mark.parametrize(("frames", "size", "count"), [(1, 1, 1), (5, 19, 3), (300, 23, 11)])
+def test_packed_matrices_act_as_whole_ones(frames, size, count, dense):
+    rng = np.random.default_rng(size)
+    halves, vectors = cases.random_tensor(rng, frames, size, size), cases.random_tensor(rng, frames, count, size)
+    matrices, waves = halves + halves.mT, torch.exp(1j * cases.random_tensor(rng, frames, count))
+    assert cases.relative_error(dense.gram_products(packed(matrices), vectors), vectors @ matrices) < 1e-13
+    table = dense.beat_sums(packed(matrices), waves)[:, :count]
+    assert cases.relative_error(table, packed(matrices).T.cdouble() @ waves) < 1e-13
+
+
+@pytest.mark.parametrize("bins", [[0, 1, 2, 3, 4], [0, 3, 4], [0, 4]])
+@pytest.mark.parametrize(("images", "stations", "extra"), [(1, 0, False), (13, 0, True), (22, 5, True), (8, 3, False)])
+def test_frame_grams_are_those_of_the_full_covariance(images, stations, extra, bins, dense):
+    rng, offsets, slow_columns = np.random.default_rng(images), torch.tensor([0, 1, 8, 150, 161]), 2 * stations
+
+    def normal(*shape):
+        return torch.complex(cases.random_tensor(rng, *shape), cases.random_tensor(rng, *shape))
+
+    more = normal(161).real if extra else None
+    rows = TurnedRows(
+        normal(161, images + 1).cfloat()[:, 1:], more, normal(161), normal(161), offsets, torch.tensor(bins)
+    )
+    terms = None
+    columns = torch.cat([rows.responses, more[:, None]], 1) if extra else rows.responses
+    real, imaginary = torch.view_as_real(columns * rows.turn[:, None]).unbind(-1)
+    frame, covariances = torch.repeat_interleave(offsets.diff()), [torch.eye(161).double()] * 2
+    if stations:
+        ends = torch.tensor(np.array([rng.choice(stations, 2, replace=False) for _ in range(161)]))
+        slow = normal(4, stations, slow_columns).real
+        terms = StationTerms(ends, normal(161).abs(), normal(2, stations).abs(), slow)
+        drift = terms.strength[:, None] * slow[frame[:, None], ends].sum(1)
+        real, imaginary = torch.cat([real, drift], 1), torch.cat([imaginary, 0 * drift], 1)
+        first, second = torch.eye(stations)[ends.T] * terms.strength[:, None]
+        moves = (first + second) * terms.widths[0], (first - second) * terms.widths[1]
+        covariances = [torch.eye(161) + move @ move.T * (frame[:, None] == frame) for move in moves]
+
+    triangles, projection, energy, volume = dense.frame_grams(rows, terms)
+    for number, (first, last) in enumerate(itertools.pairwise(offsets[bins].tolist())):
+        own, sums, logs = slice(first, last), 0, 0
+        for part, target, covariance in zip(
+            (real, imaginary), torch.view_as_real(rows.target).T, covariances, strict=True
+        ):
+            table = torch.cat([part, target[:, None]], 1)[own]
+            sums, logs = (
+                sums + table.T @ torch.linalg.solve(covariance[own, own], table),
+                logs + covariance[own, own].logdet(),
+            )
+        found = torch.cat([triangles[number], projection[number], energy[number, None]])
+        assert cases.relative_error(found, packed(sums)) < 1e-10
+        assert float(volume[number]) == pytest.approx(float(logs), abs=1e-9)

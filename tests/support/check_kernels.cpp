@@ -260,6 +260,79 @@ void check_dense(const Kernels& kernels, Index count) {
   expect_close(found[1], diagonal, "diagonal of the inverse");
 }
 
+// Calibrated rows of one frame each: their Gram matrices, those times a vector, and their sum at one beat.
+void check_grams(const Kernels& kernels, Index images, Index frames) {
+  const Index each = 30, rows = each * frames, pairs = images * (images + 1) / 2;
+  const Floats responses = normal(2 * rows * images);
+  const Doubles turn = normal<double>(2 * rows), target = normal<double>(2 * rows);
+  const Doubles vectors = normal<double>(frames * images), waves = normal<double>(8 * frames);
+  std::vector<Index> offsets, bins;
+  for (Index t = 0; t <= frames; ++t) offsets.push_back(each * t), bins.push_back(t);
+  const auto found = on_any_threads([&](int threads) {
+    std::vector<Doubles> out{Doubles(frames * pairs), Doubles(frames * images), Doubles(8 * pairs)};
+    Doubles projection(frames * images), energy(frames), volume(frames);
+    kernels.frame_grams(
+        {responses.data(), images, images, nullptr, turn.data(), target.data(), offsets.data(), bins.data(), frames},
+        {}, {out[0].data(), projection.data(), energy.data(), volume.data()}, threads);
+    kernels.gram_products(out[0].data(), frames, images, vectors.data(), 1, out[1].data(), threads);
+    kernels.beat_sums(out[0].data(), frames, pairs, waves.data(), 8, out[2].data(), threads);
+    return out;
+  });
+  Doubles triangles(frames * pairs), products(frames * images), table(8 * pairs);
+  for (Index row = 0; row < rows; ++row) {
+    const float* x = responses.data() + 2 * row * images;
+    const double weight = std::norm(Complex(turn[2 * row], turn[2 * row + 1]));
+    for (Index i = 0, t = row / each; i < images; ++i) {
+      for (Index j = 0; j < images; ++j) {
+        const double entry = weight * (x[2 * i] * x[2 * j] + x[2 * i + 1] * x[2 * j + 1]);
+        products[t * images + i] += entry * vectors[t * images + j];
+        if (j > i) continue;
+        triangles[t * pairs + i * (i + 1) / 2 + j] += entry;
+        for (Index k = 0; k < 8; ++k) table[8 * (i * (i + 1) / 2 + j) + k] += entry * waves[8 * t + k];
+      }
+    }
+  }
+  expect_close(found[0], triangles, "Gram matrices");
+  expect_close(found[1], products, "Gram matrices times vectors");
+  expect_close(found[2], table, "beat sums");
+}
+
+// Calibrated still images: a short step along the gradient changes the loss as it says, and a descent lowers the loss.
+void check_stills(const Kernels& kernels) {
+  constexpr Index kPixels = 13, kTerms = 5, kRows = 40, kCount = 3, kSize = 6 + kTerms * kTerms;
+  const Doubles u = normal<double>(kRows), v = normal<double>(kRows), observed = normal<double>(2 * kRows),
+                sigma(kRows, 0.3);
+  const Floats axis = normal(kPixels), cosines = normal(kPixels * kTerms), spectrum(kTerms * kTerms, 0.1f),
+               is_short(kRows, 1);
+  const Floats flat(kCount * kPixels * kPixels), width(kCount, 2), start = normal(kCount * kSize);
+  Floats phases(kRows * kernels.phase_row_length(kPixels)), gradient(start.size());
+  kernels.fill_phases(u.data(), v.data(), kRows, kPixels, phases.data());
+  const bool round[kCount] = {false, true, false};
+  const auto losses = [&](Floats position, Index steps, int threads, Floats slopes, Floats* kept = nullptr) {
+    Doubles loss(kCount);
+    kernels.descend_stills(
+        {axis.data(), cosines.data(), spectrum.data(), flat.data(), phases.data(), is_short.data(), nullptr, kPixels,
+         kTerms, kRows},
+        {1, 0.1, 0.05, 0.1, 0.3, 30, 0.3, 3, 0.07}, {}, {nullptr, false, observed.data(), sigma.data()},
+        {position.data(), slopes.data(), loss.data(), width.data(), flat.data(), round, kCount, steps}, threads);
+    if (kept) *kept = slopes;
+    return loss;
+  };
+  const Doubles first = losses(start, 0, 1, gradient, &gradient);
+  const Doubles last = on_any_threads([&](int threads) { return losses(start, 200, threads, gradient); });
+  Floats above = start, below = start;
+  Doubles rise(kCount);
+  for (Index k = 0; k < kCount * kSize; ++k) {
+    above[k] += 1e-3f * gradient[k], below[k] -= 1e-3f * gradient[k];
+    rise[k / kSize] += 2e-3 * gradient[k] * gradient[k];
+  }
+  const Doubles higher = losses(above, 0, 1, gradient), lower = losses(below, 0, 1, gradient);
+  for (Index b = 0; b < kCount; ++b) {
+    expect(std::abs(higher[b] - lower[b] - rise[b]) < 0.02 * rise[b], "gradient of a still image's loss");
+    expect(last[b] < first[b] - 1, "a still image descends");
+  }
+}
+
 // Many short jobs from several callers, so that helpers arrive before, during and after each.
 void check_tasks() {
   const auto caller = [] {
@@ -298,6 +371,9 @@ int main() {
     check_fourier(kernels, 64, 1, 1100, 8);
     for (bool dense : {true, false}) check_samples(kernels, 1003, 55, 21, dense);
     for (Index count : {1, 13, 240}) check_dense(kernels, count);
+    check_grams(kernels, 3, 2);
+    check_grams(kernels, 29, 140);
+    check_stills(kernels);
     check_gains(kernels, 3, 7);
     check_gains(kernels, 11, 51);
     std::printf("checked %s\n", name);

@@ -16,6 +16,7 @@ from ndmd_fast.kernels.cpu import gridding
 
 # On a whole grid, synthesis is a plain matrix product, and torch's BLAS is the fastest that there is.
 from ndmd_fast.kernels.reference import gains, grid_backward, grid_forward  # noqa: F401
+from ndmd_fast.kernels.threads import kernel_threads
 
 LEVELS = ("baseline", "avx2", "avx512")
 # Above this share of the movie, making all of it is quicker than one dot product for each sample.
@@ -23,7 +24,7 @@ _DENSE_COVERAGE = 0.18
 # The time of a multiply-add of the direct transform, in the units of `gridding.cost`. It is understated by a tenth,
 # because the direct sum is exact and can share one frame among threads. Only AVX2's was measured against ducc.
 _DIRECT_COST = {"baseline": 2.0, "avx2": 0.9, "avx512": 0.6}
-_GAIN_SETTINGS = (
+GAIN_SETTINGS = (
     gains.NARROWEST_PRIOR,
     gains.WIDEST_PRIOR,
     gains.FREE_PHASE_VARIANCE,
@@ -53,7 +54,7 @@ def unavailable(device: torch.device) -> str | None:
 
 
 def describe() -> str:
-    return f"C++ kernels, {level.name}, threads: {torch.get_num_threads()}"
+    return f"C++ kernels, {level.name}, threads: {kernel_threads()}"
 
 
 def gridding_pays(frame_offsets: np.ndarray, npix: int) -> bool:
@@ -66,9 +67,14 @@ def prepare_fourier(
 ) -> list[Tensor]:
     if gridding_pays(frame_offsets, npix):
         return gridding.prepare_fourier(u, v, frame_offsets, npix, dtype, device)
-    phases = torch.empty(len(u), level.phase_row_length(npix), dtype=torch.float32, device=device)
+    return [phase_table(u, v, npix), torch.tensor(frame_offsets, device=device)]
+
+
+def phase_table(u: np.ndarray, v: np.ndarray, npix: int) -> Tensor:
+    """For dense float64 arrays, in cycles per pixel."""
+    phases = torch.empty(len(u), level.phase_row_length(npix), dtype=torch.float32, device="cpu")
     level.fill_phases(u.ctypes.data, v.ctypes.data, len(u), npix, phases.data_ptr())
-    return [phases, torch.tensor(frame_offsets, device=device)]
+    return phases
 
 
 def _fourier_plan(tables: list[Tensor], frames: int, npix: int) -> tuple[int, ...]:
@@ -85,7 +91,7 @@ def nudft_forward(frames: Tensor, tables: list[Tensor], rows: int) -> Tensor:
         return gridding.nudft_forward(frames, tables, rows)
     vis = frames.new_empty(rows, dtype=torch.complex64)
     plan = _fourier_plan(tables, *frames.shape[:2])
-    level.nudft_forward(plan, frames.data_ptr(), vis.data_ptr(), torch.get_num_threads())
+    level.nudft_forward(plan, frames.data_ptr(), vis.data_ptr(), kernel_threads())
     return vis
 
 
@@ -94,7 +100,7 @@ def nudft_backward(grad_vis: Tensor, tables: list[Tensor], frames: int, npix: in
         return gridding.nudft_backward(grad_vis, tables, frames, npix)
     grad_frames = tables[0].new_empty(frames, npix, npix)
     plan = _fourier_plan(tables, frames, npix)
-    level.nudft_backward(plan, grad_vis.data_ptr(), grad_frames.data_ptr(), torch.get_num_threads())
+    level.nudft_backward(plan, grad_vis.data_ptr(), grad_frames.data_ptr(), kernel_threads())
     return grad_frames
 
 
@@ -103,7 +109,7 @@ def modal_forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: i
         return gridding.modal_forward(modes, dynamics, tables, rows)
     vis, negativity = modes.new_empty(rows, dtype=torch.complex64), modes.new_empty(())
     plan = _fourier_plan(tables, dynamics.shape[0], modes.shape[1])
-    level.modal_forward(plan, _model(modes, dynamics), vis.data_ptr(), negativity.data_ptr(), torch.get_num_threads())
+    level.modal_forward(plan, _model(modes, dynamics), vis.data_ptr(), negativity.data_ptr(), kernel_threads())
     return vis, negativity
 
 
@@ -115,7 +121,7 @@ def modal_backward(
     grads = modes.new_empty(modes.shape), dynamics.new_empty(dynamics.shape)
     plan = _fourier_plan(tables, dynamics.shape[0], modes.shape[1])
     buffers = map(Tensor.data_ptr, (grad_vis, grad_negativity, *grads))
-    level.modal_backward(plan, _model(modes, dynamics), *buffers, torch.get_num_threads())
+    level.modal_backward(plan, _model(modes, dynamics), *buffers, kernel_threads())
     return grads
 
 
@@ -142,7 +148,7 @@ def _sample_plan(tables: list[Tensor]) -> tuple[int, ...]:
 
 def samples_forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: int) -> Tensor:
     values = modes.new_empty(rows)
-    level.samples_forward(_sample_plan(tables), _model(modes, dynamics), values.data_ptr(), torch.get_num_threads())
+    level.samples_forward(_sample_plan(tables), _model(modes, dynamics), values.data_ptr(), kernel_threads())
     return values
 
 
@@ -151,7 +157,7 @@ def samples_backward(
 ) -> tuple[Tensor, Tensor]:
     grads = modes.new_empty(modes.shape), dynamics.new_empty(dynamics.shape)
     buffers = map(Tensor.data_ptr, (grad_values, *grads))
-    level.samples_backward(_sample_plan(tables), _model(modes, dynamics), *buffers, torch.get_num_threads())
+    level.samples_backward(_sample_plan(tables), _model(modes, dynamics), *buffers, kernel_threads())
     return grads
 
 
@@ -185,5 +191,5 @@ def solve_gains(
         iterations,
     )
     solution = gains.empty_solution(model, frames, stations)
-    level.solve_gains(_GAIN_SETTINGS, problem, tuple(map(Tensor.data_ptr, solution)), torch.get_num_threads())
+    level.solve_gains(GAIN_SETTINGS, problem, tuple(map(Tensor.data_ptr, solution)), kernel_threads())
     return solution

@@ -4,6 +4,48 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.kernels import cpu
+from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows, column_count
+from ndmd_fast.kernels.threads import kernel_threads
+
+_WIDEST_VECTOR = 8  # of doubles
+
+
+def frame_grams(rows: TurnedRows, terms: StationTerms | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    responses = rows.responses if rows.responses.stride(1) == 1 else rows.responses.contiguous()
+    tables = [
+        None if each is None else each.resolve_conj().contiguous() for each in (*rows[1:], *(terms or [None] * 4))
+    ]
+    addresses = [0 if each is None else each.data_ptr() for each in tables]
+    bins, columns = len(rows.bin_offsets) - 1, column_count(rows, terms)
+    shapes = (bins, columns * (columns + 1) // 2), (bins, columns), (bins,), (bins,)
+    triangles, projection, energy, volume = grams = [torch.empty(shape, dtype=torch.float64) for shape in shapes]
+    cpu.level.frame_grams(
+        (responses.data_ptr(), responses.stride(0), responses.shape[1], *addresses[:5], bins),
+        (*addresses[5:], *(terms.slow.shape[1:] if terms else (0, 0))),
+        tuple(map(Tensor.data_ptr, grams)),
+        kernel_threads(),
+    )
+    return triangles, projection, energy, volume
+
+
+def gram_products(triangles: Tensor, vectors: Tensor) -> Tensor:
+    triangles, vectors = triangles.contiguous(), vectors.contiguous()
+    (frames, count, columns), products = vectors.shape, torch.empty_like(vectors)
+    buffers = triangles.data_ptr(), frames, columns, vectors.data_ptr(), count, products.data_ptr()
+    cpu.level.gram_products(*buffers, kernel_threads())
+    return products
+
+
+def beat_sums(triangles: Tensor, waves: Tensor) -> Tensor:
+    padding = -2 * waves.shape[1] % _WIDEST_VECTOR
+    triangles, parts = (
+        triangles.contiguous(),
+        torch.nn.functional.pad(torch.view_as_real(waves).flatten(1), (0, padding)),
+    )
+    table = parts.new_empty(triangles.shape[1], parts.shape[1])
+    buffers = triangles.data_ptr(), *triangles.shape, parts.data_ptr(), parts.shape[1], table.data_ptr()
+    cpu.level.beat_sums(*buffers, kernel_threads())
+    return torch.view_as_complex(table.unflatten(1, (-1, 2)))
 
 
 def normal_matrix(table: Tensor, slots: Tensor, mode: Tensor, columns: Tensor, weights: Tensor) -> Tensor:
@@ -11,16 +53,16 @@ def normal_matrix(table: Tensor, slots: Tensor, mode: Tensor, columns: Tensor, w
     matrix = weights.new_empty(2 * len(mode), 2 * len(mode))
     sums = table.data_ptr(), slots.data_ptr(), table.shape[1], slots.shape[1]
     atoms = mode.data_ptr(), columns.data_ptr(), weights.data_ptr(), len(mode)
-    cpu.level.normal_matrix(sums, atoms, matrix.data_ptr(), torch.get_num_threads())
+    cpu.level.normal_matrix(sums, atoms, matrix.data_ptr(), kernel_threads())
     return matrix
 
 
 def cholesky(matrix: Tensor) -> Tensor | None:
     matrix = matrix.contiguous()
-    return matrix if cpu.level.cholesky(matrix.data_ptr(), len(matrix), torch.get_num_threads()) else None
+    return matrix if cpu.level.cholesky(matrix.data_ptr(), len(matrix), kernel_threads()) else None
 
 
 def inverse_diagonal(upper: Tensor) -> Tensor:
     upper, diagonal = upper.contiguous(), upper.new_empty(len(upper))
-    cpu.level.inverse_diagonal(upper.data_ptr(), len(upper), diagonal.data_ptr(), torch.get_num_threads())
+    cpu.level.inverse_diagonal(upper.data_ptr(), len(upper), diagonal.data_ptr(), kernel_threads())
     return diagonal

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-import torch
+from ndmd_fast.kernels.threads import kernel_threads
 
 _HELPERS = ThreadPoolExecutor(thread_name_prefix="ndmd_fast")  # starts its threads when they are first needed
 
@@ -24,7 +24,7 @@ def share_out(task: Callable[[int], None], count: int) -> None:
 
     helpers = []
     with suppress(RuntimeError):  # no thread can be started, as when Python is exiting
-        for _ in range(min(count, torch.get_num_threads()) - 1):
+        for _ in range(min(count, kernel_threads()) - 1):
             helpers.append(_HELPERS.submit(work))
     try:
         work()

@@ -7,8 +7,33 @@ weight. Two atoms meet only at the difference and the sum of their frequencies, 
 import torch
 from torch import Tensor
 
+from ndmd_fast.kernels.reference.grams import frame_grams  # noqa: F401
+
 _ATOMS_AT_ONCE = 64  # keeps the gathers in cache
 _SMALLEST_HALF = 192
+
+
+def packed(matrices: Tensor) -> Tensor:
+    """(..., C, C) -> the rows of their lower triangles, end to end."""
+    row, column = torch.tril_indices(*matrices.shape[-2:], device=matrices.device)
+    return matrices.flatten(-2).gather(-1, (row * matrices.shape[-1] + column).expand(*matrices.shape[:-2], -1))
+
+
+def unpacked(triangles: Tensor, size: int) -> Tensor:
+    index = torch.arange(size, device=triangles.device)
+    high, low = index.maximum(index[:, None]), index.minimum(index[:, None])
+    places = (high * (high + 1) // 2 + low).flatten().expand(*triangles.shape[:-1], -1)
+    return triangles.gather(-1, places).unflatten(-1, (size, size))
+
+
+def gram_products(triangles: Tensor, vectors: Tensor) -> Tensor:
+    """Each frame's packed matrix (T, pairs) times its vectors (T, B, C)."""
+    return vectors @ unpacked(triangles, vectors.shape[-1])
+
+
+def beat_sums(triangles: Tensor, waves: Tensor) -> Tensor:
+    """(T, pairs) and complex (T, beats) -> the table of `normal_matrix`. A twin may pad its rows with zeros."""
+    return torch.view_as_complex((triangles.T @ torch.view_as_real(waves).flatten(1)).unflatten(1, (-1, 2)))
 
 
 def normal_matrix(

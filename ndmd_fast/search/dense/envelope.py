@@ -72,8 +72,16 @@ def centre_of_symmetry(image: Tensor, length: float) -> tuple[float, float]:
     marginals = torch.stack([weight.sum(1), weight.sum(0)])
     centre = marginals @ axis
     spread = (marginals * (axis - centre[:, None]) ** 2).sum().sqrt()
-    offsets = torch.cartesian_prod(*[torch.linspace(-1, 1, 7, dtype=image.dtype, device=image.device)] * 2)
-    for reach in (0.9, 0.2, 0.05):
-        candidates = centre + reach * spread * offsets
-        centre = candidates[(azimuthal_mean(image, candidates) - image).square().sum((1, 2)).argmin()]
+
+    def misses(values: Tensor, middle: Tensor, reach: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        places = middle + reach * torch.cartesian_prod(*[torch.linspace(-1, 1, count).to(values)] * 2)
+        return places, (azimuthal_mean(values, places) - values).square().sum((1, 2))
+
+    places, miss = misses(image[::2, ::2], centre / 2, 0.45 * spread, 7)
+    places, miss = misses(image, 2 * places[miss.argmin()], 0.2 * spread, 5)
+    centre = places[miss.argmin()]
+    miss = misses(image, centre, 0.05 * spread, 3)[1]
+    before, after = miss[[1, 3]], miss[[7, 5]]
+    curvature = (before - 2 * miss[4] + after).clamp(min=1e-30)
+    centre = centre + 0.05 * spread * (0.5 * (before - after) / curvature).clamp(-1, 1)
     return float(centre[0]), float(centre[1])

@@ -42,19 +42,20 @@ def derivatives(solution: Solution) -> tuple[Vector, Vector]:
     atoms, grams, hypothesis = solution.atoms, solution.grams, solution.hypothesis
     variance_slopes = _variance_slopes(solution)
     power = solution.whitened.square().view(-1, 2).sum(1)
-    by_variance = atoms.mode_weights(variance_slopes.repeat_interleave(2, 1) * solution.whitened)
-    changes = atoms.trajectories(by_variance, grams.times)
     gradient = variance_slopes @ (solution.determined - power)
+    # A change of variances moves the movie within the atoms' own span, so its information needs no Gram matrix.
+    changes = variance_slopes.repeat_interleave(2, 1) * solution.whitened
+    information = changes @ changes.T
     if hypothesis.frequencies:
         free = frequency_part(hypothesis)
         slopes = np.array([moved.omega for moved in _nudged(hypothesis, np.r_[free], 1.0)]) - hypothesis.omega
         by_omega = frequency_changes(solution, torch.from_numpy(slopes).to(power))
+        weighted = grams.applied(by_omega)
         gradient[free] -= 2 * (by_omega * solution.residual).sum((1, 2))
-        changes[free] += math.sqrt(2) * by_omega
-
-    weighted = (changes.transpose(0, 1) @ grams.gram).transpose(0, 1)
-    explained = torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
-    information = changes.flatten(1) @ weighted.flatten(1).T - explained.T @ explained
+        information[free, free] += 2 * by_omega.flatten(1) @ weighted.flatten(1).T
+        changes[free] -= math.sqrt(2) * atoms.project(weighted, grams.times)
+    explained = torch.linalg.solve_triangular(solution.factor, changes.T, upper=False)
+    information -= explained.T @ explained
     mean, precision = hyperprior(hypothesis)
     return (
         gradient.cpu().numpy() + 2 * precision * (pack(hypothesis) - mean),

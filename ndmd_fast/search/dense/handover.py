@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ndmd_fast.model import DirectSpectrum, LatticeModes, ModeField, NeuralDMD, Spectrum, modal_dynamics
-from ndmd_fast.search.dense.solve import Solution
+from ndmd_fast.search.dense.solve import Solution, precision_factor
 
 FADE_PER_WIDTH = 0.5  # the bank's modes drift apart past the window too, which does the rest of the fading
 SLOWEST_FADE = 2.0  # per window: one window cannot show a narrower spectrum. Chosen on 25 simulated disks
@@ -32,7 +32,7 @@ class SolvedModes(ModeField):
         self._trained = trained.repeat_interleave(2).nonzero()[:, 0]
         self._start, factor = solution.whitened * trained.repeat_interleave(2), solution.factor
         if len(self._trained) < len(factor):
-            factor = torch.linalg.cholesky(factor[self._trained] @ factor[self._trained].T)
+            factor = precision_factor(solution.grams, self.atoms.only(trained))
         self._upper = factor.T.float()
         self.step = nn.Parameter(factor.new_zeros(len(factor)))
         self._unknowns = self._start

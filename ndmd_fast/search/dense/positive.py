@@ -105,7 +105,7 @@ class PositiveSearch:
         else:
             basis = plain_basis(envelope, self.length, ROUGH_KERNEL, count)
         responses = self.problem.respond(torch.cat([base[None], basis.functions]))
-        grams = state.about.grams(responses, pooled=False).with_first_fixed()
+        grams = state.about.grams(responses, pooled=False, fixed=1)
         if state.hypothesis is None:
             start = motion.first_broadband(grams, basis, self.band, atoms, Hypothesis.expected(True))
             return tune(start, 4, atoms), responses

@@ -37,7 +37,7 @@ def draw_posterior(
         values = generator.multivariate_normal(np.zeros(len(covariance)), covariance, draws, method="eigh")
         omega_change = torch.from_numpy(values @ omega_slopes(hypothesis)[free]).to(half)
         # The modes follow, so that the movie stays on the data.
-        weighted = (frequency_changes(solution, omega_change).transpose(0, 1) @ grams.gram).transpose(0, 1)
+        weighted = grams.applied(frequency_changes(solution, omega_change))
         half -= torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
     change = torch.linalg.solve_triangular(solution.factor.T, half, upper=True).T
     fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]

@@ -5,9 +5,13 @@ This is all that the spectrum search knows of the data. Its images sum to about 
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
+
+from ndmd_fast.kernels import dense_kernels
+from ndmd_fast.kernels.reference.dense import unpacked
 
 
 @dataclass(frozen=True)
@@ -18,23 +22,28 @@ class FrameGrams:
     """
 
     times: Tensor  # (T,) in [0, 1]
-    gram: Tensor  # (T, columns, columns) float64
+    triangles: Tensor  # (T, pairs of columns) float64: the Gram matrices, packed
     projection: Tensor  # (T, columns)
     energy: float
+    backend: str  # a resolved one, whose kernels solve it
     normaliser: float = 0.0  # what −2 log p adds to χ², so that forms at different noise can be compared
     memo: list[Tensor] = field(default_factory=list, repr=False)  # for the solver's own use
 
+    @property
+    def kernels(self) -> ModuleType:
+        return dense_kernels(self.backend)
+
+    @property
+    def columns(self) -> int:
+        return self.projection.shape[1]
+
     @cached_property
     def total(self) -> Tensor:
-        return self.gram.sum(0)
+        return unpacked(self.triangles.sum(0), self.columns)
 
-    def with_first_fixed(self) -> "FrameGrams":
-        """The form in the other columns, when the first has the weight 1."""
-        gram, projection = self.gram, self.projection
-        energy = self.energy + float((gram[:, 0, 0] - 2 * projection[:, 0]).sum())
-        return FrameGrams(
-            self.times, gram[:, 1:, 1:].contiguous(), projection[:, 1:] - gram[:, 1:, 0], energy, self.normaliser
-        )
+    def applied(self, weights: Tensor) -> Tensor:
+        """Each frame's matrix times its weights: (B, T, columns)."""
+        return self.kernels.gram_products(self.triangles, weights.transpose(0, 1)).transpose(0, 1)
 
 
 @dataclass(frozen=True)
@@ -65,8 +74,11 @@ class Linearised(Protocol):
     def chi2(self, floor: float) -> float:
         """Reduced, with this floor."""
 
-    def grams(self, responses: Responses, *, pooled: bool) -> FrameGrams:
-        """The quadratic form. `pooled` sums all frames into one, which is enough for a still image."""
+    def grams(self, responses: Responses, *, pooled: bool, fixed: int = 0) -> FrameGrams:
+        """The quadratic form. `pooled` sums all frames into one, which is enough for a still image.
+
+        The first `fixed` images have the weight 1, and no column.
+        """
 
     def moved(self, responses: Responses, trajectories: Tensor, fitted: float, *, wary: bool) -> "Linearised":
         """About weights (T, columns) that used up `fitted` degrees of freedom, or as near them as is safe.
@@ -82,7 +94,7 @@ class Linearisable(Protocol):
     exact: bool  # whether the quadratic form holds however far the model moves
 
     def transform(self, image: Tensor) -> Tensor:
-        """The prediction of a still image (n, n); differentiable."""
+        """The prediction of a still image (n, n)."""
 
     def respond(self, images: Tensor) -> Responses: ...
 

@@ -46,6 +46,7 @@ ROUNDS = (
     Round(0.0, 120, 450, 2, 0, "smoothness"),
     Round(0.0, 130, 700, 1, 0),
 )
+STILL_ROUNDS = (ROUNDS[0], *ROUNDS[3:])  # after a still image that can be trusted, the envelope has little to learn
 
 
 @dataclass
@@ -83,6 +84,8 @@ class Search:
     ) -> Candidate:
         """`offer` is called after each round. `nearly_still` says that a still image fits, and can be trusted."""
 
+        rounds = STILL_ROUNDS if nearly_still and self.modes == 0 else ROUNDS
+
         def step(plan: Round) -> dict[str, np.ndarray]:
             first = plan is ROUNDS[0]
             solution = self._begin(beginnings, noise, nearly_still, progress) if first else self._round(plan, progress)
@@ -90,9 +93,9 @@ class Search:
             return self._state()
 
         # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
-        for index, plan in enumerate(ROUNDS[:-1]):
+        for index, plan in enumerate(rounds[:-1]):
             self._restore(progress.remember(f"search {index}", partial(step, plan)), noise.widths.device)
-        return self._candidate(self._round(ROUNDS[-1], progress))
+        return self._candidate(self._round(rounds[-1], progress))
 
     def _candidate(self, solution: Solution) -> Candidate:
         return Candidate(

@@ -4,14 +4,13 @@ The movie is Re Σ z_jk exp(iω_j (t − ½)) ψ_k(x). An *atom* is one pair (mo
 the data can see are solved for, each as a real and an imaginary part, in units of its prior deviation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.search.dense.basis import Basis
 from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.packing import hyperprior, pack
@@ -32,6 +31,9 @@ class Atoms:
 
     def __len__(self) -> int:
         return len(self.mode)
+
+    def only(self, kept: Tensor) -> "Atoms":
+        return replace(self, mode=self.mode[kept], column=self.column[kept], deviation=self.deviation[kept])
 
     def _real_waves(self, times: Tensor) -> Tensor:
         """(T, 2J): what multiplies the real parts of the modes' weights, then their imaginary parts."""
@@ -92,12 +94,12 @@ class Solution:
     @cached_property
     def residual(self) -> Tensor:
         """The weighted residual of each frame, projected on the columns: (T, columns)."""
-        return self.grams.projection - (self.trajectories[:, None] @ self.grams.gram)[:, 0]
+        return self.grams.projection - self.grams.applied(self.trajectories[None])[0]
 
     @cached_property
     def determined(self) -> Tensor:
         """(A,) how many of each atom's two parts the data, not the prior, decide."""
-        return (1 - dense_kernels(self.factor).inverse_diagonal(self.factor.T)).view(-1, 2).sum(1)
+        return (1 - self.grams.kernels.inverse_diagonal(self.factor.T)).view(-1, 2).sum(1)
 
     def mean_image(self) -> Tensor:
         functions = self.atoms.basis.functions
@@ -110,7 +112,7 @@ class Solution:
 
 def solve(grams: FrameGrams, basis: Basis, hypothesis: Hypothesis, most_atoms: int) -> Solution:
     atoms, unseen = _visible_atoms(grams, basis, hypothesis, most_atoms)
-    factor = _factorise(_normal_matrix(grams, atoms))
+    factor = precision_factor(grams, atoms)
     half = torch.linalg.solve_triangular(factor, atoms.project(grams.projection, grams.times)[:, None], upper=False)
     whitened = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
     mean, precision = hyperprior(hypothesis)
@@ -120,9 +122,9 @@ def solve(grams: FrameGrams, basis: Basis, hypothesis: Hypothesis, most_atoms: i
 
 
 def _visible_atoms(grams: FrameGrams, basis: Basis, hypothesis: Hypothesis, most: int) -> tuple[Atoms, float]:
-    columns = grams.gram.shape[-1]
+    columns = grams.columns
     log_variance = hypothesis.log_variance(basis, np.arange(1 + hypothesis.modes)[:, None], np.arange(len(basis)))
-    variance = grams.gram.new_zeros(1 + hypothesis.modes, columns)
+    variance = grams.times.new_zeros(1 + hypothesis.modes, columns)
     variance[:, : len(basis)] = torch.from_numpy(np.exp(log_variance)).to(variance)
     variance[0, len(basis) :] = 1
     curvature = grams.total.diagonal()
@@ -146,7 +148,7 @@ def _normal_matrix(grams: FrameGrams, atoms: Atoms) -> Tensor:
     beats = torch.stack([omega - omega[:, None], omega + omega[:, None]])
     # An even bank has few distinct beats, and a negative beat is the conjugate of a positive one.
     table, place = _beat_sums(grams, beats.abs())
-    return dense_kernels(grams.gram).normal_matrix(table, 2 * place + (beats < 0), mode, *atoms.real_parts)
+    return grams.kernels.normal_matrix(table, 2 * place + (beats < 0), mode, *atoms.real_parts)
 
 
 def _beat_sums(grams: FrameGrams, beats: Tensor) -> tuple[Tensor, Tensor]:
@@ -164,19 +166,16 @@ def _beat_sums(grams: FrameGrams, beats: Tensor) -> tuple[Tensor, Tensor]:
     grams.memo.clear()
     distinct, place = ticks.unique(return_inverse=True)
     phase = (grams.times[:, None] - 0.5) * (distinct / _TICKS_PER_RADIAN)
-    waves = torch.stack([phase.cos(), phase.sin()], 2).flatten(1)
-    columns = grams.gram.shape[-1]
-    row, column = torch.tril_indices(columns, columns, device=phase.device)
-    triangles = grams.gram.flatten(1).gather(1, (row * columns + column).expand(len(phase), -1))
-    table = torch.view_as_complex((triangles.T @ waves).unflatten(1, (-1, 2)))
+    table = grams.kernels.beat_sums(grams.triangles, torch.complex(phase.cos(), phase.sin()))
     grams.memo[:] = distinct, table
     return table, place
 
 
-def _factorise(precision: Tensor) -> Tensor:
+def precision_factor(grams: FrameGrams, atoms: Atoms) -> Tensor:
     """Nearly noiseless data can push the prior's unit diagonal below rounding; then damp just enough."""
+    precision = _normal_matrix(grams, atoms)
     for damping in (0, 1e-13, 1e-10, 1e-7):
         precision.diagonal().mul_(1 + damping)
-        if (upper := dense_kernels(precision).cholesky(precision)) is not None:
+        if (upper := grams.kernels.cholesky(precision)) is not None:
             return upper.T
     raise FloatingPointError("the search's normal equations are not positive definite")

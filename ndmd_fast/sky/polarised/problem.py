@@ -12,6 +12,8 @@ from scipy import optimize
 from torch import Tensor
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.kernels import resolve_backend
+from ndmd_fast.kernels.reference.dense import packed
 from ndmd_fast.search.dense.problem import FrameGrams
 from ndmd_fast.sky.polarised.hands import cross_hands
 
@@ -44,11 +46,21 @@ def free_polarisation(responses: Tensor) -> Tensor:
 class CrossHandProblem:
     """`systematic` is the share of each amplitude that does not close, as Stokes I has learnt it."""
 
-    def __init__(self, data: Visibilities, times: Tensor, *, gains: bool, systematic: float, device: torch.device):
+    def __init__(
+        self,
+        data: Visibilities,
+        times: Tensor,
+        *,
+        gains: bool,
+        systematic: float,
+        device: torch.device,
+        backend: str = "auto",
+    ):
         def tensor(values: np.ndarray) -> Tensor:
             return torch.tensor(values, device=device)
 
         index, self.gains, self.systematic = data._index, gains, systematic
+        self.backend = resolve_backend(backend, device)
         self.observed, self.sigma = map(tensor, cross_hands(data))
         self.total, self.count = tensor(data.vis), 2 * int(self.sigma.isfinite().sum())
         self._total_variance = tensor(data.sigma**2 + (systematic * abs(data.vis)) ** 2)
@@ -91,7 +103,9 @@ class CrossHandProblem:
                 )
         times = weight.new_full((1,), 0.5) if pooled else self.times
         energy = float(sums[:, -1, -1].sum()) + log_determinant
-        return FrameGrams(times, sums[:, :-1, :-1].contiguous(), sums[:, -1, :-1].clone(), energy)
+        return FrameGrams(
+            times, packed(sums)[:, : -columns - 1].contiguous(), sums[:, -1, :-1].clone(), energy, self.backend
+        )
 
     def misfit(
         self, about: Tensor, prediction: Tensor, noise: Noise, frames: slice = slice(None)

@@ -89,6 +89,7 @@ class Terms:
             gains=window.result.gains is not None,
             systematic=learnt(window.result, "systematic_fraction", 0.0),
             device=window.device,
+            backend=window.backend,
         )
         self.length, self._span_hours = _LENGTH_IN_FRINGES * window.fringe_pixels, float(np.ptp(hours))
         envelope = self._envelope(window.image, _STILL_CAUTION).values

@@ -7,14 +7,16 @@ import pytest
 import torch
 from small_fits import imaging_likelihood, observation
 
+from ndmd_fast.kernels import resolve_backend
+from ndmd_fast.kernels.reference.dense import packed
 from ndmd_fast.search.dense.basis import ROUGH_KERNEL, plain_basis, polar_basis, polar_coordinates
 from ndmd_fast.search.dense.envelope import learn_envelope
-from ndmd_fast.search.dense.evidence import _variance_slopes, derivatives
+from ndmd_fast.search.dense.evidence import _variance_slopes, derivatives, frequency_changes
 from ndmd_fast.search.dense.handover import hand_over
 from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.lines import strongest_frequency
 from ndmd_fast.search.dense.motion import _is_credible
-from ndmd_fast.search.dense.packing import hyperprior, nudged, pack
+from ndmd_fast.search.dense.packing import hyperprior, nudged, omega_slopes, pack
 from ndmd_fast.search.dense.problem import FrameGrams
 from ndmd_fast.search.dense.solve import solve
 from ndmd_fast.sky.linearised import VisibilityProblem
@@ -41,7 +43,17 @@ def random_problem(columns, seed, frames=24, rows=5, signal=None):
     )
     data = torch.tensor(rng.normal(size=(frames, rows, 1)))
     data += 5 * data if signal is None else design @ signal(times)[..., None]
-    return design, data, FrameGrams(times, design.mT @ design, (design.mT @ data)[..., 0], float(data.square().sum()))
+    return (
+        design,
+        data,
+        FrameGrams(
+            times,
+            packed(design.mT @ design),
+            (design.mT @ data)[..., 0],
+            float(data.square().sum()),
+            resolve_backend("auto", "cpu"),
+        ),
+    )
 
 
 MOVING_START = Hypothesis(spin=5.0).at_level(-1.0)
@@ -104,6 +116,20 @@ def test_the_gradient_of_the_evidence_matches_finite_differences():
     assert np.linalg.eigvalsh(information).min() > 0
 
 
+def test_the_information_is_that_of_the_full_design():
+    basis, hypothesis = make_basis(True, 7), HYPOTHESES["lines"]
+    design, _, grams = random_problem(len(basis), seed=2)
+    solution = solve(grams, basis, hypothesis, 1000)
+    atoms, unknowns = solution.atoms, torch.eye(len(solution.whitened), dtype=torch.float64)
+    full = torch.einsum("trk,atk->tra", design, atoms.trajectories(atoms.mode_weights(unknowns), grams.times))
+    by_omega = torch.einsum("trk,ptk->trp", design, frequency_changes(solution, torch.tensor(omega_slopes(hypothesis))))
+    changes = full @ (_variance_slopes(solution).repeat_interleave(2, 1) * solution.whitened).T + 2**0.5 * by_omega
+    full, changes = full.flatten(0, 1), changes.flatten(0, 1)
+    expected = changes.T @ torch.linalg.solve(full @ full.T + torch.eye(len(full)), changes)
+    found = derivatives(solution)[1] - np.diag(2 * hyperprior(hypothesis)[1] + 1e-6)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
+
+
 @pytest.mark.parametrize("omega", [9.0, 47.0, 170.0])
 def test_the_scan_finds_a_line_anywhere_in_the_band(omega):
     basis = make_basis(False)
@@ -157,11 +183,11 @@ def test_the_quadratic_form_follows_the_true_likelihood(gains):
     problem = VisibilityProblem(likelihood, likelihood.priors, np.ones(len(observation()._index.stations), bool))
     about = problem.about(problem.transform(images[0]), problem.first_noise)
     grams, by_frame = (about.grams(problem.respond(images), pooled=pooled) for pooled in (True, False))
-    torch.testing.assert_close(by_frame.total, grams.gram[0])
+    torch.testing.assert_close(by_frame.total, grams.total)
 
     def both(weights):
-        padded = torch.nn.functional.pad(weights, (0, grams.gram.shape[-1] - len(weights)))
-        form = grams.energy - 2 * grams.projection[0] @ padded + padded @ grams.gram[0] @ padded
+        padded = torch.nn.functional.pad(weights, (0, grams.columns - len(weights)))
+        form = grams.energy - 2 * grams.projection[0] @ padded + padded @ grams.total @ padded
         there = problem.about(problem.transform(torch.tensordot(weights.float(), images, 1)), about.noise)
         return np.array([float(form), float(there.gains.loss.sum()) if gains else there.chi2(0) * there.freedom])
 

@@ -6,6 +6,7 @@ import torch
 from scipy.linalg import block_diag
 
 from ndmd_fast import simulate
+from ndmd_fast.kernels.reference.dense import unpacked
 from ndmd_fast.search.dense.basis import ROUGH_KERNEL, plain_basis, polar_basis
 from ndmd_fast.sky.polarised.basis import TYPICAL_FRACTION, polarised_basis
 from ndmd_fast.sky.polarised.instrument import imbalance_design, leakage_design
@@ -69,7 +70,9 @@ def test_the_quadratic_form_is_the_gaussian_with_gains_in_its_covariance():
         covariance = (
             np.diag(np.tile(variance[kept], 2)) + jacobian @ np.linalg.inv(block_diag(*precisions)) @ jacobian.T
         )
-        np.testing.assert_allclose(grams.gram[frame], matrix.T @ np.linalg.solve(covariance, matrix), rtol=1e-7)
+        np.testing.assert_allclose(
+            unpacked(grams.triangles[frame], grams.columns), matrix.T @ np.linalg.solve(covariance, matrix), rtol=1e-7
+        )
         np.testing.assert_allclose(grams.projection[frame], matrix.T @ np.linalg.solve(covariance, target), rtol=1e-7)
         energy += target @ np.linalg.solve(covariance, target) + np.linalg.slogdet(covariance)[1]
     assert grams.energy == pytest.approx(energy)
