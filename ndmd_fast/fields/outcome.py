@@ -58,6 +58,7 @@ def fit_quietly(begin: Callable[[Options, Progress], Start], options: Options, p
         train(start.model, start.likelihood, start.schedule, progress=bar)
     finally:
         bar.close()
+    start.model.requires_grad_(False)
     return start
 
 

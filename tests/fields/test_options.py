@@ -47,6 +47,10 @@ def test_holdout_scores_stations_that_the_fit_never_saw(tmp_path):
     xr.testing.assert_identical(nd.open_result(tmp_path / "fit.nc").holdout, table)
 
 
+def test_holdout_scores_a_fit_with_a_set_number_of_modes():
+    assert quick_fit(at_stations(count=30), modes=1, holdout=0.2).holdout.attrs["rmse"] < 0.1
+
+
 def test_holdout_needs_two_stations():
     with pytest.raises(nd.InputError, match="at least two stations"):
         quick_fit(at_stations(count=1), holdout=0.5)
