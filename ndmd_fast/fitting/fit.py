@@ -11,13 +11,14 @@ import torch
 
 from ndmd_fast.errors import FitWarning
 from ndmd_fast.fitting.devices import beside_operator
-from ndmd_fast.fitting.isolation import default_device_cpu, isolated_torch
+from ndmd_fast.fitting.isolation import isolated_torch
 from ndmd_fast.fitting.options import checked_options
 from ndmd_fast.fitting.outcome import Ending, conclude
 from ndmd_fast.fitting.provenance import open_checkpoint
 from ndmd_fast.fitting.stokes import add_stokes, check_stokes_data
 from ndmd_fast.fitting.subjects import load_data, subject_for
 from ndmd_fast.result import Result
+from ndmd_fast.result.default_device import default_device_cpu
 from ndmd_fast.training import Progress, Recipe, train
 
 

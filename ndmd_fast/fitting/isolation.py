@@ -1,7 +1,7 @@
 """Keeping a fit apart from the caller's torch settings."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import torch
 
@@ -23,10 +23,3 @@ def isolated_torch(seed: int) -> Iterator[None]:
             yield
         finally:
             torch.set_default_dtype(default_dtype)
-
-
-@contextmanager
-def default_device_cpu() -> Iterator[None]:
-    """Undo the caller's `torch.set_default_device`. Only where needed, since the override slows every torch call."""
-    with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
-        yield
