@@ -36,8 +36,8 @@ class Expansion:
     """Within one patch, each row of the modes is a weighted sum of kernels about the stations."""
 
     def __init__(self, modes: "KrigedModes", patch: Patch, values: np.ndarray) -> None:
-        self.patch, self.covariance = patch, modes.covariance.take(patch.members)
         """`values` are (1, C, P), or (2, C, P) to blend with plain kriging of the second."""
+        self.patch, self.covariance = patch, modes.covariance.take(patch.members)
         self._member = np.full(values.shape[2] + 1, -1)
         self._member[patch.members] = np.arange(len(patch.members))
         bands, (values, *plain) = modes.array("bands"), values[..., patch.members].astype(float)
@@ -62,7 +62,8 @@ class Expansion:
 
     def features(self, positions: np.ndarray, dtype: type = float) -> np.ndarray:
         """(n, F)"""
-        features = [*self.covariance.kernels(positions, dtype), np.ones((len(positions), 1), dtype)]
+        features: list[np.ndarray] = [*self.covariance.kernels(positions, dtype)]
+        features.append(np.ones((len(positions), 1), dtype))
         if self._variogram is not None:
             distance = distances(positions @ self._unstretch, self.covariance.positions @ self._unstretch)
             features.append(self._variogram.correlation(distance.astype(dtype, copy=False)))

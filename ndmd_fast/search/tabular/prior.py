@@ -239,6 +239,7 @@ def _best_length(positions: np.ndarray, rows: np.ndarray, kernel: int) -> tuple[
     for length in 2.0 ** np.arange(-7, 2):
         strength, vectors = np.linalg.eigh(contrasts.T @ correlations(distance, np.full(3, length))[kernel] @ contrasts)
         power = np.einsum("ij,ij->j", contrasts @ vectors, scatter @ contrasts @ vectors)
-        costs = (count - 1) * np.log((power / (strength + nuggets)).sum(1)) + np.log(strength + nuggets).sum(1)
+        misfit = (power / (strength + nuggets)).sum(1).clip(1e-300)  # rounding alone may be left, of either sign
+        costs = (count - 1) * np.log(misfit) + np.log(strength + nuggets).sum(1)
         fits.append((costs.min() + 0.3 * np.log(length / 0.5) ** 2, length))
     return min(fits)

@@ -20,6 +20,7 @@ _HIGHEST_FRACTION = 0.97  # the penalty starts here, which leaves room for its s
 _FIRST_PENALTY, _STIFFENING = 100.0, 6.0  # in χ², and its growth
 _STIFFENINGS, _STEPS_EACH = 6, 12
 _JUDGED_FRAMES = 48
+_WIDENING = 1.1  # of the draws: the solve does not know that its envelope came from the same data
 _UNRESOLVED = 0.25  # of the RMS of |P|, in each of Q and U. Chosen for the coverage of random simulations
 _FAINT = 0.05  # of the peak: below, fractional polarisation is mostly noise
 
@@ -75,7 +76,7 @@ def polarisation_of(terms: Terms, found: Found, count: int | None, draws: int, s
         lambda whitened: grids[:, None] @ movie(whitened) @ grids[:, None].mT,
         (grids @ total @ grids.mT).clamp_min(0),
     )
-    posterior = draw_posterior(solution, modes, True, 0.0, draws, seed, model)
+    posterior = draw_posterior(solution, modes, _WIDENING, 0.0, draws, seed, model)
     linear = movie(modes.whitened)
     soft, soft_total = (blur(each.mean(0), terms.length) for each in (linear, total))
     to_brightness, drawn = window.npix**2, {}
