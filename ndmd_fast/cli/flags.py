@@ -72,7 +72,7 @@ _FITTING: _Flags = {
         "NAME",
         "fit the log or the sqrt of skewed readings, or let auto choose (default: none)",
     ),
-    "recipe": (str, "NAME", "fast (the default) or paper"),
+    "recipe": (str, "NAME", "fast (the default), neural or paper"),
     "device": (str, "NAME", "auto (the default), cpu, cuda or cuda:N"),
     "backend": (str, "NAME", "auto (the default), reference, cpu, triton or cuda"),
 }

@@ -12,17 +12,18 @@ import xarray as xr
 
 from ndmd_fast.data.measurements import Measurements
 from ndmd_fast.fields.gaussian import Readings
+from ndmd_fast.fields.neural import first_model
 from ndmd_fast.fields.operator_checks import compare_adjoint, live_entries, phase_warnings, zero_warnings
 from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
 from ndmd_fast.fields.operator_probe import Instrument, find_scales
 from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, with_holdout
-from ndmd_fast.fields.search import first_model
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.model import Domain
 from ndmd_fast.search.matrix_free.problem import Problem, lattice_axis
 from ndmd_fast.search.matrix_free.separable import Axis, SeparableSpace
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
+from ndmd_fast.training.neural import without_prior
 
 
 def begin(data: Measurements, options: Options, progress: Progress) -> Start:
@@ -44,6 +45,7 @@ def begin(data: Measurements, options: Options, progress: Progress) -> Start:
 
 
 def assess(data: Measurements, options: Options, start: Start) -> Assessment:
+    start = without_prior(start)
     assessment = assess_gaussian(start, _predict(data, start))
     live = live_entries(data, options.device)
     warnings = zero_warnings(data, live)
@@ -111,6 +113,6 @@ def _predict(data: Measurements, start: Start) -> np.ndarray:
     """What the operator gives for the fitted movie, shaped like the values."""
     domain, device = start.domain, start.likelihood.times.device
     dynamics = start.model.dynamics(torch.tensor(domain.scale_time(data.time), device=device))
-    movie = (dynamics @ start.likelihood.locate(start.model.modes)).unflatten(1, data.shape)
+    movie = (dynamics @ without_prior(start).likelihood.locate(start.model.modes)).unflatten(1, data.shape)
     output = Instrument(data, ~np.isnan(data.value), device).raw(domain.value_offset + domain.value_scale * movie)
     return output.numpy(force=True).astype(data.value.dtype).reshape(data.value.shape)

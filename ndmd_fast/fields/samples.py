@@ -13,9 +13,9 @@ from ndmd_fast.data import Samples
 from ndmd_fast.fields.gaussian import Readings
 from ndmd_fast.fields.interpolators import interpolate
 from ndmd_fast.fields.layout import Layout
+from ndmd_fast.fields.neural import first_model
 from ndmd_fast.fields.outcome import FieldStart, chi2_warnings, choose_left_out, fit_quietly, rms, with_holdout
 from ndmd_fast.fields.sample_likelihood import SampleLikelihood
-from ndmd_fast.fields.search import first_model
 from ndmd_fast.fields.stations import fit_stations
 from ndmd_fast.fields.tabulation import find_stations, tabulate
 from ndmd_fast.fields.timeline import Timeline
@@ -28,6 +28,7 @@ from ndmd_fast.result.prediction import COVERAGE, Predictor
 from ndmd_fast.search.matrix_free.problem import Problem
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
+from ndmd_fast.training.neural import without_prior
 
 
 def begin(data: Samples, options: Options, progress: Progress) -> Start:
@@ -59,7 +60,7 @@ def begin(data: Samples, options: Options, progress: Progress) -> Start:
 
 
 def assess(data: Samples, options: Options, start: Start) -> Assessment:
-    start, domain = cast(FieldStart, start), start.domain
+    start, domain = cast(FieldStart, without_prior(start)), start.domain
     if start.noise is None:
         likelihood = cast(SampleLikelihood, start.likelihood)
         field = likelihood.predict(likelihood.locate(start.model.modes), start.model.dynamics(likelihood.times))

@@ -51,7 +51,7 @@ def fit(
         gains: Solve for station gains; False says that the data are calibrated. A number, or a mapping from
             station to number, sets the prior width of log-amplitudes (0.1 is 10 %). A pair adds that of phases.
         flux: Total flux in Jy, or a light curve (hours, Jy). By default it comes from the shortest baselines.
-        recipe: "fast", "paper" or a `Recipe`.
+        recipe: A `Recipe`, or a name. "neural" and "paper" train the paper's networks, and give no error bars.
         seed: The same seed gives the same result, on the same machine and number of threads.
         device: "cpu", "cuda" or "cuda:1". "auto" takes a GPU to train networks, or if the operator's tensors are there.
         backend: Which kernels: "auto", "cpu", "triton", "cuda" or "reference".

@@ -33,6 +33,7 @@ class ModeField(nn.Module):
 class ModeNetwork(ModeField):
     """The paper's coordinate network: a positional encoding of `bandwidth` octaves, then residual SiLU blocks."""
 
+    coordinates = 2  # that are encoded
     octaves: Tensor
 
     def __init__(self, rows: int, *, width: int = 256, blocks: int = 4, bandwidth: int = 2, seed: int = 0):
@@ -40,20 +41,28 @@ class ModeNetwork(ModeField):
         self.config = {"rows": rows, "width": width, "blocks": blocks, "bandwidth": bandwidth}
         generator = torch.Generator().manual_seed(seed)
         self.register_buffer("octaves", math.pi * 2 ** torch.arange(bandwidth, dtype=torch.float64), persistent=False)
-        self.first = Dense(2 + 4 * bandwidth, width, generator)
+        self.first = Dense(self.coordinates * (1 + 2 * bandwidth), width, generator)
         self.blocks = nn.ModuleList(
             nn.Sequential(Dense(width, width, generator), nn.SiLU(), Dense(width, width, generator))
             for _ in range(blocks)
         )
         self.last = Dense(width, rows, generator)
 
+    def silence(self) -> None:
+        """Make the last layer give zero, so that training adds only what the data ask for."""
+        self.last.weight.data.zero_()
+        self.last.bias.data.zero_()
+
     def forward(self, points: Tensor) -> Tensor:
         chunks = points.double().split(_VALUES_AT_ONCE // self.config["width"])
         return torch.cat([self._rows(chunk) for chunk in chunks], dim=1)
 
+    def _encoded(self, coordinates: Tensor) -> Tensor:
+        angles = (coordinates[:, :, None] * self.octaves.to(coordinates.dtype)).flatten(1)
+        return torch.cat([coordinates, angles.sin(), angles.cos()], dim=1).float()
+
     def _rows(self, points: Tensor) -> Tensor:
-        angles = (points[:, :, None] * self.octaves).flatten(1)
-        hidden = self.first(torch.cat([points, angles.sin(), angles.cos()], dim=1).float())
+        hidden = self.first(self._encoded(points))
         for block in self.blocks:
             hidden = hidden + block(hidden)
         return self.last(hidden).T

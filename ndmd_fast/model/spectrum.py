@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ndmd_fast.model.layers import Dense
 
 _LATENT, _HIDDEN = 16, 64
+_LOG_PACE, _RADIAN_PACE = 0.02, 0.05
 _TINY = 1e-15  # stands in for the zero that a sigmoid or a softplus never reaches
 
 
@@ -35,33 +36,49 @@ class Spectrum(NamedTuple):
 
 
 class _LatentNetwork(nn.Module):
-    """A learnt input, two hidden layers and a linear read-out."""
+    """A learnt input, two hidden layers and a linear read-out, which is multiplied by `pace`."""
 
-    def __init__(self, outputs: int, generator: torch.Generator):
+    pace: Tensor
+
+    def __init__(self, outputs: int, generator: torch.Generator, paced: bool):
         super().__init__()
+        self.register_buffer("pace", torch.ones(outputs, dtype=torch.float64), persistent=paced)
         self.latent = nn.Parameter(torch.randn(_LATENT, generator=generator, dtype=torch.float64))
         first, second = (Dense(inputs, _HIDDEN, generator, torch.float64) for inputs in (_LATENT, _HIDDEN))
         self.hidden = nn.Sequential(first, nn.SiLU(), second, nn.SiLU())
         self.last = Dense(_HIDDEN, outputs, generator, torch.float64)
 
     def forward(self) -> Tensor:
-        return self.last(self.hidden(self.latent))
+        return self.pace * self.last(self.hidden(self.latent))
 
     @torch.no_grad()
     def set_output(self, target: Tensor) -> None:
-        self.last.bias.add_(target.to(self.latent.device) - self())
+        self.last.bias.add_((target.to(self.latent.device) - self()) / self.pace)
 
 
 class SpectrumNetworks(nn.Module):
     """The paper's two networks. Sigmoids keep α in [−max_rate, 0] and ω in [0, max_rate]; |b| is a softplus."""
 
-    def __init__(self, count: int, *, max_rate: float = 200.0, seed: int = 0):
+    def __init__(self, count: int, *, max_rate: float = 200.0, paced: bool = False, seed: int = 0):
         super().__init__()
-        self.config = {"count": count, "max_rate": max_rate}
+        self.config = {"count": count, "max_rate": max_rate} | ({"paced": True} if paced else {})
         self.count, self.max_rate = count, max_rate
         generator = torch.Generator().manual_seed(seed)
-        self.rates = _LatentNetwork(2 * count, generator)
-        self.amplitudes = _LatentNetwork(2 * count + 1, generator)
+        self.rates = _LatentNetwork(2 * count, generator, paced)
+        self.amplitudes = _LatentNetwork(2 * count + 1, generator, paced)
+
+    @classmethod
+    def near(cls, alpha: Tensor, omega: Tensor, b: Tensor, *, max_rate: float, seed: int) -> "SpectrumNetworks":
+        """Networks that give these values, and leave them slowly.
+
+        At the rate that suits the modes, one step of the paper's networks would move a frequency by several percent.
+        """
+        networks = cls(len(omega), max_rate=max_rate, paced=True, seed=seed)
+        slope = (omega * (1 - omega / max_rate)).clamp(min=1)  # of ω, against the sigmoid's argument
+        networks.rates.pace.copy_(torch.cat([torch.full_like(omega, _LOG_PACE), _RADIAN_PACE / slope]))
+        networks.amplitudes.pace.fill_(_LOG_PACE)
+        networks.assign(alpha, omega, b)
+        return networks
 
     def forward(self) -> Spectrum:
         decay, omega = (self.max_rate * self.rates().sigmoid()).view(2, self.count)

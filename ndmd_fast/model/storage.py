@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ndmd_fast.model.bumps import BumpModes
+from ndmd_fast.model.enveloped import EnvelopedNetwork
 from ndmd_fast.model.kriged import KrigedModes
 from ndmd_fast.model.modes import LatticeModes, ModeNetwork
 from ndmd_fast.model.neural_dmd import NeuralDMD
@@ -16,6 +17,7 @@ from ndmd_fast.model.spectrum import DirectSpectrum, SpectrumNetworks
 # These names are part of the file format.
 _KINDS: dict[str, Any] = {
     "network": ModeNetwork,
+    "enveloped": EnvelopedNetwork,
     "lattice": LatticeModes,
     "bumps": BumpModes,
     "kriged": KrigedModes,

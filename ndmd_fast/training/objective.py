@@ -1,6 +1,7 @@
 """The loss and its gradient as functions of one flat vector, which is all that an optimiser sees."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -19,6 +20,15 @@ class Objective:
         self.batches = list(likelihood.split(batches)) if batches > 1 else [likelihood]
         self.parameters = [p for p in nn.ModuleList([model, likelihood]).parameters() if p.requires_grad and p.numel()]
         self._sizes = [parameter.numel() for parameter in self.parameters]
+
+    def squares(self) -> dict[int, list[slice]]:
+        """Where the square matrices lie in the vector, by their side: those of the modes, if the model has any."""
+        found: dict[int, list[slice]] = {}
+        own = {id(parameter) for parameter in getattr(self.model, "modes", self.model).parameters()}
+        for parameter, end in zip(self.parameters, accumulate(self._sizes), strict=True):
+            if id(parameter) in own and parameter.ndim == 2 and len(parameter) == parameter.shape[1]:
+                found.setdefault(len(parameter), []).append(slice(end - parameter.numel(), end))
+        return found
 
     def position(self) -> Tensor:
         return _flatten([parameter.detach() for parameter in self.parameters])

@@ -15,11 +15,23 @@ def assign_where(condition: Tensor, target: Tensor, value: Tensor) -> None:
     torch.where(condition, value, target, out=target)
 
 
-class Adam:
-    """Adam with a linear warm-up, whose rate halves on a plateau and after a step that was not finite."""
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """(B, n, n) with their singular values brought near 1, by the Newton–Schulz iteration of Muon (Jordan et al.)."""
+    matrices = (matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-30)).float()
+    for _ in range(5):
+        gram = matrices @ matrices.mT
+        matrices = matrices.baddbmm(gram.baddbmm(gram, gram, beta=-4.775, alpha=2.0315), matrices, beta=3.4445)
+    return matrices
 
-    def __init__(self, position: Tensor, schedule: Schedule):
-        self.schedule = schedule
+
+class Adam:
+    """Adam with a linear warm-up, whose rate halves on a plateau and after a step that was not finite.
+
+    The matrices in `squares` (see `Objective.squares`) step along their orthogonalised momentum instead.
+    """
+
+    def __init__(self, position: Tensor, schedule: Schedule, squares: dict[int, list[slice]] | None = None):
+        self.schedule, self.squares = schedule, squares or {}
         self.position = position.clone()
         self.mean, self.square = torch.zeros_like(position), torch.zeros_like(position)
         self.rate = position.new_full((), schedule.learning_rate)
@@ -34,8 +46,16 @@ class Adam:
         self.mean.lerp_(gradient, 0.1).mul_(sound)
         self.square.lerp_(gradient.square(), 0.001)
         warmth = (self.count / max(self.schedule.warmup_steps, 1)).clamp(max=1)
+        if self.schedule.cooling_steps:
+            warmth *= ((self.schedule.steps + 1 - self.count) / self.schedule.cooling_steps).clamp(max=1)
         rate = self.rate * warmth * (1 - 0.999**self.count).sqrt() / (1 - 0.9**self.count)
-        self.position.addcdiv_(self.mean * rate, self.square.sqrt().add_(1e-12), value=-1)
+        move = (self.mean * rate).div_(self.square.sqrt().add_(1e-12))
+        for side, places in self.squares.items():
+            ahead = torch.stack([self.mean[place].lerp(gradient[place], 0.1) for place in places])
+            turned = orthogonalised(ahead.view(-1, side, side)) * (self.schedule.matrix_rate * self.rate * warmth)
+            for place, matrix in zip(places, turned, strict=True):
+                move[place] = matrix.flatten()
+        self.position.sub_(move)
         assign_where(~sound, self.position, best_position)
 
     def _follow_plateau(self, loss: Tensor, sound: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import closing
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -22,7 +23,8 @@ def paper_start(
 ) -> Start:
     """The paper's networks on the likelihood's device. As in the paper, only the sky gets the Zernike start."""
     count = _MODES if modes is None else modes
-    field = ModeNetwork(1 + 2 * count, width=recipe.width, blocks=recipe.blocks, bandwidth=recipe.bandwidth, seed=seed)
+    bandwidth = cast(int, recipe.bandwidth)  # only a scan may leave it open
+    field = ModeNetwork(1 + 2 * count, width=recipe.width, blocks=recipe.blocks, bandwidth=bandwidth, seed=seed)
     zernike = recipe.start == "zernike" and domain.kind == "sky"
     level = 4 / (math.pi * recipe.disk_radius**2) if zernike else 1.0  # a disk this bright holds the whole flux
     model = NeuralDMD(field, _first_spectrum(count, level, recipe, seed)).to(likelihood.times.device)

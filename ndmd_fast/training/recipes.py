@@ -7,7 +7,7 @@ from typing import Literal
 
 from ndmd_fast.errors import InputError
 
-_CHOICES = {"start": ("search", "zernike", "random"), "spectrum": ("networks", "direct")}
+_CHOICES = {"start": ("search", "scan", "zernike", "random"), "spectrum": ("networks", "direct")}
 _WHOLE_RANGES = {
     "npix": (4, 2048),
     "steps": (0, 10**7),
@@ -31,9 +31,9 @@ _REAL_RANGES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """How to fit. `Recipe()` is "fast"; vary the paper's with `dataclasses.replace(Recipe.named("paper"), ...)`."""
+    """How to fit. `Recipe()` is "fast"; vary another with `dataclasses.replace(Recipe.named("neural"), ...)`."""
 
-    start: Literal["search", "zernike", "random"] = "search"  # the last two train the paper's networks
+    start: Literal["search", "scan", "zernike", "random"] = "search"  # all but the first train the paper's networks
     npix: int | None = None  # pixels along a side of the working grid; None lets the fit choose
     steps: int | None = None  # steps of the trainer; None lets the fit choose
     negativity: float = 1.0  # multiplies the penalty on negative brightness in images of the sky; 0 turns it off
@@ -42,7 +42,7 @@ class Recipe:
     # The rest applies to the paper's networks.
     width: int = 256
     blocks: int = 4
-    bandwidth: int = 2  # octaves of the positional encoding: the paper's L
+    bandwidth: int | None = 2  # octaves of the positional encoding, the paper's L; None lets a scan choose
     spectrum: Literal["networks", "direct"] = "networks"
     max_rate: float = 200.0  # bound on ω and −α, per observed window
     disk_radius: float = 0.5  # of the Zernike start, as a share of half the field
@@ -56,21 +56,26 @@ class Recipe:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is not None or field.default is not None:
+            optional = field.default is None or (field.name, self.start) == ("bandwidth", "scan")
+            if value is not None or not optional:
                 object.__setattr__(self, field.name, _checked(field.name, value))
 
     @classmethod
     def named(cls, name: str) -> "Recipe":
         if name == "fast":
             return cls()
+        if name == "neural":
+            return cls(
+                start="scan", width=64, blocks=2, bandwidth=None, learning_rate=0.01, warmup_steps=20, anneal=0.5
+            )
         if name == "paper":
             return cls(start="zernike", npix=64, steps=12_000)
-        raise InputError(f"recipe must be 'fast', 'paper' or a Recipe, not {name!r}")
+        raise InputError(f"recipe must be 'fast', 'neural', 'paper' or a Recipe, not {name!r}")
 
     @property
     def name(self) -> str:
         """The named recipe that this one is, or is a variant of."""
-        return "fast" if self.start == "search" else "paper"
+        return {"search": "fast", "scan": "neural"}.get(self.start, "paper")
 
 
 def _checked(name: str, value: object) -> object:
@@ -96,6 +101,8 @@ class Schedule:
     learning_rate: float = 1e-3  # Adam's
     warmup_steps: int = 0  # Adam's rate rises linearly over these
     plateau_steps: int = 1000  # Adam's rate halves after this many steps without progress
+    cooling_steps: int = 0  # Adam's rate falls linearly to nothing over this many last steps
+    matrix_rate: float = 0.0  # if set, Adam leaves square matrices to Muon, at this multiple of its rate
     batches: int = 1  # Adam only
     anneal_steps: int = 0  # Adam only: the likelihood is softened, less and less, over these
     memory: int = 20  # pairs that L-BFGS remembers

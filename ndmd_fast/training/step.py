@@ -27,7 +27,8 @@ class Stepper:
         with torch.no_grad():  # so that every step, a resumed first one too, finds tables built and starts warm
             for batch in objective.batches:
                 batch.score(objective.model)
-        self.optimiser = (LBFGS if schedule.method == "lbfgs" else Adam)(position, schedule)
+        squares = objective.squares() if schedule.matrix_rate else {}
+        self.optimiser = LBFGS(position, schedule) if schedule.method == "lbfgs" else Adam(position, schedule, squares)
         self.count = position.new_zeros(1, dtype=torch.int64)
         self.log = position.new_zeros((schedule.steps, len(LOG_COLUMNS)))
         self.batch_scores = position.new_full((len(objective.batches), 2), torch.inf)
