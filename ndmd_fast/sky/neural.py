@@ -3,13 +3,14 @@
 The scan gives the field, the noise, the gains, the disk and the spectrum. Its modes are not used.
 """
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
@@ -46,6 +47,7 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
     field, scanned = scan.findings.field, cast(VisibilityLikelihood, scan.likelihood)
     npix = recipe.npix or 2 * math.ceil(_GRID_SHARE * scan.domain.shape[0] / 2)
     domain = replace(scan.domain, shape=(npix, npix))
+    steps, calibrated = _STEPS if recipe.steps is None else recipe.steps, _self_calibrated(scan)
     model, sizes = _first_model(scan.model, scanned, options)
 
     def likelihood_of(imaging: Imaging) -> _Smoothed:
@@ -56,9 +58,9 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
             flux=scanned.flux,
         )
         term.negativity_weight = scanned.negativity_weight
-        return _Smoothed(term, sizes, field.length * npix / scan.domain.shape[0])
+        trains_resolved = calibrated is None and scanned.flux.resolved_jy > 0  # gains would trade against it
+        return _Smoothed(term, sizes, field.length * npix / scan.domain.shape[0], trains_resolved)
 
-    steps, calibrated = _STEPS if recipe.steps is None else recipe.steps, _self_calibrated(scan)
     start = replace(
         scan,
         model=model,
@@ -129,16 +131,35 @@ def _grid_points(axis: Tensor) -> Tensor:
 
 
 class _Smoothed(WithPrior):
-    """The network's factors are smooth over `length` pixels, and the moving ones small."""
+    """The network's factors are smooth over `length` pixels, and the moving ones small.
 
-    def __init__(self, data: VisibilityLikelihood, sizes: Tensor, length: float):
+    The resolved-out flux may be trained too: a scan can leave some of it as a glow, for which a disk has no room.
+    """
+
+    data: VisibilityLikelihood
+
+    def __init__(self, data: VisibilityLikelihood, sizes: Tensor, length: float, trains_resolved: bool):
         super().__init__(data, sizes)
+        self.log_resolved = nn.Parameter(sizes.new_zeros((), dtype=torch.float32), requires_grad=trains_resolved)
         self.length, self.side, self.points = length, len(data.axis), _grid_points(data.axis)
+
+    def _rescaled(self) -> VisibilityLikelihood:
+        if not self.log_resolved.requires_grad:
+            return self.data
+        data = copy.copy(self.data)
+        data.resolved_jy = data.resolved_jy * self.log_resolved.exp()
+        return data
+
+    @torch.no_grad()
+    def bare(self) -> VisibilityLikelihood:
+        data = self._rescaled()
+        data.flux = replace(data.flux, resolved_jy=data.flux.resolved_jy * float(self.log_resolved.exp()))
+        return data
 
     def score(self, model: Any) -> Score:
         shape, factors = (self.side, self.side), model.modes.factors(self.points)
         dynamics = model.dynamics(self.times)
-        loss, chi2 = self.data(model.modes.multiplied(factors, self.points).unflatten(1, shape), dynamics)
+        loss, chi2 = self._rescaled()(model.modes.multiplied(factors, self.points).unflatten(1, shape), dynamics)
         images = factors.unflatten(1, shape)
         roughness = images.diff(dim=1).square().sum((1, 2)) + images.diff(dim=2).square().sum((1, 2))
         moving = _ROUGHNESS_PRICE * roughness[1:] + _SIZE_PRICE / self.length**2 * factors[1:].square().sum(1)

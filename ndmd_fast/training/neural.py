@@ -36,6 +36,10 @@ class WithPrior(Likelihood):
         """(2M,) the power that the dynamics give each moving row, over what is expected."""
         return dynamics[:, 1:].square().mean(0) / self._variances
 
+    def bare(self) -> Likelihood:
+        """The data's terms alone, as training has left them."""
+        return self.data
+
     def split(self, count: int) -> Sequence[Likelihood]:
         parts, batches = self.data.split(count), []
         for part in parts:
@@ -52,7 +56,7 @@ class WithPrior(Likelihood):
 
 
 def without_prior(start: AnyStart) -> AnyStart:
-    return replace(start, likelihood=start.likelihood.data) if isinstance(start.likelihood, WithPrior) else start
+    return replace(start, likelihood=start.likelihood.bare()) if isinstance(start.likelihood, WithPrior) else start
 
 
 def scan_recipe(recipe: Recipe) -> Recipe:
