@@ -1,8 +1,9 @@
-"""Noise and sparsity sweeps, ablations over five seeds, and the paper's recipe against the fast one.
+"""Noise and sparsity sweeps, ablations over five seeds, and the three recipes.
 
 Without --movie the truth is a turbulent stand-in, a sheared random field. It is not a GRMHD simulation.
 """
 
+import argparse
 import itertools
 from dataclasses import replace
 
@@ -24,7 +25,11 @@ def main(argv: list[str] | None = None) -> None:
     sky.add_movie_options(parser)
     parser.add_argument("--part", choices=["sweeps", "ablations", "recipes"], help="run only this part")
     arguments = parser.parse_args(argv)
-    run = Run(arguments)
+    with Run(arguments) as run:
+        vary(run, arguments)
+
+
+def vary(run: Run, arguments: argparse.Namespace) -> None:
     scene = sky.scattered_scene(run, arguments)
     problem = sky.observe(run, scene, "eht2017", arguments.fov)
     if arguments.part in (None, "sweeps"):
@@ -37,7 +42,7 @@ def main(argv: list[str] | None = None) -> None:
 
 def sweep(run: Run, scene: simulate.Scene, base: Problem) -> None:
     rivals = [methods.paper_recipe(run, sky=True), methods.network(run, "MLP", sky=True), methods.optimised_dmd_tv(run)]
-    entrants = [methods.FAST, *(run.tune(method, base) for method in rivals)]
+    entrants = [methods.FAST, methods.neural_recipe(run), *(run.tune(method, base) for method in rivals)]
     rows = []
     for noise in run.pick((0.2,), (0.02, 0.1, 0.3), (0.02, 0.05, 0.1, 0.2, 0.3, 0.5)):
         problem = sky.observe(run, scene, "eht2017", base.fov_uas, noise=noise)
@@ -84,7 +89,8 @@ def ablate(run: Run, problem: Problem) -> None:
 def compare_recipes(run: Run, problem: Problem) -> None:
     """The paper's own networks, rate and 12,000 steps. Below the paper's size only the grid is smaller."""
     size = run.pick({"npix": 8, "steps": 5, "zernike_steps": 5}, {"npix": 32}, {"npix": 100})
-    rows, movies = compare(run, [methods.FAST, Method("NeuralDMD, paper recipe in full", neural_dmd, size)], problem)
+    full = Method("NeuralDMD, paper recipe in full", neural_dmd, {"recipe": "paper"} | size)
+    rows, movies = compare(run, [methods.FAST, methods.neural_recipe(run), full], problem)
     run.table("recipes", rows)
     run.figure("recipes", figures.frames(problem, movies))
 

@@ -3,12 +3,13 @@
 Without --movie the truth is a turbulent stand-in, a sheared random field. It is not a GRMHD simulation.
 """
 
+import argparse
 import itertools
 
 import xarray as xr
 from harness import figures, methods, sky
 from harness.problem import Problem
-from harness.run import Method, Run, command_line
+from harness.run import Run, command_line
 from harness.scoring import Row, compare
 
 from ndmd_fast import analysis
@@ -20,19 +21,31 @@ def main(argv: list[str] | None = None) -> None:
     parser = command_line(__doc__)
     sky.add_movie_options(parser)
     arguments = parser.parse_args(argv)
-    run = Run(arguments)
+    with Run(arguments) as run:
+        image(run, arguments)
+
+
+def image(run: Run, arguments: argparse.Namespace) -> None:
     views = ["face-on"] if arguments.movie or run.size == "quick" else list(sky.INCLINATION_DEG)
     scenes = {view: sky.scattered_scene(run, arguments, view) for view in views}
 
     first = sky.observe(run, scenes["face-on"], "eht2017", arguments.fov)
     first_with_gains = sky.observe(run, scenes["face-on"], "eht2017", arguments.fov, gains=True)
-    rivals = {problem.gains: _tuned_rivals(run, problem) for problem in (first, first_with_gains)}
+    any_data = [
+        methods.paper_recipe(run, sky=True),
+        methods.network(run, "MLP", sky=True),
+        methods.optimised_dmd_tv(run),
+    ]
+    rivals = {False: [run.tune(each, first) for each in (*any_data, methods.star_warps(run), methods.resolve(run))]}
+    rivals[True] = [run.tune(each, first_with_gains) for each in rivals[False][: len(any_data)]]
 
     scores, curves, blurred = [], [], []
     for view, array, gains in itertools.product(views, run.pick(ARRAYS[:1], ARRAYS, ARRAYS), (False, True)):
         problem = sky.observe(run, scenes[view], array, arguments.fov, gains=gains)
-        rows, movies = compare(run, [methods.FAST, *rivals[gains], methods.TRUE_MEAN], problem)
-        del movies[methods.TRUE_MEAN.name]
+        rows, movies = compare(
+            run, [methods.FAST, methods.neural_recipe(run), *rivals[gains], methods.TRUE_MEAN], problem
+        )
+        movies.pop(methods.TRUE_MEAN.name, None)
         scores += rows
         for name, movie in movies.items():
             curves += _error_over_time(problem, name, movie)
@@ -50,12 +63,6 @@ def main(argv: list[str] | None = None) -> None:
     figure, axes = figures.panels(1, 1, 5, 3.4, first.name)
     figures.against(axes[0, 0], table[table.problem == first.name], "blur_uas", "error", ("linear", "log"))
     run.figure("black_holes_blur", figure)
-
-
-def _tuned_rivals(run: Run, problem: Problem) -> list[Method]:
-    rivals = [methods.paper_recipe(run, sky=True), methods.network(run, "MLP", sky=True), methods.optimised_dmd_tv(run)]
-    rivals += [methods.star_warps(run), *([] if problem.gains else [methods.resolve(run)])]
-    return [run.tune(method, problem) for method in rivals]
 
 
 def _error_over_time(problem: Problem, method: str, movie: xr.DataArray) -> list[Row]:

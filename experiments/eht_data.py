@@ -3,6 +3,8 @@
 There is no truth to score against. The data are the Event Horizon Telescope Collaboration's.
 """
 
+import itertools
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ import xarray as xr
 from harness import figures, methods
 from harness.ours import fit
 from harness.problem import Outcome
-from harness.run import Run, command_line, public_data
+from harness.run import Run, command_line
 from scipy import signal
 
 import ndmd_fast as nd
@@ -28,25 +30,27 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--m87", type=Path, nargs="+", help="UVFITS files of M87, each imaged alone")
     parser.add_argument("--sgra", type=Path, help="UVFITS file of Sgr A*")
     arguments = parser.parse_args(argv)
-    run = Run(arguments)
-    m87 = [public_data(parser, "--m87", path, "") for path in arguments.m87 or []]
-    m87 = m87 or [public_data(parser, "--m87", None, M87.format(band)) for band in ("lo", "hi")]
-    sgr_a = public_data(parser, "--sgra", arguments.sgra, SGR_A)
-    image_m87(run, m87[: run.pick(1, None, None)])
-    vary_sgr_a(run, sgr_a)
+    with Run(arguments) as run:
+        named = [(path, "") for path in arguments.m87 or []] or [(None, M87.format(band)) for band in ("lo", "hi")]
+        if m87 := [path for given, default in named if (path := run.public_data("--m87", given, default))]:
+            image_m87(run, m87[: run.pick(1, None, None)])
+        if sgr_a := run.public_data("--sgra", arguments.sgra, SGR_A):
+            vary_sgr_a(run, sgr_a)
 
 
 def image_m87(run: Run, paths: list[Path]) -> None:
-    figure, axes = figures.panels(1, len(paths), 3.2, 3.2, "M87 (data: EHT Collaboration)")
+    """The raw files, with no options."""
+    recipes = run.pick(["fast"], ["fast", "neural"], ["fast", "neural"])
+    figure, axes = figures.panels(len(recipes), len(paths), 3.2, 3.2, "M87 (data: EHT Collaboration)")
     rows = []
-    for ax, path in zip(axes[0], paths, strict=True):
-        data = nd.load(path).average(seconds=60).inflate_sigma(fraction=0.02).select(uv_min=1e8)
+    for ax, (recipe, path) in zip(axes.flat, itertools.product(recipes, paths), strict=True):
+        data = nd.load(path)
         data = data.select(time_min=3.5, time_max=5) if run.size == "quick" else data
-        outcome = _fitted(run, path.name, data, modes=0, flux=0.6)
-        image = _movie(outcome)[:1]
-        rows.append({"file": path.name} | _quality(outcome) | _ring(image))
-        figures.show(ax, image[0], vmin=0)
-        ax.set_xlabel(f"{data.frequency_hz / 1e9:.0f} GHz, {FOV_UAS:.0f} µas across")
+        outcome = _fitted(run, f"{path.name} {recipe}", data, fov_uas=None, recipe=recipe)
+        movie = _movie(outcome)
+        rows.append({"file": path.name, "recipe": recipe} | _quality(outcome) | _ring(movie))
+        figures.show(ax, movie.mean("time"), vmin=0)
+        ax.set_xlabel(f"{recipe} recipe, {data.frequency_hz / 1e9:.0f} GHz, {FOV_UAS:.0f} µas across")
     run.table("m87", rows)
     run.figure("m87", figure)
 
@@ -56,11 +60,13 @@ def vary_sgr_a(run: Run, path: Path) -> None:
     averaged = nd.load(path).average(seconds=60)
     averaged = averaged.select(time_max=averaged.time[0] + 0.3) if run.size == "quick" else averaged
     usual = averaged.inflate_sigma(fraction=0.02, jy=0.01).deblur()
-    paper = methods.paper_recipe(run, sky=True).settings | {"learning_rate": run.pick(3e-3, 3e-3, 1e-4), "anneal": 0.5}
+    paper = methods.paper_recipe(run, sky=True).settings | {"anneal": 0.5}
+    paper = replace(nd.Recipe.named(paper.pop("recipe")), **paper)
     variants: dict[str, tuple[nd.Visibilities, dict[str, Any]]] = {
         "default": (usual, {}),
-        "paper recipe, disk of 80 µas": (usual, {"recipe": nd.Recipe(start="zernike", **paper)}),
-        "paper recipe, disk of 56 µas": (usual, {"recipe": nd.Recipe(start="zernike", disk_radius=0.35, **paper)}),
+        "paper recipe, disk of 80 µas": (usual, {"recipe": paper}),
+        "paper recipe, disk of 56 µas": (usual, {"recipe": replace(paper, disk_radius=0.35)}),
+        "neural recipe": (usual, {"recipe": "neural"}),
         "field of 120 µas": (usual, {"fov_uas": 120.0}),
         "5 % systematic error": (averaged.inflate_sigma(fraction=0.05, jy=0.02).deblur(), {}),
         "3 modes": (usual, {"modes": 3}),

@@ -11,10 +11,16 @@ OMEGA = 9.8  # rad/h
 
 
 def main(argv: list[str] | None = None) -> None:
-    run = Run(command_line(__doc__).parse_args(argv))
-    problem = sky.observe(run, simulate.hot_spot(omega=OMEGA), run.pick("ngeht", "ngeht+", "ngeht+"), 120.0)
-    entrants = [methods.FAST, run.tune(methods.paper_recipe(run, sky=True), problem)]
-    rows, movies = compare(run, [*entrants, methods.TRUE_MEAN], problem)
+    with Run(command_line(__doc__).parse_args(argv)) as run:
+        orbit(run)
+
+
+def orbit(run: Run) -> None:
+    array, npix = run.pick("ngeht", "ngeht+", "ngeht+"), run.pick(24, 100, 100)
+    problem = sky.observe(run, simulate.hot_spot(omega=OMEGA), array, 120.0, npix=npix)
+    entrants = [methods.FAST, methods.neural_recipe(run), run.tune(methods.paper_recipe(run, sky=True), problem)]
+    network = run.tune(methods.network(run, "MLP", sky=True), problem)
+    rows, movies = compare(run, [*entrants, network, methods.TRUE_MEAN], problem)
     run.table("hot_spot", rows)
     run.figure("hot_spot_frames", figures.frames(problem, movies))
 

@@ -12,7 +12,7 @@ import xarray as xr
 from harness import figures, methods
 from harness.cylinder_flow import simulate_wake
 from harness.problem import Outcome, Problem, sample_pixels
-from harness.run import Run, command_line, public_data
+from harness.run import Run, command_line
 from harness.scoring import compare
 
 from ndmd_fast import analysis
@@ -23,10 +23,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--re100", type=Path, help="NumPy archive of vorticity (t, y, x) with its axes t, y and x")
     parser.add_argument("--reynolds", type=float, nargs="*", default=[200, 5200], help="the flows to simulate")
     arguments = parser.parse_args(argv)
-    run = Run(arguments)
-    public = public_data(parser, "--re100", arguments.re100, "cylinder/cylinder_re100_grid.npz")
+    with Run(arguments) as run:
+        public = run.public_data("--re100", arguments.re100, "cylinder/cylinder_re100_grid.npz")
+        if wakes := dict(_wakes(run, public, arguments.reynolds)):
+            forecast(run, wakes)
 
-    wakes = dict(_wakes(run, public, arguments.reynolds))
+
+def forecast(run: Run, wakes: dict[float, xr.DataArray]) -> None:
     figure, axes = figures.panels(1, len(wakes), 4.2, 3.4)
     rows, curves, networks = [], [], []
     for ax, (reynolds, truth) in zip(axes[0], wakes.items(), strict=True):
@@ -34,14 +37,14 @@ def main(argv: list[str] | None = None) -> None:
         networks = networks or [
             run.tune(method, problem)
             for method in (
-                methods.paper_recipe(run, sky=False),
-                methods.network(run, "MLP", sky=False, bandwidths=(3, 5)),
+                methods.paper_recipe(run, sky=False).using(bandwidth=5),
+                methods.network(run, "MLP", sky=False, bandwidth=5),
             )
         ]
         dmds = [run.tune(method, problem) for method in (methods.DMD, methods.OPTIMISED_DMD)]
-        entrants = [methods.FAST, *networks, *dmds, methods.PERSISTENCE]
+        entrants = [methods.FAST, methods.neural_recipe(run), *networks, *dmds, methods.PERSISTENCE]
         if run.size == "paper":
-            entrants[1] = entrants[1].using(modes=150 if reynolds > 1000 else 120)
+            entrants[2] = entrants[2].using(modes=150 if reynolds > 1000 else 120)
         scores, movies = compare(run, entrants, problem)
         peak = float(np.ptp(truth[: problem.observed].values))
         psnr = {name: analysis.psnr(movie, truth, peak=peak) for name, movie in movies.items()}
@@ -54,17 +57,18 @@ def main(argv: list[str] | None = None) -> None:
         ax.set_title(problem.name, fontsize="medium")
         ax.legend().remove()
         run.figure(f"wakes_{reynolds:g}_frames", figures.frames(problem, movies))
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6, fontsize="small")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=7, fontsize="small")
     run.table("wakes", rows)
     run.table("wakes_over_time", curves)
     run.figure("wakes", figure)
 
 
-def _wakes(run: Run, public: Path, simulated: list[float]) -> Iterator[tuple[float, xr.DataArray]]:
-    with np.load(public) as archive:
-        coarsening = run.pick(7, 3, 1)
-        movie = _vorticity(dict(archive))[:: run.pick(6, 2, 1)]
-    yield 100, movie.coarsen(x=coarsening, y=coarsening, boundary="trim").mean()
+def _wakes(run: Run, public: Path | None, simulated: list[float]) -> Iterator[tuple[float, xr.DataArray]]:
+    if public:
+        with np.load(public) as archive:
+            coarsening = run.pick(7, 3, 1)
+            movie = _vorticity(dict(archive))[:: run.pick(6, 2, 1)]
+        yield 100, movie.coarsen(x=coarsening, y=coarsening, boundary="trim").mean()
     for reynolds in simulated:
         size = run.pick(
             {"cells": 6, "pixels": 3, "settle": 5, "frames": 21, "step": 0.5},
@@ -72,7 +76,9 @@ def _wakes(run: Run, public: Path, simulated: list[float]) -> Iterator[tuple[flo
             {"cells": 96, "pixels": 24, "settle": 60, "frames": 401, "step": 0.125},
         )
         solver = partial(simulate_wake, reynolds=reynolds, **size)
-        yield reynolds, _vorticity(run.remember(f"flow at Re {reynolds:g}", size, solver))
+        label = f"flow at Re {reynolds:g}"
+        if flow := run.if_installed(label, partial(run.remember, label, size, solver)):
+            yield reynolds, _vorticity(flow)
 
 
 def _vorticity(arrays: Outcome) -> xr.DataArray:

@@ -35,20 +35,25 @@ def trained_coral(run: Run) -> Method:
         weights = run.remember("training CORAL", size, partial(coral.train, simulator, CLOCK, **size))
         return coral.reconstruct(problem, weights=weights, refinement_steps=refinement_steps)
 
-    return Method("CORAL", reconstruct, size, {"refinement_steps": run.pick((20,), (0, 200), (0, 200, 2000))})
+    ladders = {"refinement_steps": (0, 200, 600, 2000, 6000)}
+    return Method("CORAL", reconstruct, size | {"refinement_steps": run.pick(20, 200, 200)}, ladders)
 
 
 def main(argv: list[str] | None = None) -> None:
-    run = Run(command_line(__doc__).parse_args(argv))
+    with Run(command_line(__doc__).parse_args(argv)) as run:
+        reconstruct_waves(run)
+
+
+def reconstruct_waves(run: Run) -> None:
     axis = np.linspace(0, 1, run.pick(24, 96, 96))
     rival = trained_coral(run)
-    ours = [methods.FAST]
+    ours = [methods.FAST, methods.neural_recipe(run)]
     if run.size == "paper":
         ours.append(methods.paper_recipe(run, sky=False).using(modes=40, bandwidth=8))
 
     rows = []
     for regime, ((lowest, highest), fraction) in REGIMES.items():
-        for index in range(run.pick(1, 3, 16)):
+        for index in range(run.pick(1, 16, 16)):
             orders = np.random.default_rng(1000 + index).integers(lowest, highest + 1, (3, 2))
             frames = standing_waves(orders, CLOCK[:, None, None], axis, axis[:, None])
             truth = xr.DataArray(frames, {"time": CLOCK, "y": axis, "x": axis}, ("time", "y", "x"))
@@ -59,7 +64,7 @@ def main(argv: list[str] | None = None) -> None:
             if not index:
                 run.figure(f"waves_{regime.split()[0]}_frames", figures.frames(problem, movies))
     table = run.table("waves_by_sequence", rows).reindex(
-        columns=["regime", "method", "rmse", "psnr", "ssim", "forecast_rmse"]
+        columns=["regime", "method", "rmse", "psnr", "ssim", "forecast_rmse", "cpu_seconds"]
     )
     run.table("waves", table.groupby(["regime", "method"], sort=False).mean().reset_index())
 

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from harness import figures, methods
 from harness.problem import Problem
-from harness.run import Run, command_line, public_data
+from harness.run import Run, command_line
 from harness.scoring import compare
 
 import ndmd_fast as nd
@@ -26,21 +26,24 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--era5", type=Path, help="NetCDF file with hourly u10 and v10")
     parser.add_argument("--stations", type=Path, help="CSV file with columns for latitude and longitude")
     arguments = parser.parse_args(argv)
-    run = Run(arguments)
-    hours = run.pick(24, 168, 168)
-    truth = wind_speed(public_data(parser, "--era5", arguments.era5, "era5/wind_bechevinski_2019-10-01.nc"), hours)
+    with Run(arguments) as run:
+        if era5 := run.public_data("--era5", arguments.era5, "era5/wind_bechevinski_2019-10-01.nc"):
+            assimilate(run, wind_speed(era5, hours=run.pick(24, 168, 168)), arguments.stations)
+
+
+def assimilate(run: Run, truth: xr.DataArray, stations: Path | None) -> None:
     # The default counts are the paper's other pair of densities, 10 % and 1 % of the small file's grid.
     counts = run.pick((40,), (140, 14), (5000, 500))
-    sites = station_sites(truth, max(counts), arguments.stations)
+    sites = station_sites(truth, max(counts), stations)
 
     rows = []
     for count in counts:
         problem = read_stations(truth, sites[:count])
         spline = run.tune(methods.SPLINE, problem)
         dmds = [method.using(**spline.settings) for method in (methods.DMD, methods.OPTIMISED_DMD)]
-        networks = [methods.network(run, backbone, sky=False, bandwidths=(1, 3)) for backbone in ("MLP", "SIREN")]
+        networks = [methods.network(run, backbone, sky=False, bandwidth=1) for backbone in ("MLP", "SIREN")]
         rivals = [methods.paper_recipe(run, sky=False), *networks, methods.THREE_D_VAR, *dmds]
-        entrants = [methods.FAST, spline, *(run.tune(method, problem) for method in rivals)]
+        entrants = [methods.FAST, methods.neural_recipe(run), spline, *(run.tune(method, problem) for method in rivals)]
         scores, movies = compare(run, [*entrants, methods.PERSISTENCE], problem)
         rows += scores
         run.figure(f"wind_{count}_frames", figures.frames(problem, movies))

@@ -1,6 +1,7 @@
 """Flow past a cylinder, by XLB's lattice Boltzmann solver. Lengths are in diameters and times in diameters / speed."""
 
 import contextlib
+import importlib.util
 import io
 import itertools
 import multiprocessing
@@ -18,6 +19,9 @@ _WINDOW_X, _WINDOW_Y = (-1, 7), (-2, 2)
 
 def simulate_wake(*, reynolds: float, cells: int, pixels: int, settle: float, frames: int, step: float) -> Outcome:
     """Vorticity at `pixels` to a diameter, from a grid of `cells` to a diameter, after `settle` of spin-up."""
+    for package in ("xlb", "warp"):
+        if importlib.util.find_spec(package) is None:
+            raise ModuleNotFoundError(f"No module named {package!r}", name=package)
     # In XLB 0.3.1, a second flow in one process silently loses its boundaries, the cylinder included.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
         return fresh.submit(_simulate, reynolds, cells, pixels, settle, frames, step).result()

@@ -30,9 +30,11 @@ def show(ax: Axes, image: xr.DataArray, sky: bool = True, **style: object) -> No
 
 
 def frames(problem: Problem, movies: Movies) -> Figure:
-    """Two observed and two forecast frames of the truth and of each method, on one colour scale."""
+    """Four frames of the truth and of each method, on one colour scale; two are of the forecast, if there is one."""
     truth, last = problem.truth, problem.observed - 1
     chosen = [last // 4, 3 * last // 4, (3 * last + len(truth)) // 4 + 1, len(truth) - 1]
+    if problem.observed == len(truth):
+        chosen = [0, last // 3, 2 * last // 3, last]
     aspect = float(np.ptp(truth.x.values) / np.ptp(truth.y.values))
     figure, axes = panels(len(movies) + 1, 4, 1.5 * min(aspect, 2), 1.5 * min(aspect, 2) / aspect, problem.name)
     low, high = np.quantile(truth, [0.002, 0.999])

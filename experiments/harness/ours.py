@@ -17,10 +17,12 @@ def fit(data: nd.Visibilities | nd.Samples, **options: Any) -> "nd.Result":
         return nd.fit(data, progress=False, **options)
 
 
-def neural_dmd(problem: Problem, *, seed: int = 0, modes: int | None = None, **changes: Any) -> Outcome:
-    """The default fit; or, with `changes`, the paper's recipe so changed."""
-    recipe = replace(nd.Recipe.named("paper"), **changes) if changes else "fast"
-    truth, options = problem.truth, {"seed": seed, "modes": modes, "recipe": recipe}
+def neural_dmd(
+    problem: Problem, *, recipe: str = "fast", seed: int = 0, modes: int | None = None, **changes: Any
+) -> Outcome:
+    """A fit with the named recipe, and these `changes` to it."""
+    truth = problem.truth
+    options = {"seed": seed, "modes": modes, "recipe": replace(nd.Recipe.named(recipe), **changes)}
     if problem.is_sky:
         result = fit(problem.data, fov_uas=problem.fov_uas, gains=problem.gains, **options)
         # Like the rival networks, the paper's are read on the grid that they were trained on.

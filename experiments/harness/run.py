@@ -2,7 +2,6 @@
 
 import argparse
 import hashlib
-import itertools
 import os
 import tempfile
 import time
@@ -20,21 +19,30 @@ import ndmd_fast as nd
 from harness.problem import Outcome, Problem
 
 T = TypeVar("T")
+# The extra that brings each optional package.
+_EXTRAS = {"ehtim": "experiments", "pydmd": "experiments", "nifty8": "resolve", "resolve": "resolve"}
+_EXTRAS |= {"xlb": "wakes", "warp": "wakes"}
+_WORTH_A_STEP = 0.99  # tuning moves on only for a squared error below this share of the best
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way to attempt a problem. Tuning tries every combination of `candidates`, then `refinements` on the best."""
+    """A way to attempt a problem. Tuning starts from `settings`, and moves each along its row in `ladders`."""
 
     name: str
     function: Callable[..., Outcome]
     settings: Mapping[str, Any] = field(default_factory=dict)
-    candidates: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    refinements: Sequence[Mapping[str, Any]] = ()
+    ladders: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     tune_on_forecast: bool = False
 
     def using(self, **settings: Any) -> "Method":
         return replace(self, settings={**self.settings, **settings})
+
+    @property
+    def at_edge(self) -> list[str]:
+        """The settings at an end of their ladder, where a longer one might do better. Zero is a natural end."""
+        ends = {name: (rungs[0], rungs[-1]) for name, rungs in self.ladders.items() if len(rungs) > 2}
+        return [name for name in ends if self.settings[name] and self.settings[name] in ends[name]]
 
 
 def command_line(description: str | None) -> argparse.ArgumentParser:
@@ -56,14 +64,6 @@ def command_line(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def public_data(parser: argparse.ArgumentParser, option: str, given: Path | None, default: str) -> Path:
-    """The file that the user named, or else its namesake in the folder of public test data."""
-    path = given or Path(os.environ.get("NDMD_TEST_DATA", "."), default)
-    if not path.is_file():
-        parser.error(f"{path} does not exist; give {option}, or set NDMD_TEST_DATA to the folder of public data")
-    return path
-
-
 def _write_whole(path: Path, write: Callable[[Path], object]) -> None:
     """An interrupted run must not leave half a file, which the next would take for finished work."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -79,7 +79,23 @@ class Run:
         self.size: str = arguments.size
         self.output: Path = arguments.output or Path(__file__).parents[1] / "output" / self.size
         self.skip: list[str] = arguments.skip
-        self.absent: dict[str, str] = {}
+        self.absent: dict[str, str] = {}  # what was left out, and why
+
+    def __enter__(self) -> "Run":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for name, reason in self.absent.items():
+            print(f"left out {name}: {reason}")
+
+    def public_data(self, option: str, given: Path | None, default: str) -> Path | None:
+        """What the user named, or else its namesake in the folder of public test data, or else None."""
+        if given and not given.exists():
+            raise SystemExit(f"{given} does not exist; check {option}")
+        path = given or Path(os.environ.get("NDMD_TEST_DATA", "."), default)
+        if not path.exists():
+            self.absent[path.name] = f"not found; give {option}, or set NDMD_TEST_DATA to the folder of public data"
+        return path if path.exists() else None
 
     def pick(self, quick: T, default: T, paper: T) -> T:
         return {"quick": quick, "default": default, "paper": paper}[self.size]
@@ -107,21 +123,27 @@ class Run:
             outcome = method.function(problem, **method.settings)
             return outcome | {"movie": np.asarray(outcome["movie"], np.float32)}
 
+        return self.if_installed(method.name, partial(self.remember, label, key, compute))
+
+    def if_installed(self, name: str, work: Callable[[], T]) -> T | None:
+        """`work()`, or None if it needs a package of an extra that is not installed."""
         try:
-            return self.remember(label, key, compute)
+            return work()
         except ModuleNotFoundError as error:
-            self.absent[method.name] = f"unavailable: {error}"
+            package = str(error.name).partition(".")[0]
+            if package not in _EXTRAS:
+                raise
+            self.absent[name] = f'needs {package}; install it with pip install ".[{_EXTRAS[package]}]"'
             return None
 
     def skips(self, name: str) -> bool:
         return any(word.lower() in name.lower() for word in self.skip)
 
     def tune(self, method: Method, problem: Problem) -> Method:
-        """The method with the candidate settings that come closest to the truth, which no real user could know."""
-        grid = [
-            dict(zip(method.candidates, values, strict=True))
-            for values in itertools.product(*method.candidates.values())
-        ]
+        """The method with the settings that come closest to the truth, which no real user could know.
+
+        Each setting in turn goes up or down its ladder until the error stops falling.
+        """
         frames = slice(None if method.tune_on_forecast else problem.observed)
 
         def error(candidate: Method) -> float:
@@ -129,10 +151,16 @@ class Run:
             miss = np.inf if outcome is None else ((outcome["movie"] - problem.truth.values)[frames] ** 2).mean()
             return miss if np.isfinite(miss) else np.inf
 
-        if self.size == "quick":
-            return method.using(**grid[0])
-        best = min((method.using(**settings) for settings in grid), key=error)
-        return min([best, *(best.using(**settings) for settings in method.refinements)], key=error)
+        for name, rungs in method.ladders.items() if self.size != "quick" else ():
+            start = rungs.index(method.settings[name])
+            for values in (rungs[start + 1 :], rungs[:start][::-1]):
+                for value in values:
+                    if not error(trial := method.using(**{name: value})) < _WORTH_A_STEP * error(method):
+                        break
+                    method = trial
+                if method.settings[name] != rungs[start]:
+                    break
+        return method
 
     def table(self, name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
         table = pd.DataFrame(rows)

@@ -34,11 +34,21 @@ def compare(run: Run, methods: Iterable[Method], problem: Problem) -> tuple[list
             movie = movies[method.name] = as_movie(outcome, problem)
             row |= _image_scores(movie, problem) | (_sky_scores(movie, problem) if problem.is_sky else {})
             row |= {"chi2": float(outcome["chi2"])} if "chi2" in outcome and problem.is_sky else {}
-            row |= {"modes": len(outcome["omega"]), "warnings": len(outcome["warnings"])} if "omega" in outcome else {}
-            row |= {"cpu_seconds": float(outcome["cpu_seconds"])}
-        row["settings"] = " ".join(f"{name}={value}" for name, value in method.settings.items() if np.isscalar(value))
-        rows.append(row | {"status": "ran" if outcome is not None else run.absent[method.name]})
+        rows.append(row | describe(run, method, outcome))
     return rows, movies
+
+
+def describe(run: Run, method: Method, outcome: Outcome | None) -> Row:
+    """The columns that need no truth."""
+    row: Row = {}
+    if outcome is not None:
+        row |= {"modes": len(outcome["omega"]), "warnings": len(outcome["warnings"])} if "omega" in outcome else {}
+        row |= {"cpu_seconds": float(outcome["cpu_seconds"])}
+    return row | {
+        "settings": " ".join(f"{name}={value}" for name, value in method.settings.items()),
+        "at_edge": " ".join(method.at_edge),
+        "status": "ran" if outcome is not None else run.absent[method.name],
+    }
 
 
 def _image_scores(movie: xr.DataArray, problem: Problem) -> Row:
@@ -83,6 +93,6 @@ def _has_lpips() -> bool:
     try:
         analysis.lpips(np.eye(32), np.eye(32))
     except ImportError as error:
-        print(error)
+        print(f"left out LPIPS: {error}")
         return False
     return True

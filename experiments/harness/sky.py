@@ -49,7 +49,14 @@ def scattered_scene(run: Run, arguments: argparse.Namespace, view: str = "face-o
 
 
 def observe(
-    run: Run, scene: simulate.Scene, array: str, fov_uas: float, *, gains: bool = False, noise: float = 0.02
+    run: Run,
+    scene: simulate.Scene,
+    array: str,
+    fov_uas: float,
+    *,
+    gains: bool = False,
+    noise: float = 0.02,
+    npix: int | None = None,
 ) -> Problem:
     hours = _hours(run)
     data = simulate.observe(
@@ -63,7 +70,7 @@ def observe(
         seed=101,
     )
     name = f"{scene.name}, {array}{', gains' if gains else ''}"
-    truth = scene.movie(hours, _scored_npix(run), fov_uas)
+    truth = scene.movie(hours, npix or _scored_npix(run), fov_uas)
     return Problem(name, data, truth, OBSERVED_MINUTES // _cadence_minutes(run) + 1, gains)
 
 

@@ -13,13 +13,12 @@ from ndmd_fast import simulate
 from rivals.training import RADIANS_PER_UAS, starting_disk, total_flux
 
 _PRIOR_SPREAD = 0.7  # of each pixel, as a share of the starting disk
-_FLUX_SIGMA = 0.03  # share of the total
 
 
 def star_warps(problem: Problem, *, npix: int, change: float, falloff: float) -> Outcome:
     """`change` is the spread of a minute's step over that of the prior; `falloff` the slope of their power spectrum.
 
-    With gains it fits closure quantities and the total flux. It does not forecast.
+    It needs calibrated data, and does not forecast.
     """
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         import ehtim
@@ -37,13 +36,9 @@ def star_warps(problem: Problem, *, npix: int, change: float, falloff: float) ->
         mean.pulse = ehtim.observing.pulses.deltaPulse2D
         minutes = 60 * float(problem.truth.time[1] - problem.truth.time[0])
         *flow, identity = starwarps.affineMotionBasis_noTranslation(mean)
-        terms: dict[str, object] = {"measurement": {"vis": 1}}
-        if problem.gains:
-            weights = {"cphase": 1, "logcamp": 1, "flux": (_FLUX_SIGMA * flux) ** -2}
-            terms = {"measurement": weights, "lightcurve": [flux] * len(scans), "numLinIters": 3}
         images = starwarps.computeSuffStatistics(
             [mean], [covariance], scans, change**2 * minutes * covariance, identity, *flow, identity,
-            interiorPriors=problem.gains, compute_expVal_tm1_t=False, **terms,
+            measurement={"vis": 1}, interiorPriors=False, compute_expVal_tm1_t=False,
         )[0]  # fmt: skip
     return {"movie": problem.from_sky_grid(np.array([image.imarr() for image in images]))}
 

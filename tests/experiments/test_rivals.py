@@ -74,10 +74,11 @@ def test_tuning_picks_the_best_setting_and_repeats_no_work(wave, tmp_path):
         calls.append(by)
         return {"movie": problem.truth.values + by}
 
-    method = Method("offset", offset, candidates={"by": (2.0, np.nan, -0.5, 1.0)})
+    method = Method("offset", offset, {"by": 2.0}, {"by": (-9.0, np.nan, -0.5, 1.0, 2.0, 3.0, 4.0)})
     for _ in range(2):
         run = Run(Namespace(size="default", output=tmp_path, skip=[]))
         assert run.tune(method, sample_pixels("wave", wave, 20, 0.3)).settings == {"by": -0.5}
-    assert len(calls) == 4
+    assert sorted(np.nan_to_num(calls)) == [-0.5, 0, 1, 2, 3]
     run.solve(method.using(by=1.0), sample_pixels("wave", wave, 20, 0.3, seed=1))
-    assert len(calls) == 5
+    assert len(calls) == 6
+    assert [method.using(by=by).at_edge for by in (3.0, 4.0)] == [[], ["by"]]

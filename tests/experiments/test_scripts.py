@@ -1,13 +1,15 @@
 """Every experiment at its quick size. Scores mean little there, except those of problems that are easy."""
 
+import sys
+
 import numpy as np
 import pytest
 
 from ndmd_fast import simulate
 
 FAST = "NeuralDMD, fast recipe"
-# It is slow to start, and is tested with the other rivals.
-SKIP = ("--skip", "resolve")
+# resolve is slow to start, and is tested with the other rivals. The neural recipe costs a second search.
+SKIP = ("--skip", "resolve", "neural recipe")
 
 
 def scores(table, column):
@@ -28,23 +30,24 @@ def test_black_holes(quick, output):
 
 
 def test_hot_spot(quick):
-    strongest = quick("hot_spot")("hot_spot_harmonics").query("method == @FAST").iloc[0]
-    assert (strongest.harmonic, strongest.relative_error) == (1, pytest.approx(0, abs=0.02))
+    strongest = quick("hot_spot")("hot_spot_harmonics").groupby("method").first()
+    for method in (FAST, "NeuralDMD, neural recipe"):
+        assert (strongest.harmonic[method], strongest.relative_error[method]) == (1, pytest.approx(0, abs=0.02))
 
 
 def test_ablations(quick):
     pytest.importorskip("ehtim")
-    table = quick("ablations")
+    table = quick("ablations", *SKIP)
     assert len(table("ablations")) == 16 and np.isfinite(table("ablations").error_mean).all()
     assert table("ablations").error_mean[:8].nunique() == 8  # every change reached the fit
-    assert (table("sweeps").status == "ran").all() and len(table("sweeps")) == 8
+    assert (table("sweeps").status == "ran").sum() == 8
     assert scores(table("recipes"), "error").idxmin() == FAST
 
 
 def test_a_users_movie_replaces_the_stand_in(quick, tmp_path):
     pytest.importorskip("ehtim")
     simulate.jet().movie(np.arange(32) / 10, npix=32).to_netcdf(tmp_path / "grmhd.nc", engine="h5netcdf")
-    table = quick("ablations", "--part", "recipes", "--movie", tmp_path / "grmhd.nc", "--skip", "fast")
+    table = quick("ablations", "--part", "recipes", "--movie", tmp_path / "grmhd.nc", *SKIP, "fast")
     assert set(table("recipes").problem) == {"grmhd.nc, eht2017"}
 
 
@@ -52,20 +55,22 @@ def test_wind_at_listed_stations(quick, real_data, tmp_path):
     sites = np.random.default_rng(0).uniform([50.9, 152], [55.7, 167], (30, 2))
     rows = [f"{lat},{lon - 360}" for lat, lon in [*sites, (40, 260)]]
     (tmp_path / "sites.csv").write_text("\n".join(["LAT,LON", *rows]))
-    table = quick("wind", "--stations", tmp_path / "sites.csv")("wind")
+    table = quick("wind", "--stations", tmp_path / "sites.csv", *SKIP)("wind")
     assert set(table.problem) == {"ERA5 wind, 30 stations"}
     rmse = scores(table, "rmse")
     assert rmse[FAST] < 1.2 * rmse["spline"] < 2.5
 
 
 def test_waves(quick):
-    table = quick("waves")("waves").set_index(["regime", "method"])
-    assert np.isfinite(table.rmse).all() and len(table) == 4
+    table = quick("waves", *SKIP)("waves").set_index(["regime", "method"])
+    assert np.isfinite(table.rmse).sum() == 4
     assert table.rmse["in distribution", FAST] < 0.1
 
 
-def test_wakes(quick, real_data):
-    table = quick("wakes", "--reynolds")("wakes").set_index("method")
+def test_wakes_without_their_extra(quick, real_data, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "xlb", None)
+    table = quick("wakes", *SKIP)("wakes").set_index("method")
+    assert 'left out flow at Re 200: needs xlb; install it with pip install ".[wakes]"' in capsys.readouterr().out
     assert table.psnr[FAST] > table.psnr["persistence"]
     assert table.falls_to_persistence_at[FAST] != ""
 
@@ -88,7 +93,18 @@ def test_real_data(quick, real_data):
     assert table("sgra").mean_image_correlation[1] < 0.999
 
 
-def test_missing_data_is_a_usage_error(quick, tmp_path, capsys):
-    with pytest.raises(SystemExit):
-        quick("wind", "--era5", tmp_path / "absent.nc")
-    assert "absent.nc does not exist; give --era5" in capsys.readouterr().err
+def test_flows_of_a_users_own(quick, tmp_path):
+    scene, hours = simulate.ring_with_spot(), np.linspace(12.6, 14.2, 13)
+    simulate.write_uvfits(simulate.observe(scene, cadence_seconds=60), tmp_path / "ring_eht2017.uvfits")
+    np.savez(tmp_path / "ring.truth.npz", movie=scene.movie(hours, 32, 200).values[:, None], hours=hours, fov_uas=200)
+    error = scores(quick("flows", "--flows", tmp_path, *SKIP, "StarWarps", "paper")("flows"), "blurred_error")
+    assert error[FAST] < error["true mean image"] < error["MLP"]
+
+
+@pytest.mark.parametrize(("script", "option"), [("wind", "--era5"), ("flows", "--flows"), ("eht_data", "--sgra")])
+def test_public_data_may_be_absent_but_named_data_may_not(script, option, quick, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("NDMD_TEST_DATA", str(tmp_path))
+    quick(script)
+    assert f"not found; give {option}" in capsys.readouterr().out
+    with pytest.raises(SystemExit, match=f"absent does not exist; check {option}"):
+        quick(script, option, tmp_path / "absent")
