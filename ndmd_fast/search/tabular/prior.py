@@ -32,6 +32,7 @@ _NOISE_SPREAD = 2.0  # of the noise, from the stations' own variance in the fast
 _LENGTH_SPREAD, _STRETCH_SPREAD = 0.8, 0.15
 _LEVEL_SPREAD = (0.4, 0.5)  # of a station's multiples, for its offset and for its noise
 
+_HIDDEN_SHARE = 0.3  # of the field's variance that the neighbours do not predict
 _LONGEST_STEP = 1.5
 _LOG_VARIANCE_RANGE = (-24.0, 16.0)
 _LOG_LENGTH_RANGE = (-9.0, 3.5)
@@ -92,14 +93,20 @@ class Prior:
         numbers[-5:-2] = numbers[-5:-2].clip(*_LOG_LENGTH_RANGE)
         return replace(self, numbers=numbers)
 
-    def with_white_noise(self, basis: Basis) -> "Prior":
-        """Count as noise what is a station's own and alike at all frequencies. No table can tell the two apart."""
+    def with_white_noise(self, basis: Basis, precision: np.ndarray) -> "Prior":
+        """Count as noise what is a station's own and alike at all frequencies. No table can tell the two apart.
+
+        `precision` (B, P, P) is that of some stations.
+        """
         if not basis.broadband or len(basis.bands) <= basis.first_bank_band:
             return self
         numbers = self.numbers.copy()
         logs = numbers[:-_SHARED].reshape(-1, PARTS)
         local = np.exp(logs[:, LOCAL])
-        flat = local[basis.first_bank_band :].min()
+        # Where the field is strong and rough, a station's own part is hidden in it, and may have come out as nothing.
+        alone = np.median(1 / np.einsum("bii->bi", precision), axis=1)
+        hidden = _HIDDEN_SHARE * (alone - local - self.white - np.median(basis.table.floor)).clip(0)
+        flat = min((local + hidden)[basis.first_bank_band :].min(), local[-1])
         logs[:, LOCAL], numbers[-_SHARED] = np.log(np.maximum(local - flat, 0.01 * local)), np.log(self.white + flat)
         return replace(self, numbers=numbers)
 

@@ -62,7 +62,7 @@ def search(table: Table, *, seed: int, report: Report) -> Solution:
     if len(table.times) >= 4 and len(rates := _choose_lines(learner)):
         series = learner.series()
         fade, errors = lines.backtest(series, rates)[0], lines.rate_errors(series, rates)
-    prior = learner.prior.with_white_noise(learner.basis)
+    prior = learner.prior.with_white_noise(learner.basis, learner.parts[-1].precision)
     return Solution(learner.basis, prior, fade, errors, *kriging_share(learner.parts[-1], prior))
 
 
