@@ -1,5 +1,7 @@
 """Whole default fits of point samples: the paper's waves, and its weather size on a simulated field."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from memory import peak_megabytes
@@ -13,7 +15,7 @@ def rmse(found, truth):
     return float(np.sqrt(np.mean((np.asarray(found) - truth) ** 2)))
 
 
-def weather(longitude, latitude):
+def weather(longitude, latitude, hours=HOURS):
     """(hours, places) of a random field with a power-law spectrum that drifts east, of standard deviation 3."""
     rng = np.random.default_rng(0)
     wavenumber = np.geomspace(0.08, 4, 600)  # radians a degree
@@ -21,17 +23,17 @@ def weather(longitude, latitude):
     omega = 0.3 * east + 0.15 * wavenumber**0.5 * rng.normal(size=600)
     amplitude = wavenumber**-0.7 * np.exp(2j * np.pi * rng.random(600))
     waves = np.exp(1j * (np.outer(east, longitude * np.cos(np.radians(latitude))) + np.outer(north, latitude)))
-    return 6 + 3 * 2**0.5 * (np.exp(-1j * np.outer(HOURS, omega)) * amplitude @ waves).real / np.linalg.norm(amplitude)
+    return 6 + 3 * 2**0.5 * (np.exp(-1j * np.outer(hours, omega)) * amplitude @ waves).real / np.linalg.norm(amplitude)
 
 
-def stations(count):
+def stations(count, hours=HOURS):
     """Noisy readings over North America, from stations that crowd around towns as real ones do."""
     rng = np.random.default_rng(1)
     sites = rng.uniform([-130, 20], [-60, 60], (count, 2))
     towns = rng.uniform([-122, 28], [-70, 50], (40, 2))
     sites[: count // 2] = towns[rng.integers(40, size=count // 2)] + rng.normal(size=(count // 2, 2))
-    value = weather(*sites.T) + 0.5 * rng.normal(size=(len(HOURS), count))
-    return nd.Samples(x=sites[:, 0], y=sites[:, 1], time=HOURS[:, None], value=value, geographic=True)
+    value = weather(*sites.T, hours) + 0.5 * rng.normal(size=(len(hours), count))
+    return nd.Samples(x=sites[:, 0], y=sites[:, 1], time=hours[:, None], value=value, geographic=True)
 
 
 def fit_weather(data, most_error):
@@ -80,3 +82,18 @@ def test_a_week_at_5000_stations(measure, ledger):
     what, detail = "5,000 stations × 168 hours", "a whole fresh process, imports included"
     ledger.add(f"fit of {what}", ledger.seconds["5,000 stations"]["fit"], "s", at_most=300, detail=detail)
     ledger.add(f"peak memory at {what}", megabytes, "MB", at_most=4000, detail=detail)
+
+
+@pytest.mark.full
+def test_ten_times_the_steps(measure, ledger):
+    def megabytes(steps):
+        setup = f"from test_sensors import *; data = stations(200, np.arange({steps}.0))"
+        return peak_megabytes(setup, "nd.fit(data, progress=False)")
+
+    for steps in (168, 1680):
+        data = stations(200, np.arange(float(steps)))
+        result = measure("200 stations, by steps", str(steps), partial(nd.fit, data, progress=False), rounds=1)
+        assert rmse(result.prediction, data.value) < 0.6
+    seconds, what = ledger.seconds["200 stations, by steps"], "200 stations, ten times the steps: growth of"
+    ledger.add(f"{what} time", seconds["1680"] / seconds["168"], "×", at_most=11)
+    ledger.add(f"{what} memory", megabytes(1680) / megabytes(168), "×", at_most=11)
