@@ -45,7 +45,7 @@ def run(args: Namespace) -> int:
     frames = f"{len(times):,} frame{'s' * (len(times) > 1)}"
     ends = np.array([times.min(), times.max()])
     first, last = map(time_text, dates_of(result.data.mjd, ends).astype("M8[m]") if is_jet(result) else ends)
-    print(f"Wrote {path}: {frames} from {first} to {last}")
+    print(f"Wrote {path}: {frames} {f'from {first} to' if len(times) > 1 else 'at'} {last}")
     return 0
 
 

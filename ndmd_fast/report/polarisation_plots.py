@@ -10,6 +10,7 @@ from ndmd_fast.report.view import View
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 _BEAM_IN_FRINGES = 0.8  # the EHT quotes its figures at 20 µas, and its finest fringe is 25
+_BRIGHT = 0.1  # of the peak
 
 
 def linear_frames(view: View) -> np.ndarray:
@@ -18,10 +19,19 @@ def linear_frames(view: View) -> np.ndarray:
 
 
 def mean_ticks(ax: Axes, view: View) -> None:
+    """Zoomed to the bright and the polarised parts, since a field is often far wider than they are."""
     model_plots.mean_image(ax, view)
     (strokes,) = ticks.tick_strokes(linear_frames(view)[: view.observed].mean(0, keepdims=True))
-    lines = (strokes.reshape(-1, 2, 2) * [1, -1] + [0, 1]).tolist()
-    ax.add_collection(LineCollection(lines, colors=ticks.TICK_COLOUR, transform=ax.transAxes), autolim=False)
+    left, right, bottom, top = view.extent
+    corner, size = np.array([left, top]), np.array([right - left, bottom - top])
+    lines = corner + strokes.reshape(-1, 2, 2) * size
+    ax.add_collection(LineCollection(lines.tolist(), colors=ticks.TICK_COLOUR), autolim=False)
+    bright = (np.argwhere(view.mean >= _BRIGHT * view.mean.max()) + 0.5)[:, ::-1] / view.mean.shape[::-1]
+    if len(shown := np.r_[strokes.reshape(-1, 2), bright]):
+        half = min(0.65 * np.ptp(shown, axis=0).max() + 0.02, 0.5)
+        middle = ((shown.min(0) + shown.max(0)) / 2).clip(half, 1 - half)
+        first, last = (corner + (middle + step) * size for step in (-half, half))
+        ax.set(xlim=(first[0], last[0]), ylim=(last[1], first[1]))
 
 
 def spectrum(ax: Axes, view: View) -> None:

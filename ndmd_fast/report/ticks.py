@@ -18,11 +18,12 @@ _DOT = 0.02
 
 
 def linear_frames(result: Result, screen: Screen, times: np.ndarray) -> np.ndarray | None:
-    """Q + iU as the screen shows it, if the fit has it."""
+    """Q + iU as the screen shows it, if the fit has it; but for each pixel, not each beam, so that it adds up."""
     if result.polarisation is None:
         return None
     q, u = (screen.arrange(result.movie(times, stokes=name, **screen.where)) for name in "QU")
-    return q + 1j * u
+    beam_pixels = 1 if screen.beam is None else float(screen.beam.kernel(screen.grid.x, screen.grid.y).sum())
+    return (q + 1j * u) / beam_pixels
 
 
 def tick_strokes(linear: np.ndarray) -> list[np.ndarray]:

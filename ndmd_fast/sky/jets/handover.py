@@ -88,7 +88,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
             "imager": "jet",
             "epochs": len(images),
             "components": sum(int(image[:, 0].count_nonzero()) for image in images),
-            "core_uas": ((cores + shifts).mean(0) * fringe_uas).tolist(),
+            "core_uas": ((cores + shifts).mean(0) * fringe_uas).round(decimals=2).tolist(),
             "jet_angle_deg": math.degrees(math.atan2(*axis.tolist())) % 360,
             "bank_modes": len(omega),
         },
