@@ -18,7 +18,7 @@ from ndmd_fast.sky.polarised.terms import Found, Terms
 TOLERATED_EXCESS = 0.005  # Σ max(|P| − I, 0) over Σ |P|
 _HIGHEST_FRACTION = 0.97  # the penalty starts here, which leaves room for its softness
 _FIRST_PENALTY, _STIFFENING = 100.0, 6.0  # in χ², and its growth
-_STIFFENINGS, _STEPS_EACH = 6, 12
+_STIFFENINGS, _STEPS_EACH = 10, 12
 _JUDGED_FRAMES = 48
 _WIDENING = 1.1  # of the draws: the solve does not know that its envelope came from the same data
 _UNRESOLVED = 0.25  # of the RMS of |P|, in each of Q and U. Chosen for the coverage of random simulations

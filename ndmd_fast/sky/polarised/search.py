@@ -40,6 +40,8 @@ _USUAL = {"leakage": 0.03, "imbalance": 0.1}  # widths that calibrated files nee
 _FIRST_NOISE = Noise(0.003, 0.01, 0.01)
 # In −2 log evidence for each datum. Real errors last a scan or longer, which lends any extra freedom a small lead.
 _LEAST_GAIN = 0.05
+# Under wrong gains, a few lines can win with amplitudes that cancel in the data. No real Q + iU outshines I.
+_MOST_ADDED_EXCESS = 0.2
 _CATCHING_UP = 0.3  # the most that a still fit's later rounds gain, as a share of its last gain
 # The envelope of the moving modes. At first it is Stokes I, and this share is where I varies. Later it is the RMS of
 # Q + iU with this weight on its steady power, and Stokes I keeps a part. An envelope of I alone starves a polarised
@@ -123,6 +125,8 @@ class Search:
         def choose(grams: FrameGrams, basis: Basis) -> Solution:
             bank = _tuner(broadband, plan.atoms, plan.steps)(grams, basis)
             best = motion.best_motion(bank, self.band, plan.atoms)
+            if self.terms.excess(best) > self.terms.excess(bank) + _MOST_ADDED_EXCESS:
+                best = bank
             if best is bank:
                 self._decoherence = bank.hypothesis.widths
             if self.modes:

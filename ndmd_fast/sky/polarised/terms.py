@@ -161,6 +161,11 @@ class Terms:
         fraction, still = self.carried(found, found.solution.whitened)
         return found.solution.movie(self._times).unflatten(1, (2, -1)) + self.frames[:, None] * fraction + still
 
+    def excess(self, solution: Solution) -> float:
+        """The share of the polarised light in the modes of their own that lies above Stokes I."""
+        size = solution.movie(self._times).unflatten(1, (2, -1)).square().sum(1).sqrt()
+        return float((size - self.frames.clamp_min(0)).clamp_min(0).sum() / size.sum().clamp_min(1e-30))
+
     def _envelope(self, image: Tensor, caution: float) -> Envelope:
         """Never far above Stokes I: in a jet's wide field, most functions would otherwise go to empty sky."""
         envelope, soft = learn_envelope(image, self.length, caution), blur(self.window.image, 2 * self.length)

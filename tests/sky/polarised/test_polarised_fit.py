@@ -122,6 +122,18 @@ def test_polarised_light_stays_under_the_total(still):
     assert (np.hypot(q, u) - total.clip(0)).clip(0).sum() < 0.02 * np.hypot(q, u).sum()
 
 
+def test_lines_that_outshine_stokes_i_do_not_win(still, turning, monkeypatch):
+    def inflated(*arguments):
+        best = best_motion(*arguments)
+        return replace(best, whitened=30 * best.whitened)
+
+    best_motion = search.motion.best_motion
+    monkeypatch.setattr(search.motion, "best_motion", inflated)
+    monkeypatch.setattr(search, "ROUNDS", search.ROUNDS[:2])
+    kinds = [each.provenance["notes"]["polarised_own_motion"] for each in (turning, refitted(still, turning.data))]
+    assert kinds[0] != kinds[1] == "broadband"
+
+
 def test_one_hand_is_enough_and_flagged_values_are_ignored(still):
     assert error(refitted(still, replace(still.data, lr=1e3, lr_sigma=np.inf), modes=0), ORDERED, 13) < 0.15
 
