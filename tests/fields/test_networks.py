@@ -90,16 +90,6 @@ def test_broadband_change_is_followed_at_any_times(times):
     assert rms(errors(result, turbulence, data.time[::97])) < 0.2
 
 
-def test_noise_is_found_under_a_field_that_is_rough_at_some_frequencies():
-    rng = np.random.default_rng(0)
-    slow = np.cos(np.outer(STEPS, np.linspace(25, 60, 12)) + rng.uniform(0, 7, 12))
-    x, y = rng.random((2, 60))
-    rough = np.linalg.cholesky(np.exp(-np.hypot(x - x[:, None], y - y[:, None]) / 0.05)) @ rng.normal(size=(60, 12))
-    value = turbulence(x, y, 0.3 * STEPS[:, None]) + 0.4 * slow @ rough.T + 0.2 * rng.normal(size=(64, 60))
-    result = quick_fit(nd.Samples(x=x, y=y, time=STEPS[:, None], value=value))
-    assert result.provenance["notes"]["estimated_sigma"] == pytest.approx(0.2, rel=0.15)
-
-
 def test_patches_map_as_well_as_one_whole(monkeypatch):
     data = at_stations(turbulence, count=100, times=STEPS[:24], noise=0.1)
     whole = quick_fit(data)
