@@ -53,6 +53,8 @@ def problem(seed: int) -> Problem:
     fringe_uas = 1 / np.hypot(rows.u, rows.v).max() / RADIANS_PER_UAS
     # Most sources that such arrays are pointed at span about two fringes.
     fringes = rng.uniform(1.6, 2.6) if rng.random() < 0.5 else log_uniform(rng, 1.2, 6)
+    if night and not moves and seed % 3 == 0:  # a whole night can image a larger one
+        fringes = log_uniform(np.random.default_rng(seed), 4, 11)
     flux_jy = log_uniform(rng, 0.2, 8)
     omega = moves * rng.choice([-1, 1]) * log_uniform(rng, 5, 20) / np.ptp(rows.time)
     scene = _scene(rng, rows.time, fringes * fringe_uas, flux_jy, omega)

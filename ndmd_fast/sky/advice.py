@@ -23,6 +23,7 @@ UNDECIDED = 0.095
 _STILL_WITHIN = 0.4  # of a still image's linear posterior, which ignores positivity
 _FEWEST_FREE = 24  # independent numbers in the data, for an image that is more than its prior
 _SGR_A_DEG, _NEAR_DEG = (266.41682, -29.00784), 0.01
+_LEAST_SEEN, _LENGTH_GROUPS = 0.32, 30  # on the suite, wide sources of which less was seen had errors over 0.3
 _DETECTION = 4.0  # standard deviations
 
 
@@ -46,6 +47,20 @@ def scattering_hint(data: Visibilities) -> str | None:
         "These are data of Sgr A*, and were not deblurred here. Unless that was done before, the movie shows the "
         "source through interstellar scattering; data.deblur(), or --deblur, takes out its blur."
     )
+
+
+def missing_spacings(imaging: Imaging) -> Iterator[str]:
+    """For a wide source. There all starts can agree on a wrong image, so their spread is no guide."""
+    data, apart = imaging.data, ~short_rows(imaging.data)
+    power = np.abs(data.vis[apart]) ** 2 - 2 * data.sigma[apart] ** 2
+    groups = np.array_split(np.argsort(np.hypot(data.u, data.v)[apart]), min(_LENGTH_GROUPS, len(power)))
+    seen_jy = math.sqrt(max(0.0, *(np.median(power[group]) for group in groups)))
+    if (share := seen_jy / (imaging.flux.mean_jy + imaging.flux.resolved_jy)) < _LEAST_SEEN:
+        yield (
+            f"The source is wide, and no baseline between two sites sees more than {share:.0%} of its flux. So the "
+            "data leave its outline and its faint parts undecided, by more than the error bars say; sharp, bright "
+            "features are safer. What would settle it: shorter baselines."
+        )
 
 
 def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -> Iterator[str]:

@@ -15,6 +15,7 @@ from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.ensemble import RESOLUTION, Ensemble, distance
 from ndmd_fast.search.dense.handover import SolvedModes, onto_modes
 from ndmd_fast.search.dense.posterior import draw_posterior
+from ndmd_fast.sky.advice import missing_spacings
 from ndmd_fast.sky.handover import Findings, hand_over_one, hand_over_sketch
 from ndmd_fast.sky.sketch import Sketch
 from ndmd_fast.training import Start
@@ -80,6 +81,7 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     return replace(
         start,
         posterior=partial(_posterior, start, between, doubts, detail, field.length, field.imaging.options.seed),
+        warnings=tuple(missing_spacings(field.imaging)) if findings.exploration.wide else (),
         rivals=tuple(replace(rival, posterior=None) for rival in starts),
         notes={
             **start.notes,

@@ -29,10 +29,13 @@ class _Level:
 
 
 COMPACT = _Level((0.75, 1.1, 1.7, 2.7), side=10.0, pixels_per_fringe=4.0, knee=0.3, tries_rings=True)
-WIDE = _Level((2.7, 4.0, 6.0), side=18.0, pixels_per_fringe=3.3, knee=0.1, tries_rings=False)
+WIDE = _Level((4.0, 6.0, 9.0), side=18.0, pixels_per_fringe=3.3, knee=0.25, tries_rings=False)
 # Added noise, in typical amplitudes. Bright, coarse structure settles first, before weak data can mislead.
 FLOORS = (0.5, 0.2, 0.08, 0.03, 0.01, 0.0)
-_STEPS, _LAST_STEPS, _LAST_DESCENTS = 30, 80, 4
+_STEPS, _LAST_STEPS = 30, 80
+_OTHER_STARTS = 3  # beside the plain one of each width
+_POLISHED, _GENERATIONS = 4, 3  # more generations fit the noise with false knots
+_WORTH_GOING_ON = 0.95  # a generation must lower some χ² to this share
 _FAINT = 0.05  # of the peak
 _SHAKE = 0.7  # share of a random start's field that is drawn from the prior
 _ROUND_FLOORS = 2  # for this many floors, the round starts stay round
@@ -42,6 +45,7 @@ _ALLOWED_FRACTION = (0.01, 0.035)  # systematic error that a still source is gra
 LONG_HOURS, _MOST_FRACTION = 3.0, 0.07
 _FITS, _FAILS = 1.25, 1.5  # reduced χ²
 _DEMANDED = 1.3  # a wider image must lower χ² by this factor
+_WIDE_DEMANDED = 1.15  # and the wide grid, which is only tried when the widest compact outline was demanded
 _SAME_SIZE = 1.25
 _RESOLVED_PRICE = 100.0  # for all of the flux: a moving source's glow would pass for it
 _WIDTH_PRICE = 4.0  # in −2 log p for each e-fold of the width, while the floor still hides the detail
@@ -54,15 +58,13 @@ def explore(imaging: Imaging, preparation: Preparation, progress: Progress) -> E
     explorer = _Explorer(imaging.on(_thinned(preparation.still)), preparation.systematic.at_most, progress)
     may_move = imaging.modes != 0
     patient = not may_move or np.ptp(imaging.hours) > LONG_HOURS
-    descent = explorer.anneal(COMPACT, patient)
+    descent = compact = explorer.polish(explorer.anneal(COMPACT, patient))
     user_field = (imaging.options.fov_uas or math.inf) / explorer.fringe_uas
     hopeless = len(descent.stages) == 1  # no compact image resembles the data
     if user_field > COMPACT.side and (hopeless or (patient and descent.wants_room)):
-        wide = explorer.anneal(WIDE, patient, descent if patient else None)
-        descent = wide if wide.best_chi2(len(descent.stages)) * _DEMANDED < descent.best_chi2() else descent
+        wide = explorer.polish(explorer.anneal(WIDE, patient, descent if patient else None))
+        descent = wide if wide.best_chi2(len(descent.stages)) * _WIDE_DEMANDED < descent.best_chi2() else descent
     finished = len(descent.stages) == len(FLOORS)
-    if finished:
-        descent = explorer.polish(descent)
     fraction = descent.needed_fraction()
     fits = finished and (descent.best_chi2() < _FITS or (patient and fraction < _MOST_FRACTION))
     stills, wider = descent.stills() if finished else ([], [])
@@ -72,6 +74,7 @@ def explore(imaging: Imaging, preparation: Preparation, progress: Progress) -> E
         beginnings=descent.beginnings(),
         fraction=fraction,
         settled=not may_move or (fits and patient and not imaging.modes),
+        wide=descent is not compact,
     )
 
 
@@ -204,24 +207,38 @@ class _Explorer:
         return _Descent(model, self.imaging.data._index.stations, self.centre_uas, stages)
 
     def polish(self, descent: _Descent) -> _Descent:
-        """Go on with the best compact images and the best of all, and try anew from the bright parts of the first."""
-        model, (noise, fitted), ranked = descent.model, descent.stages[-1], descent.ranked()
-        starts = fitted.starts.take(torch.cat([ranked[:3], fitted.loss.argmin()[None]]).unique())
-        if self.free_phases:
-            again = [self._carried(descent, index, model, float(fitted.starts.width[index])) for index in ranked[:2]]
-            shaken = Starts.joined(
-                *again, *(model.shaken(again[0], _SHAKE, self.generator) for _ in range(4 - len(again)))
-            )
-            for floor in FLOORS[1:4]:
-                shaken = model.fit(shaken, noise._replace(floor=floor), _STEPS).starts
-            starts = Starts.joined(starts, shaken)
-        for _ in range(_LAST_DESCENTS):  # precise data make for a slow descent
-            before, fitted = fitted.loss.min(), model.fit(starts, noise, _LAST_STEPS)
-            starts = fitted.starts
-            if before - fitted.loss.min() < _RIVAL_MARGIN / 2:
+        """Go on with the best compact images and the best of all, until none gains much."""
+        if len(descent.stages) < len(FLOORS):
+            return descent
+        model, (noise, fitted) = descent.model, descent.stages[-1]
+        chosen = torch.cat([descent.ranked()[:_POLISHED], fitted.loss.argsort()[:2]]).unique()
+        fitted = model.fit(fitted.starts.take(chosen), noise, _LAST_STEPS)
+        for _ in range(_GENERATIONS):
+            descent = replace(descent, stages=[*descent.stages[:-1], (noise, fitted)])
+            noise = noise._replace(wander=fitted.wander[fitted.loss.argmin()])
+            before, fitted = fitted.chi2, self._next_generation(descent, noise)
+            self.progress.advance(0, chi2=float(fitted.chi2.min()))
+            if (fitted.chi2 > _WORTH_GOING_ON * before)[fitted.loss.argsort()[:3]].all():
                 break
-        self.progress.advance(chi2=float(fitted.chi2.min()))
         return replace(descent, stages=[*descent.stages[:-1], (noise, fitted)])
+
+    def _next_generation(self, descent: _Descent, noise: StillNoise) -> Fitted:
+        """Each image is tried anew from its bright parts, and only its own offspring can replace it.
+
+        So the images stay independent, and their differences show what the data leave open.
+        """
+        model, parents = descent.model, descent.stages[-1][1].starts
+        count = len(parents.width)
+        if self.free_phases:
+            trimmed = Starts.joined(
+                *(self._carried(descent, k, model, float(parents.width[k])) for k in torch.arange(count))
+            )
+            young = Starts.joined(trimmed, model.shaken(trimmed, _SHAKE, self.generator))
+            for floor in FLOORS[1:-1]:
+                young = model.fit(young, noise._replace(floor=floor), _STEPS).starts
+            parents = Starts.joined(parents, young)
+        fitted = model.fit(parents, noise, _LAST_STEPS)
+        return fitted.take(fitted.loss.view(-1, count).argmin(0) * count + torch.arange(count, device=model.device))
 
     def _starts(self, model: StillModel, width: float, rings: bool) -> list[Starts]:
         """Free phases bring local minima, so then a round, a hollow and a random image join the plain one."""
@@ -229,7 +246,11 @@ class _Explorer:
         if not self.free_phases:
             return [plain]
         rounds = [model.start(width, held_round=True, hollow=hollow) for hollow in (False, True) if rings]
-        return [plain, *rounds, *(model.shaken(plain, _SHAKE, self.generator) for _ in range(3 - len(rounds)))]
+        return [
+            plain,
+            *rounds,
+            *(model.shaken(plain, _SHAKE, self.generator) for _ in range(_OTHER_STARTS - len(rounds))),
+        ]
 
     def _carried(self, earlier: _Descent, index: Tensor, model: StillModel, width: float) -> Starts:
         """An earlier image as a start, without its faint structure, which is mostly a trace of where it began."""

@@ -92,7 +92,7 @@ class Imaging:
     def on(self, data: Visibilities, calibration: Calibration | None = None) -> "Imaging":
         """The same task for these rows, averaged or thinned."""
         options = self.options
-        if isinstance(options.flux, tuple) and np.ndim(options.flux) == 1:  # one value for each of the user's time stamps
+        if isinstance(options.flux, tuple) and np.ndim(options.flux) == 1:  # one for each of the user's time stamps
             options = replace(options, flux=self.flux.light_curve)
         if isinstance(options.gains, dict):  # thinning may lose a station
             present = {*data._index.stations, *map(site_of, data._index.stations)}

@@ -27,14 +27,13 @@ _MOST_TRIVIAL_FRACTION = 0.03  # closures that show more are those of one bad ba
 _STILL_HELD, _MOVING_HELD = 0.97, 0.95  # share of the first image's flux that the field holds
 
 
-@torch.no_grad()
 def search(user: Imaging, progress: Progress) -> Start:
     preparation = Preparation(user.data)
     require_detection(preparation.still)
     if hint := scattering_hint(user.data):
         warn(hint)
     progress.stage("search", len(FLOORS) + 1 + 3 * len(ROUNDS))
-    with team_for(user.options.device) as team:
+    with torch.no_grad(), team_for(user.options.device) as team:
         seen = progress.remember("stills", lambda: explore(user, preparation, progress).to_arrays())
         findings = _findings(user, preparation, Exploration.from_arrays(seen))
         field, exploration = findings.field, findings.exploration

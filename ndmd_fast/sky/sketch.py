@@ -69,6 +69,7 @@ class Exploration:
     beginnings: list[Sketch]  # for a source that moves
     fraction: float  # the systematic error that the best still image needs
     settled: bool  # whether motion is ruled out
+    wide: bool  # whether the source is many fringes across
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """For the checkpoint."""

@@ -70,6 +70,9 @@ class Fitted(NamedTuple):
     misfit: Tensor  # (B, N) |data − model|²
     wander: Tensor  # (B, S) as the gains of each image suggest
 
+    def take(self, index: Tensor) -> "Fitted":
+        return Fitted(self.starts.take(index), *(each[index] for each in self[1:]))
+
 
 class _Parts(NamedTuple):
     flux: Tensor
