@@ -96,7 +96,8 @@ struct StillGrid {
 };
 
 struct StillPrior {
-  double first_flux, flux_step, resolved_step, shape_step, shape_prior, tail, offset_step, offset_tail, common_offset;
+  double first_flux, flux_step, resolved_step, resolved_price, shape_step, shape_prior, tail;
+  double offset_step, offset_tail, common_offset;
 };
 
 struct StillStarts {

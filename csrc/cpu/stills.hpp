@@ -166,8 +166,9 @@ class StillScore {
     const double loss = data_.stations ? score_with_gains(position + kOffsets, gradient + kOffsets) : score_plainly();
     double pull = 0;
     for (Index row = 0; row < grid_.rows; ++row) pull += grad_model_[2 * row] * grid_.is_short[row];
-    gradient[kResolved] = prior_.resolved_step * ((position[kResolved] > 0) - (position[kResolved] < 0)) * pull;
-    return loss;
+    const int sign = (position[kResolved] > 0) - (position[kResolved] < 0);
+    gradient[kResolved] = sign * (prior_.resolved_step * pull + prior_.resolved_price);
+    return loss + prior_.resolved_price * sign * position[kResolved];
   }
 
   double score_plainly() {

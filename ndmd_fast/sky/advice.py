@@ -127,10 +127,13 @@ def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
     cures = ["more stations, or a second band"] + ["a longer track"] * (not moves)
     cures += ["phases that are calibrated (then pass gains=False)"] * imaging.solves_gains
     cures += ["the flux of the compact source (flux=)"] * (imaging.solves_gains and imaging.options.flux is None)
+    check = "Trust only what stands in sample_movies() and in any rivals too"
+    if imaging.options.recipe.name != "fast":
+        check = "recipe='fast' gives error bars and rivals that show how"
     yield (
         f"The data leave {what} undecided: {'movies' if moves else 'images'} that fit them differ from this one by "
-        f"about {math.sqrt(between + within):.0%} (RMS, at half the array's resolution). Trust only what stands in "
-        f"sample_movies() and in any rivals too. What would settle it: {'; or '.join(cures)}."
+        f"about {math.sqrt(between + within):.0%} (RMS, at half the array's resolution). {check}. "
+        f"What would settle it: {'; or '.join(cures)}."
     )
 
 
@@ -159,8 +162,9 @@ def _remedies(imaging: Imaging) -> Iterator[str]:
         yield f"widen the field beyond fov_uas={options.fov_uas:g}"
     else:
         yield "set a wider field with fov_uas="
-    if options.recipe.start != "search":
+    if options.recipe.name != "fast":
         yield "take more steps, or recipe='fast'"
+    if options.recipe.name == "paper":
         yield "allow for systematic error, which σ seldom includes (inflate_sigma, with fraction=0.02)"
     else:
         yield "drop a station or a stretch of time whose residuals stand out (select)"

@@ -20,10 +20,12 @@ from ndmd_fast.sky.handover import Findings, hand_over_one, hand_over_sketch
 from ndmd_fast.sky.sketch import Sketch
 from ndmd_fast.training import Start
 
-# The searches' priors differ and have seen the data, so their evidence is only a rough guide. A candidate's weight
-# falls by e for this much of −2 log evidence; on the suite, 100 to 500 gave the same errors.
-TEMPERATURE = 200.0
-_AS_WELL = 3 * TEMPERATURE  # a rival is no further behind
+# The searches' priors differ and have seen the data, so their evidence is only a rough guide. On the suite, a movie's
+# error grew about as much with its negative part as with its lag in −2 log evidence. Its weight falls with both.
+_LEAST_LAG, _LAG_SHARE, _LEAST_NEGATIVE = 50.0, 0.3, 0.005  # the second is of the median lag
+_DOUBT_POWER = 0.75  # of the weights, in the error bars
+_PLAUSIBLE = 0.15  # a rival has this share of the largest weight
+_LEADS = 400.0  # while the linear search lags by less, its modes carry the mean
 _WIDER_DOUBT = 0.15  # weight in the error bars of an image that fits better by being wider than the data demand
 _FEWEST_EFFECTIVE = 2.5  # starts: fewer say too little of their own spread to be corrected for
 _JUDGING_DRAWS = 8
@@ -32,6 +34,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 class _Member(NamedTuple):
     source: Candidate | Sketch
+    movie: Tensor
     weight: float  # in the mean
     doubt: float  # in the error bars
     plausible: bool
@@ -41,23 +44,19 @@ class _Member(NamedTuple):
 def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start:
     """`candidates` are the linear search's, then for a source that moves its positive twin's and the others'."""
     field, smooth = findings.field, candidates[0].smooth
-    members = (
-        _moving_members(candidates, field.imaging.modes)
-        if len(candidates) > 1
-        else _still_members(findings, candidates[0])
-    )
-    lead = cast(Candidate, members[0].source)
-    atoms, device = lead.solution.atoms, field.problem.device
-    frames = int(np.clip(float(atoms.omega[atoms.mode].abs().max()), 48, 512)) if len(candidates) > 1 else 1
-    times = torch.linspace(0, 1, frames, dtype=torch.float64, device=device)
-    sources = [member.source for member in members]
-    movies = [each.movie(times) if isinstance(each, Candidate) else field.placed(each).image[None] for each in sources]
+    moves = bool(candidates[0].solution.hypothesis.modes)
+    candidates = _lead_first(candidates, field.imaging.modes)
+    lead, device = candidates[0], field.problem.device
+    frames = int(np.clip(float(lead.solution.atoms.omega[lead.solution.atoms.mode].abs().max()), 48, 512))
+    times = torch.linspace(0, 1, frames if moves else 1, dtype=torch.float64, device=device)
+    members = _moving_members(candidates, times) if moves else _still_members(findings, lead, times)
+    sources, movies = [member.source for member in members], [member.movie for member in members]
     resolved_jy = [
         field.problem.resolved_jy(each.about.noise) if isinstance(each, Candidate) else each.resolved_jy
         for each in sources
     ]
     weights, doubts, plausible = (
-        torch.tensor(column, device=device) for column in list(zip(*members, strict=True))[1:]
+        torch.tensor(column, device=device) for column in list(zip(*members, strict=True))[2:]
     )
     ensemble, doubts = Ensemble.of(movies, weights, field.length, field.slides), doubts / doubts.sum()
 
@@ -93,29 +92,36 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     )
 
 
-def _moving_members(candidates: list[Candidate], modes: int | None) -> list[_Member]:
-    """The one whose modes carry the mean comes first: the linear search's, unless another kind of motion is better."""
-    cost = np.nan_to_num([each.cost for each in candidates], nan=np.inf)
-    # The linear search has more unknowns than the rest, and fits its envelope to the data. Its twin has neither edge.
-    cost[0] += 0.5 * np.clip(cost[1] - cost[0], 0, _AS_WELL)
-    behind, best = cost - cost.min(), int(cost.argmin())
-    members = [
-        _Member(each, math.exp(-lag / TEMPERATURE), 1 / (1 + (lag / 2 / TEMPERATURE) ** 3), lag < _AS_WELL)
-        for each, lag in zip(candidates, behind.tolist(), strict=True)
-        if math.isfinite(lag)
-    ]
-    same_kind = candidates[0].solution.hypothesis.kind == candidates[best].solution.hypothesis.kind
-    first = candidates[0 if modes or (same_kind and behind[0] < 2 * TEMPERATURE) else best]
-    return sorted(members, key=lambda member: member.source is not first)
+def _lead_first(candidates: list[Candidate], modes: int | None) -> list[Candidate]:
+    """The one whose modes carry the mean: the linear search's, unless another is far better or moves otherwise."""
+    linear, others = candidates[0], [each for each in candidates[1:] if math.isfinite(each.cost)]
+    best = min(linear, *others, key=lambda each: each.cost) if others else linear
+    same_kind = linear.solution.hypothesis.kind == best.solution.hypothesis.kind
+    lead = linear if modes or (same_kind and linear.cost - best.cost < _LEADS) else best
+    return sorted([linear, *others], key=lambda each: each is not lead)
 
 
-def _still_members(findings: Findings, linear: Candidate) -> list[_Member]:
-    """The positive images together weigh as much as the linear one."""
-    stills, wider = findings.exploration.stills, findings.exploration.wider
+def _moving_members(candidates: list[Candidate], times: Tensor) -> list[_Member]:
+    movies, costs = [each.movie(times) for each in candidates], np.array([each.cost for each in candidates])
+    lags, negative = costs - costs.min(), np.array([_negative_share(movie) for movie in movies])
+    weights = 1 / (lags + _LEAST_LAG + _LAG_SHARE * np.median(lags)) / (negative + _LEAST_NEGATIVE)
     return [
-        _Member(linear, 1.0, 1.0, True),
-        *(_Member(each, 1 / len(stills), 1 / len(stills), True) for each in stills),
-        *(_Member(each, 0.0, _WIDER_DOUBT, True) for each in wider),
+        _Member(each, movie, weight, weight**_DOUBT_POWER, weight > _PLAUSIBLE)
+        for each, movie, weight in zip(candidates, movies, (weights / weights.max()).tolist(), strict=True)
+    ]
+
+
+def _negative_share(movie: Tensor) -> float:
+    return float(movie.clamp(max=0).square().sum() / movie.square().sum().clamp(min=1e-30))
+
+
+def _still_members(findings: Findings, linear: Candidate, times: Tensor) -> list[_Member]:
+    """The positive images together weigh as much as the linear one."""
+    stills, wider, placed = findings.exploration.stills, findings.exploration.wider, findings.field.placed
+    return [
+        _Member(linear, linear.movie(times), 1.0, 1.0, True),
+        *(_Member(each, placed(each).image[None], 1 / len(stills), 1 / len(stills), True) for each in stills),
+        *(_Member(each, placed(each).image[None], 0.0, _WIDER_DOUBT, True) for each in wider),
     ]
 
 

@@ -142,11 +142,7 @@ class _Descent:
         chosen = []
         for kind, at in enumerate((stage, *[min(stage, _ROUND_FLOORS - 1)] * 2)):
             fitted = self.stages[at][1]
-            cost = (
-                fitted.loss
-                + _WIDTH_PRICE * fitted.starts.width.log()
-                + _RESOLVED_PRICE * self.model.resolved_share(fitted.starts)
-            )
+            cost = fitted.loss + _WIDTH_PRICE * fitted.starts.width.log()
             among = (fitted.starts.round.int() + fitted.starts.hollow == kind).nonzero()[:, 0]
             if len(among):
                 chosen.append(self._sketch(at, among[cost[among].argmin()]))
@@ -186,7 +182,9 @@ class _Explorer:
         """Lower the floor: to nothing if `patient`, and else until no still image fits."""
         side = min(level.side, max((self.imaging.options.fov_uas or math.inf) / self.fringe_uas, 3.0))
         npix = 4 * math.ceil(side * level.pixels_per_fringe / 4)
-        model = StillModel(self.imaging, self.fringe_uas, self.centre_uas, side, npix, level.knee)
+        model = StillModel(
+            self.imaging, self.fringe_uas, self.centre_uas, side, npix, level.knee, 0 if patient else _RESOLVED_PRICE
+        )
         starts = Starts.joined(
             *(start for width in level.widths for start in self._starts(model, width, level.tries_rings))
         )

@@ -40,14 +40,14 @@ class Field:
         """Its image, in units of the flux, and its outline."""
         image, outline = sketch.on_grid(self.scales.fov_uas, self.scales.npix, self.middle_of(sketch))
         device = self.imaging.options.device
-        return Beginning((image / self.imaging.flux.mean_jy).to(device), outline.to(device))
+        return Beginning((image / self.imaging.flux.mean_jy).to(device), outline.to(device), self._noise_of(sketch))
 
     def loosely_placed(self, sketch: Sketch) -> tuple[Beginning, Beginning]:
         """For a source that moves, whose still image is not to be trusted: the linear search's, and the positive one's.
 
         Both have room for the source anywhere in a disk about the image, and for a little flux beyond.
         """
-        image, outline = self.placed(sketch)
+        image, outline, noise = self.placed(sketch)
         (east, north), middle = sketch.centroid_uas(), self.middle_of(sketch)
         axis = -0.5 * self.scales.fov_uas * pixel_centres(self.scales.npix, image.device).float()
         radius_uas = max(0.5 * sketch.extent_uas((east, north), _DISK_HELD), 0.7 * self.scales.fringe_uas)
@@ -55,8 +55,9 @@ class Field:
         disk = torch.exp(-((distance / radius_uas) ** 4))
         disk = (disk + _ANYWHERE * disk.mean()) / disk.sum()
         glow = _ANYWHERE * torch.exp(-2 * distance / radius_uas) / torch.exp(-2 * distance / radius_uas).sum()
-        return Beginning(image, image / image.sum() + disk), Beginning(image + glow * image.sum(), outline + glow)
+        linear = Beginning(image, image / image.sum() + disk, noise)
+        return linear, Beginning(image + glow * image.sum(), outline + glow, noise)
 
-    def noise_of(self, sketch: Sketch) -> Noise:
+    def _noise_of(self, sketch: Sketch) -> Noise:
         offsets = sketch.calibration.offsets_of(self.imaging.data._index.stations)
-        return self.problem.noise_at(0.5 * sketch.floor_jy / self.imaging.flux.mean_jy, offsets)
+        return self.problem.noise_at(0.5 * sketch.floor_jy / self.imaging.flux.mean_jy, offsets, sketch.resolved_jy)

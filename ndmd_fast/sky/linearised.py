@@ -22,7 +22,7 @@ _FLOORS = (0.0, *np.geomspace(1e-4, 1, 60).tolist())
 _TOTAL_SIGMA = 0.002  # how closely a known flux holds each frame's total
 _PHASE_TRUST = 1.0  # radians that a free phase may move in one solve: the linearisation fails beyond
 _AMPLITUDE_RANGE = (0.005, 0.5)
-_FLOOR_DECAY = 0.6  # with gains, falling faster would lock in those of a model that is still poor
+_FLOOR_DECAY = 0.76  # with gains, falling faster would lock in those of a model that is still poor
 _NEGLIGIBLE_FLOOR, _LOW_FLOOR, _HIGH_FLOOR = 0.001, 0.005, 0.02  # shares of the flux
 _RESOLVED_DOUBT = 0.4  # relative width of the prior about what the still image left over
 _STEP_SLACK = 20.0  # by which a step may worsen −2 log p, beyond the freedom that it used
@@ -88,9 +88,11 @@ class VisibilityProblem:
     def resolved_column(self) -> Tensor | None:
         return _RESOLVED_DOUBT * self.resolved.double() if self._resolved_columns else None
 
-    def noise_at(self, floor: float, offsets: np.ndarray) -> Noise:
+    def noise_at(self, floor: float, offsets: np.ndarray, resolved_jy: float) -> Noise:
         """To begin with, given the stations' constant offsets."""
         own = self.first_noise.offsets.clone()
+        if self._resolved_columns:
+            own[0] = (resolved_jy / self._resolved_jy - 1) / _RESOLVED_DOUBT
         if not self.exact:
             own[self._resolved_columns :][: len(offsets)] = self._tensor(offsets) / self.priors.slow_widths[0]
         return replace(self.first_noise, floor=floor, offsets=own)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import torch
 
@@ -10,7 +12,6 @@ from ndmd_fast.data.checks import warn
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.ensemble import Ensemble
 from ndmd_fast.search.dense.positive import PositiveSearch
-from ndmd_fast.search.dense.problem import Beginning
 from ndmd_fast.search.dense.rounds import ROUNDS, Search
 from ndmd_fast.search.parallel import team_for
 from ndmd_fast.sky.advice import require_detection, scattering_hint
@@ -22,6 +23,8 @@ from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.preparation import Preparation
 from ndmd_fast.sky.sketch import Exploration
 from ndmd_fast.training import Progress, Start
+
+T = TypeVar("T")
 
 _MOST_TRIVIAL_FRACTION = 0.03  # closures that show more are those of one bad baseline, or of a null
 _STILL_HELD, _MOVING_HELD = 0.97, 0.95  # share of the first image's flux that the field holds
@@ -39,8 +42,7 @@ def search(user: Imaging, progress: Progress) -> Start:
         field, exploration = findings.field, findings.exploration
         positive = PositiveSearch(field.problem, field.length, field.band, team.pause)
         afresh = [
-            partial(positive.afresh, field.loosely_placed(each)[1], field.noise_of(each))
-            for each in exploration.beginnings
+            partial(_unless_it_fails, positive.afresh, field.loosely_placed(each)[1]) for each in exploration.beginnings
         ]
         others = None if exploration.stills else team.begin(afresh)  # otherwise they wait to hear whether it moves
 
@@ -51,7 +53,16 @@ def search(user: Imaging, progress: Progress) -> Start:
         if not lead.solution.hypothesis.modes:
             return hand_over_together(findings, [lead])
         others = others or team.begin(afresh)
-        return hand_over_together(findings, [lead, positive.after(lead), *others()])
+        found = [_unless_it_fails(positive.after, lead), *others()]
+        return hand_over_together(findings, [lead, *filter(None, found)])
+
+
+def _unless_it_fails(run: Callable[[T], Candidate], start: T) -> Candidate | None:
+    """A further start may run wild, and the fit can do without it."""
+    try:
+        return run(start)
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        return None
 
 
 def _findings(user: Imaging, preparation: Preparation, exploration: Exploration) -> Findings:
@@ -69,7 +80,8 @@ def _findings(user: Imaging, preparation: Preparation, exploration: Exploration)
         fraction = added = min(trivial.fraction, _MOST_TRIVIAL_FRACTION)
     data = preparation.still if exploration.settled else preparation.moving
     sketches = exploration.stills[:1] or exploration.beginnings
-    imaging = user.on(data.inflate_sigma(min(added, 0.2)), sketches[0].calibration)
+    calibration = replace(sketches[0].calibration, resolved_jy=max(each.resolved_jy for each in sketches))
+    imaging = user.on(data.inflate_sigma(min(added, 0.2)), calibration)
     field = Field(imaging, sketches, _STILL_HELD if exploration.stills else _MOVING_HELD)
     seconds = preparation.still_seconds if exploration.settled else preparation.moving_seconds
     return Findings(field, exploration, preparation.sigma_scale, fraction, seconds)
@@ -78,12 +90,12 @@ def _findings(user: Imaging, preparation: Preparation, exploration: Exploration)
 def _linear_search(findings: Findings, progress: Progress, offer: Callable[[Candidate], None]) -> Candidate:
     """The search that also chooses the kind of motion."""
     field, exploration = findings.field, findings.exploration
-    sketches = exploration.stills[:1] or exploration.beginnings
     if exploration.stills:
-        images = [field.placed(sketch).image[None] for sketch in exploration.stills]
+        placed = [field.placed(sketch) for sketch in exploration.stills]
+        images = [each.image[None] for each in placed]
         together = Ensemble.of(images, images[0].new_ones(len(images)), field.length, field.slides)
-        beginnings = [Beginning(images[0][0], together.mean[0])]
+        beginnings = [placed[0]._replace(outline=together.mean[0])]
     else:
-        beginnings = [field.loosely_placed(sketch)[0] for sketch in sketches]
+        beginnings = [field.loosely_placed(sketch)[0] for sketch in exploration.beginnings]
     finder = Search(field.problem, field.length, field.band, 0 if exploration.settled else field.imaging.modes)
-    return finder.run(beginnings, field.noise_of(sketches[0]), bool(exploration.stills), progress, offer)
+    return finder.run(beginnings, bool(exploration.stills), progress, offer)

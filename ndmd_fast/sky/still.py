@@ -85,12 +85,21 @@ class _Parts(NamedTuple):
 class StillModel:
     """The data, and a grid `side` fringes wide about `centre_uas`. It works in units of the RMS amplitude.
 
-    Above `knee` cycles per fringe, the field's power falls as the fourth power.
+    Above `knee` cycles per fringe, the field's power falls as the fourth power. To call all of the flux resolved
+    out would cost `resolved_price` in −2 log p.
     """
 
     def __init__(
-        self, imaging: Imaging, fringe_uas: float, centre_uas: tuple[float, float], side: float, npix: int, knee: float
+        self,
+        imaging: Imaging,
+        fringe_uas: float,
+        centre_uas: tuple[float, float],
+        side: float,
+        npix: int,
+        knee: float,
+        resolved_price: float,
     ):
+        self._resolved_price = resolved_price
         data, self.device, self.backend = imaging.data, imaging.options.device, imaging.options.backend
         self.rows, self.side, self.npix, self.fov_uas = Rows.of(data), side, npix, side * fringe_uas
         short, flux = short_rows(data), imaging.flux
@@ -231,7 +240,10 @@ class StillModel:
             self.axis, self._cosines, self._spectrum, self._radius, phases, self.short, self._offset_scale
         )
         fluxes = self._first_flux, _FLUX_STEP * (not self._flux_is_known), self._total * _RESOLVED_STEP
-        prior = stills.StillPrior(*fluxes, _SHAPE_STEP, _SHAPE_PRIOR, _TAIL, _OFFSET_STEP, _OFFSET_TAIL, _COMMON_OFFSET)
+        price = self._resolved_price * bool(self._total) * _RESOLVED_STEP
+        prior = stills.StillPrior(
+            *fluxes, price, _SHAPE_STEP, _SHAPE_PRIOR, _TAIL, _OFFSET_STEP, _OFFSET_TAIL, _COMMON_OFFSET
+        )
         ends = np.stack([rows.station1, rows.station2])
         return stills.CompiledStills(grid, prior, self.observed, ends, rows.frame_offsets)
 
@@ -241,6 +253,7 @@ class StillModel:
         model = ops.nudft(self.images(starts), fourier, backend=self.backend).view(count, -1)
         model = model + self.resolved(starts)[:, None] * self.short
         prior = parts.field.square().sum(1) + (_SHAPE_STEP / _SHAPE_PRIOR * parts.shape).square().sum(1)
+        prior = prior + self._resolved_price * self.resolved_share(starts)
         if self.priors is None:
             residuals = torch.view_as_real((model.flatten() - observed) / errors)
             return residuals.square().view(count, -1).sum(1) + prior, model, None

@@ -15,7 +15,7 @@ CASES = [{"gains": True}, {"gains": False}, {"gains": True, "flux": 2.0}, {"gain
 def problem(options, npix=22):
     data = nd.simulate.observe(nd.simulate.ring_with_spot(), cadence_seconds=600, gains=options["gains"] is True)
     imaging = Imaging(data, Options(backend="reference", **options))
-    model, generator = StillModel(imaging, 25.0, (3.0, -5.0), 6.0, npix, 0.3), torch.Generator().manual_seed(0)
+    model, generator = StillModel(imaging, 25.0, (3.0, -5.0), 6.0, npix, 0.3, 50.0), torch.Generator().manual_seed(0)
     kinds = [model.start(1.5), model.start(2.0, held_round=True), model.start(2.0, held_round=True, hollow=True)]
     starts = Starts.joined(*kinds)
     starts = starts._replace(position=starts.position + 0.5 * torch.randn(starts.position.shape, generator=generator))

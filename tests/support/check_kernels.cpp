@@ -313,7 +313,7 @@ void check_stills(const Kernels& kernels) {
     kernels.descend_stills(
         {axis.data(), cosines.data(), spectrum.data(), flat.data(), phases.data(), is_short.data(), nullptr, kPixels,
          kTerms, kRows},
-        {1, 0.1, 0.05, 0.1, 0.3, 30, 0.3, 3, 0.07}, {}, {nullptr, false, observed.data(), sigma.data()},
+        {1, 0.1, 0.05, 2, 0.1, 0.3, 30, 0.3, 3, 0.07}, {}, {nullptr, false, observed.data(), sigma.data()},
         {position.data(), slopes.data(), loss.data(), width.data(), flat.data(), round, kCount, steps}, threads);
     if (kept) *kept = slopes;
     return loss;

@@ -26,6 +26,7 @@ class StillPrior(NamedTuple):
     first_flux: float
     flux_step: float
     resolved_step: float
+    resolved_price: float
     shape_step: float
     shape_prior: float
     tail: float

@@ -17,6 +17,7 @@ Kernel = tuple[tuple[float, float], ...]
 ROUGH_KERNEL = ((0.5, 0.15), (1.0, 0.45), (3.0, 0.4))
 SMOOTH_KERNEL = ((1.0, 0.2), (1.6, 0.4), (3.0, 0.4))
 _ANGLES_IN_HALF_TURN = 64
+_STEEPEST = 2.0  # radians a pixel
 
 
 @dataclass(frozen=True)
@@ -164,4 +165,6 @@ def _described(functions: Tensor, envelope: Tensor, length: float, order: NDArra
     power, roughness = torch.stack([functions.square().sum((1, 2)), torch.as_tensor(slope)]).double().cpu().numpy()
     for values in (power, roughness):  # a cosine and its sine share one prior
         values[order > 0] = values[order < 0] = (values[order > 0] + values[order < 0]) / 2
-    return Basis(functions, np.log(power / power.max()), length * np.sqrt(roughness / power), order)
+    # Where the envelope is steep, the estimate can pass what the grid can hold, and its square would overflow a prior.
+    wavenumber = np.sqrt(roughness / power).clip(max=_STEEPEST)
+    return Basis(functions, np.log(power / power.max()), length * wavenumber, order)

@@ -21,7 +21,7 @@ class Candidate:
     @property
     def cost(self) -> float:
         """−2 log evidence. It can be compared between searches on one problem."""
-        return self.solution.cost + self.solution.grams.normaliser
+        return self.solution.evidence_cost
 
     def movie(self, times: Tensor) -> Tensor:
         return self.base + self.solution.movie(times)

@@ -11,6 +11,8 @@ from ndmd_fast.search.dense.basis import blur
 RESOLUTION = 0.7  # the blur at which movies are compared, in lengths of the prior: a FWHM of half a fringe
 # Distances between movies, as squared differences over the squared movie.
 SAME_OUTLINE = 0.45  # nearer than this to the most central one, a movie joins the mean
+_HALF_WEIGHT = 0.2  # at this distance from the mean, a movie's weight in it is halved
+_REWEIGHTINGS = 3
 LOOKS_DIFFERENT = 0.1
 
 
@@ -27,9 +29,15 @@ class Ensemble:
         stack = torch.stack([movies[0], *(laid_on(movie, movies[0]) if slides else movie for movie in movies[1:])])
         apart = torch.stack([distance(stack, movie, length) for movie in stack])
         agree = apart[(apart @ weights).where(weights > 0, torch.inf).argmin()] < SAME_OUTLINE
-        shares = weights * agree / (weights * agree).sum()
-        mean = torch.tensordot(shares, stack, 1)
-        return cls(mean, shares, stack - mean, distance(stack, mean, length))
+        trust = weights * agree
+        for _ in range(1 + _REWEIGHTINGS):
+            shares = trust / trust.sum()
+            mean = torch.tensordot(shares, stack, 1)
+            distances = distance(stack, mean, length)
+            trust = weights * agree / (1 + distances / _HALF_WEIGHT)
+        # A start that has run wild shows that there is doubt, but not that it is larger than the movie itself.
+        deviations = (stack - mean) / distances.clamp(min=1).sqrt()[:, None, None, None]
+        return cls(mean, shares, deviations, distances.clamp(max=1))
 
     def rivals(self, plausible: Tensor, length: float) -> list[int]:
         """Of the `plausible` movies, those that look unlike the mean and unlike each other."""

@@ -17,11 +17,13 @@ RETREAT = 0.3  # share of a failed step that the next may take
 
 def tune(solution: Solution, steps: int, most_atoms: int, smallest_gain: float = SMALLEST_GAIN) -> Solution:
     """Take up to `steps` trial steps, keeping those that raise the evidence."""
+    if not steps:
+        return solution
     reach = 1.0
     gradient, information = derivatives(solution)
     for remaining in reversed(range(steps)):
         step = _bounded_step(gradient, information, reach * largest_step(solution.hypothesis))
-        if -(gradient @ step + 0.5 * step @ information @ step) < smallest_gain:
+        if not -(gradient @ step + 0.5 * step @ information @ step) >= smallest_gain:  # NaN stops it too
             break
         moved = unpack(pack(solution.hypothesis) + step, solution.hypothesis)
         trial = solve(solution.grams, solution.atoms.basis, moved, most_atoms)

@@ -16,7 +16,7 @@ from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.envelope import centre_of_symmetry, typical_image
 from ndmd_fast.search.dense.evidence import tune
 from ndmd_fast.search.dense.hypothesis import Hypothesis
-from ndmd_fast.search.dense.problem import Beginning, Linearisable, Linearised, Noise, Responses
+from ndmd_fast.search.dense.problem import Beginning, Linearisable, Linearised, Responses
 from ndmd_fast.search.dense.solve import Solution, solve
 
 # Functions in the basis and atoms: early steps only need the outline.
@@ -51,13 +51,16 @@ class PositiveSearch:
     band: float
     pause: Callable[[], None]
 
-    def afresh(self, beginning: Beginning, noise: Noise) -> Candidate:
+    def afresh(self, beginning: Beginning) -> Candidate:
         """From a still image alone: a bank, with or without rotation as the evidence says."""
-        about, outline = self.problem.about(self.problem.transform(beginning.image), noise), beginning.outline.log()
+        about, outline = (
+            self.problem.about(self.problem.transform(beginning.image), beginning.noise),
+            beginning.outline.log(),
+        )
         starts = [_State(outline, beginning.image.log() - outline, about, None, polar) for polar in (False, True)]
         state = min((self._steps(start, 2, EARLY_SIZE) for start in starts), key=lambda trial: trial[1].cost)[0]
         if not self.problem.exact:  # gains need many small steps, under a falling floor
-            state = self._steps(state, 4, EARLY_SIZE)[0]
+            state = self._steps(state, 6, EARLY_SIZE)[0]
         return self._steps(state, 3, LATE_SIZE)[1]
 
     def after(self, other: Candidate) -> Candidate:
@@ -68,7 +71,7 @@ class PositiveSearch:
         hypothesis = replace(solution.hypothesis, static=Hypothesis.expected(True).static, logarithmic=True)
         outline = _outline_of(image)
         state = _State(outline, image.log() - outline, other.about, hypothesis, bool(solution.atoms.basis.pairs))
-        found = self._steps(self._steps(state, 2, EARLY_SIZE)[0], 2, LATE_SIZE)[1]
+        found = self._steps(state, 3, LATE_SIZE)[1]
         return replace(found, decoherence=other.decoherence)
 
     def _steps(self, state: _State, count: int, size: tuple[int, int]) -> tuple[_State, Candidate]:

@@ -104,3 +104,4 @@ class Linearisable(Protocol):
 class Beginning(NamedTuple):
     image: Tensor  # to linearise about
     outline: Tensor  # where the source is taken to shine, at first
+    noise: Noise

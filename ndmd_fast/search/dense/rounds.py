@@ -24,6 +24,8 @@ TRUSTED_CAUTION = 0.2  # after a still image that fits: a wider envelope would l
 SMOOTH_CAUTION = 0.45  # goes with the smooth kernel
 # In −2 log evidence. A sharp envelope has seen the data already, so it has to win by a little.
 SHARPNESS_MARGIN = 5.0
+TUNED = 3  # one relinearisation in this many also tunes the hypothesis
+SETTLED = 5.0  # a relinearisation that changes the evidence by less is the last of its round
 DECISIVE = 200.0  # a lead of the rotation prior that a later round never overturned
 UNEXPLAINED_FLOOR = 0.003  # of the flux: while more is left, and every atom is in use, the budget grows
 BUDGET_GROWTH, LARGEST_BUDGET = 1.8, 3.2  # the largest keeps a solve to about 4,500 unknowns
@@ -35,16 +37,16 @@ class Round:
     functions: int  # in the basis; twice as many for a still image
     atoms: int
     steps: int  # of tuning
-    relinearisations: int  # where the likelihood is not exact
+    relinearisations: int  # at most, where the likelihood is not exact
     choose: str = ""
 
 
 ROUNDS = (
-    Round(1.0, 70, 250, 3, 3, "basis"),
-    Round(0.6, 90, 300, 3, 3, "basis"),
-    Round(0.3, 110, 400, 2, 2, "motion"),
-    Round(0.0, 120, 450, 2, 0, "smoothness"),
-    Round(0.0, 130, 700, 1, 0),
+    Round(1.0, 70, 250, 3, 4, "basis"),
+    Round(0.6, 90, 300, 3, 7, "basis"),
+    Round(0.3, 110, 400, 2, 7, "motion"),
+    Round(0.0, 120, 450, 2, 4, "smoothness"),
+    Round(0.0, 130, 700, 1, 2),
 )
 STILL_ROUNDS = (ROUNDS[0], *ROUNDS[3:])  # after a still image that can be trusted, the envelope has little to learn
 
@@ -77,7 +79,6 @@ class Search:
     def run(
         self,
         beginnings: list[Beginning],
-        noise: Noise,
         nearly_still: bool,
         progress: Progress,
         offer: Callable[[Candidate], None],
@@ -88,13 +89,13 @@ class Search:
 
         def step(plan: Round) -> dict[str, np.ndarray]:
             first = plan is ROUNDS[0]
-            solution = self._begin(beginnings, noise, nearly_still, progress) if first else self._round(plan, progress)
+            solution = self._begin(beginnings, nearly_still, progress) if first else self._round(plan, progress)
             offer(self._candidate(solution))
             return self._state()
 
         # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
         for index, plan in enumerate(rounds[:-1]):
-            self._restore(progress.remember(f"search {index}", partial(step, plan)), noise.widths.device)
+            self._restore(progress.remember(f"search {index}", partial(step, plan)), beginnings[0].image.device)
         return self._candidate(self._round(rounds[-1], progress))
 
     def _candidate(self, solution: Solution) -> Candidate:
@@ -102,19 +103,19 @@ class Search:
             solution, torch.zeros_like(self.image), self.about, self.choices.decoherence, self.choices.smooth
         )
 
-    def _begin(self, beginnings: list[Beginning], noise: Noise, nearly_still: bool, progress: Progress) -> Solution:
+    def _begin(self, beginnings: list[Beginning], nearly_still: bool, progress: Progress) -> Solution:
         """The first round, from each beginning. The evidence picks one, at noise levels common to all."""
         outcomes = []
         for beginning in beginnings:
             search = Search(self.problem, self.length, self.band, self.modes)
             search.choices.nearly_still, search.image = nearly_still, beginning.outline
-            search.about = self.problem.about(self.problem.transform(beginning.image), noise)
+            search.about = self.problem.about(self.problem.transform(beginning.image), beginning.noise)
             outcomes.append((search, search._round(ROUNDS[0], progress)))
         floor = max(search.about.noise.floor for search, _ in outcomes)
 
         def cost(outcome: tuple[Search, Solution]) -> float:
             search, basis = copy(outcome[0]), outcome[1].atoms.basis
-            common = replace(search.about.noise, floor=floor, widths=noise.widths)
+            common = replace(search.about.noise, floor=floor, widths=beginnings[0].noise.widths)
             search.about = self.problem.about(search.about.prediction, common)
             return search._solved(basis, ROUNDS[0].atoms, 0).cost
 
@@ -130,9 +131,11 @@ class Search:
             solution = self._solved(self._basis(plan, self.image, self.choices.polar), plan.atoms, plan.steps)
         if plan.choose == "smoothness":
             solution = self._choose_smoothness(solution, plan)
-        for _ in range(0 if self.problem.exact else plan.relinearisations):
+        for count in range(0 if self.problem.exact else plan.relinearisations):
             self._adopt(solution)
-            solution = self._solved(solution.atoms.basis, plan.atoms, 1)
+            before, solution = solution, self._solved(solution.atoms.basis, plan.atoms, int(count % TUNED == 0))
+            if abs(before.evidence_cost - solution.evidence_cost) < SETTLED:
+                break
         if plan.choose == "motion" and self.choices.moving:
             solution = self._choose_motion(solution, plan.atoms)
         progress.advance(3, chi2=self._adopt(solution))

@@ -83,6 +83,11 @@ class Solution:
     cost: float  # −2 log(evidence × hyperprior)
     unseen: float  # χ² that the atoms left out are expected to carry
 
+    @property
+    def evidence_cost(self) -> float:
+        """`cost`, in a form that can be compared between levels of noise."""
+        return self.cost + self.grams.normaliser
+
     @cached_property
     def mode_weights(self) -> Tensor:
         return self.atoms.mode_weights(self.whitened)
