@@ -20,6 +20,7 @@ class StationPriors(nn.Module):
     phase: Tensor  # radians; infinite for arbitrary phases
     slow_widths: Tensor
     slow_step: Tensor  # about a weight's error, given the image
+    leverage: Tensor  # (K, S) half the slope in them of the log-determinant that a search's evidence holds
 
     def __init__(self, amplitude: Tensor, phase: Tensor, frames: int, slow_widths: Tensor | None = None):
         super().__init__()
@@ -28,6 +29,7 @@ class StationPriors(nn.Module):
         slow_widths = self.amplitude[None] if slow_widths is None else slow_widths.double()
         self.register_buffer("slow_widths", slow_widths.clamp(min=1e-9))
         self.register_buffer("slow_step", (frames / self.amplitude.clamp(min=1e-9) ** 2 + self.slow_widths**-2).rsqrt())
+        self.register_buffer("leverage", torch.zeros_like(self.slow_widths))
         self.scaled_weights = nn.Parameter(torch.zeros_like(self.slow_widths))
 
     def slow_terms(self, times: Tensor) -> Tensor:
@@ -36,6 +38,10 @@ class StationPriors(nn.Module):
 
     def slow_weights(self) -> Tensor:
         return self.scaled_weights * self.slow_step
+
+    def penalty(self) -> Tensor:
+        weights = self.slow_weights()
+        return ((weights / self.slow_widths).square() + 2 * self.leverage * weights).sum()
 
     def learnt(self, amplitude: Tensor, slow_weights: Tensor, frames: int) -> "StationPriors":
         """New priors with the scatter, offsets and drifts that a search found."""
@@ -65,8 +71,7 @@ class MarginalGains(nn.Module):
         solution = self.solve(model, sigma, warm=self.warm, iterations=self.iterations)
         self.log_gains.copy_(solution.log_gains)
         self.warm = True
-        offset_penalty = (self.priors.slow_weights() / self.priors.slow_widths).square().sum()
-        return solution.loss.sum() + self.share * offset_penalty, self.reduced_chi2(solution)
+        return solution.loss.sum() + self.share * self.priors.penalty(), self.reduced_chi2(solution)
 
     def slow_gains(self) -> Tensor:
         """(T, S) the offsets and drifts of the log-amplitudes."""

@@ -59,6 +59,7 @@ def hand_over_one(
         slow = problem.slow_weights(noise)
         slow[0] += 0.5 * math.log(abs(excess))
         priors = priors.learnt(noise.widths, slow, len(imaging.hours))
+        priors.leverage.copy_(noise.leverage.view_as(slow))
     peak, patches = float(image.max()) * to_brightness, image.numel() / (2 * math.pi * field.length**2)
     likelihood = imaging.likelihood(
         domain,

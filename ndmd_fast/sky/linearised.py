@@ -11,8 +11,9 @@ from ndmd_fast import ops
 from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.kernels.reference.dense import packed
 from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows
-from ndmd_fast.search.dense.problem import FrameGrams, Noise, Responses
+from ndmd_fast.search.dense.problem import FrameGrams, Noise, Responses, Step
 from ndmd_fast.sky.gains import StationPriors
+from ndmd_fast.sky.leverage import left_by_gains
 from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.sky.responses import Responder
 
@@ -22,7 +23,6 @@ _FLOORS = (0.0, *np.geomspace(1e-4, 1, 60).tolist())
 _TOTAL_SIGMA = 0.002  # how closely a known flux holds each frame's total
 _PHASE_TRUST = 1.0  # radians that a free phase may move in one solve: the linearisation fails beyond
 _AMPLITUDE_RANGE = (0.005, 0.5)
-_FLOOR_DECAY = 0.76  # with gains, falling faster would lock in those of a model that is still poor
 _NEGLIGIBLE_FLOOR, _LOW_FLOOR, _HIGH_FLOOR = 0.001, 0.005, 0.02  # shares of the flux
 _RESOLVED_DOUBT = 0.4  # relative width of the prior about what the still image left over
 _STEP_SLACK = 20.0  # by which a step may worsen −2 log p, beyond the freedom that it used
@@ -57,7 +57,7 @@ class VisibilityProblem:
         self._resolved_jy, self.resolved = flux.resolved_jy, (likelihood.resolved_jy / unit_jy).float()
         self._resolved_columns = int(flux.resolved_jy > 0)
         own = self._resolved_columns + (0 if priors is None else priors.slow_widths.numel())
-        self.first_noise = Noise(0.0, widths, widths.new_zeros(own))
+        self.first_noise = Noise(0.0, widths, widths.new_zeros(own), widths.new_zeros(own - self._resolved_columns))
         if priors is not None:
             self.priors, self.learnt = priors, self._tensor(np.asarray(learnt))
             self.gain_plan = ops.plan_gains(
@@ -109,13 +109,17 @@ class VisibilityProblem:
     def respond(self, images: Tensor) -> Responses:
         return Responses(images, self._responder(images))
 
+    def predicted(self, responses: Responses, trajectories: Tensor) -> Tensor:
+        """Weights (B, T or 1, columns) -> the images' visibilities (N, B)."""
+        weights = trajectories[..., : len(responses.images)].float().transpose(0, 1)
+        weights = weights.expand(len(self.times), -1, -1)[self.row_bin]
+        return torch.view_as_complex(weights @ torch.view_as_real(responses.predictions))
+
     def about(self, prediction: Tensor, noise: Noise) -> "_Calibrated":
         return (_Calibrated if self.exact else _Uncalibrated)(self, prediction, noise)
 
 
 class _Calibrated:
-    floor_decay = 0.0
-
     def __init__(self, problem: VisibilityProblem, prediction: Tensor, noise: Noise):
         self.problem, self.prediction, self.noise = problem, prediction, noise
         self.model = problem.with_resolved(prediction, noise)
@@ -142,6 +146,10 @@ class _Calibrated:
             wanted = (1 - totals[:fixed].sum()) / _TOTAL_SIGMA
             triangles += packed(torch.outer(row, row))
             projection, energy = projection + wanted * row, energy + wanted**2
+        if terms is not None:
+            pull = (self.noise.leverage.view(len(problem.slow_maps), 1, -1) @ problem.slow_maps).flatten()
+            projection[0, -len(pull) :] -= pull
+            energy[0] -= 2 * pull @ self.noise.offsets[-len(pull) :]
         times = errors.new_full((1,), 0.5) if pooled else problem.times
         normaliser = float(4 * errors.log().sum() + volume.sum())
         return FrameGrams(times, triangles, projection, float(energy.sum()), problem.backend, normaliser)
@@ -150,19 +158,22 @@ class _Calibrated:
         """The turn and the target of `TurnedRows`. `known` is the part of the model that no column carries."""
         return weight + 0j, weight * (self.problem.observed - known), None
 
-    def moved(self, responses: Responses, trajectories: Tensor, fitted: float, *, wary: bool) -> "_Calibrated":
-        problem, count = self.problem, len(responses.images)
-        weights = trajectories[:, :count].float().expand(len(problem.times), -1)[problem.row_bin]
-        target = torch.view_as_complex((weights[:, None] @ torch.view_as_real(responses.predictions))[:, 0])
-        there = self._stepped(target, trajectories[0, count:], fitted)
+    def moved(self, responses: Responses, step: Step, *, decay: float, wary: bool) -> "_Calibrated":
+        problem, (trajectories, fitted, wobble) = self.problem, step
+        target = problem.predicted(responses, trajectories[None])[:, 0]
+        there = self._stepped(target, trajectories[0, len(responses.images) :], fitted)
         allowed = TOLERATED_CHI2 * max(1 - fitted / there.freedom, 0.3)
         needed = _FLOORS[bisect_left(_FLOORS[:-1], True, key=lambda floor: there.chi2(floor) <= allowed)]
-        annealed = self.noise.floor * self.floor_decay
+        annealed = self.noise.floor * decay * (not problem.exact)
         floor = max(needed, annealed if annealed > _NEGLIGIBLE_FLOOR else 0.0)
         # Until the floor is low or steady, the gains hide the faults of the model, and their scatter says little.
         settled = floor <= _LOW_FLOOR or (floor <= _HIGH_FLOOR and floor == self.noise.floor)
         widths = there._learnt_widths(wary) if settled else there.noise.widths
-        return problem.about(there.prediction, replace(there.noise, floor=floor, widths=widths))
+        noise = replace(there.noise, floor=floor, widths=widths, leverage=self._leverage(responses, wobble))
+        return problem.about(there.prediction, noise)
+
+    def _leverage(self, responses: Responses, wobble: Tensor) -> Tensor:
+        return self.noise.leverage
 
     def _stepped(self, target: Tensor, own: Tensor, fitted: float) -> "_Calibrated":
         return self.problem.about(target, replace(self.noise, offsets=own))
@@ -172,8 +183,6 @@ class _Calibrated:
 
 
 class _Uncalibrated(_Calibrated):
-    floor_decay = _FLOOR_DECAY
-
     def _measure(self) -> tuple[Tensor, float]:
         problem, noise = self.problem, self.noise
         first, second = (problem.frame, problem.first), (problem.frame, problem.second)
@@ -200,6 +209,23 @@ class _Uncalibrated(_Calibrated):
         widths = torch.stack([self.noise.widths, problem.priors.phase.where(bound, _PHASE_TRUST)])
         terms = StationTerms(problem.baselines, strength, widths, problem.slow_columns)
         return turn, turn * (problem.observed * torch.exp(-log_gain) - known) + pull, terms
+
+    def _leverage(self, responses: Responses, wobble: Tensor) -> Tensor:
+        """The degrees of freedom that each station's rows decide, on the slow terms.
+
+        A larger gain lets smaller weights explain the data, which their prior likes. It also makes the data decide
+        more, which the evidence charges for. Without that charge, a remote station's gain comes out 30 % too large.
+        """
+        problem, count = self.problem, len(responses.images)
+        turn, _, terms = self._turned(1 / problem.errors(self.noise.floor), problem.resolved)
+        own, resolved = wobble[:, 0, count:].T, problem.resolved_column()
+        moves = problem.predicted(responses, wobble) + (0 if resolved is None else resolved[:, None] * own[0])
+        slow = (terms.slow @ own[-terms.slow.shape[2] :])[problem.frame[:, None], terms.baselines].sum(1)
+        left = left_by_gains(turn[:, None] * moves + terms.strength[:, None] * slow, terms, problem.frame)
+        by_frame = torch.zeros_like(self.slow)
+        for station in terms.baselines.T:
+            by_frame.index_put_((problem.frame, station), left.square().mean(-1).sum(0), accumulate=True)
+        return (problem.slow_terms.T @ by_frame).flatten()
 
     def _stepped(self, target: Tensor, own: Tensor, fitted: float) -> _Calibrated:
         """Halve the step while it makes the true likelihood worse by more than a change of prior could explain."""

@@ -26,6 +26,7 @@ LARGEST_FALL, LARGEST_RISE = 1.5, 1.0  # of the field at any one place
 _FAINTEST = 1e-4  # of the peak, in the envelope
 _GLOW = 0.003  # of the peak: stands in where a linear image was zero or negative
 _TAIL = 8.0
+_FLOOR_DECAY = 0.6  # more and slower steps gave no better movies
 
 
 def log_outline(half_squares: Tensor, tail: float) -> Tensor:
@@ -60,7 +61,7 @@ class PositiveSearch:
         starts = [_State(outline, beginning.image.log() - outline, about, None, polar) for polar in (False, True)]
         state = min((self._steps(start, 2, EARLY_SIZE) for start in starts), key=lambda trial: trial[1].cost)[0]
         if not self.problem.exact:  # gains need many small steps, under a falling floor
-            state = self._steps(state, 6, EARLY_SIZE)[0]
+            state = self._steps(state, 4, EARLY_SIZE)[0]
         return self._steps(state, 3, LATE_SIZE)[1]
 
     def after(self, other: Candidate) -> Candidate:
@@ -93,8 +94,7 @@ class PositiveSearch:
         )
         stride = ((image * change**2).sum() / image.sum()).sqrt()
         field = field + (change * (LARGEST_CHANGE / stride).clamp(max=1)).clamp(-LARGEST_FALL, LARGEST_RISE)
-        weights = torch.nn.functional.pad(solution.trajectories, (1, 0), value=1.0)
-        about = state.about.moved(responses, weights, float(solution.determined.sum()), wary=False)
+        about = state.about.moved(responses, solution.step(fixed=1), decay=_FLOOR_DECAY, wary=False)
         hypothesis = solution.hypothesis
         decoherence = hypothesis.widths if hypothesis.kind == "broadband" else (0.0, 0.0)
         return _State(outline, field, about, hypothesis, state.polar), Candidate(solution, base, about, decoherence)

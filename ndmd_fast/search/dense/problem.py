@@ -53,6 +53,7 @@ class Noise:
     floor: float  # added in quadrature, for what the model cannot yet follow
     widths: Tensor  # priors of the unknowns that the likelihood integrates out in each frame
     offsets: Tensor  # the present values of its own columns
+    leverage: Tensor  # half the slope of the evidence's log-determinant, in those of them that multiply the model
 
 
 class Responses(NamedTuple):
@@ -60,6 +61,14 @@ class Responses(NamedTuple):
 
     images: Tensor
     predictions: Tensor
+
+
+class Step(NamedTuple):
+    """What a solve has found."""
+
+    trajectories: Tensor  # (T, columns)
+    fitted: float  # the degrees of freedom that they used up
+    wobble: Tensor  # (draws, T, columns) deviations from them, drawn from their posterior
 
 
 class Linearised(Protocol):
@@ -80,11 +89,11 @@ class Linearised(Protocol):
         The first `fixed` images have the weight 1, and no column.
         """
 
-    def moved(self, responses: Responses, trajectories: Tensor, fitted: float, *, wary: bool) -> "Linearised":
-        """About weights (T, columns) that used up `fitted` degrees of freedom, or as near them as is safe.
+    def moved(self, responses: Responses, step: Step, *, decay: float, wary: bool) -> "Linearised":
+        """About the step's weights, or as near them as is safe.
 
-        Its noise is adapted to what is left. `wary` says that any motion is faint, so that slow drifts of the
-        instrument could pass for it.
+        Its noise is adapted to what is left. Unless the form is exact, the floor keeps at least the share `decay`.
+        `wary` says that any motion is faint, so that slow drifts of the instrument could pass for it.
         """
 
 

@@ -24,6 +24,7 @@ TRUSTED_CAUTION = 0.2  # after a still image that fits: a wider envelope would l
 SMOOTH_CAUTION = 0.45  # goes with the smooth kernel
 # In −2 log evidence. A sharp envelope has seen the data already, so it has to win by a little.
 SHARPNESS_MARGIN = 5.0
+FLOOR_DECAY = 0.76  # with gains, falling faster would lock in those of a model that is still poor
 TUNED = 3  # one relinearisation in this many also tunes the hypothesis
 SETTLED = 5.0  # a relinearisation that changes the evidence by less is the last of its round
 DECISIVE = 200.0  # a lead of the rotation prior that a later round never overturned
@@ -192,9 +193,8 @@ class Search:
 
     def _adopt(self, solution: Solution) -> float:
         self.hypothesis, self.image = solution.hypothesis, typical_image(solution)
-        fitted = float(solution.determined.sum())
         responses, wary = self._responses(solution.atoms.basis), self.choices.nearly_still and self.choices.moving
-        self.about = self.about.moved(responses, solution.trajectories, fitted, wary=wary)
+        self.about = self.about.moved(responses, solution.step(), decay=FLOOR_DECAY, wary=wary)
         return self.about.chi2(0.0)
 
     def _responses(self, basis: Basis) -> Responses:
@@ -206,14 +206,9 @@ class Search:
         return self._seen[-1]
 
     def _state(self) -> dict[str, np.ndarray]:
-        noise = self.about.noise
-        tensors = {
-            "prediction": self.about.prediction,
-            "image": self.image,
-            "widths": noise.widths,
-            "offsets": noise.offsets,
-        }
-        text = json.dumps([asdict(self.choices), asdict(self.hypothesis), noise.floor])
+        tensors = vars(self.about.noise) | {"prediction": self.about.prediction, "image": self.image}
+        floor = tensors.pop("floor")
+        text = json.dumps([asdict(self.choices), asdict(self.hypothesis), floor])
         return {name: value.cpu().numpy() for name, value in tensors.items()} | {"decided": np.array(text)}
 
     def _restore(self, saved: Mapping[str, np.ndarray], device: torch.device) -> None:
@@ -221,5 +216,5 @@ class Search:
         choices, hypothesis, floor = json.loads(str(state.pop("decided")))
         self.choices, self.hypothesis = Choices(**choices), Hypothesis.from_json(hypothesis)
         tensors = {name: torch.tensor(value, device=device) for name, value in state.items()}
-        self.image = tensors["image"]
-        self.about = self.problem.about(tensors["prediction"], Noise(floor, tensors["widths"], tensors["offsets"]))
+        self.image, prediction = tensors.pop("image"), tensors.pop("prediction")
+        self.about = self.problem.about(prediction, Noise(floor, **tensors))

@@ -5,7 +5,7 @@ the data can see are solved for, each as a real and an imaginary part, in units 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,9 +14,10 @@ from torch import Tensor
 from ndmd_fast.search.dense.basis import Basis
 from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.packing import hyperprior, pack
-from ndmd_fast.search.dense.problem import FrameGrams
+from ndmd_fast.search.dense.problem import FrameGrams, Step
 
 _TICKS_PER_RADIAN = 2**30  # beats closer than a tick are the same
+_WOBBLES = 4  # give a station's leverage to about 5 %
 FAINTEST_ATOM = 0.1  # squared signal-to-noise that an atom would have at its prior deviation
 
 
@@ -105,6 +106,14 @@ class Solution:
     def determined(self) -> Tensor:
         """(A,) how many of each atom's two parts the data, not the prior, decide."""
         return (1 - self.grams.kernels.inverse_diagonal(self.factor.T)).view(-1, 2).sum(1)
+
+    def step(self, fixed: int = 0) -> Step:
+        """With `fixed` further columns in front, of weight 1."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.factor), _WOBBLES))
+        change = torch.linalg.solve_triangular(self.factor.T, torch.from_numpy(signs).to(self.factor), upper=True)
+        wobble = self.atoms.trajectories(self.atoms.mode_weights(change.T), self.grams.times)
+        pad = partial(torch.nn.functional.pad, pad=(fixed, 0))
+        return Step(pad(self.trajectories, value=1.0), float(self.determined.sum()), pad(wobble))
 
     def mean_image(self) -> Tensor:
         functions = self.atoms.basis.functions
