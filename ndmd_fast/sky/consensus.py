@@ -14,7 +14,6 @@ from ndmd_fast.search.dense.basis import blur, gaussian_matrix
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.ensemble import RESOLUTION, Ensemble, distance
 from ndmd_fast.search.dense.handover import SolvedModes, onto_modes
-from ndmd_fast.search.dense.posterior import draw_posterior
 from ndmd_fast.sky.advice import missing_spacings
 from ndmd_fast.sky.handover import Findings, hand_over_one, hand_over_sketch
 from ndmd_fast.sky.sketch import Sketch
@@ -22,13 +21,15 @@ from ndmd_fast.training import Start
 
 # The searches' priors differ and have seen the data, so their evidence is only a rough guide. On the suite, a movie's
 # error grew about as much with its negative part as with its lag in −2 log evidence. Its weight falls with both.
-_LEAST_LAG, _LAG_SHARE, _LEAST_NEGATIVE = 50.0, 0.3, 0.005  # the second is of the median lag
+_LEAST_LAG, _LAG_SHARE, _LEAST_NEGATIVE = 50.0, 0.3, 0.002  # the second is of the median lag
+# The power of the lag, where the data decide the movie; it is halved at this spread of the lead's own posterior.
+_LAG_POWER, _HALVING_SPREAD = 2.0, 0.008
 _DOUBT_POWER = 0.75  # of the weights, in the error bars
 _PLAUSIBLE = 0.15  # a rival has this share of the largest weight
 _LEADS = 400.0  # while the linear search lags by less, its modes carry the mean
 _WIDER_DOUBT = 0.15  # weight in the error bars of an image that fits better by being wider than the data demand
 _FEWEST_EFFECTIVE = 2.5  # starts: fewer say too little of their own spread to be corrected for
-_JUDGING_DRAWS = 8
+_JUDGED_FRAMES = 32
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -49,7 +50,8 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     lead, device = candidates[0], field.problem.device
     frames = int(np.clip(float(lead.solution.atoms.omega[lead.solution.atoms.mode].abs().max()), 48, 512))
     times = torch.linspace(0, 1, frames if moves else 1, dtype=torch.float64, device=device)
-    members = _moving_members(candidates, times) if moves else _still_members(findings, lead, times)
+    within = _own_spread(lead, field.length)
+    members = _moving_members(candidates, times, within) if moves else _still_members(findings, lead, times)
     sources, movies = [member.source for member in members], [member.movie for member in members]
     resolved_jy = [
         field.problem.resolved_jy(each.about.noise) if isinstance(each, Candidate) else each.resolved_jy
@@ -69,8 +71,6 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     between = modes.scale * math.sqrt((count + 1) / (count - 1)) * onto_modes(model, times, ensemble.deviations)
     detail = modes.scale * _unresolved_detail(ensemble.mean, field.length) * (not smooth)
 
-    own = cast(Posterior, draw_posterior(lead.solution, modes, 1.0, 0.0, _JUDGING_DRAWS, 0, model))
-    drawn = torch.einsum("tc,scyx->styx", model.dynamics(times), own.modes.to(device)) / modes.scale
     steady = ensemble.deviations.mean(1, keepdim=True)
     rivals = (sources[k] for k in ensemble.rivals(plausible, field.length))
     starts = (
@@ -87,7 +87,7 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
             "starts": len(members),
             "spread_between_starts": float(doubts @ ensemble.distances),
             "spread_of_mean_image": float(doubts @ distance(ensemble.mean + steady, ensemble.mean, field.length)),
-            "spread_within_start": float(distance(ensemble.mean + drawn, ensemble.mean, field.length).mean()),
+            "spread_within_start": within,
         },
     )
 
@@ -101,14 +101,27 @@ def _lead_first(candidates: list[Candidate], modes: int | None) -> list[Candidat
     return sorted([linear, *others], key=lambda each: each is not lead)
 
 
-def _moving_members(candidates: list[Candidate], times: Tensor) -> list[_Member]:
+def _moving_members(candidates: list[Candidate], times: Tensor, within: float) -> list[_Member]:
     movies, costs = [each.movie(times) for each in candidates], np.array([each.cost for each in candidates])
     lags, negative = costs - costs.min(), np.array([_negative_share(movie) for movie in movies])
-    weights = 1 / (lags + _LEAST_LAG + _LAG_SHARE * np.median(lags)) / (negative + _LEAST_NEGATIVE)
+    power = _LAG_POWER / (1 + within / _HALVING_SPREAD)
+    weights = (lags + _LEAST_LAG + _LAG_SHARE * np.median(lags)) ** -power / (negative + _LEAST_NEGATIVE)
     return [
         _Member(each, movie, weight, weight**_DOUBT_POWER, weight > _PLAUSIBLE)
         for each, movie, weight in zip(candidates, movies, (weights / weights.max()).tolist(), strict=True)
     ]
+
+
+def _own_spread(candidate: Candidate, length: float) -> float:
+    """The distance from its movie to the draws of its posterior."""
+    solution = candidate.solution
+    frames, functions = (
+        slice(None, None, len(solution.grams.times) // _JUDGED_FRAMES + 1),
+        solution.atoms.basis.functions,
+    )
+    movie = candidate.movie(solution.grams.times[frames])
+    drawn = torch.tensordot(solution.step().wobble[:, frames, : len(functions)].float(), functions, 1)
+    return float(distance(movie + drawn, movie, length).mean())
 
 
 def _negative_share(movie: Tensor) -> float:
