@@ -1,5 +1,7 @@
 """The `ndmd` command. Building the parser imports only the standard library, so that help comes at once."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -10,8 +12,16 @@ from ndmd_fast.cli.console import INTERRUPTED, explain, show_warning
 from ndmd_fast.cli.parser import build_parser
 
 
+def _spare_the_collector() -> None:
+    """Imports make half a million lasting objects. Walking them again and again, and at exit, takes seconds."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    if argv is None:
+        _spare_the_collector()
     parser = build_parser()
     words = list(sys.argv[1:] if argv is None else argv)
     if not words:

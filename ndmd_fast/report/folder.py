@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ndmd_fast.report.forking import meanwhile
 from ndmd_fast.report.page import write_movie_gif, write_report_page
 from ndmd_fast.report.summary import write_summary
 from ndmd_fast.report.view import View
@@ -13,8 +14,13 @@ OUTPUTS = (RESULT, SKY_MOVIE, FIELD_MOVIE, JET_IMAGE, *PICTURES)
 
 
 def write_pictures(view: View, folder: Path) -> None:
-    for name, write in PICTURES.items():
-        write(view, folder / name)
+    def write(*names: str) -> None:
+        for name in names:
+            PICTURES[name](view, folder / name)
+
+    view.spread, view.mean  # noqa: B018 (computed once, for both)
+    with meanwhile(lambda: write(*(name for name in PICTURES if name != REPORT))):
+        write(REPORT)
 
 
 def result_file(path: Path) -> Path:

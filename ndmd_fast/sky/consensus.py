@@ -43,7 +43,7 @@ class _Member(NamedTuple):
 
 @torch.no_grad()
 def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start:
-    """`candidates` are the linear search's, then for a source that moves its positive twin's and the others'."""
+    """`candidates` are the linear search's, then for a source that moves the positive searches'."""
     field, smooth = findings.field, candidates[0].smooth
     moves = bool(candidates[0].solution.hypothesis.modes)
     candidates = _lead_first(candidates, field.imaging.modes)

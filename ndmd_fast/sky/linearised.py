@@ -50,7 +50,7 @@ class VisibilityProblem:
         if len(times) > MOST_FRAMES:
             bins = np.unique(np.round(times * (MOST_FRAMES - 1)), return_inverse=True)[1]
         self.times = self._tensor(np.bincount(bins, times * counts) / np.bincount(bins, counts))
-        self.row_bin, self.frame_offsets = self._tensor(bins[rows.frame]), self._tensor(rows.frame_offsets)
+        self._bin_rows, self.frame_offsets = np.bincount(bins[rows.frame]).tolist(), self._tensor(rows.frame_offsets)
         self.bin_offsets = self._tensor(np.searchsorted(bins, np.arange(bins[-1] + 2)))
 
         widths = self.sigma.new_zeros(0) if priors is None else priors.amplitude.clone()
@@ -111,9 +111,9 @@ class VisibilityProblem:
 
     def predicted(self, responses: Responses, trajectories: Tensor) -> Tensor:
         """Weights (B, T or 1, columns) -> the images' visibilities (N, B)."""
-        weights = trajectories[..., : len(responses.images)].float().transpose(0, 1)
-        weights = weights.expand(len(self.times), -1, -1)[self.row_bin]
-        return torch.view_as_complex(weights @ torch.view_as_real(responses.predictions))
+        weights = trajectories[..., : len(responses.images)].permute(1, 2, 0).contiguous().to(torch.complex64)
+        parts = responses.predictions.split(self._bin_rows if len(weights) > 1 else len(self.sigma))
+        return torch.cat(list(map(torch.mm, parts, weights)))
 
     def about(self, prediction: Tensor, noise: Noise) -> "_Calibrated":
         return (_Calibrated if self.exact else _Uncalibrated)(self, prediction, noise)
@@ -160,8 +160,10 @@ class _Calibrated:
 
     def moved(self, responses: Responses, step: Step, *, decay: float, wary: bool) -> "_Calibrated":
         problem, (trajectories, fitted, wobble) = self.problem, step
-        target = problem.predicted(responses, trajectories[None])[:, 0]
-        there = self._stepped(target, trajectories[0, len(responses.images) :], fitted)
+        predicted = problem.predicted(
+            responses, trajectories[None] if problem.exact else torch.cat([trajectories[None], wobble])
+        )
+        there = self._stepped(predicted[:, 0].contiguous(), trajectories[0, len(responses.images) :], fitted)
         allowed = TOLERATED_CHI2 * max(1 - fitted / there.freedom, 0.3)
         needed = _FLOORS[bisect_left(_FLOORS[:-1], True, key=lambda floor: there.chi2(floor) <= allowed)]
         annealed = self.noise.floor * decay * (not problem.exact)
@@ -169,10 +171,15 @@ class _Calibrated:
         # Until the floor is low or steady, the gains hide the faults of the model, and their scatter says little.
         settled = floor <= _LOW_FLOOR or (floor <= _HIGH_FLOOR and floor == self.noise.floor)
         widths = there._learnt_widths(wary) if settled else there.noise.widths
-        noise = replace(there.noise, floor=floor, widths=widths, leverage=self._leverage(responses, wobble))
+        noise = replace(
+            there.noise,
+            floor=floor,
+            widths=widths,
+            leverage=self._leverage(predicted[:, 1:], wobble[:, 0, len(responses.images) :].T),
+        )
         return problem.about(there.prediction, noise)
 
-    def _leverage(self, responses: Responses, wobble: Tensor) -> Tensor:
+    def _leverage(self, moves: Tensor, own: Tensor) -> Tensor:
         return self.noise.leverage
 
     def _stepped(self, target: Tensor, own: Tensor, fitted: float) -> "_Calibrated":
@@ -210,16 +217,16 @@ class _Uncalibrated(_Calibrated):
         terms = StationTerms(problem.baselines, strength, widths, problem.slow_columns)
         return turn, turn * (problem.observed * torch.exp(-log_gain) - known) + pull, terms
 
-    def _leverage(self, responses: Responses, wobble: Tensor) -> Tensor:
-        """The degrees of freedom that each station's rows decide, on the slow terms.
+    def _leverage(self, moves: Tensor, own: Tensor) -> Tensor:
+        """The degrees of freedom that each station's rows decide, on the slow terms, from draws of the posterior:
+        their changes of the images' visibilities (N, draws), and of the own columns.
 
         A larger gain lets smaller weights explain the data, which their prior likes. It also makes the data decide
         more, which the evidence charges for. Without that charge, a remote station's gain comes out 30 % too large.
         """
-        problem, count = self.problem, len(responses.images)
+        problem, resolved = self.problem, self.problem.resolved_column()
         turn, _, terms = self._turned(1 / problem.errors(self.noise.floor), problem.resolved)
-        own, resolved = wobble[:, 0, count:].T, problem.resolved_column()
-        moves = problem.predicted(responses, wobble) + (0 if resolved is None else resolved[:, None] * own[0])
+        moves = moves if resolved is None else moves + resolved[:, None] * own[0]
         slow = (terms.slow @ own[-terms.slow.shape[2] :])[problem.frame[:, None], terms.baselines].sum(1)
         left = left_by_gains(turn[:, None] * moves + terms.strength[:, None] * slow, terms, problem.frame)
         by_frame = torch.zeros_like(self.slow)

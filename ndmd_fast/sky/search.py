@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 import torch
 
 from ndmd_fast.data.checks import warn
+from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.ensemble import Ensemble
 from ndmd_fast.search.dense.positive import PositiveSearch
@@ -30,6 +32,7 @@ _MOST_TRIVIAL_FRACTION = 0.03  # closures that show more are those of one bad ba
 _STILL_HELD, _MOVING_HELD = 0.97, 0.95  # share of the first image's flux that the field holds
 
 
+@one_blas_thread(scipy_too=False)  # its idle threads spin on the cores that the team needs
 def search(user: Imaging, progress: Progress) -> Start:
     preparation = Preparation(user.data)
     require_detection(preparation.still)
@@ -44,17 +47,18 @@ def search(user: Imaging, progress: Progress) -> Start:
         afresh = [
             partial(_unless_it_fails, positive.afresh, field.loosely_placed(each)[1]) for each in exploration.beginnings
         ]
-        others = None if exploration.stills else team.begin(afresh)  # otherwise they wait to hear whether it moves
+        begun = [] if exploration.stills else [team.begin(afresh)]  # otherwise they wait to hear whether it moves
 
         def offer(found: Candidate) -> None:
             progress.offer(partial(hand_over_one, findings, found))
 
-        offer(lead := _linear_search(findings, progress, offer))
-        if not lead.solution.hypothesis.modes:
-            return hand_over_together(findings, [lead])
-        others = others or team.begin(afresh)
-        found = [_unless_it_fails(positive.after, lead), *others()]
-        return hand_over_together(findings, [lead, *filter(None, found)])
+        def decided(linear: Search) -> None:
+            if linear.hypothesis.modes:
+                begun.append(team.begin([*afresh * (not begun), partial(_unless_it_fails, positive.after, linear)]))
+
+        offer(lead := _linear_search(findings, progress, offer, decided))
+        others = [finish() for finish in reversed(begun)] if lead.solution.hypothesis.modes else []
+        return hand_over_together(findings, [lead, *filter(None, chain(*others))])
 
 
 def _unless_it_fails(run: Callable[[T], Candidate], start: T) -> Candidate | None:
@@ -87,7 +91,9 @@ def _findings(user: Imaging, preparation: Preparation, exploration: Exploration)
     return Findings(field, exploration, preparation.sigma_scale, fraction, seconds)
 
 
-def _linear_search(findings: Findings, progress: Progress, offer: Callable[[Candidate], None]) -> Candidate:
+def _linear_search(
+    findings: Findings, progress: Progress, offer: Callable[[Candidate], None], decided: Callable[[Search], None]
+) -> Candidate:
     """The search that also chooses the kind of motion."""
     field, exploration = findings.field, findings.exploration
     if exploration.stills:
@@ -98,4 +104,4 @@ def _linear_search(findings: Findings, progress: Progress, offer: Callable[[Cand
     else:
         beginnings = [field.loosely_placed(sketch)[0] for sketch in exploration.beginnings]
     finder = Search(field.problem, field.length, field.band, 0 if exploration.settled else field.imaging.modes)
-    return finder.run(beginnings, bool(exploration.stills), progress, offer)
+    return finder.run(beginnings, bool(exploration.stills), progress, offer, decided)

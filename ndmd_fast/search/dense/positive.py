@@ -13,10 +13,11 @@ from torch import Tensor
 from ndmd_fast.search.dense import motion
 from ndmd_fast.search.dense.basis import ROUGH_KERNEL, blur, plain_basis, polar_basis
 from ndmd_fast.search.dense.candidate import Candidate
-from ndmd_fast.search.dense.envelope import centre_of_symmetry, typical_image
+from ndmd_fast.search.dense.envelope import centre_of_symmetry
 from ndmd_fast.search.dense.evidence import tune
 from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.problem import Beginning, Linearisable, Linearised, Responses
+from ndmd_fast.search.dense.rounds import Search
 from ndmd_fast.search.dense.solve import Solution, solve
 
 # Functions in the basis and atoms: early steps only need the outline.
@@ -64,16 +65,14 @@ class PositiveSearch:
             state = self._steps(state, 4, EARLY_SIZE)[0]
         return self._steps(state, 3, LATE_SIZE)[1]
 
-    def after(self, other: Candidate) -> Candidate:
-        """From the mean image, the gains and the kind of motion that another search found."""
-        solution = other.solution
-        image = blur(typical_image(solution), 0.5 * self.length)
+    def after(self, other: Search) -> Candidate:
+        """From the mean image, the gains and the kind of motion that another search has found."""
+        image = blur(other.image, 0.5 * self.length)
         image = image + _GLOW * image.max()
-        hypothesis = replace(solution.hypothesis, static=Hypothesis.expected(True).static, logarithmic=True)
+        hypothesis = replace(other.hypothesis, static=Hypothesis.expected(True).static, logarithmic=True)
         outline = _outline_of(image)
-        state = _State(outline, image.log() - outline, other.about, hypothesis, bool(solution.atoms.basis.pairs))
-        found = self._steps(state, 3, LATE_SIZE)[1]
-        return replace(found, decoherence=other.decoherence)
+        state = _State(outline, image.log() - outline, other.about, hypothesis, other.choices.polar)
+        return replace(self._steps(state, 3, LATE_SIZE)[1], decoherence=other.choices.decoherence)
 
     def _steps(self, state: _State, count: int, size: tuple[int, int]) -> tuple[_State, Candidate]:
         for step in range(count):

@@ -83,8 +83,12 @@ class Search:
         nearly_still: bool,
         progress: Progress,
         offer: Callable[[Candidate], None],
+        decided: Callable[["Search"], None],
     ) -> Candidate:
-        """`offer` is called after each round. `nearly_still` says that a still image fits, and can be trusted."""
+        """`nearly_still` says that a still image fits, and can be trusted.
+
+        `offer` is called after each round, and `decided` with a copy of the search before the last, which only refines.
+        """
 
         rounds = STILL_ROUNDS if nearly_still and self.modes == 0 else ROUNDS
 
@@ -97,6 +101,7 @@ class Search:
         # A resumed fit skips the finished rounds. An unbroken one restores too, so that both end alike.
         for index, plan in enumerate(rounds[:-1]):
             self._restore(progress.remember(f"search {index}", partial(step, plan)), beginnings[0].image.device)
+        decided(copy(self))
         return self._candidate(self._round(rounds[-1], progress))
 
     def _candidate(self, solution: Solution) -> Candidate:
