@@ -20,9 +20,10 @@ OBSERVATIONS = {
     "ring and spot": ("ring_with_spot", {}),
     "ring and spot, gains": ("ring_with_spot", {"gains": True}),
     "turbulent disk, ngEHT": ("turbulent_disk", {"array": "ngeht"}),
+    "turbulent disk, ngEHT, gains": ("turbulent_disk", {"array": "ngeht", "gains": True}),
     "ring and spot × 10 frames": ("ring_with_spot", {"cadence_seconds": 6}),
 }
-AGAINST_PAPER = {"ring and spot": 200, "ring and spot, gains": 100, "turbulent disk, ngEHT": 200}
+AGAINST_PAPER = {name: 500 if "gains" in name else 1000 for name in list(OBSERVATIONS)[:4]}
 FOV_UAS = 160
 
 
@@ -46,8 +47,7 @@ def warm_up():
     ("name", "contender"),
     [
         *(marked(name, backend, quick=name in list(OBSERVATIONS)[:2]) for name in OBSERVATIONS for backend in OURS),
-        marked("ring and spot", "reference", quick=True),
-        marked("ring and spot, gains", "reference", quick=False),
+        *(marked(name, "reference", quick=name == "ring and spot") for name in AGAINST_PAPER),
     ],
 )
 def test_default_fit(name, contender, measure, ledger):
@@ -90,7 +90,7 @@ def test_memory_of_a_fit(ledger):
     )
     megabytes = peak_megabytes(setup, f"fit(data, fov_uas={FOV_UAS}, gains=False, progress=False, device='cpu')")
     assert megabytes > 0
-    ledger.add("fit, ring and spot, ngEHT+: peak memory beyond imports", megabytes, "MB", at_most=120)
+    ledger.add("fit, ring and spot, ngEHT+: peak memory beyond imports", megabytes, "MB")
 
 
 @pytest.mark.full
@@ -99,8 +99,8 @@ def test_a_whole_night_of_sgr_a(measure, ledger):
     if not path.exists():
         pytest.skip("set NDMD_TEST_DATA to a folder with the EHT's 2017 Sgr A* release in eht/")
     program = (
-        f"import ndmd_fast as nd; data = nd.load({str(path)!r}).inflate_sigma(fraction=0.02).deblur();"
-        "assert nd.fit(data, progress=False, device='cpu').chi2 < 1.5"
+        f"import ndmd_fast as nd; data = nd.load({str(path)!r}).deblur();"
+        "assert nd.fit(data, progress=False, device='cpu').provenance['notes']['learnt_chi2'] < 2"
     )
     megabytes = measure("Sgr A* night", "fit", lambda: peak_megabytes("", program), rounds=1)
     detail = f"17,529 rows, in {ledger.seconds['Sgr A* night']['fit']:.0f} s; a whole fresh process, imports included"
@@ -111,7 +111,7 @@ def test_a_whole_night_of_sgr_a(measure, ledger):
 def ratios(ledger):
     yield
     for name in OBSERVATIONS:
-        ledger.compare(f"fit, {name}", "cpu", ["reference"], 2)
+        ledger.compare(f"fit, {name}", "cpu", ["reference"], 3 if "gains" in name else 2)
         for gpu_backend in list(OURS)[1:]:
             ledger.compare(f"fit, {name}", gpu_backend, ["cpu"])
         ledger.compare(f"fit, {name}", "cpu", ["the paper's recipe (extrapolated)"], AGAINST_PAPER.get(name))

@@ -21,7 +21,7 @@ _LARGE_FRACTION = 0.06  # of systematic error; the EHT's files need 1 to 4 %
 # all with errors under 0.05 below.
 UNDECIDED = 0.095
 _STILL_WITHIN = 0.4  # of a still image's linear posterior, which ignores positivity
-_FEWEST_FREE = 24  # independent numbers in the data, for an image that is more than its prior
+_FEWEST_FREE = 100  # independent numbers in the data, for an image that is more than its prior
 _SGR_A_DEG, _NEAR_DEG = (266.41682, -29.00784), 0.01
 _LEAST_SEEN, _LENGTH_GROUPS = 0.32, 30  # on the suite, wide sources of which less was seen had errors over 0.3
 _DETECTION = 4.0  # standard deviations
@@ -77,8 +77,10 @@ def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -
             f"The fit is poor: it has to put {fraction:.0%} of each amplitude down to systematic error, which may be "
             f"motion or structure that it missed. Try to {remedies}."
         )
-    if stations < 3:
-        yield "Two stations give one baseline, which cannot make an image: this one is little more than its prior."
+    if (sites := _site_count(imaging.data)) < 4:
+        few = "Three stations give three baselines" if sites == 3 else "Two stations give one baseline"
+        few += ", if those at one site count as one" * (sites < stations)
+        yield f"{few}. That cannot make an image, and this one is little more than its prior."
     elif len(imaging.hours) == 1 and freedom < _FEWEST_FREE:
         yield (
             f"One time stamp of {stations} stations holds only about {max(freedom, 0):.0f} independent numbers, so the "
@@ -111,6 +113,11 @@ def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -
             f"{share:.0%} of the flux lies at the rim of the field, so the source may not fit in "
             f"{notes['fov_uas']:.3g} µas. Raise fov_uas=, or leave it out."
         )
+
+
+def _site_count(data: Visibilities) -> int:
+    index, short = data._index, short_rows(data)
+    return len(index.stations) - len(np.unique(np.maximum(index.station1, index.station2)[short]))
 
 
 def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:

@@ -21,12 +21,14 @@ from ndmd_fast.training import Start
 
 # The searches' priors differ and have seen the data, so their evidence is only a rough guide. On the suite, a movie's
 # error grew about as much with its negative part as with its lag in −2 log evidence. Its weight falls with both.
-_LEAST_LAG, _LAG_SHARE, _LEAST_NEGATIVE = 50.0, 0.3, 0.002  # the second is of the median lag
-# The power of the lag, where the data decide the movie; it is halved at this spread of the lead's own posterior.
-_LAG_POWER, _HALVING_SPREAD = 2.0, 0.008
-_DOUBT_POWER = 0.75  # of the weights, in the error bars
-_PLAUSIBLE = 0.15  # a rival has this share of the largest weight
+_LEAST_LAG, _LAG_POWER, _LEAST_NEGATIVE = 50.0, 2.0, 0.002
+# The more the lead's own posterior spreads beyond this, the less the lags mean: their power falls, and up to this
+# share of their median is forgiven.
+_OPEN_SPREAD, _FORGIVEN = 0.008, 0.4
+_DOUBT_POWER = 0.7  # of the weights, in the error bars, where the data leave the movie open
+_PLAUSIBLE, _AS_WELL = 0.15, 1.6  # a rival has this share of the largest weight, and at most this times the lead's χ²
 _LEADS = 400.0  # while the linear search lags by less, its modes carry the mean
+_DETAIL = (1.2, 0.5)  # unresolved detail over the finest that is seen, where the movie is open and where it is decided
 _WIDER_DOUBT = 0.15  # weight in the error bars of an image that fits better by being wider than the data demand
 _FEWEST_EFFECTIVE = 2.5  # starts: fewer say too little of their own spread to be corrected for
 _JUDGED_FRAMES = 32
@@ -51,7 +53,8 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     frames = int(np.clip(float(lead.solution.atoms.omega[lead.solution.atoms.mode].abs().max()), 48, 512))
     times = torch.linspace(0, 1, frames if moves else 1, dtype=torch.float64, device=device)
     within = _own_spread(lead, field.length)
-    members = _moving_members(candidates, times, within) if moves else _still_members(findings, lead, times)
+    decided = 1 / (1 + within / _OPEN_SPREAD)
+    members = _moving_members(candidates, times, decided) if moves else _still_members(findings, lead, times)
     sources, movies = [member.source for member in members], [member.movie for member in members]
     resolved_jy = [
         field.problem.resolved_jy(each.about.noise) if isinstance(each, Candidate) else each.resolved_jy
@@ -69,7 +72,12 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     # The truth is one more such movie, and so lies further from the mean than those that it was made of.
     count = max(1 / float(doubts.square().sum()), _FEWEST_EFFECTIVE)
     between = modes.scale * math.sqrt((count + 1) / (count - 1)) * onto_modes(model, times, ensemble.deviations)
-    detail = modes.scale * _unresolved_detail(ensemble.mean, field.length) * (not smooth)
+    detail = (
+        modes.scale
+        * _unresolved_detail(ensemble.mean, field.length)
+        * (not smooth)
+        * np.interp(decided, (0, 1), _DETAIL)
+    )
 
     steady = ensemble.deviations.mean(1, keepdim=True)
     rivals = (sources[k] for k in ensemble.rivals(plausible, field.length))
@@ -101,13 +109,14 @@ def _lead_first(candidates: list[Candidate], modes: int | None) -> list[Candidat
     return sorted([linear, *others], key=lambda each: each is not lead)
 
 
-def _moving_members(candidates: list[Candidate], times: Tensor, within: float) -> list[_Member]:
+def _moving_members(candidates: list[Candidate], times: Tensor, decided: float) -> list[_Member]:
     movies, costs = [each.movie(times) for each in candidates], np.array([each.cost for each in candidates])
     lags, negative = costs - costs.min(), np.array([_negative_share(movie) for movie in movies])
-    power = _LAG_POWER / (1 + within / _HALVING_SPREAD)
-    weights = (lags + _LEAST_LAG + _LAG_SHARE * np.median(lags)) ** -power / (negative + _LEAST_NEGATIVE)
+    lags = lags + _LEAST_LAG + _FORGIVEN * (1 - decided) * np.median(lags)
+    weights = lags ** (-_LAG_POWER * decided) / (negative + _LEAST_NEGATIVE)
+    power, limit = _DOUBT_POWER + (1 - _DOUBT_POWER) * decided, _AS_WELL * max(candidates[0].about.chi2(0), 1)
     return [
-        _Member(each, movie, weight, weight**_DOUBT_POWER, weight > _PLAUSIBLE)
+        _Member(each, movie, weight, weight**power, weight > _PLAUSIBLE and each.about.chi2(0) < limit)
         for each, movie, weight in zip(candidates, movies, (weights / weights.max()).tolist(), strict=True)
     ]
 

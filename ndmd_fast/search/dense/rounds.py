@@ -174,7 +174,7 @@ class Search:
     def _choose_basis(self, plan: Round) -> Solution:
         plain = self._solved(self._basis(plan, self.image, False), plan.atoms, plan.steps)
         # Rotation needs its centre, so until that is found it starts from the newest image.
-        image = self.image if self.choices.polar else typical_image(plain)
+        image = self.image if self.choices.polar else self._typical(plain)
         polar = self._solved(self._basis(plan, image, True), plan.atoms, plan.steps)
         self.choices.polar_lead = plain.cost - polar.cost
         return polar if self.choices.polar else plain
@@ -196,8 +196,12 @@ class Search:
             return tune(solve(best.grams, best.atoms.basis, motion.with_mode_count(best, self.modes), atoms), 3, atoms)
         return motion.with_room_to_forget(best, self.band, atoms) if best is broadband else best
 
+    def _typical(self, solution: Solution) -> Tensor:
+        image = typical_image(solution)
+        return image if image.max() > 0 else self.image  # the gains can absorb all that one baseline sees
+
     def _adopt(self, solution: Solution) -> float:
-        self.hypothesis, self.image = solution.hypothesis, typical_image(solution)
+        self.hypothesis, self.image = solution.hypothesis, self._typical(solution)
         responses, wary = self._responses(solution.atoms.basis), self.choices.nearly_still and self.choices.moving
         self.about = self.about.moved(responses, solution.step(), decay=FLOOR_DECAY, wary=wary)
         return self.about.chi2(0.0)

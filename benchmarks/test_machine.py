@@ -1,0 +1,96 @@
+"""How a whole fit uses the machine: two cores, a busy neighbour, the compiled kernels, and the command around it."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, nullcontext
+from functools import partial
+
+import pytest
+import torch
+
+import ndmd_fast as nd
+from ndmd_fast.kernels import cpu
+
+CASES = {"turbulent disk": {"gains": False}, "turbulent disk, ngEHT, gains": {"array": "ngeht", "gains": True}}
+SETTINGS = {"one thread": (1, False), "two threads": (2, False), "two threads beside a busy process": (2, True)}
+pytestmark = pytest.mark.full
+
+
+def fit_of(name):
+    data = nd.simulate.observe(nd.simulate.turbulent_disk(), **CASES[name])
+    return partial(nd.fit, data, gains=CASES[name]["gains"], device="cpu", progress=False)
+
+
+@contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def busy_process():
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize("name", CASES)
+def test_threads(name, setting, measure):
+    fit, (count, busy) = fit_of(name), SETTINGS[setting]
+    with threads(count), busy_process() if busy else nullcontext():
+        assert measure(f"cores, {name}", setting, fit, rounds=3).chi2 < 1.5
+
+
+class Timed:
+    """Stands in for the compiled module, and adds up the time inside it."""
+
+    def __init__(self, level):
+        self.level, self.name, self.seconds = level, level.name, 0.0
+
+    def __getattr__(self, name):
+        def kernel(*arguments):
+            began = time.perf_counter()
+            answer = getattr(self.level, name)(*arguments)
+            self.seconds += time.perf_counter() - began
+            return answer
+
+        return kernel
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_share_in_our_kernels(name, measure, ledger, monkeypatch):
+    monkeypatch.setattr(cpu, "level", timed := Timed(cpu.level))
+    with threads(1):
+        assert measure(f"share, {name}", "cpu", fit_of(name), rounds=1).chi2 < 1.5
+    share = timed.seconds / ledger.seconds[f"share, {name}"]["cpu"]
+    ledger.add(f"fit, {name}: share in our C++ kernels", 100 * share, "%", detail="torch's BLAS is not counted")
+
+
+@pytest.mark.parametrize("part", ["import torch", "fit", "ndmd fit"])
+def test_the_command(part, measure, tmp_path):
+    data = nd.simulate.observe(nd.simulate.ring_with_spot())
+    data.write_uvfits(path := tmp_path / "ring.uvfits")
+    words = ["-c", part] if part == "import torch" else ["-m", "ndmd_fast", "fit", path, "--no-gains", "--overwrite"]
+    command = partial(subprocess.run, [sys.executable, "-P", *words], check=True, capture_output=True, cwd=tmp_path)
+    measure("command", part, partial(nd.fit, data, gains=False, progress=False) if part == "fit" else command, rounds=3)
+    assert (tmp_path / "ring-fit/report.html").exists() == (part == "ndmd fit")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def ratios(ledger):
+    yield
+    for name, options in CASES.items():
+        ledger.compare(f"cores, {name}", "two threads", ["one thread"], 1.6 if options["gains"] else 1.5)
+        ledger.compare(f"cores, {name}", "two threads beside a busy process", ["one thread"], round(1 / 1.3, 2))
+    if len(seconds := ledger.seconds["command"]) == 3:
+        beyond = (seconds["ndmd fit"] - seconds["fit"]) / seconds["import torch"]
+        detail = ", ".join(f"{part}: {value:.1f} s" for part, value in seconds.items())
+        ledger.add("ndmd fit beyond its fit, in imports of torch", beyond, "", at_most=2.3, detail=detail)

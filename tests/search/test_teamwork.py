@@ -1,0 +1,92 @@
+"""What lets several searches run at once: the batched descent, the team of threads, and the mean of their movies."""
+
+import threading
+
+import pytest
+import torch
+from small_fits import observation
+
+from ndmd_fast.kernels.threads import kernel_threads
+from ndmd_fast.search.dense.ensemble import Ensemble, laid_on
+from ndmd_fast.search.dense.problem import Beginning
+from ndmd_fast.search.dense.rounds import Search
+from ndmd_fast.search.descent import descend
+from ndmd_fast.search.parallel import team_for
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.linearised import VisibilityProblem
+from ndmd_fast.subject import Options
+from ndmd_fast.training import Progress
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def blob(row, column, width=2.0):
+    axis = torch.arange(24.0)
+    return torch.exp(-0.5 * ((axis[:, None] - row) ** 2 + (axis - column) ** 2) / width**2)
+
+
+def test_each_problem_of_a_batch_descends_to_its_own_minimum():
+    best = torch.tensor([1.0, -0.5, 2.0])
+
+    def valleys(position):
+        x, y = position.T
+        return (x - best) ** 2 + 20 * (y - x**2) ** 2
+
+    position, loss = descend(valleys, torch.zeros(3, 2), 80)
+    torch.testing.assert_close(position, torch.stack([best, best**2], 1), atol=2e-3, rtol=0)
+    assert loss.max() < 1e-6
+
+
+def test_a_free_thread_helps_the_kernels_and_an_error_stops_the_team(two_threads):
+    begun, stopped = threading.Event(), []
+
+    def endless():
+        begun.set()
+        try:
+            while True:
+                team.pause()
+        finally:
+            stopped.append(True)
+
+    with pytest.raises(KeyboardInterrupt), team_for(CPU) as team:
+        assert (torch.get_num_threads(), kernel_threads()) == (1, 2)
+        team.begin([endless])
+        begun.wait()
+        assert kernel_threads() == 1
+        raise KeyboardInterrupt
+    assert stopped and torch.get_num_threads() == 2
+
+
+def test_two_searches_on_one_problem_do_not_touch_each_other(two_threads):
+    imaging = Imaging(observation(gains=True), Options(backend="reference", modes=0))
+    problem = VisibilityProblem(imaging.likelihood(imaging.domain(160, 24)), *imaging.search_priors())
+
+    def search(width):
+        image = blob(11.5, 11.5, width) / blob(11.5, 11.5, width).sum()
+        beginning = Beginning(image, image, problem.first_noise)
+        found = Search(problem, 1.5, 10.0, 0).run([beginning], True, Progress(visible=False), id, id)
+        return found.solution.mean_image()
+
+    with torch.no_grad(), team_for(CPU) as team:
+        alone, together = [search(2.0), search(4.0)], team.run([lambda: search(2.0), lambda: search(4.0)])
+    assert all(map(torch.equal, alone, together)) and not torch.equal(*alone)
+
+
+def test_a_frame_is_laid_on_another_to_a_fraction_of_a_pixel():
+    assert (laid_on(blob(8.3, 14.6)[None], blob(12, 11)[None]) - blob(12, 11)).abs().max() < 0.01
+
+
+def test_an_unlike_movie_is_a_rival_and_stays_out_of_the_mean():
+    movies = [each[None] for each in (blob(12, 12), 1.1 * blob(12, 12), blob(12, 5), blob(12, 5.1))]
+    ensemble = Ensemble.of(movies, torch.tensor([1.0, 1.0, 0.5, 0.5]), 1.5, slides=False)
+    torch.testing.assert_close(ensemble.mean, 1.05 * movies[0], atol=1e-3, rtol=0)
+    assert ensemble.rivals(torch.ones(4, dtype=torch.bool), 1.5) == [2]
+    assert ensemble.rivals(torch.tensor([True, True, False, False]), 1.5) == []
