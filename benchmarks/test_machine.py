@@ -77,7 +77,7 @@ def test_share_in_our_kernels(name, measure, ledger, monkeypatch):
 @pytest.mark.parametrize("part", ["import torch", "fit", "ndmd fit"])
 def test_the_command(part, measure, tmp_path):
     data = nd.simulate.observe(nd.simulate.ring_with_spot())
-    data.write_uvfits(path := tmp_path / "ring.uvfits")
+    nd.simulate.write_uvfits(data, path := tmp_path / "ring.uvfits")
     words = ["-c", part] if part == "import torch" else ["-m", "ndmd_fast", "fit", path, "--no-gains", "--overwrite"]
     command = partial(subprocess.run, [sys.executable, "-P", *words], check=True, capture_output=True, cwd=tmp_path)
     measure("command", part, partial(nd.fit, data, gains=False, progress=False) if part == "fit" else command, rounds=3)

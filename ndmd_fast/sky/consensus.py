@@ -28,7 +28,7 @@ _OPEN_SPREAD, _FORGIVEN = 0.008, 0.4
 _DOUBT_POWER = 0.7  # of the weights, in the error bars, where the data leave the movie open
 _PLAUSIBLE, _AS_WELL = 0.15, 1.6  # a rival has this share of the largest weight, and at most this times the lead's χ²
 _LEADS = 400.0  # while the linear search lags by less, its modes carry the mean
-_DETAIL = (1.2, 0.5)  # unresolved detail over the finest that is seen, where the movie is open and where it is decided
+_DETAIL, _OPEN_DETAIL = 0.5, 1.0  # unresolved over the finest seen: under a rough prior, and more if the movie is open
 _WIDER_DOUBT = 0.15  # weight in the error bars of an image that fits better by being wider than the data demand
 _FEWEST_EFFECTIVE = 2.5  # starts: fewer say too little of their own spread to be corrected for
 _JUDGED_FRAMES = 32
@@ -72,12 +72,8 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     # The truth is one more such movie, and so lies further from the mean than those that it was made of.
     count = max(1 / float(doubts.square().sum()), _FEWEST_EFFECTIVE)
     between = modes.scale * math.sqrt((count + 1) / (count - 1)) * onto_modes(model, times, ensemble.deviations)
-    detail = (
-        modes.scale
-        * _unresolved_detail(ensemble.mean, field.length)
-        * (not smooth)
-        * np.interp(decided, (0, 1), _DETAIL)
-    )
+    share = _OPEN_DETAIL * (1 - decided) ** 2 + _DETAIL * (not smooth)
+    detail = modes.scale * share * _unresolved_detail(ensemble.mean, field.length)
 
     steady = ensemble.deviations.mean(1, keepdim=True)
     rivals = (sources[k] for k in ensemble.rivals(plausible, field.length))

@@ -15,6 +15,7 @@ from torch import Tensor
 # k is a sum of Gaussians, as (multiple of the length, weight): a power law over the scales that the data reach.
 Kernel = tuple[tuple[float, float], ...]
 ROUGH_KERNEL = ((0.5, 0.15), (1.0, 0.45), (3.0, 0.4))
+EARLY_KERNEL = ((0.5, 0.26), (1.0, 0.45), (3.0, 0.29))  # more fine detail, which keeps thin features while gains settle
 SMOOTH_KERNEL = ((1.0, 0.2), (1.6, 0.4), (3.0, 0.4))
 _ANGLES_IN_HALF_TURN = 64
 _STEEPEST = 2.0  # radians a pixel

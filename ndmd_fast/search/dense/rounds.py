@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.search.dense import motion
-from ndmd_fast.search.dense.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Basis, plain_basis, polar_basis
+from ndmd_fast.search.dense.basis import EARLY_KERNEL, ROUGH_KERNEL, SMOOTH_KERNEL, Basis, plain_basis, polar_basis
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.envelope import learn_envelope, typical_image
 from ndmd_fast.search.dense.evidence import tune
@@ -154,10 +154,8 @@ class Search:
         caution = (
             SMOOTH_CAUTION if choices.smooth else min(plan.caution, TRUSTED_CAUTION if choices.nearly_still else 1)
         )
-        envelope, kernel = (
-            learn_envelope(image, self.length, caution),
-            SMOOTH_KERNEL if choices.smooth else ROUGH_KERNEL,
-        )
+        envelope = learn_envelope(image, self.length, caution)
+        kernel = SMOOTH_KERNEL if choices.smooth else EARLY_KERNEL if plan.caution else ROUGH_KERNEL
         size = plan.functions * (1 if choices.moving else 2)
         if polar:
             return polar_basis(envelope.values, self.length, kernel, size, envelope.centre)
