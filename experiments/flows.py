@@ -39,13 +39,13 @@ def image(run: Run, folder: Path, names: list[str]) -> None:
     networks = [methods.paper_recipe(run, sky=True), methods.network(run, "MLP", sky=True)]
     npix = run.pick(12, 20, 100)  # as fine as on the stand-in
     networks = [run.tune(method.using(npix=npix), first) for method in networks]
-    star_warps = run.tune(methods.star_warps(run), first)
+    rivals = [*networks, run.tune(methods.star_warps(run), first)]
     for gains in run.pick((False,), (False, True), (False, True)):
-        rivals = networks if gains else [*networks, star_warps]
+        entrants = [methods.FAST, methods.neural_recipe(run), *([] if gains else rivals), methods.TRUE_MEAN]
         for name in names:
             problem, known = read_flow(folder, name, gains, every=run.pick(8, 1, 1))
             truth, movies = problem.truth[known], {}
-            for method in (methods.FAST, methods.neural_recipe(run), *rivals, methods.TRUE_MEAN):
+            for method in entrants:
                 row, outcome = {"problem": problem.name, "method": method.name}, run.solve(method, problem)
                 if outcome is not None:
                     movie = movies[method.name] = as_movie(outcome, problem)[known]
