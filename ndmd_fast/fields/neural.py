@@ -22,7 +22,7 @@ from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Recipe
 from ndmd_fast.training.neural import WithPrior, mode_sizes, neural_schedule, scan_recipe, with_spectrum_of
 
-_STEPS = 1500
+_STEPS, _FINE_STEPS, _FINE_BANDWIDTH = 1500, 2400, 4  # fine detail is learnt last
 _POINTS_PER_STEP = 1024
 _FEWEST_PASSES = 20  # through all the batches
 _ENCODED_POWER = 0.9
@@ -57,7 +57,8 @@ def _from_scan(scan: FieldStart, recipe: Recipe, seed: int) -> FieldStart:
     network = ModeNetwork(len(rows), width=recipe.width, blocks=recipe.blocks, bandwidth=bandwidth, seed=seed)
     network.silence()
     batches = math.ceil(len(likelihood.points) / _POINTS_PER_STEP) if isinstance(likelihood, SampleLikelihood) else 1
-    steps = max(_STEPS, _FEWEST_PASSES * batches) if recipe.steps is None else recipe.steps
+    usual = _STEPS if bandwidth < _FINE_BANDWIDTH else _FINE_STEPS
+    steps = max(usual, _FEWEST_PASSES * batches) if recipe.steps is None else recipe.steps
     # At the most probable prior, a linear fit's penalty equals the degrees of freedom that it uses.
     freedom = scan.notes["degrees_of_freedom"] / len(rows)
     price = _PRICE * freedom * likelihood.learned_variance / likelihood.noise_variance

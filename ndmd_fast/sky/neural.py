@@ -45,6 +45,8 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
         )
     scan = cast(CompactStart, search(Imaging(data, scanning), progress))
     field, scanned = scan.findings.field, cast(VisibilityLikelihood, scan.likelihood)
+    if scanned.priors is not None:
+        scanned.priors.leverage.zero_()  # it balances the search's prior, which the networks do not have
     npix = recipe.npix or 2 * math.ceil(_GRID_SHARE * scan.domain.shape[0] / 2)
     domain = replace(scan.domain, shape=(npix, npix))
     steps, calibrated = _STEPS if recipe.steps is None else recipe.steps, _self_calibrated(scan)
