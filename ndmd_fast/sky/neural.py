@@ -77,7 +77,7 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
     if calibrated is None:
         return start
 
-    # From a disk, free phases lead descent into false images. So the gains are first held at the scan's.
+    # Free phases have local minima, which the scan has been through. So the gains are first held at its own.
     last_steps, stage = int(_FREE_GAINS_SHARE * steps), "train with gains held"
 
     def first_weights() -> dict[str, np.ndarray]:
