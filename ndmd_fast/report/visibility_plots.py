@@ -135,7 +135,8 @@ def gains_figure(view: View) -> Figure | None:
     )
     # Each time stamp is a bar of the usual cadence, so that gaps between scans stay empty.
     gaps = np.diff(hours)
-    half = np.minimum(np.r_[gaps, np.inf], np.median(gaps) if len(gaps) else 0.1) / 2
+    visible = max(np.median(gaps), np.ptp(hours) / 250) if len(gaps) else 0.1  # thinner bars fall between pixels
+    half = np.minimum(np.r_[gaps, np.inf], visible) / 2
     edges = np.maximum.accumulate(np.c_[hours - half, hours + half].ravel())
     for column, (label, part, cmap, low, high) in enumerate(parts):
         ax = style.place(figure, 1.1 + 5.3 * column, 0.28, 3.55, height)
