@@ -49,6 +49,7 @@ def model_panels(view: View) -> dict[str, Panel]:
         panels["motion"] = Panel("Along the jet", jet_plots.distance_against_time, note)
     elif view.moves:
         note = "The strongest fitted frequencies are marked with their periods. Bars show one standard deviation."
+        note = "The modes of a fixed bank are not detections of a period." if view.has_bank else note
         panels["spectrum"] = Panel("Spectrum", model_plots.spectrum, note)
     if view.moves and view.observed > 1 and not view.is_series:
         if not view.is_sky:
