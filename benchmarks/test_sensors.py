@@ -85,15 +85,17 @@ def test_a_week_at_5000_stations(measure, ledger):
 
 
 @pytest.mark.full
-def test_ten_times_the_steps(measure, ledger):
-    def megabytes(steps):
-        setup = f"from test_sensors import *; data = stations(200, np.arange({steps}.0))"
-        return peak_megabytes(setup, "nd.fit(data, progress=False)")
+@pytest.mark.parametrize("steps", [168, 1680])
+def test_time_by_steps(steps, measure, ledger):
+    data = stations(200, np.arange(float(steps)))
+    result = measure(f"200 stations × {steps} steps", "cpu", partial(nd.fit, data, progress=False), rounds=1)
+    assert rmse(result.prediction, data.value) < 0.6
+    ledger.growth("200 stations × 1680 steps", "200 stations × 168 steps")
 
-    for steps in (168, 1680):
-        data = stations(200, np.arange(float(steps)))
-        result = measure("200 stations, by steps", str(steps), partial(nd.fit, data, progress=False), rounds=1)
-        assert rmse(result.prediction, data.value) < 0.6
-    seconds, what = ledger.seconds["200 stations, by steps"], "200 stations, ten times the steps: growth of"
-    ledger.add(f"{what} time", seconds["1680"] / seconds["168"], "×", at_most=11)
-    ledger.add(f"{what} memory", megabytes(1680) / megabytes(168), "×", at_most=11)
+
+@pytest.mark.full
+def test_memory_by_steps(ledger):
+    setup = "from test_sensors import *; data = stations(200, np.arange({}.0))"
+    short, long = (peak_megabytes(setup.format(steps), "nd.fit(data, progress=False)") for steps in (168, 1680))
+    assert long > short > 0
+    ledger.add("200 stations × 1680 steps: growth of memory", long / short, "×", at_most=11)
