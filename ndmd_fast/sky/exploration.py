@@ -67,10 +67,12 @@ def explore(imaging: Imaging, preparation: Preparation, progress: Progress) -> E
     finished = len(descent.stages) == len(FLOORS)
     fraction = descent.needed_fraction()
     fits = finished and (descent.best_chi2() < _FITS or (patient and fraction < _MOST_FRACTION))
-    stills, wider = descent.stills() if finished else ([], [])
+    if may_move and not fits and not hopeless:  # a wider image only made more false structure of the motion
+        descent = compact
+    stills, wider = descent.stills() if fits or (finished and not may_move) else ([], [])
     return Exploration(
-        stills=stills if fits or not may_move else [],
-        wider=wider if fits or not may_move else [],
+        stills=stills,
+        wider=wider,
         beginnings=descent.beginnings(),
         fraction=fraction,
         settled=not may_move or (fits and patient and not imaging.modes),
