@@ -14,13 +14,14 @@ OUTPUTS = (RESULT, SKY_MOVIE, FIELD_MOVIE, JET_IMAGE, *PICTURES)
 
 
 def write_pictures(view: View, folder: Path) -> None:
-    def write(*names: str) -> None:
-        for name in names:
-            PICTURES[name](view, folder / name)
+    def write_all(*, pages: bool) -> None:
+        for name, write in PICTURES.items():
+            if (name == REPORT) == pages:
+                write(view, folder / name)
 
     view.spread, view.mean  # noqa: B018 (computed once, for both)
-    with meanwhile(lambda: write(*(name for name in PICTURES if name != REPORT))):
-        write(REPORT)
+    with meanwhile(lambda: write_all(pages=False)):
+        write_all(pages=True)
 
 
 def result_file(path: Path) -> Path:

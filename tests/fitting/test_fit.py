@@ -110,7 +110,7 @@ def test_baselines_that_share_no_time_stamps_are_flagged():
         ({"modes": 2.5}, "modes must be a whole number"),
         ({"fov_uas": 0}, "fov_uas must be a positive"),
         ({"seed": None}, "seed must be"),
-        ({"recipe": "quick"}, "'fast', 'paper' or a Recipe"),
+        ({"recipe": "quick"}, "'fast', 'neural', 'paper' or a Recipe"),
         ({"device": "gpu"}, "device must be"),
         ({"device": "cuda:99"}, "not available"),
         ({"backend": "fortran"}, "unknown"),
