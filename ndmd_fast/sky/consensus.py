@@ -65,7 +65,7 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     )
     ensemble, doubts = Ensemble.of(movies, weights, field.length, field.slides), doubts / doubts.sum()
 
-    shift = -ensemble.deviations[0]
+    shift = ensemble.mean - movies[0]
     start = hand_over_one(findings, lead, shift.mean(0), float(ensemble.shares @ weights.new_tensor(resolved_jy)))
     model, modes = start.model, cast(SolvedModes, start.model.modes)
     modes.base = modes.base + modes.scale * onto_modes(model, times, shift)

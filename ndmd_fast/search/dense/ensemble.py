@@ -20,8 +20,8 @@ LOOKS_DIFFERENT = 0.1
 class Ensemble:
     mean: Tensor  # (T, n, n), in the place of the first movie
     shares: Tensor  # (K,) of each movie in it
-    deviations: Tensor  # (K, T, n, n) of each movie from the mean
-    distances: Tensor  # (K,) from the mean
+    deviations: Tensor  # (K, T, n, n) of each movie from the mean, shrunk to a distance of at most 1
+    distances: Tensor  # (K,) of those
 
     @classmethod
     def of(cls, movies: list[Tensor], weights: Tensor, length: float, slides: bool) -> "Ensemble":
