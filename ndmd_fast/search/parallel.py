@@ -56,9 +56,6 @@ class Team:
 
         return finish
 
-    def run(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
-        return self.begin(tasks)()
-
 
 @contextmanager
 def team_for(device: torch.device) -> Iterator[Team]:

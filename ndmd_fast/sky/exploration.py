@@ -115,7 +115,7 @@ class _Descent:
         return self.best_chi2() > _FITS or bool(width[self.ranked()[0]] == width.max())
 
     def needed_fraction(self) -> float:
-        """The systematic error with which the best image would fit, allowing a tenth of χ² for its own freedom."""
+        """The systematic error with which the best image would have a reduced χ² of 1."""
         (noise, fitted), best = self.stages[-1], self.ranked()[0]
         misfit = fitted.misfit[best] * fitted.chi2[best] / (fitted.misfit[best] / self.model.errors(noise) ** 2).sum()
         for fraction in (0.0, *np.geomspace(0.002, 0.3, 45)):

@@ -76,7 +76,7 @@ def test_two_searches_on_one_problem_do_not_touch_each_other(two_threads):
         return found.solution.mean_image()
 
     with torch.no_grad(), team_for(CPU) as team:
-        alone, together = [search(2.0), search(4.0)], team.run([lambda: search(2.0), lambda: search(4.0)])
+        alone, together = [search(2.0), search(4.0)], team.begin([lambda: search(2.0), lambda: search(4.0)])()
     assert all(map(torch.equal, alone, together)) and not torch.equal(*alone)
 
 

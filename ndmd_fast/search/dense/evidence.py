@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from ndmd_fast.search.dense.hypothesis import Hypothesis, Vector
-from ndmd_fast.search.dense.packing import frequency_part, hyperprior, largest_step, pack, unpack
+from ndmd_fast.search.dense.hypothesis import Vector
+from ndmd_fast.search.dense.packing import frequency_part, hyperprior, largest_step, nudged, pack, unpack
 from ndmd_fast.search.dense.solve import Solution, solve
 
 SMALLEST_GAIN = 3.0  # in −2 log evidence; less is not worth a factorisation
@@ -50,7 +49,7 @@ def derivatives(solution: Solution) -> tuple[Vector, Vector]:
     information = changes @ changes.T
     if hypothesis.frequencies:
         free = frequency_part(hypothesis)
-        slopes = np.array([moved.omega for moved in _nudged(hypothesis, np.r_[free], 1.0)]) - hypothesis.omega
+        slopes = np.array([moved.omega for moved in nudged(hypothesis, 1.0, free)]) - hypothesis.omega
         by_omega = frequency_changes(solution, torch.from_numpy(slopes).to(power))
         weighted = grams.applied(by_omega)
         gradient[free] -= 2 * (by_omega * solution.residual).sum((1, 2))
@@ -83,11 +82,6 @@ def occam_cost(solution: Solution, band: float) -> float:
     return solution.cost + float(np.log(np.linalg.eigvalsh(scaled).clip(min=1)).sum())
 
 
-def _nudged(hypothesis: Hypothesis, which: NDArray[np.int64], amount: float) -> list[Hypothesis]:
-    values = pack(hypothesis)
-    return [unpack(row, hypothesis) for row in values + amount * np.eye(len(values))[which]]
-
-
 def _variance_slopes(solution: Solution) -> Tensor:
     """How each atom's log variance changes with each of the P values: (P, A)."""
     atoms, hypothesis, nudge = solution.atoms, solution.hypothesis, 1e-6
@@ -102,7 +96,7 @@ def _variance_slopes(solution: Solution) -> Tensor:
     linear = np.array([*row.static, *row.moving, *row.line_levels], dtype=int)
     slopes[linear] = np.concatenate([features * (mode == 0), features * (mode > 0), lines[:, None] == mode])
     others = np.delete(np.arange(len(slopes)), linear)
-    moved = [each.log_variance(atoms.basis, mode, column) for each in _nudged(hypothesis, others, nudge)]
+    moved = [each.log_variance(atoms.basis, mode, column) for each in nudged(hypothesis, nudge, others)]
     slopes[others] = (np.array(moved) - hypothesis.log_variance(atoms.basis, mode, column)) / nudge
     return torch.from_numpy(slopes * in_basis).to(solution.whitened)
 

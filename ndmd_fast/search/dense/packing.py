@@ -46,10 +46,10 @@ def unpack(values: Vector, like: Hypothesis) -> Hypothesis:
     )
 
 
-def nudged(hypothesis: Hypothesis, amount: float) -> list[Hypothesis]:
-    """The hypothesis with each of its numbers in turn raised by `amount`."""
+def nudged(hypothesis: Hypothesis, amount: float, which: slice | np.ndarray = slice(None)) -> list[Hypothesis]:
+    """The hypothesis with each of these numbers in turn raised by `amount`."""
     values = pack(hypothesis)
-    return [unpack(row, hypothesis) for row in values + amount * np.eye(len(values))]
+    return [unpack(row, hypothesis) for row in values + amount * np.eye(len(values))[which]]
 
 
 def frequency_part(hypothesis: Hypothesis) -> slice:
