@@ -65,6 +65,37 @@ struct WaveAtoms {
   Index count;
 };
 
+// The arguments of the kernels in kernels/reference/atoms.py, which explains them.
+struct Spectra {
+  const double *still, *peak, *centre, *width;  // (functions)
+  const double *omega, *level;                  // (modes)
+  Index modes, functions;
+};
+
+struct AtomMovie {
+  const Index *mode, *pairs;  // (count), (count, 2)
+  const double* weights;      // (count, 2)
+  Index count;
+  const double *omega, *times;  // (modes), (frames)
+  Index frames, columns;
+};
+
+// The arguments of the kernels in kernels/reference/rows.py, which explains them.
+struct ComplexRows {
+  const void* values;  // (N) complex, of doubles or else of floats
+  bool doubles;
+};
+
+struct RowGains {
+  const double* logs;                      // (T, S) complex
+  const Index *baselines, *frame_offsets;  // (N, 2), (T + 1)
+  Index frames, stations;
+};
+
+struct Turns {
+  double *turn, *target, *strength;  // (N) complex, (N) complex, (N)
+};
+
 // The arguments of frame_grams in kernels/reference/grams.py, which explains them.
 struct TurnedRows {
   const float* responses;  // (N, images) complex, with rows `stride` complex numbers apart
@@ -129,8 +160,8 @@ struct Kernels {
   bool (*cholesky)(double* matrix, Index size, int threads);
   void (*inverse_diagonal)(const double* factor, Index size, double* diagonal, int threads);
   void (*frame_grams)(TurnedRows, StationTerms, Grams, int threads);
-  void (*beat_sums)(const double* triangles, Index frames, Index pairs, const double* waves, Index width, double* table,
-                    int threads);
+  void (*beat_sums)(const double* triangles, const double* times, Index frames, Index pairs, const double* beats,
+                    Index count, double* table, int threads);
   void (*gram_products)(const double* triangles, Index frames, Index columns, const double* vectors, Index count,
                         double* products, int threads);
   void (*power_left)(TurnedRows, StationTerms, double* power, int threads);
@@ -139,6 +170,18 @@ struct Kernels {
   void (*azimuthal_mean)(const float* image, Index npix, const float* centres, Index count, double rings_per_pixel,
                          float* means, int threads);
   void (*descend_stills)(StillGrid, StillPrior, SpotTable, GainSettings, GainProblem, StillStarts, int threads);
+  Index (*strongest_atoms)(Spectra, const double* curvature, const double* power, double faintest, Index most,
+                           Index* places, double* variances);
+  void (*atom_trajectories)(AtomMovie, const double* unknowns, Index count, double* trajectories, int threads);
+  void (*atom_projection)(AtomMovie, const double* per_frame, Index count, double* unknowns, int threads);
+  void (*substitute)(const double* upper, Index size, bool transposed, const double* vectors, Index count,
+                     double* solutions, int threads);
+  void (*bounded_step)(const double* gradient, const double* hessian, const double* bound, Index size, Index tries,
+                       double* step);
+  void (*with_gains)(ComplexRows values, RowGains, double* out, int threads);
+  void (*turned_rows)(ComplexRows model, const double* observed, const double* errors, RowGains, const bool* bound,
+                      Turns, int threads);
+  double (*misfit)(ComplexRows measured, const double* observed, const double* sigma, Index rows, double floor);
 };
 
 extern const Kernels baseline, avx2, avx512;

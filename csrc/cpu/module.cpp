@@ -82,6 +82,14 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   define(level, "weighted_sums", kernels.weighted_sums);
   define(level, "azimuthal_mean", kernels.azimuthal_mean);
   define(level, "descend_stills", kernels.descend_stills);
+  define(level, "strongest_atoms", kernels.strongest_atoms);
+  define(level, "atom_trajectories", kernels.atom_trajectories);
+  define(level, "atom_projection", kernels.atom_projection);
+  define(level, "substitute", kernels.substitute);
+  define(level, "bounded_step", kernels.bounded_step);
+  define(level, "with_gains", kernels.with_gains);
+  define(level, "turned_rows", kernels.turned_rows);
+  define(level, "misfit", kernels.misfit);
   module.attr("levels")[name] = level;
 }
 

@@ -8,18 +8,27 @@
 namespace ndmd {
 namespace {
 
-// table (pairs, width) = trianglesᵀ waves. The width is a multiple of eight.
-inline void beat_sums(const double* triangles, Index frames, Index pairs, const double* waves, Index width,
-                      double* table, int threads) {
+// table (pairs, count) = Σ_t triangles_t exp(i beat (t − ½)). The count is a multiple of eight.
+inline void beat_sums(const double* triangles, const double* times, Index frames, Index pairs, const double* beats,
+                      Index count, double* table, int threads) {
   constexpr Index kPairs = 96, kFrames = 128;  // their triangles stay in the cache while all the waves pass
-  const Team team(2 * frames * pairs * width, threads, 0, 2 * kPairs * kFrames);
+  const Index width = 2 * count;
+  const Team team(2 * frames * pairs * width, threads, 2 * frames * width, 2 * kPairs * kFrames);
+  double* const waves = reinterpret_cast<double*>(team.shared());
+  for (Index t = 0; t < frames; ++t) {
+    for (Index k = 0; k < count; k += kProblems) {
+      const Complex wave = phasor(wrapped((times[t] - 0.5) * load(beats + k)));
+      double* const to = waves + t * width + 2 * k;
+      for (int lane = 0; lane < kProblems; ++lane) to[2 * lane] = wave.real[lane], to[2 * lane + 1] = wave.imag[lane];
+    }
+  }
   team.each(ceil_div(pairs, kPairs), [=](Index task, float* scratch) {
-    const Index first = task * kPairs, count = smaller(kPairs, pairs - first);
+    const Index first = task * kPairs, taken = smaller(kPairs, pairs - first);
     double* near = reinterpret_cast<double*>(scratch);
     for (Index frame = 0; frame < frames; frame += kFrames) {
       const Index depth = smaller(kFrames, frames - frame);
-      for (Index t = 0; t < depth; ++t) copy(near + t * kPairs, triangles + (frame + t) * pairs + first, count);
-      multiply<double>({near, 1, kPairs, waves + frame * width, width, depth}, count, width,
+      for (Index t = 0; t < depth; ++t) copy(near + t * kPairs, triangles + (frame + t) * pairs + first, taken);
+      multiply<double>({near, 1, kPairs, waves + frame * width, width, depth}, taken, width,
                        WriteOf<double>{{}, table + first * width, width, frame > 0});
     }
   });

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from copy import copy
 from dataclasses import replace
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from ndmd_fast import ops
 from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.kernels.reference.dense import packed
 from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows
+from ndmd_fast.kernels.reference.rows import RowGains
+from ndmd_fast.search.dense.host import host, placed
 from ndmd_fast.search.dense.problem import FrameGrams, Noise, Responses, Step
 from ndmd_fast.sky.gains import StationPriors
 from ndmd_fast.sky.likelihood import VisibilityLikelihood
@@ -86,8 +89,11 @@ class VisibilityProblem:
     def row_gains(self, prediction: Tensor, noise: Noise) -> Tensor:
         """(N,) the likeliest g₁ g₂*."""
         about = _Uncalibrated(self, prediction, noise)
-        log_gains = about.gains.log_gains + about.slow
-        return (log_gains[self.frame, self.first] + log_gains[self.frame, self.second].conj()).exp()
+        return self.kernels.with_gains(torch.ones_like(self.observed), about.row_gains)
+
+    @property
+    def kernels(self) -> ModuleType:
+        return dense_kernels(self.backend)
 
     def slow_weights(self, noise: Noise) -> Tensor:
         """(K, S)"""
@@ -130,7 +136,7 @@ class VisibilityProblem:
         """Weights (B, T or 1, columns) -> the images' visibilities (N, B)."""
         weights = trajectories[..., : len(responses.images)].transpose(0, 1)
         offsets = self._bin_rows[:: 1 if len(weights) > 1 else len(self.times)]
-        return dense_kernels(self.backend).weighted_sums(responses.predictions, offsets, weights)
+        return self.kernels.weighted_sums(responses.predictions, offsets, weights)
 
     def about(self, prediction: Tensor, noise: Noise) -> "_Calibrated":
         return (_Calibrated if self.exact else _Uncalibrated)(self, prediction, noise)
@@ -139,24 +145,25 @@ class VisibilityProblem:
 class _Calibrated:
     def __init__(self, problem: VisibilityProblem, prediction: Tensor, noise: Noise):
         self.problem, self.prediction, self.noise = problem, prediction, noise
-        self.model = problem.with_resolved(prediction, noise)
-        measured, self.freedom = self._measure()
-        self.misfit = (measured - problem.observed).abs().square()
+        self.model, self.errors = problem.with_resolved(prediction, noise), problem.errors(noise.floor)
+        self.measured, self.freedom = self._measure()
 
     def _measure(self) -> tuple[Tensor, float]:
         """What the array would record, and the χ² that noise alone would leave."""
         return self.model, 2.0 * len(self.model)
 
     def chi2(self, floor: float) -> float:
-        return float((self.misfit / (self.problem.sigma**2 + floor**2)).sum()) / self.freedom
+        problem = self.problem
+        return float(problem.kernels.misfit(self.measured, problem.observed, problem.sigma, floor)) / self.freedom
 
     def grams(self, responses: Responses, *, pooled: bool, fixed: int = 0) -> FrameGrams:
-        problem, errors = self.problem, self.problem.errors(self.noise.floor)
-        turn, target, terms = self._turned(1 / errors, problem.resolved + responses.predictions[:, :fixed].sum(1))
+        problem, errors, (turn, target, terms) = self.problem, self.errors, self._turned()
+        known = problem.resolved + responses.predictions[:, :fixed].sum(1) if fixed else problem.resolved
+        target = target.addcmul(turn, known, value=-1)  # the part of the model that no column carries
         bins = problem.bin_offsets[:: len(problem.times) if pooled else 1].contiguous()
         columns = responses.predictions[:, fixed:], problem.resolved_column()
         rows = TurnedRows(*columns, turn, target, problem.frame_offsets, bins)
-        triangles, projection, energy, volume = dense_kernels(problem.backend).frame_grams(rows, terms)
+        triangles, projection, energy, volume = problem.kernels.frame_grams(rows, terms)
         if problem.total_known:
             totals = responses.images.sum((1, 2)).double()
             row = torch.nn.functional.pad(totals[fixed:], (0, len(self.noise.offsets))) / _TOTAL_SIGMA
@@ -171,9 +178,9 @@ class _Calibrated:
         normaliser = float(4 * errors.log().sum() + volume.sum())
         return FrameGrams(times, triangles, projection, float(energy.sum()), problem.backend, normaliser)
 
-    def _turned(self, weight: Tensor, known: Tensor) -> tuple[Tensor, Tensor, StationTerms | None]:
-        """The turn and the target of `TurnedRows`. `known` is the part of the model that no column carries."""
-        return weight + 0j, weight * (self.problem.observed - known), None
+    def _turned(self) -> tuple[Tensor, Tensor, StationTerms | None]:
+        """The turn and the target of `TurnedRows`."""
+        return 1 / self.errors + 0j, self.problem.observed / self.errors, None
 
     def moved(self, responses: Responses, step: Step, *, decay: float, wary: bool) -> "_Calibrated":
         problem, (trajectories, fitted, wobble) = self.problem, step
@@ -209,30 +216,22 @@ class _Calibrated:
 class _Uncalibrated(_Calibrated):
     def _measure(self) -> tuple[Tensor, float]:
         problem, noise = self.problem, self.noise
-        first, second = (problem.frame, problem.first), (problem.frame, problem.second)
-        self.slow = slow = problem.slow_terms @ problem.slow_weights(noise)
-        shifted, errors = self.model * (slow[first] + slow[second]).exp().float(), problem.errors(noise.floor)
-        priors = noise.widths, problem.phase_prior
+        self.slow = problem.slow_terms @ problem.slow_weights(noise)
+        rows, priors = (problem.baselines, problem.frame_offsets), (noise.widths, problem.phase_prior)
+        shifted = problem.kernels.with_gains(self.model, RowGains(self.slow, *rows))
         self.gains = ops.gain_marginal(
-            shifted, problem.observed, errors, problem.gain_plan, *priors, backend=problem.backend
+            shifted, problem.observed, self.errors, problem.gain_plan, *priors, backend=problem.backend
         )
-        table = self.gains.log_gains.exp()
-        measured = shifted * table[first] * table[second].conj()
-        return measured, max(1.0, 2 * len(measured) - float(self.gains.dof.sum()))
+        self.row_gains = RowGains(self.gains.log_gains + self.slow, *rows)
+        measured = problem.kernels.with_gains(self.model, self.row_gains)
+        return measured, max(1.0, 2 * len(measured) - float(host(self.gains.dof).sum()))
 
-    def _turned(self, weight: Tensor, known: Tensor) -> tuple[Tensor, Tensor, StationTerms]:
-        """Each row is turned to make the model real: amplitudes then move its real part, phases its imaginary."""
-        problem, log_gains = self.problem, self.gains.log_gains + self.slow
-        first, second = (problem.frame, problem.first), (problem.frame, problem.second)
-        log_gain, bound = log_gains[first] + log_gains[second].conj(), problem.phase_prior.isfinite()
-        weight = weight * log_gain.real.exp()
-        turn, strength = torch.polar(weight, -self.model.angle().double()), weight * self.model.abs()
-        # Priors pull towards no gain at all; the trust on a free phase pulls towards its present value.
-        phases = log_gains.imag * bound
-        pull = strength * torch.complex(log_gain.real, phases[first] - phases[second])
-        widths = torch.stack([self.noise.widths, problem.phase_prior.where(bound, _PHASE_TRUST)])
-        terms = StationTerms(problem.baselines, strength, widths, problem.slow_columns)
-        return turn, turn * (problem.observed * torch.exp(-log_gain) - known) + pull, terms
+    def _turned(self) -> tuple[Tensor, Tensor, StationTerms]:
+        problem, bound = self.problem, np.isfinite(host(self.problem.phase_prior))
+        rows = self.model, problem.observed, self.errors, self.row_gains, placed(bound, self.model)
+        turn, target, strength = problem.kernels.turned_rows(*rows)
+        widths = np.stack([host(self.noise.widths), np.where(bound, host(problem.phase_prior), _PHASE_TRUST)])
+        return turn, target, StationTerms(problem.baselines, strength, placed(widths, turn), problem.slow_columns)
 
     def _leverage(self, moves: Tensor, own: Tensor) -> Tensor:
         """The degrees of freedom that each station's rows decide, on the slow terms, from draws of the posterior:
@@ -242,11 +241,11 @@ class _Uncalibrated(_Calibrated):
         more, which the evidence charges for. Without that charge, a remote station's gain comes out 30 % too large.
         """
         problem, resolved = self.problem, self.problem.resolved_column()
-        turn, _, terms = self._turned(1 / problem.errors(self.noise.floor), problem.resolved)
+        turn, _, terms = self._turned()
         moves = moves if resolved is None else moves + resolved[:, None] * own[0]
         slow = (terms.slow @ own[-terms.slow.shape[2] :])[problem.frame[:, None], terms.baselines].sum(1)
         moves = turn[:, None] * moves + terms.strength[:, None] * slow
-        left = dense_kernels(problem.backend).power_left(moves, problem.frame_offsets, terms) / moves.shape[1]
+        left = problem.kernels.power_left(moves, problem.frame_offsets, terms) / moves.shape[1]
         by_frame = torch.zeros_like(self.slow)
         for station in terms.baselines.T:
             by_frame.index_put_((problem.frame, station), left, accumulate=True)
@@ -262,17 +261,19 @@ class _Uncalibrated(_Calibrated):
                 break
         return trial
 
+    @np.errstate(divide="ignore", invalid="ignore")  # a station whose gain is fixed has no width, and learns none
     def _learnt_widths(self, wary: bool) -> Tensor:
-        gains, learnt, first_prior = self.gains, self.problem.learnt, self.problem.priors.amplitude
-        measured = (1 - gains.amplitude_variance / self.noise.widths**2).clamp(0, 1)
-        measured, scatter = measured.where(gains.log_gains != 0, 0).sum(0), gains.log_gains.real.square().sum(0)
+        logs, widths, learnt = host(self.gains.log_gains), host(self.noise.widths), host(self.problem.learnt)
+        measured = (1 - host(self.gains.amplitude_variance) / widths**2).clip(0, 1)
+        measured, scatter = (measured * (logs != 0)).sum(0), np.square(logs.real).sum(0)
         # A station with few frames borrows from the others, and a short observation keeps its prior.
-        typical = ((scatter + first_prior**2) / (measured + 1))[learnt].median() if learnt.any() else 0.0
-        borrowed = min(_BORROWED_FRAMES, len(gains.log_gains) / 10)
+        alone = np.sort(((scatter + host(self.problem.priors.amplitude) ** 2) / (measured + 1))[learnt])
+        typical = alone[(len(alone) - 1) // 2] if len(alone) else 0.0
+        borrowed = min(_BORROWED_FRAMES, len(logs) / 10)
         variance = (scatter + borrowed * typical) / (measured + borrowed)
         # Frames are taken as independent, so a gain that drifts must count for more, or it would pass for motion.
-        amplitudes = gains.log_gains.real[:, learnt]
-        memory = (amplitudes[1:] * amplitudes[:-1]).sum() / amplitudes.square().sum().clamp_min(1e-30)
-        memory = memory.clamp(0, 0.9 * wary)
-        width = (variance * (1 + memory) / (1 - memory)).sqrt().clamp(*_AMPLITUDE_RANGE)
-        return width.where(learnt, self.noise.widths)
+        amplitudes = logs.real[:, learnt]
+        memory = (amplitudes[1:] * amplitudes[:-1]).sum() / max(np.square(amplitudes).sum(), 1e-30)
+        memory = min(max(memory, 0), 0.9 * wary)
+        width = np.sqrt(variance * (1 + memory) / (1 - memory)).clip(*_AMPLITUDE_RANGE)
+        return placed(np.where(learnt, width, widths), self.noise.widths)

@@ -1,11 +1,17 @@
 """The compiled twins of `kernels.reference.dense`."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ndmd_fast.kernels import cpu
+from ndmd_fast.kernels.cpu.atoms import atom_projection, atom_trajectories, strongest_atoms  # noqa: F401
+from ndmd_fast.kernels.cpu.rows import misfit, turned_rows, with_gains  # noqa: F401
+from ndmd_fast.kernels.reference.atoms import Vector
+from ndmd_fast.kernels.reference.dense import STEP_TRIES
 from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows, column_count
 from ndmd_fast.kernels.reference.rings import RINGS_PER_PIXEL
 from ndmd_fast.kernels.threads import kernel_threads
@@ -16,7 +22,8 @@ _WIDEST_VECTOR = 8  # of doubles
 def _call_on_rows(kernel: Callable[..., None], rows: TurnedRows, terms: StationTerms | None, out: object) -> None:
     responses = rows.responses if rows.responses.stride(1) == 1 else rows.responses.contiguous()
     tables = [
-        None if each is None else each.resolve_conj().contiguous() for each in (*rows[1:], *(terms or [None] * 4))
+        None if each is None else (each.resolve_conj() if each.is_conj() else each).contiguous()
+        for each in (*rows[1:], *(terms or [None] * 4))
     ]
     addresses = [0 if each is None else each.data_ptr() for each in tables]
     kernel(
@@ -67,16 +74,13 @@ def gram_products(triangles: Tensor, vectors: Tensor) -> Tensor:
     return products
 
 
-def beat_sums(triangles: Tensor, waves: Tensor) -> Tensor:
-    padding = -2 * waves.shape[1] % _WIDEST_VECTOR
-    triangles, parts = (
-        triangles.contiguous(),
-        torch.nn.functional.pad(torch.view_as_real(waves).flatten(1), (0, padding)),
-    )
-    table = parts.new_empty(triangles.shape[1], parts.shape[1])
-    buffers = triangles.data_ptr(), *triangles.shape, parts.data_ptr(), parts.shape[1], table.data_ptr()
-    cpu.level.beat_sums(*buffers, kernel_threads())
-    return torch.view_as_complex(table.unflatten(1, (-1, 2)))
+def beat_sums(triangles: Tensor, times: Tensor, beats: Vector) -> Tensor:
+    triangles, times = triangles.contiguous(), cpu.doubles(times)
+    padded = np.append(beats, np.zeros(-len(beats) % _WIDEST_VECTOR))
+    table = torch.empty(triangles.shape[1], len(padded), dtype=torch.complex128)
+    buffers = triangles.data_ptr(), times.data_ptr(), *triangles.shape, cpu.address(padded), len(padded)
+    cpu.level.beat_sums(*buffers, table.data_ptr(), kernel_threads())
+    return table
 
 
 def normal_matrix(table: Tensor, slots: Tensor, mode: Tensor, columns: Tensor, weights: Tensor) -> Tensor:
@@ -91,6 +95,21 @@ def normal_matrix(table: Tensor, slots: Tensor, mode: Tensor, columns: Tensor, w
 def cholesky(matrix: Tensor) -> Tensor | None:
     matrix = matrix.contiguous()
     return matrix if cpu.level.cholesky(matrix.data_ptr(), len(matrix), kernel_threads()) else None
+
+
+def substitute(upper: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
+    upper, vectors = upper.contiguous(), cpu.doubles(vectors)
+    solved, count = torch.empty_like(vectors), math.prod(vectors.shape[:-1])
+    buffers = upper.data_ptr(), len(upper), transposed, vectors.data_ptr(), count, solved.data_ptr()
+    cpu.level.substitute(*buffers, kernel_threads())
+    return solved
+
+
+def bounded_step(gradient: Vector, hessian: Vector, bound: Vector) -> Vector:
+    tables = [np.ascontiguousarray(each, np.float64) for each in (gradient, hessian, bound)]
+    step = np.empty(len(gradient))
+    cpu.level.bounded_step(*map(cpu.address, tables), len(step), STEP_TRIES, cpu.address(step))
+    return step
 
 
 def inverse_diagonal(upper: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The dense search's normal equations, in float64. Symmetric matrices are held in their upper triangle.
 
-An atom is a wave exp(iωt) times a complex function w₀ψ_p + i w₁ψ_q, and has two real unknowns: the parts of its complex
-weight. Two atoms meet only at the difference and the sum of their frequencies, their two *beats*.
+Two atoms (see `atoms`) meet only at the difference and the sum of their frequencies, their two *beats*.
 """
 
 from functools import lru_cache
@@ -10,11 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndmd_fast.kernels.reference.atoms import Vector, atom_projection, atom_trajectories, strongest_atoms  # noqa: F401
 from ndmd_fast.kernels.reference.grams import frame_grams, power_left, weighted_sums  # noqa: F401
 from ndmd_fast.kernels.reference.rings import azimuthal_mean  # noqa: F401
+from ndmd_fast.kernels.reference.rows import misfit, turned_rows, with_gains  # noqa: F401
 
 _ATOMS_AT_ONCE = 64  # keeps the gathers in cache
 _SMALLEST_HALF = 192
+STEP_TRIES = 60
 
 
 def packed(matrices: Tensor) -> Tensor:
@@ -39,13 +41,15 @@ def gram_products(triangles: Tensor, vectors: Tensor) -> Tensor:
     return vectors @ unpacked(triangles, vectors.shape[-1])
 
 
-def beat_sums(triangles: Tensor, waves: Tensor) -> Tensor:
-    """(T, pairs) and complex (T, beats) -> the table of `normal_matrix`. A twin may pad its rows with zeros."""
-    return torch.view_as_complex((triangles.T @ torch.view_as_real(waves).flatten(1)).unflatten(1, (-1, 2)))
+def beat_sums(triangles: Tensor, times: Tensor, beats: Vector) -> Tensor:
+    """(T, pairs) -> the table of `normal_matrix`. A twin may add columns."""
+    phase = torch.outer(times - 0.5, torch.from_numpy(beats).to(times))
+    waves = torch.stack([phase.cos(), phase.sin()], 2)
+    return torch.view_as_complex((triangles.T @ waves.flatten(1)).unflatten(1, (-1, 2)))
 
 
 def normal_matrix(
-    table: Tensor,  # (pairs, beats) complex: Σ_t exp(iνt) gram_t[i, j], for the pairs j ≤ i in rows, at each beat ν ≥ 0
+    table: Tensor,  # (pairs, beats) complex: Σ_t exp(iν(t − ½)) gram_t[i, j] for the pairs j ≤ i, at each beat ν ≥ 0
     slots: Tensor,  # (2, J, J): for ω_b − ω_a, then ω_b + ω_a, twice its place in the table, plus 1 if it is negative
     mode: Tensor,  # (A,)
     columns: Tensor,  # (A, 2): p and q
@@ -78,6 +82,25 @@ def cholesky(matrix: Tensor) -> Tensor | None:
     """U with UᵀU = matrix, which it may overwrite; or None, and the matrix as it was, if there is no such U."""
     lower, failed = torch.linalg.cholesky_ex(matrix.T)
     return None if failed else lower.T.contiguous()
+
+
+def substitute(upper: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
+    """The x of Ux = b, or of Uᵀx = b, for each vector b (..., size)."""
+    columns = vectors.reshape(-1, len(upper)).T
+    solved = torch.linalg.solve_triangular(upper.T if transposed else upper, columns, upper=not transposed)
+    return solved.T.reshape(vectors.shape)
+
+
+def bounded_step(gradient: Vector, hessian: Vector, bound: Vector) -> Vector:
+    """The Newton step, with damping raised on each value that would move past its bound."""
+    damping = np.zeros_like(gradient)
+    for _ in range(STEP_TRIES):
+        step = -np.linalg.solve(hessian + np.diag(damping), gradient)
+        beyond = np.abs(step) > bound
+        if not beyond.any():
+            break
+        damping[beyond] = 1.5 * damping[beyond] + 0.1
+    return step.clip(-bound, bound)
 
 
 def inverse_diagonal(upper: Tensor) -> Tensor:

@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ndmd_fast.kernels.reference.atoms import Spectra
+from ndmd_fast.kernels.reference.atoms import Vector as Vector
 from ndmd_fast.search.dense.basis import Basis
 
-Vector = NDArray[np.float64]
 Kind = Literal["still", "broadband", "periodic", "lines"]
 
 MOST_BANK_MODES = 200
-TAIL = 4.0  # degrees of freedom of the Student-t spectrum
 NARROWEST = 0.1  # squared width of the spectrum: one window cannot show a sharper line
 
 
@@ -96,12 +95,10 @@ class Hypothesis:
         """Of the spectrum at large scales, and its growth with wavenumber."""
         return math.exp(self.log_width), math.exp(self.log_width_growth)
 
-    def log_variance(self, basis: Basis, mode: NDArray[np.int64], function: NDArray[np.int64]) -> Vector:
-        """Of these modes on these functions. A pattern that turns rigidly puts order m at frequency m × spin."""
-        features = basis.features
-        static = np.where(basis.order < 0, -1e3, np.array(self.static) @ features + np.log(2) * (basis.order > 0))
-        width = np.sqrt(NARROWEST + self.widths[0] ** 2 + (self.widths[1] * basis.wavenumber) ** 2)[function]
-        miss = (self.omega[mode] + basis.order[function] * self.spin) / width
-        spectrum = -0.5 * (TAIL + 1) * np.log1p(miss**2 / TAIL) - 0.5 * np.log1p(width**2 / 4)
-        moving = (np.array(self.moving) @ features)[function] + spectrum + np.append(0, self.levels)[mode]
-        return np.where(mode == 0, static[function], moving)
+    def spectra(self, basis: Basis) -> Spectra:
+        """A pattern that turns rigidly puts order m at frequency m × spin."""
+        static, moving = np.exp(np.array([self.static, self.moving]) @ basis.features)
+        squares = NARROWEST + self.widths[0] ** 2 + (self.widths[1] * basis.wavenumber) ** 2
+        static *= 1 + np.sign(basis.order)  # the weight of a negative order is the conjugate of the positive one's
+        peak, levels = moving / np.sqrt(1 + squares / 4), np.exp(np.append(0, self.levels))
+        return Spectra(static, peak, -self.spin * basis.order, np.sqrt(squares), self.omega, levels)

@@ -1,6 +1,7 @@
 """A hypothesis as the one vector that a Newton step needs, with each number's hyperprior and largest step."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -46,35 +47,37 @@ def unpack(values: Vector, like: Hypothesis) -> Hypothesis:
     )
 
 
-def nudged(hypothesis: Hypothesis, amount: float, which: slice | np.ndarray = slice(None)) -> list[Hypothesis]:
-    """The hypothesis with each of these numbers in turn raised by `amount`."""
-    values = pack(hypothesis)
-    return [unpack(row, hypothesis) for row in values + amount * np.eye(len(values))[which]]
-
-
 def frequency_part(hypothesis: Hypothesis) -> slice:
     size = len(pack(hypothesis))
     return slice(size - len(hypothesis.frequencies), size)
 
 
 def omega_slopes(hypothesis: Hypothesis) -> Vector:
-    """(P, 1 + modes): how the frequencies change with each number. They are linear in them."""
-    return np.array([each.omega for each in nudged(hypothesis, 1.0)]) - hypothesis.omega
+    """(free frequencies, 1 + modes): how the modes' frequencies change with each. They are linear in them."""
+    if hypothesis.kind == "periodic":
+        return np.arange(1.0 + hypothesis.modes)[None]
+    return np.eye(len(hypothesis.frequencies), 1 + hypothesis.modes, 1)
 
 
 def hyperprior(hypothesis: Hypothesis) -> tuple[Vector, Vector]:
     """Mean and precision. Frequencies have a flat prior, which `evidence` charges for."""
-    deviation = _filled(
-        LOG_DEVIATIONS if hypothesis.logarithmic else DEVIATIONS, hypothesis, LINE_LEVEL_DEVIATION, np.inf
-    )
-    return _filled(Hypothesis.expected(hypothesis.logarithmic), hypothesis, 0.0, 0.0), deviation**-2
+    return _tables(hypothesis.logarithmic, len(hypothesis.line_levels), len(hypothesis.frequencies))[:2]
 
 
 def largest_step(hypothesis: Hypothesis) -> Vector:
-    return _filled(STEPS, hypothesis, LINE_LEVEL_STEP, FREQUENCY_STEP)
+    return _tables(hypothesis.logarithmic, len(hypothesis.line_levels), len(hypothesis.frequencies))[2]
 
 
-def _filled(shared: Hypothesis, like: Hypothesis, level: float, frequency: float) -> Vector:
-    return pack(
-        replace(shared, line_levels=(level,) * len(like.line_levels), frequencies=(frequency,) * len(like.frequencies))
+@cache
+def _tables(logarithmic: bool, levels: int, frequencies: int) -> tuple[Vector, Vector, Vector]:
+    def filled(shared: Hypothesis, level: float, frequency: float) -> Vector:
+        return pack(replace(shared, line_levels=(level,) * levels, frequencies=(frequency,) * frequencies))
+
+    tables = (
+        filled(Hypothesis.expected(logarithmic), 0.0, 0.0),
+        filled(LOG_DEVIATIONS if logarithmic else DEVIATIONS, LINE_LEVEL_DEVIATION, np.inf) ** -2,
+        filled(STEPS, LINE_LEVEL_STEP, FREQUENCY_STEP),
     )
+    for table in tables:
+        table.flags.writeable = False
+    return tables

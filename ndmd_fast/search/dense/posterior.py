@@ -6,6 +6,7 @@ import torch
 from ndmd_fast.model import NeuralDMD, Posterior
 from ndmd_fast.search.dense.evidence import derivatives, frequency_changes
 from ndmd_fast.search.dense.handover import SolvedModes
+from ndmd_fast.search.dense.host import placed
 from ndmd_fast.search.dense.packing import frequency_part, omega_slopes
 from ndmd_fast.search.dense.solve import Solution
 
@@ -25,21 +26,20 @@ def draw_posterior(
         solution.hypothesis,
         np.random.default_rng(seed),
     )
-    # Half-whitened: the factor's transpose is still to be solved against.
-    half = torch.from_numpy(generator.normal(size=(len(solution.factor), draws))).to(solution.factor)
-    half *= widening
-    omega_change = half.new_zeros(draws, len(atoms.omega))
+    # Half-whitened: the factor is still to be solved against.
+    half = placed(widening * generator.normal(size=(len(solution.upper), draws)).T, solution.upper)
+    turns = np.zeros((draws, len(atoms.omega)))
     if hypothesis.coherent:
         free = frequency_part(hypothesis)
         covariance = 2 * np.linalg.inv(
             derivatives(solution)[1][free, free] + np.eye(free.stop - free.start) * 2 / WIDEST_FREQUENCY_ERROR**2
         )
         values = generator.multivariate_normal(np.zeros(len(covariance)), covariance, draws, method="eigh")
-        omega_change = torch.from_numpy(values @ omega_slopes(hypothesis)[free]).to(half)
+        turns = values @ omega_slopes(hypothesis)
         # The modes follow, so that the movie stays on the data.
-        weighted = grams.applied(frequency_changes(solution, omega_change))
-        half -= torch.linalg.solve_triangular(solution.factor, atoms.project(weighted, grams.times).T, upper=False)
-    change = torch.linalg.solve_triangular(solution.factor.T, half, upper=True).T
+        weighted = grams.applied(frequency_changes(solution, turns))
+        half -= grams.kernels.substitute(solution.upper, atoms.project(weighted, grams.times), transposed=True)
+    change, omega_change = grams.kernels.substitute(solution.upper, half), placed(turns, half)
     fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]
     scales = torch.from_numpy(generator.lognormal(0, flux_error, (draws, 1))).to(half)
     deviations = modes.rows(scales * (fitted + change), omega + omega_change).sub_(modes.rows(fitted, omega))

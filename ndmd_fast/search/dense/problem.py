@@ -8,10 +8,12 @@ from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.kernels.reference.dense import unpacked
+from ndmd_fast.search.dense.host import host, placed
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ class FrameGrams:
     @cached_property
     def total(self) -> Tensor:
         return unpacked(self.triangles.sum(0), self.columns)
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """The diagonal of `total`."""
+        diagonal = np.arange(1, self.columns + 1).cumsum() - 1
+        return host(self.triangles.index_select(1, placed(diagonal, self.times))).sum(0)
 
     def applied(self, weights: Tensor) -> Tensor:
         """Each frame's matrix times its weights: (B, T, columns)."""

@@ -73,7 +73,7 @@ def polarisation_of(terms: Terms, found: Found, count: int | None, draws: int, s
     grids = grids[torch.arange(len(hours)) % 2]
     modes.whitened = _bounded(
         solution.whitened,
-        solution.factor,
+        solution.upper,
         lambda whitened: grids[:, None] @ movie(whitened) @ grids[:, None].mT,
         (grids @ total @ grids.mT).clamp_min(0),
     )
@@ -112,9 +112,9 @@ def _half_a_pixel_on(side: int) -> Tensor:
     return (cosine_features(centres + 1 / side, side) @ cosine_features(centres, side).T / side).float()
 
 
-def _bounded(whitened: Tensor, factor: Tensor, movie: Callable[[Tensor], Tensor], total: Tensor) -> Tensor:
+def _bounded(whitened: Tensor, upper: Tensor, movie: Callable[[Tensor], Tensor], total: Tensor) -> Tensor:
     """The likeliest unknowns whose movie stays under `total`, by a penalty that stiffens until it does."""
-    upper = factor.T.float()
+    upper = upper.float()
 
     def moved(step: Tensor) -> Tensor:
         return whitened + torch.linalg.solve_triangular(upper, step[:, None], upper=True)[:, 0]
