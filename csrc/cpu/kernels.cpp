@@ -6,6 +6,7 @@
 #include "grams.hpp"
 #include "modal.hpp"
 #include "normal.hpp"
+#include "orbits.hpp"
 #include "rings.hpp"
 #include "rows.hpp"
 #include "samples.hpp"
@@ -18,6 +19,6 @@ const Kernels NDMD_LEVEL = {
     phase_row_length, fill_phases, nudft_forward, nudft_backward, modal_forward,    modal_backward,  samples_forward,
     samples_backward, solve_gains, normal_matrix, cholesky,       inverse_diagonal, frame_grams,     beat_sums,
     gram_products,    power_left,  weighted_sums, azimuthal_mean, descend_stills,   strongest_atoms, atom_trajectories,
-    atom_projection,  substitute,  bounded_step,  with_gains,     turned_rows,      misfit};
+    atom_projection,  substitute,  bounded_step,  with_gains,     turned_rows,      misfit,          unexplained_power};
 
 }  // namespace ndmd

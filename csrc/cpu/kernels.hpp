@@ -96,6 +96,13 @@ struct Turns {
   double *turn, *target, *strength;  // (N) complex, (N) complex, (N)
 };
 
+// The argument of unexplained_power in kernels/reference/orbits.py, which explains it.
+struct Curves {
+  const float *time, *phase_rate, *present, *varying, *trends;  // (baselines, samples), times 1, 2, 1, 1 and kTrends
+  Index baselines, samples;
+};
+constexpr int kTrends = 3;
+
 // The arguments of frame_grams in kernels/reference/grams.py, which explains them.
 struct TurnedRows {
   const float* responses;  // (N, images) complex, with rows `stride` complex numbers apart
@@ -182,6 +189,8 @@ struct Kernels {
   void (*turned_rows)(ComplexRows model, const double* observed, const double* errors, RowGains, const bool* bound,
                       Turns, int threads);
   double (*misfit)(ComplexRows measured, const double* observed, const double* sigma, Index rows, double floor);
+  void (*unexplained_power)(Curves, const float* orbits, Index count, bool drifting, double ridge, float* scores,
+                            int threads);
 };
 
 extern const Kernels baseline, avx2, avx512;

@@ -90,6 +90,7 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   define(level, "with_gains", kernels.with_gains);
   define(level, "turned_rows", kernels.turned_rows);
   define(level, "misfit", kernels.misfit);
+  define(level, "unexplained_power", kernels.unexplained_power);
   module.attr("levels")[name] = level;
 }
 

@@ -1,85 +1,144 @@
 """Independent searches side by side. Their steps are too small for one of them to keep several cores busy."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 
 from ndmd_fast.kernels.threads import counting
 
+_MOST_HELPERS = 5  # a search has no more tasks; further threads serve only its kernels
 T = TypeVar("T")
+Steps = Generator[None, None, T]  # a task that yields between its steps, and returns its result
+
+
+def in_one_step(task: Callable[[], T]) -> Steps[T]:
+    yield from ()
+    return task()
 
 
 class Abandoned(Exception):
     """Ends a task whose result is no longer wanted, as after Ctrl-C."""
 
 
-class Team:
-    """Its threads are at work on a task, or else free to help the kernels of those that are."""
+class _Job(Generic[T]):
+    def __init__(self, steps: Steps[T]):
+        self._steps, self.ended = steps, False
+        self._outcome: StopIteration | BaseException | None = None
 
-    def __init__(self, pool: ThreadPoolExecutor | None, size: int = 1):
-        self._pool, self._size, self.abandoned = pool, size, threading.Event()
-        self._working = {threading.get_ident()}
+    def advance(self) -> bool:
+        """Take a step, and say whether there are more."""
+        try:
+            next(self._steps)
+        except BaseException as ending:
+            self._outcome = ending
+            if isinstance(ending, KeyboardInterrupt) and threading.current_thread() is threading.main_thread():
+                raise
+        return self._outcome is None
+
+    def result(self) -> T:
+        ending, self._outcome = self._outcome, None  # its traceback would hold this job in a cycle
+        if not isinstance(ending, StopIteration):
+            raise cast(BaseException, ending)
+        return cast(T, ending.value)
+
+
+class Team:
+    """Its threads take turns at the steps of its tasks, so that all end together. A free one helps the others' kernels.
+
+    The thread that makes it is one of its `size`.
+    """
+
+    def __init__(self, size: int = 1):
+        self._size, self._working, self._abandoned = size, 1, False
+        self._jobs: deque[_Job[Any]] = deque()
+        self._guesses: deque[_Job[Any]] = deque()
+        self._changed = threading.Condition()
 
     def kernel_threads(self) -> int:
-        return max(1 + self._size - len(self._working), 1)
-
-    def _help_with(self, task: Callable[[], T]) -> T:
-        self._working.add(threading.get_ident())
-        try:
-            with torch.no_grad(), counting(self.kernel_threads):
-                return task()
-        finally:
-            self._working.discard(threading.get_ident())
+        return max(1 + self._size - self._working, 1)
 
     def pause(self) -> None:
-        """A long task calls this between its steps."""
-        if self.abandoned.is_set():
+        """A long step calls this now and then."""
+        if self._abandoned:
             raise Abandoned
 
-    def begin(self, tasks: Sequence[Callable[[], T]]) -> Callable[[], list[T]]:
-        """Hand the tasks to the helpers. The function that comes back does those still left, and gives all results."""
-        if self._pool is None:
-            return lambda: [task() for task in tasks]
-        futures = [self._pool.submit(self._help_with, task) for task in tasks]
-
-        def finish() -> list[T]:
-            own = {k: tasks[k]() for k in reversed(range(len(tasks))) if futures[k].cancel()}
-            theirs = iter(self._wait([future for k, future in enumerate(futures) if k not in own]))
-            return [own[k] if k in own else next(theirs) for k in range(len(tasks))]
-
-        return finish
+    def begin(self, tasks: Sequence[Steps[T]]) -> Callable[[], list[T]]:
+        """Hand the tasks to the helpers. The function that comes back joins in, and gives all results."""
+        jobs = [_Job(task) for task in tasks]
+        with self._changed:
+            self._jobs.extend(jobs)
+            self._changed.notify_all()
+        return lambda: self._results(jobs)
 
     def ahead(self, task: Callable[[], T]) -> "Guess[T]":
         """Offer the helpers a task that may turn out to be needless."""
-        return Guess(self._pool.submit(self._help_with, task) if self._pool else None, self)
+        with self._changed:
+            self._guesses.append(job := _Job(in_one_step(task)))
+            self._changed.notify_all()
+        return Guess(job, self)
 
-    def _wait(self, futures: list[Future[T]]) -> list[T]:
-        self._working.discard(threading.get_ident())
+    def _withdraw(self, guess: _Job[Any]) -> bool:
+        with self._changed:
+            if waits := guess in self._guesses:
+                self._guesses.remove(guess)
+        return waits
+
+    def _results(self, jobs: list[_Job[T]]) -> list[T]:
+        with self._changed:
+            self._working -= 1
         try:
-            return [future.result() for future in futures]
+            self._work_until(lambda: all(job.ended for job in jobs), self._jobs)
         finally:
-            self._working.add(threading.get_ident())
+            with self._changed:
+                self._working += 1
+        return [job.result() for job in jobs]
+
+    def _work_until(self, done: Callable[[], bool], *queues: deque[_Job[Any]]) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: done() or any(queues))
+                if done():
+                    return
+                job = next(filter(None, queues)).popleft()
+                self._working += 1
+            more = job.advance()
+            with self._changed:
+                self._working -= 1
+                job.ended = not more
+                self._jobs.extend([job] * more)
+                self._changed.notify_all()
+            del job  # an idle thread must not keep its result alive
+
+    def _help(self) -> None:
+        torch.set_num_threads(1)
+        with torch.no_grad(), counting(self.kernel_threads):
+            self._work_until(lambda: self._abandoned, self._jobs, self._guesses)
+
+    def _abandon(self) -> None:
+        with self._changed:
+            self._abandoned = True
+            self._changed.notify_all()
 
 
 class Guess(Generic[T]):
     """Work that is done only if a helper has nothing better to do."""
 
-    def __init__(self, future: Future[T] | None, team: Team):
-        self._future, self._team = future, team
+    def __init__(self, job: _Job[T] | None, team: Team):
+        self._job, self._team = job, team
 
     def drop(self) -> None:
-        if self._future:
-            self._future.cancel()
-        self._future = None
+        if self._job:
+            self._team._withdraw(self._job)
+        self._job = None
 
     def take(self) -> T | None:
         """Its result; or None if it was dropped or is not yet begun, and then it never will be."""
-        future, self._future = self._future, None
-        return None if future is None or future.cancel() else self._team._wait([future])[0]
+        job, self._job = self._job, None
+        return None if job is None or self._team._withdraw(job) else self._team._results([job])[0]
 
 
 @contextmanager
@@ -87,15 +146,18 @@ def team_for(device: torch.device) -> Iterator[Team]:
     """As many workers as torch has threads, each with one. So a result does not depend on their number."""
     threads = torch.get_num_threads()
     if threads == 1 or device.type != "cpu":
-        yield Team(None)
+        yield Team()
         return
+    team = Team(threads)
+    helpers = [threading.Thread(target=team._help, name=f"ndmd_{k}") for k in range(min(threads - 1, _MOST_HELPERS))]
     torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(threads - 1, "ndmd", initializer=torch.set_num_threads, initargs=(1,))
-    team = Team(pool, threads)
     try:
+        for helper in helpers:
+            helper.start()
         with counting(team.kernel_threads):
             yield team
     finally:
-        team.abandoned.set()
-        pool.shutdown(cancel_futures=True)
+        team._abandon()
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
         torch.set_num_threads(threads)

@@ -30,18 +30,18 @@ def find_closures(rows: Rows, corners: int, most: int) -> ClosureSet:
     low, high = np.minimum(rows.station1, rows.station2), np.maximum(rows.station1, rows.station2)
     stations = int(high.max()) + 1
     snapshot = _snapshots(rows, low * stations + high)
-    keys = (snapshot * stations + low) * stations + high
-    order = np.argsort(keys)
 
     # Corners are numbered snapshot × stations + station, so those of one snapshot lie together, in order.
-    present = np.unique(np.concatenate([snapshot * stations + low, snapshot * stations + high]))
+    present, corner = np.unique(snapshot * stations + np.stack([low, high]), return_inverse=True)
     _, firsts, sizes = np.unique(present // stations, return_index=True, return_counts=True)
+    first, second = corner.reshape(2, -1)
+    row_of = np.full((len(present), sizes.max()), -1, np.int32)  # by a leg's first corner, and how far on its second is
+    row_of[first, second - first] = np.arange(len(first))
     shapes, signs = _TRIANGLES if corners == 3 else _QUADRANGLES
-    polygons = present[_choose_corners(firsts, sizes, corners, most // len(shapes))]
-    ends = polygons[:, shapes].reshape(-1, corners, 2)
-    wanted = ends[..., 0] * stations + ends[..., 1] % stations
-    legs = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-    legs = legs[(keys[legs] == wanted).all(1)]
+    polygons = _choose_corners(firsts, sizes, corners, most // len(shapes))
+    first, second = (polygons.take(shapes[..., end].ravel(), 1) for end in (0, 1))
+    legs = row_of.take(first * (row_of.shape[1] - 1) + second).reshape(-1, corners)
+    legs = legs[(legs >= 0).all(1)].astype(int)
 
     signs = np.broadcast_to(signs, legs.shape)
     if corners == 3:

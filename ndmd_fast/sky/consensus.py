@@ -187,7 +187,8 @@ def _posterior(
     length, seed = field.length, field.imaging.options.seed
     places = (torch.arange(len(own)) * _GOLDEN + 0.5) % 1  # the first few draws are in proportion too
     chosen = torch.searchsorted(weights.cumsum(0).cpu(), places).clamp(max=len(weights) - 1)
-    modes, detail = between.cpu()[chosen].add_(own.modes).mul_(widening), detail.cpu()
+    modes, detail, members = own.modes, detail.cpu(), torch.eye(len(weights))[chosen]
+    modes.view(len(own), -1).addmm_(members, between.cpu().flatten(1), beta=widening, alpha=widening)
     smoother = gaussian_matrix(len(detail), 0.4 * length, detail)
     white = torch.randn(len(own), *detail.shape, generator=torch.Generator().manual_seed(seed))
     fine = smoother @ white @ smoother

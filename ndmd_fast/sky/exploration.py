@@ -4,6 +4,7 @@ They decide whether the source can be still, and give the searches their beginni
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,6 +44,7 @@ _SHAKE = 0.7  # share of a random start's field that is drawn from the prior
 _ROUND_FLOORS = 2  # for this many floors, the round starts stay round
 _MOST_ROWS, _FEWEST_FRAMES = 600, 12
 _ALLOWED_FRACTION = (0.01, 0.035)  # systematic error that a still source is granted, within what closures allow
+_FRACTIONS = (0.0, *np.geomspace(0.002, 0.3, 45).tolist())  # that are tried for what it needs
 # Over this long the Earth turns so far that a still image cannot mimic motion, so one that comes close is believed.
 LONG_HOURS, _MOST_FRACTION = 3.0, 0.07
 _FITS, _FAILS = 1.25, 1.5  # reduced χ²
@@ -119,10 +121,11 @@ class _Descent:
         """The systematic error with which the best image would have a reduced χ² of 1."""
         (noise, fitted), best = self.stages[-1], self.ranked()[0]
         misfit = fitted.misfit[best] * fitted.chi2[best] / (fitted.misfit[best] / self.model.errors(noise) ** 2).sum()
-        for fraction in (0.0, *np.geomspace(0.002, 0.3, 45)):
-            if (misfit / self.model.errors(noise._replace(floor=0.0, fraction=fraction)) ** 2).sum() < 1.0:
-                break
-        return float(fraction)
+
+        def suffices(fraction: float) -> bool:
+            return bool((misfit / self.model.errors(noise._replace(floor=0.0, fraction=fraction)) ** 2).sum() < 1.0)
+
+        return _FRACTIONS[bisect_left(_FRACTIONS[:-1], True, key=suffices)]
 
     def stills(self) -> tuple[list[Sketch], list[Sketch]]:
         """The compact images that fit about as well as the best of them, and the best image if it is wider."""
@@ -199,7 +202,7 @@ class _Explorer:
 
     def orbit(self, moving: Imaging, stills: _Descent) -> Sketch | None:
         """A still image with an orbiting spot, if that is what the data show."""
-        if (orbits := scan_orbits(moving.data, self.fringe_uas, self.generator)) is None:
+        if (orbits := scan_orbits(moving.data, self.fringe_uas, self.generator, moving.options.backend)) is None:
             return None
         window = float(moving.hours[0]), float(moving.hours[-1])
         model = self._model(moving.on(_thinned(moving.data)), COMPACT, _RESOLVED_PRICE, window)

@@ -5,6 +5,7 @@ cos(2π u·x(t) + a slow phase), whatever the image and the stations' phases are
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.data import Visibilities
-from ndmd_fast.kernels.sharing import share_out
+from ndmd_fast.kernels import dense_kernels
+from ndmd_fast.kernels.reference.orbits import TRENDS, Curves
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 from ndmd_fast.sky.scatter import short_rows, tracks_of
 
@@ -22,9 +24,7 @@ _TURNS_RAD, _RADII_FRINGES = (3.0, 30.0), (0.4, 4.0)  # over the window; and of 
 _DRAWN, _KEPT, _CHILDREN, _GENERATIONS = 2000, 32, 8, 6
 _FIRST_STEP, _STEP_DECAY = 0.2, 0.7  # in fringes along the orbit
 _GAIN_DRIFT = 0.02  # of the power: what a gain's drift leaves in it, beyond a slow trend
-_TREND_TERMS = 3
-_CHUNK = 128  # orbits whose waves stay in the cache
-_SLOPE_RIDGE = 0.02
+_RIDGE = 0.005
 
 
 class Orbits(NamedTuple):
@@ -35,85 +35,53 @@ class Orbits(NamedTuple):
     unexplained: Tensor  # (B,) share of the power's variance, as a geometric mean over the baselines
 
 
-class _Curves:
-    """The power on the baselines where it varies most clearly: (baselines, samples), padded with zero weight."""
-
-    def __init__(self, data: Visibilities, fringe_uas: float):
-        track, elapsed = tracks_of(data)[0], (data.time - data.time.min()) / np.ptp(data.time) - 0.5
-        index = data._index
-        sign = np.where(index.station1 < index.station2, 1, -1)
-        cycles = np.stack([data.u, data.v], 1) * (sign * RADIANS_PER_UAS * fringe_uas)[:, None]
-        found = []
-        for number in np.unique(track[~short_rows(data)]):
-            rows = np.flatnonzero(track == number)
-            if len(rows) < _FEWEST_SAMPLES:
-                continue
-            rows = rows[:: math.ceil(len(rows) / _MOST_SAMPLES)]
-            power = abs(data.vis[rows]) ** 2
-            trends = np.linalg.qr(np.vander(elapsed[rows], _TREND_TERMS))[0]
-            varying = power - trends @ (trends.T @ power)
-            noise = (4 * power * data.sigma[rows] ** 2 + (_GAIN_DRIFT * power) ** 2).sum()
-            columns = np.c_[elapsed[rows], cycles[rows], np.ones(len(rows)), varying / math.sqrt(noise), trends]
-            found.append(np.pad(columns, ((0, _MOST_SAMPLES - len(rows)), (0, 0))))
-        found.sort(key=lambda columns: -np.square(columns[:, 4]).sum())
-        chosen: list[np.ndarray] = []
-        for columns in found:  # stations of one site give the same curve twice
-            if all(min(np.hypot(*(columns[0, 1:3] + s * other[0, 1:3])) for s in (1, -1)) > 0.01 for other in chosen):
-                chosen.append(columns)
-        table = torch.tensor(np.array(chosen[:_MOST_BASELINES]), dtype=torch.float32).view(-1, _MOST_SAMPLES, 8)
-        self.time, self.phase_rate, self.present = table[..., 0], 2 * math.pi * table[..., 1:3], table[..., 3]
-        self.varying, self.trends = table[..., 4], table[..., 5:]
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    def unexplained(self, orbits: Tensor, drifting: bool) -> Tensor:
-        """Of orbits (B, 5), as its logarithm. If `drifting`, the beat's size and phase may change linearly."""
-        scores = orbits.new_empty(len(orbits))
-        parts = list(zip(scores.split(_CHUNK), orbits.split(_CHUNK), strict=True))
-
-        def score(index: int) -> None:
-            parts[index][0].copy_(self._unexplained(parts[index][1], drifting))
-
-        share_out(score, len(parts))
-        return scores
-
-    def _unexplained(self, orbits: Tensor, drifting: bool) -> Tensor:
-        turn = orbits[:, 4, None] * self.time[:, None]
-        along = self.phase_rate.mT
-        phase = (orbits[:, :2] @ along) * turn.cos() + (orbits[:, 2:4] @ along) * turn.sin()
-        waves = torch.stack([phase.cos(), phase.sin()], 2) * self.present[:, None, None]
-        if drifting:
-            waves = torch.cat([waves, waves * self.time[:, None, None]], 2)
-        waves = waves - (waves.flatten(1, 2) @ self.trends @ self.trends.mT).view_as(waves)
-        gram, seen = waves @ waves.mT, (waves.flatten(1, 2) @ self.varying[..., None]).view(*waves.shape[:3])
-        gram.diagonal(dim1=2, dim2=3).add_(_SLOPE_RIDGE * self.present.sum(1)[:, None, None] / 4)
-        total = self.varying.square().sum(1, keepdim=True)
-        left = total
-        for k in range(seen.shape[-1]):
-            ratio = gram[..., k] / gram[..., k, k, None]
-            left = left - seen[..., k] ** 2 / gram[..., k, k]
-            seen, gram = seen - ratio * seen[..., k, None], gram - ratio[..., None] * gram[..., None, k, :]
-        return ((left.clamp(min=0) + 1) / (total + 1)).log().mean(0)
+def _curves(data: Visibilities, fringe_uas: float) -> Curves:
+    """The power on the baselines where it varies most clearly."""
+    track, elapsed = tracks_of(data)[0], (data.time - data.time.min()) / np.ptp(data.time) - 0.5
+    index = data._index
+    sign = np.where(index.station1 < index.station2, 1, -1)
+    cycles = np.stack([data.u, data.v], 1) * (sign * RADIANS_PER_UAS * fringe_uas)[:, None]
+    found = []
+    for number in np.unique(track[~short_rows(data)]):
+        rows = np.flatnonzero(track == number)
+        if len(rows) < _FEWEST_SAMPLES:
+            continue
+        rows = rows[:: math.ceil(len(rows) / _MOST_SAMPLES)]
+        power = abs(data.vis[rows]) ** 2
+        trends = np.linalg.qr(np.vander(elapsed[rows], TRENDS))[0]
+        varying = power - trends @ (trends.T @ power)
+        noise = (4 * power * data.sigma[rows] ** 2 + (_GAIN_DRIFT * power) ** 2).sum()
+        columns = np.c_[elapsed[rows], cycles[rows], np.ones(len(rows)), varying / math.sqrt(noise), trends]
+        found.append(np.pad(columns, ((0, _MOST_SAMPLES - len(rows)), (0, 0))))
+    found.sort(key=lambda columns: -np.square(columns[:, 4]).sum())
+    chosen: list[np.ndarray] = []
+    for columns in found:  # stations of one site give the same curve twice
+        if all(min(np.hypot(*(columns[0, 1:3] + s * other[0, 1:3])) for s in (1, -1)) > 0.01 for other in chosen):
+            chosen.append(columns)
+        if len(chosen) == _MOST_BASELINES:
+            break
+    table = torch.tensor(np.array(chosen), dtype=torch.float32).view(-1, _MOST_SAMPLES, 5 + TRENDS)
+    return Curves(table[..., 0], 2 * math.pi * table[..., 1:3], table[..., 3], table[..., 4], table[..., 5:])
 
 
-def scan_orbits(data: Visibilities, fringe_uas: float, generator: torch.Generator) -> Orbits | None:
+def scan_orbits(data: Visibilities, fringe_uas: float, generator: torch.Generator, backend: str) -> Orbits | None:
     """Random ellipses, of which the best breed. None if there are too few baselines or frames to tell."""
-    curves = _Curves(data, fringe_uas)
-    if len(curves) < _FEWEST_BASELINES:
+    curves = _curves(data, fringe_uas)
+    if len(curves.time) < _FEWEST_BASELINES:
         return None
+    unexplained = partial(dense_kernels(backend).unexplained_power, curves, ridge=_RIDGE)
     orbits = _random_orbits(generator)
-    orbits = orbits[curves.unexplained(orbits, False).argsort()[: 4 * _KEPT]]
-    scores = curves.unexplained(orbits, True)
+    orbits = orbits[unexplained(orbits, False).argsort()[: 4 * _KEPT]]
+    scores = unexplained(orbits, True)
     for generation in range(_GENERATIONS):
         best = scores.argsort()[:_KEPT]
         orbits, scores = orbits[best], scores[best]
         steps = torch.randn(_CHILDREN, *orbits.shape, generator=generator) * _FIRST_STEP * _STEP_DECAY**generation
         steps[..., 4] *= 4 / orbits[:, :4].norm(dim=1)
         family = torch.cat([orbits[None], orbits + steps])
-        scores, which = torch.cat(
-            [scores[None], curves.unexplained(family[1:].flatten(0, 1), True).view(_CHILDREN, -1)]
-        ).min(0)
+        scores, which = torch.cat([scores[None], unexplained(family[1:].flatten(0, 1), True).view(_CHILDREN, -1)]).min(
+            0
+        )
         orbits = family[which, torch.arange(len(which))]
     order = scores.argsort()
     return Orbits(orbits[order, :4].view(-1, 2, 2), orbits[order, 4], scores[order].exp())

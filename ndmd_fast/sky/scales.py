@@ -91,7 +91,9 @@ def _source_centre_uas(imaging: Imaging, width_uas: float, fov_uas: float) -> tu
     u, v = (2 * np.pi * RADIANS_PER_UAS * axis[rows] for axis in (data.u, data.v))
     taper = np.exp(-0.5 * (u**2 + v**2) * (width_uas / 2.355) ** 2) * (np.hypot(u, v) * fov_uas > 0.5)
     axis = np.linspace(-0.4, 0.4, 41) * fov_uas
-    fit = ((np.exp(-1j * axis[:, None] * v) * taper * data.vis[rows]) @ np.exp(-1j * u[:, None] * axis)).real
+    phases = np.stack([v, u])[:, None].astype(np.float32) * axis[:, None].astype(np.float32)
+    down, across = np.cos(phases) - 1j * np.sin(phases)  # in single precision these are ten times as quick as exp
+    fit = ((down * (taper * data.vis[rows])) @ across.T).real
     if fit.max() <= 0:
         return 0.0, 0.0
     row, column = np.unravel_index((fit * (1 - np.hypot(axis, axis[:, None]) / fov_uas)).argmax(), fit.shape)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import TypeVar
 
 import torch
 
@@ -15,7 +14,7 @@ from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.ensemble import Ensemble
 from ndmd_fast.search.dense.positive import PositiveSearch
 from ndmd_fast.search.dense.rounds import ROUNDS, Search
-from ndmd_fast.search.parallel import Team, team_for
+from ndmd_fast.search.parallel import Steps, Team, in_one_step, team_for
 from ndmd_fast.sky.advice import require_detection, scattering_hint
 from ndmd_fast.sky.consensus import hand_over_together
 from ndmd_fast.sky.exploration import FLOORS, explore
@@ -25,8 +24,6 @@ from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.preparation import Preparation
 from ndmd_fast.sky.sketch import Exploration
 from ndmd_fast.training import Progress, Start
-
-T = TypeVar("T")
 
 _MOST_TRIVIAL_FRACTION = 0.03  # closures that show more are those of one bad baseline, or of a null
 _LEADER_SHARE, _FOLLOWER_SHARE = 0.7, 0.2  # the linear search and the one that goes on from it are about one opinion
@@ -44,21 +41,19 @@ def search(user: Imaging, progress: Progress) -> Start:
         seen = progress.remember("stills", lambda: explore(user, preparation, progress).to_arrays())
         findings = _findings(user, preparation, Exploration.from_arrays(seen))
         field, exploration = findings.field, findings.exploration
-        positive = PositiveSearch(field.problem, field.length, field.band, team.pause)
-        afresh = [
-            partial(_unless_it_fails, positive.afresh, field.loosely_placed(each)[1]) for each in exploration.beginnings
-        ]
+        positive = PositiveSearch(field.problem, field.length, field.band)
+        afresh = [_unless_it_fails(positive.afresh(field.loosely_placed(each)[1])) for each in exploration.beginnings]
         begun = [] if exploration.stills else [team.begin(afresh)]  # otherwise they wait to hear whether it moves
 
         def offer(found: Candidate) -> None:
             progress.offer(partial(hand_over_one, findings, found))
 
-        def follow(linear: Search) -> Candidate:
-            return replace(positive.after(linear), independence=_FOLLOWER_SHARE)
+        def follow(linear: Search) -> Steps[Candidate]:
+            return replace((yield from positive.after(linear)), independence=_FOLLOWER_SHARE)
 
         def decided(linear: Search) -> None:
             if linear.hypothesis.modes:
-                begun.append(team.begin([*afresh * (not begun), partial(_unless_it_fails, follow, linear)]))
+                begun.append(team.begin([*afresh * (not begun), _unless_it_fails(follow(linear))]))
 
         offer(lead := _linear_search(findings, team, progress, offer, decided))
         others = [finish() for finish in reversed(begun)] if lead.solution.hypothesis.modes else []
@@ -66,14 +61,14 @@ def search(user: Imaging, progress: Progress) -> Start:
         if user.options.stokes != "I" and len(candidates) > 1 and field.slides and not field.spotted:
             from ndmd_fast.sky.polarised.judge import judged
 
-            candidates = team.begin([partial(judged, field, each) for each in candidates])()
+            candidates = team.begin([in_one_step(partial(judged, field, each)) for each in candidates])()
         return hand_over_together(findings, candidates)
 
 
-def _unless_it_fails(run: Callable[[T], Candidate], start: T) -> Candidate | None:
+def _unless_it_fails(steps: Steps[Candidate]) -> Steps[Candidate | None]:
     """A further start may run wild, and the fit can do without it."""
     try:
-        return run(start)
+        return (yield from steps)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return None
 

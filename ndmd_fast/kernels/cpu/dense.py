@@ -13,6 +13,7 @@ from ndmd_fast.kernels.cpu.rows import misfit, turned_rows, with_gains  # noqa: 
 from ndmd_fast.kernels.reference.atoms import Vector
 from ndmd_fast.kernels.reference.dense import STEP_TRIES
 from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows, column_count
+from ndmd_fast.kernels.reference.orbits import Curves
 from ndmd_fast.kernels.reference.rings import RINGS_PER_PIXEL
 from ndmd_fast.kernels.threads import kernel_threads
 
@@ -64,6 +65,14 @@ def azimuthal_mean(image: Tensor, centres: Tensor) -> Tensor:
     buffers = values.data_ptr(), len(image), centres.data_ptr(), len(centres), RINGS_PER_PIXEL, means.data_ptr()
     cpu.level.azimuthal_mean(*buffers, kernel_threads())
     return means.to(image)
+
+
+def unexplained_power(curves: Curves, orbits: Tensor, drifting: bool, ridge: float) -> Tensor:
+    *tables, orbits = (each.float().contiguous() for each in (*curves, orbits))
+    scores, curves_at = orbits.new_empty(len(orbits)), (*map(Tensor.data_ptr, tables), *curves.time.shape)
+    buffers = orbits.data_ptr(), len(orbits), drifting, ridge, scores.data_ptr()
+    cpu.level.unexplained_power(curves_at, *buffers, kernel_threads())
+    return scores
 
 
 def gram_products(triangles: Tensor, vectors: Tensor) -> Tensor:

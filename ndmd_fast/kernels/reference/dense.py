@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ndmd_fast.kernels.reference.atoms import Vector, atom_projection, atom_trajectories, strongest_atoms  # noqa: F401
 from ndmd_fast.kernels.reference.grams import frame_grams, power_left, weighted_sums  # noqa: F401
+from ndmd_fast.kernels.reference.orbits import unexplained_power  # noqa: F401
 from ndmd_fast.kernels.reference.rings import azimuthal_mean  # noqa: F401
 from ndmd_fast.kernels.reference.rows import misfit, turned_rows, with_gains  # noqa: F401
 

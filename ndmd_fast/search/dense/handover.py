@@ -33,7 +33,7 @@ class SolvedModes(ModeField):
         self._trained = trained.repeat_interleave(2).nonzero()[:, 0]
         self._start = solution.whitened * trained.repeat_interleave(2)
         # It only sets the units of the steps, so what is left of the search's factor serves as well as a new one.
-        self._upper = solution.upper.float()[self._trained[:, None], self._trained]
+        self._upper = solution.upper.float()[self._trained].gather(1, self._trained.expand(len(self._trained), -1))
         self.step = nn.Parameter(self._start.new_zeros(len(self._trained)))
         self._unknowns = self._start
         self.exchange = _mean_to_static(solution, self.atoms.omega[kept[1:]])

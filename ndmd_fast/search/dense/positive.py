@@ -4,7 +4,7 @@ The mean is outline × exp(field), with a Gaussian field. Each step linearises t
 field with the motion and the gains integrated out. It errs in other ways than `rounds`, whose static mode is linear.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -19,6 +19,7 @@ from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.problem import Beginning, Linearisable, Linearised, Responses
 from ndmd_fast.search.dense.rounds import Search
 from ndmd_fast.search.dense.solve import Solution, solve
+from ndmd_fast.search.parallel import Steps
 
 # Functions in the basis and atoms: early steps only need the outline.
 EARLY_SIZE, LATE_SIZE = (70, 250), (110, 450)
@@ -42,43 +43,50 @@ class _State:
     about: Linearised
     hypothesis: Hypothesis | None
     polar: bool
+    cost: float = math.inf  # of the step that led here
 
 
 @dataclass(frozen=True)
 class PositiveSearch:
-    """`length` is the prior's smoothness in pixels, and `band` the highest frequency. `pause` runs between steps."""
+    """`length` is the prior's smoothness in pixels, and `band` the highest frequency."""
 
     problem: Linearisable
     length: float
     band: float
-    pause: Callable[[], None]
 
-    def afresh(self, beginning: Beginning) -> Candidate:
+    def afresh(self, beginning: Beginning) -> Steps[Candidate]:
         """From a still image alone: a bank, with or without rotation as the evidence says."""
         about, outline = (
             self.problem.about(self.problem.transform(beginning.image), beginning.noise),
             beginning.outline.log(),
         )
-        starts = [_State(outline, beginning.image.log() - outline, about, None, polar) for polar in (False, True)]
-        state = min((self._steps(start, 2, EARLY_SIZE) for start in starts), key=lambda trial: trial[1].cost)[0]
+        trials = []
+        for polar in (False, True):
+            start = _State(outline, beginning.image.log() - outline, about, None, polar)
+            trials.append((yield from self._steps(start, 2, EARLY_SIZE)))
+        state = min(trials, key=lambda trial: trial.cost)
         if not self.problem.exact:  # gains need many small steps, under a falling floor
-            state = self._steps(state, 4, EARLY_SIZE)[0]
-        return self._steps(state, 3, LATE_SIZE)[1]
+            state = yield from self._steps(state, 4, EARLY_SIZE)
+        return (yield from self._last_steps(state))
 
-    def after(self, other: Search) -> Candidate:
+    def after(self, other: Search) -> Steps[Candidate]:
         """From the mean image, the gains and the kind of motion that another search has found."""
         image = blur(other.image, 0.5 * self.length)
         image = image + _GLOW * image.max()
         hypothesis = replace(other.hypothesis, static=Hypothesis.expected(True).static, logarithmic=True)
         outline = _outline_of(image)
         state = _State(outline, image.log() - outline, other.about, hypothesis, other.choices.polar)
-        return replace(self._steps(state, 3, LATE_SIZE)[1], decoherence=other.choices.decoherence)
+        return replace((yield from self._last_steps(state)), decoherence=other.choices.decoherence)
 
-    def _steps(self, state: _State, count: int, size: tuple[int, int]) -> tuple[_State, Candidate]:
+    def _steps(self, state: _State, count: int, size: tuple[int, int]) -> Steps[_State]:
         for step in range(count):
-            self.pause()
-            state, candidate = self._step(state, size, tuning=step % 2 == 0)
-        return state, candidate
+            state = self._step(state, size, tuning=step % 2 == 0)[0]
+            yield
+        return state
+
+    def _last_steps(self, state: _State) -> Steps[Candidate]:
+        state = yield from self._steps(state, 2, LATE_SIZE)
+        return self._step(state, LATE_SIZE, tuning=True)[1]
 
     def _step(self, state: _State, size: tuple[int, int], tuning: bool) -> tuple[_State, Candidate]:
         image = (state.outline + state.field).exp()
@@ -96,7 +104,8 @@ class PositiveSearch:
         about = state.about.moved(responses, solution.step(fixed=1), decay=_FLOOR_DECAY, wary=False)
         hypothesis = solution.hypothesis
         decoherence = hypothesis.widths if hypothesis.kind == "broadband" else (0.0, 0.0)
-        return _State(outline, field, about, hypothesis, state.polar), Candidate(solution, base, about, decoherence)
+        candidate = Candidate(solution, base, about, decoherence)
+        return _State(outline, field, about, hypothesis, state.polar, candidate.cost), candidate
 
     def _solved(
         self, state: _State, envelope: Tensor, base: Tensor, size: tuple[int, int], tuning: bool

@@ -43,5 +43,5 @@ def draw_posterior(
     fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]
     scales = torch.from_numpy(generator.lognormal(0, flux_error, (draws, 1))).to(half)
     deviations = modes.rows(scales * (fitted + change), omega + omega_change).sub_(modes.rows(fitted, omega))
-    deviations += (scales - 1).float()[..., None, None] * modes.base
+    deviations.addcmul_((scales - 1).float()[..., None, None], torch.as_tensor(modes.base).to(deviations))
     return Posterior(deviations, omega_change[:, 1:], torch.zeros_like(omega_change[:, 1:]))

@@ -47,7 +47,7 @@ class FrameGrams:
     def curvature(self) -> np.ndarray:
         """The diagonal of `total`."""
         diagonal = np.arange(1, self.columns + 1).cumsum() - 1
-        return host(self.triangles.index_select(1, placed(diagonal, self.times))).sum(0)
+        return host(self.triangles.gather(1, placed(diagonal, self.times).expand(len(self.times), -1))).sum(0)
 
     def applied(self, weights: Tensor) -> Tensor:
         """Each frame's matrix times its weights: (B, T, columns)."""

@@ -82,7 +82,7 @@ class Search:
         self.choices, self.hypothesis, self.image = Choices(moving=modes != 0), Hypothesis(), torch.zeros(0)
         self.about: Linearised
         self._seen: list[Responses] = []
-        self._team = team or Team(None)
+        self._team = team or Team()
         self._guess: Guess[tuple[Search, Solution]] = Guess(None, self._team)
 
     def run(
