@@ -62,7 +62,7 @@ def search(user: Imaging, progress: Progress) -> Start:
             from ndmd_fast.sky.polarised.judge import judged
 
             candidates = team.begin([in_one_step(partial(judged, field, each)) for each in candidates])()
-        return hand_over_together(findings, candidates)
+    return hand_over_together(findings, candidates)
 
 
 def _unless_it_fails(steps: Steps[Candidate]) -> Steps[Candidate | None]:
