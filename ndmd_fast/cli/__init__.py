@@ -34,7 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            return import_module(f"{__name__}.{args.command}").run(args)
+            with process.importing():
+                command = import_module(f"{__name__}.{args.command}")
+            return command.run(args)
     except KeyboardInterrupt:
         print("ndmd: interrupted", file=sys.stderr)
         return INTERRUPTED

@@ -6,6 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -109,11 +110,15 @@ def write_movie(result: Result, folder: Path, npix: int | None = None, forecast:
     if view.is_jet:
         result.export_movie(folder / names.JET_IMAGE, beam=True, overwrite=True)
     view.prepare()
+    with process.importing():
+        import_module("ndmd_fast.report.pictures")  # now, while another core saves the result
     return view
 
 
 def write_pictures(view: View, folder: Path) -> None:
-    names.write_pictures(view, folder)
+    from ndmd_fast.report import pictures
+
+    pictures.write_pictures(view, folder)
     written = [names.RESULT, _movie_name(view), *[names.JET_IMAGE] * view.is_jet, *names.PICTURES]
     print(f"Wrote {', '.join(written)} in {folder}")
 

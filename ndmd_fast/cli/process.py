@@ -4,8 +4,8 @@ import atexit
 import gc
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 _is_ours = False
@@ -26,10 +26,23 @@ def run_alone(command: Callable[[], int]) -> NoReturn:
                 sys.stderr.flush()
                 os._exit(status)
 
-    # Imports make half a million lasting objects. Walking them again and again, and at exit, takes seconds.
     gc.set_threshold(100_000)
     status = command()
     sys.exit(status)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Imports make half a million lasting objects, which the garbage collector would walk again and again."""
+    if not _is_ours:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def do_without(package: str) -> None:

@@ -13,7 +13,7 @@ from ndmd_fast.report.display import time_text, title_of
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.folder import result_file
 from ndmd_fast.report.screen import Screen
-from ndmd_fast.report.ticks import linear_frames
+from ndmd_fast.report.view import linear_frames
 from ndmd_fast.result import Result, export, open_result
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import is_jet

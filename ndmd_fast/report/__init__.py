@@ -7,7 +7,6 @@ unit of time; by default a quarter of the observed window.
 import os
 from pathlib import Path
 
-from ndmd_fast.report import page, summary
 from ndmd_fast.report.view import View
 from ndmd_fast.result import Result
 
@@ -20,6 +19,8 @@ def write_report(
     result: Result, path: _Path, *, npix: int | None = None, forecast: float | None = None, overwrite: bool = False
 ) -> None:
     """Write everything about a fit as one HTML page that works offline."""
+    from ndmd_fast.report import page  # matplotlib is slow to import, and the printed tables need none
+
     page.write_report_page(_view(result, path, npix, forecast, overwrite), path)
 
 
@@ -27,6 +28,8 @@ def write_summary(
     result: Result, path: _Path, *, npix: int | None = None, forecast: float | None = None, overwrite: bool = False
 ) -> None:
     """Write frames, mean image, spectrum and the match to the data as one PNG."""
+    from ndmd_fast.report import summary
+
     summary.write_summary(_view(result, path, npix, forecast, overwrite), path)
 
 
@@ -34,6 +37,8 @@ def write_gif(
     result: Result, path: _Path, *, npix: int | None = None, forecast: float | None = None, overwrite: bool = False
 ) -> None:
     """Write the movie as a GIF with axes, the time, and the forecast marked."""
+    from ndmd_fast.report import page
+
     page.write_movie_gif(_view(result, path, npix, forecast, overwrite), path)
 
 

@@ -14,7 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from PIL import Image
 
 from ndmd_fast.atomic import atomic_path
@@ -26,6 +26,7 @@ FORECAST, TRACK = "#0e8f8a", "#5eead4"
 _MOST_POINTS = 5000
 _SETTINGS = {
     "text.parse_math": False,  # a dollar sign in a source's name is a dollar sign
+    "text.hinting": "no_hinting",  # a third of the time of all text, and of no use at this resolution
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
@@ -130,11 +131,9 @@ def log_y(ax: Axes) -> None:
     low, high = ax.get_ylim()
     plain = FuncFormatter(lambda value, _: f"{value:g}")
     ax.yaxis.set_major_formatter(plain)
-    ax.yaxis.set_minor_formatter(NullFormatter())
     if high < 8 * low:
         ax.yaxis.set_major_locator(MaxNLocator(5))
-    if not 8 * low <= high < 1e3 * low:
-        ax.minorticks_off()
+    ax.minorticks_off()
 
 
 def thinned(count: int) -> np.ndarray:

@@ -8,22 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ndmd_fast.report import style
-from ndmd_fast.report.screen import Screen
-from ndmd_fast.result import Result
 
 TICK_COLOUR = "#22b8f0"  # clear on every level of the sky's colour map
 _TICKS_ACROSS = 18  # the polarised part of the image
 _FAINTEST = 0.12  # of the strongest polarised intensity
 _DOT = 0.02
-
-
-def linear_frames(result: Result, screen: Screen, times: np.ndarray) -> np.ndarray | None:
-    """Q + iU as the screen shows it, if the fit has it; but for each pixel, not each beam, so that it adds up."""
-    if result.polarisation is None:
-        return None
-    q, u = (screen.arrange(result.movie(times, stokes=name, **screen.where)) for name in "QU")
-    beam_pixels = 1 if screen.beam is None else float(screen.beam.kernel(screen.grid.x, screen.grid.y).sum())
-    return (q + 1j * u) / beam_pixels
 
 
 def tick_strokes(linear: np.ndarray) -> list[np.ndarray]:

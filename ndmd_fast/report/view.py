@@ -11,7 +11,6 @@ from ndmd_fast import analysis
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import epoch_slices
 from ndmd_fast.report.screen import FEWEST_FRAMES, Screen
-from ndmd_fast.report.ticks import linear_frames
 from ndmd_fast.result import Result
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import distinct_times
@@ -28,6 +27,15 @@ def cadence_of(stamps: np.ndarray) -> float:
     """The usual step between times, adjusted so that a whole number of steps spans them."""
     window = stamps[-1] - stamps[0]
     return float(window / round(window / np.median(np.diff(stamps)))) if window else 1.0
+
+
+def linear_frames(result: Result, screen: Screen, times: np.ndarray) -> np.ndarray | None:
+    """Q + iU as the screen shows it, if the fit has it; but for each pixel, not each beam, so that it adds up."""
+    if result.polarisation is None:
+        return None
+    q, u = (screen.arrange(result.movie(times, stokes=name, **screen.where)) for name in "QU")
+    beam_pixels = 1 if screen.beam is None else float(screen.beam.kernel(screen.grid.x, screen.grid.y).sum())
+    return (q + 1j * u) / beam_pixels
 
 
 class View(Screen):

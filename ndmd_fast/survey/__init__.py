@@ -11,8 +11,6 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ndmd_fast.errors import InputError
-from ndmd_fast.survey.executors import run_here, run_in_processes, run_on_cluster
-from ndmd_fast.survey.gallery import write_gallery
 from ndmd_fast.survey.jobs import FITS_FOLDER, plan_jobs
 from ndmd_fast.survey.settings import Settings
 from ndmd_fast.survey.table import RANKABLE, build_table, write_table
@@ -51,6 +49,10 @@ def sweep(
         reports: Write an HTML report for each fit.
         progress: Show a progress bar.
     """
+    # These bring matplotlib and loky, and `ndmd fit` needs only the settings from this package.
+    from ndmd_fast.survey.executors import run_here, run_in_processes, run_on_cluster
+    from ndmd_fast.survey.gallery import write_gallery
+
     if workers is not None and (client is not None or not isinstance(workers, int) or workers < 0):
         raise InputError("workers counts local processes: give a whole number, zero or more, or else give a client")
     if rank_by is not None and rank_by not in RANKABLE:
