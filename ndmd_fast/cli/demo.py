@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ndmd_fast import analysis, simulate
 from ndmd_fast.cli.console import print_facts, protect_inputs, refuse_existing
-from ndmd_fast.cli.fit import check_folder, exit_status, fit_into, write_movie, write_pictures
+from ndmd_fast.cli.fit import check_folder, exit_status, fit_into, write_files
 from ndmd_fast.cli.flags import path
 from ndmd_fast.report.film import Reel
 from ndmd_fast.report.folder import OUTPUTS, REPORT
@@ -32,9 +32,8 @@ def run(args: Namespace) -> int:
     print(f"Simulated a {scene.name}, observed by {args.array}" + " with unknown gains" * args.gains)
 
     settings = {"fov_uas": _FOV_UAS, "gains": args.gains, "seed": args.seed}
-    with fit_into(folder, [folder / OBSERVATION], settings, overwrite=True, resume=False, quiet=args.quiet) as result:
-        view = write_movie(result, folder, forecast=_FORECAST_HOURS)
-    write_pictures(view, folder)
+    result, save = fit_into(folder, [folder / OBSERVATION], settings, overwrite=True, resume=False, quiet=args.quiet)
+    view = write_files(result, folder, save, forecast=_FORECAST_HOURS)
 
     movie = result.movie(view.times)
     truth = scene.movie(view.times, movie.sizes["x"], _FOV_UAS)

@@ -4,9 +4,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib import import_module
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +20,7 @@ from ndmd_fast.report.findings import describe_findings
 from ndmd_fast.report.forking import meanwhile
 from ndmd_fast.report.view import View
 from ndmd_fast.result import Result, export, open_result
+from ndmd_fast.result.jet_traits import is_jet
 from ndmd_fast.survey.identity import command_line, fit_digest, setting_paths, source_digest
 from ndmd_fast.survey.settings import Settings, check_names, fit_options, prepare
 
@@ -29,19 +28,17 @@ from ndmd_fast.survey.settings import Settings, check_names, fit_options, prepar
 def run(args: Namespace) -> int:
     settings = flags.settings_from(args) | {"seed": args.seed}
     folder = args.output or Path(f"{args.files[0].stem}-fit")
-    with fit_into(
+    result, save = fit_into(
         folder, args.files, settings, overwrite=args.overwrite, resume=args.resume, quiet=args.quiet
-    ) as result:
-        view = write_movie(result, folder, args.npix, args.forecast)
-    write_pictures(view, folder)
+    )
+    write_files(result, folder, save, args.npix, args.forecast)
     return exit_status(result, "Run the same command with --resume to go on.")
 
 
-@contextmanager
 def fit_into(
     folder: Path, files: list[Path], settings: Settings, *, overwrite: bool, resume: bool, quiet: bool
-) -> Iterator[Result]:
-    """Fit, and save the result while the block uses it; unless `resume` finds that this very fit has finished."""
+) -> tuple[Result, Callable[[], None]]:
+    """Fit, unless `resume` finds that this very fit has finished. Gives the result, and the function that saves it."""
     check_names(settings)
     options, checkpoint = fit_options(settings), folder / names.CHECKPOINT
     check_folder(folder)
@@ -56,8 +53,7 @@ def fit_into(
             )
         if not earlier.provenance["interrupted"]:
             print("This fit had finished; writing its movie and figures again.")
-            yield earlier
-            return
+            return earlier, lambda: None
     elif checkpoint.exists() and not (resume or overwrite):
         raise InputError(
             f"{folder} holds an unfinished fit; add --resume to go on with it, or --overwrite to start again"
@@ -72,8 +68,7 @@ def fit_into(
     result = _fit_with_checkpoint(data, options, checkpoint, resume=resume, quiet=quiet)
     result.provenance.update(command=command_line(files, settings), fit_digest=digest)
     process.do_without("cupy")  # the kernels have had their use of it
-    with meanwhile(lambda: result.save(folder / names.RESULT, overwrite=overwrite or resume)):
-        yield result
+    return result, lambda: result.save(folder / names.RESULT, overwrite=overwrite or resume)
 
 
 def _fit_with_checkpoint(data: object, options: dict, checkpoint: Path, *, resume: bool, quiet: bool) -> Result:
@@ -96,31 +91,28 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"{nearest} {problem}; choose another folder with -o")
 
 
-def _movie_name(view: View) -> str:
-    return names.SKY_MOVIE if view.is_sky else names.FIELD_MOVIE
+def write_files(
+    result: Result, folder: Path, save: Callable[[], None], npix: int | None = None, forecast: float | None = None
+) -> View:
+    """Print what the fit found, and write the result, its movie and its pictures."""
+    movie = names.SKY_MOVIE if result.domain.kind == "sky" else names.FIELD_MOVIE
 
+    def write_movie() -> None:
+        times = np.concatenate([export.default_times(result, movie), forecast_times(result, forecast or 0)])
+        result.export_movie(folder / movie, times, npix, overwrite=True)
+        if is_jet(result):
+            result.export_movie(folder / names.JET_IMAGE, beam=True, overwrite=True)
 
-def write_movie(result: Result, folder: Path, npix: int | None = None, forecast: float | None = None) -> View:
-    """Print what the fit found, write its movie, and get ready for the pictures."""
-    print_facts(describe_run(result) | describe_quality(result) | describe_findings(result))
-    view = View(result, npix, forecast)
-    movie = _movie_name(view)
-    times = np.concatenate([export.default_times(result, movie), forecast_times(result, forecast or 0)])
-    result.export_movie(folder / movie, times, npix, overwrite=True)
-    if view.is_jet:
-        result.export_movie(folder / names.JET_IMAGE, beam=True, overwrite=True)
-    view.prepare()
-    with process.importing():
-        import_module("ndmd_fast.report.pictures")  # now, while another core saves the result
-    return view
-
-
-def write_pictures(view: View, folder: Path) -> None:
-    from ndmd_fast.report import pictures
-
+    with meanwhile(save, write_movie):
+        print_facts(describe_run(result) | describe_quality(result) | describe_findings(result))
+        view = View(result, npix, forecast)
+        view.prepare()
+        with process.importing():  # matplotlib is loaded only now, while another core writes
+            from ndmd_fast.report import pictures
     pictures.write_pictures(view, folder)
-    written = [names.RESULT, _movie_name(view), *[names.JET_IMAGE] * view.is_jet, *names.PICTURES]
+    written = [names.RESULT, movie, *[names.JET_IMAGE] * is_jet(result), *names.PICTURES]
     print(f"Wrote {', '.join(written)} in {folder}")
+    return view
 
 
 def exit_status(result: Result, advice: str) -> int:

@@ -20,6 +20,7 @@ from ndmd_fast.report.display import data_uri
 from ndmd_fast.report.screen import ColourScale, Screen
 
 _LEVELS = 207  # of a GIF's 256 colours; the rest are for text, and the last is for ticks
+_WITHIN_LEVELS = [min(level, _LEVELS - 1) for level in range(256)]  # a cubic overshoots
 _TICK_INK = 255
 _FRAME_MILLISECONDS = 70
 GIF_DPI = 90
@@ -40,8 +41,8 @@ class Reel(NamedTuple):
 
     def picture(self, frame: int, size: tuple[int, int]) -> Image.Image:
         """One frame as numbers of colours."""
-        smooth = Image.fromarray(self.frames[frame].astype(np.float32)).resize(size, Image.Resampling.BICUBIC)
-        return Image.fromarray(self.levels(np.asarray(smooth)))
+        coarse = Image.fromarray(self.levels(self.frames[frame]))
+        return coarse.resize(size, Image.Resampling.BICUBIC).point(_WITHIN_LEVELS)
 
     def palette(self) -> np.ndarray:
         return matplotlib.colormaps[self.scale.cmap](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3]

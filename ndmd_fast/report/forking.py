@@ -10,7 +10,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -20,17 +20,27 @@ _MOST_PROCESSES = 4  # the longest picture takes about a quarter of the time of 
 
 
 @contextmanager
-def meanwhile(task: Callable[[], str | None]) -> Iterator[None]:
-    """Run a task that only writes files, beside the block or else before it. It is finished even if the block fails."""
-    if not (copy := _cores() > 1 and _Copy.doing(lambda: [task()])):
-        task()
+def meanwhile(*tasks: Callable[[], object]) -> Iterator[None]:
+    """Run tasks that only write files, beside the block or else before it. They finish even if the block fails."""
+
+    def as_many_as_succeed() -> list[bool]:
+        done = []
+        with suppress(Exception):
+            for task in tasks:
+                task()
+                done.append(True)
+        return done
+
+    if not (copy := _cores() > 1 and _Copy.doing(as_many_as_succeed)):
+        for task in tasks:
+            task()
         yield
         return
     try:
         with _threads(_cores() - 1):
             yield
     finally:
-        if not copy.answers():
+        for task in tasks[len(copy.answers()) :]:
             task()
 
 

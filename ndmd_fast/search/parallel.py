@@ -11,6 +11,7 @@ import torch
 from ndmd_fast.kernels.threads import counting
 
 _MOST_HELPERS = 5  # a search has no more tasks; further threads serve only its kernels
+_LARGEST_REUSED_BYTES = 33_000_000
 T = TypeVar("T")
 Steps = Generator[None, None, T]  # a task that yields between its steps, and returns its result
 
@@ -144,6 +145,8 @@ class Guess(Generic[T]):
 @contextmanager
 def team_for(device: torch.device) -> Iterator[Team]:
     """As many workers as torch has threads, each with one. So a result does not depend on their number."""
+    # glibc gives freed memory back to the system, to be faulted in anew, until it has seen a block this large freed.
+    torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
     threads = torch.get_num_threads()
     if threads == 1 or device.type != "cpu":
         yield Team()

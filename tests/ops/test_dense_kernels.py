@@ -8,13 +8,9 @@ import pytest
 import torch
 
 from ndmd_fast import kernels
+from ndmd_fast.kernels.reference import dense as reference_dense
 from ndmd_fast.kernels.reference.dense import packed
 from ndmd_fast.kernels.reference.grams import StationTerms, TurnedRows
-
-
-@pytest.fixture
-def dense(backend):
-    return kernels._load(f"{backend}.dense")
 
 
 def positive_definite(size):
@@ -34,6 +30,26 @@ def test_the_factor_and_the_diagonal_of_the_inverse(size, dense):
     assert cases.relative_error(upper, torch.linalg.cholesky(matrix, upper=True)) < 1e-12
     assert not upper.tril(-1).any()
     torch.testing.assert_close(dense.inverse_diagonal(upper), matrix.inverse().diagonal(), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(("size", "batch"), [(1, ()), (3, (2,)), (4, (1,)), (13, (2, 3)), (230, (37,))])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_substitution_undoes_the_factor(size, batch, transposed, dense):
+    upper = torch.linalg.cholesky(positive_definite(size), upper=True)
+    expected = cases.random_tensor(np.random.default_rng(size), *batch, size)
+    found = dense.substitute(upper, expected @ (upper if transposed else upper.T), transposed)
+    assert found.shape == expected.shape and cases.relative_error(found, expected) < 1e-11
+
+
+@pytest.mark.parametrize("size", [1, 13, 38])
+def test_a_bounded_step_goes_downhill_and_is_newtons_where_it_may_be(size, dense):
+    hessian, gradient = positive_definite(size).numpy(), 30 * np.random.default_rng(size).normal(size=size)
+    newton = -np.linalg.solve(hessian, gradient)
+    np.testing.assert_allclose(dense.bounded_step(gradient, hessian, 2 * abs(newton)), newton, rtol=1e-9)
+    bound = np.full(size, 0.3 * abs(newton).max())
+    step = dense.bounded_step(gradient, hessian, bound)
+    assert 0.5 * bound[0] < abs(step).max() <= bound[0] and gradient @ step + step @ hessian @ step / 2 < 0
+    np.testing.assert_allclose(step, reference_dense.bounded_step(gradient, hessian, bound), rtol=1e-8)
 
 
 @pytest.mark.parametrize("row", [0, 17, 49])
@@ -66,7 +82,7 @@ def test_the_normal_matrix_is_that_of_the_full_design(paired_share, dense):
 
     beats = torch.stack([omega - omega[:, None], omega + omega[:, None]])
     distinct, place = beats.abs().unique(return_inverse=True)
-    table = dense.beat_sums(packed(design.mT @ design), torch.exp(1j * times[:, None] * distinct))
+    table = dense.beat_sums(packed(design.mT @ design), times + 0.5, distinct.numpy())
     found = dense.normal_matrix(table, 2 * place + (beats < 0), mode, columns, weights)
 
     functions = (design[..., columns] * weights * torch.tensor([1, 1j])).sum(-1)
@@ -79,9 +95,10 @@ def test_the_normal_matrix_is_that_of_the_full_design(paired_share, dense):
 def test_packed_matrices_act_as_whole_ones(frames, size, count, dense):
     rng = np.random.default_rng(size)
     halves, vectors = cases.random_tensor(rng, frames, size, size), cases.random_tensor(rng, frames, count, size)
-    matrices, waves = halves + halves.mT, torch.exp(1j * cases.random_tensor(rng, frames, count))
+    matrices, times, beats = halves + halves.mT, torch.from_numpy(rng.random(frames)), 100 * rng.random(count)
+    waves = torch.exp(1j * torch.outer(times - 0.5, torch.from_numpy(beats)))
     assert cases.relative_error(dense.gram_products(packed(matrices), vectors), vectors @ matrices) < 1e-13
-    table = dense.beat_sums(packed(matrices), waves)[:, :count]
+    table = dense.beat_sums(packed(matrices), times, beats)[:, :count]
     assert cases.relative_error(table, packed(matrices).T.cdouble() @ waves) < 1e-13
 
 

@@ -1,7 +1,8 @@
 """What lets several searches run at once: the batched descent, the team of threads, and the mean of their movies."""
 
 import threading
-from concurrent.futures import Future
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ from ndmd_fast.search.dense.ensemble import Ensemble, laid_on
 from ndmd_fast.search.dense.problem import Beginning
 from ndmd_fast.search.dense.rounds import Search
 from ndmd_fast.search.descent import descend
-from ndmd_fast.search.parallel import Guess, Team, team_for
+from ndmd_fast.search.parallel import Guess, Team, in_one_step, team_for
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.linearised import VisibilityProblem
 from ndmd_fast.subject import Options
@@ -61,11 +62,35 @@ def test_a_free_thread_helps_the_kernels_and_an_error_stops_the_team(two_threads
 
     with pytest.raises(KeyboardInterrupt), team_for(CPU) as team:
         assert (torch.get_num_threads(), kernel_threads()) == (1, 2)
-        team.begin([endless])
+        team.begin([in_one_step(endless)])
         begun.wait()
         assert kernel_threads() == 1
         raise KeyboardInterrupt
     assert stopped and torch.get_num_threads() == 2
+
+
+def counted(name, steps, log):
+    for _ in range(steps):
+        log.append(name)
+        yield
+    return 1 / steps
+
+
+def test_tasks_take_turns_and_an_error_reaches_only_whoever_asked_for_its_task():
+    team, log = Team(), []
+    sound, failing = team.begin([counted("a", 3, log), counted("b", 1, log)]), team.begin([counted("c", 0, log)])
+    assert sound() == [1 / 3, 1] and "".join(log) == "abaa"
+    with pytest.raises(ZeroDivisionError):
+        failing()
+
+
+def test_a_team_of_many_threads_does_each_step_once(two_threads):
+    torch.set_num_threads(9)
+    before, log = threading.active_count(), []
+    with team_for(CPU) as team:
+        assert team.begin([counted(k, k, log) for k in range(1, 60)])() == [1 / k for k in range(1, 60)]
+        assert kernel_threads() == 9
+    assert all(log.count(k) == k for k in range(1, 60)) and threading.active_count() == before
 
 
 def test_two_searches_on_one_problem_do_not_touch_each_other(two_threads):
@@ -79,7 +104,8 @@ def test_two_searches_on_one_problem_do_not_touch_each_other(two_threads):
         return found.solution.mean_image()
 
     with torch.no_grad(), team_for(CPU) as team:
-        alone, together = [search(2.0), search(4.0)], team.begin([lambda: search(2.0), lambda: search(4.0)])()
+        alone = [search(2.0), search(4.0)]
+        together = team.begin([in_one_step(lambda: search(2.0)), in_one_step(lambda: search(4.0))])()
     assert all(map(torch.equal, alone, together)) and not torch.equal(*alone)
 
 
@@ -110,15 +136,13 @@ def test_a_guess_runs_only_on_a_free_helper(two_threads):
         assert late.take() is None
         release.set()
         assert (taken.take(), taken.take(), dropped.take()) == (True, None, None)
-    assert not ran and Team(None).ahead(held).take() is None
+    assert not ran and Team().ahead(held).take() is None
 
 
 def test_a_round_that_is_done_ahead_gives_the_same_movie(two_threads, monkeypatch):
     def at_once(team, task):
-        future = Future()
-        future.set_result(task())
-        guesses.append(future)
-        return Guess(future, team)
+        guesses.append(done := task())
+        return SimpleNamespace(take=partial(next, iter([done]), None))
 
     data, guesses, results = simulate.observe(simulate.turbulent_disk(), cadence_seconds=300), [], []
     for ahead in (at_once, lambda team, _: Guess(None, team)):

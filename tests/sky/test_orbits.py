@@ -65,13 +65,13 @@ def test_amplitudes_give_the_orbit_whichever_way_the_baselines_point(data):
     }
     sign = np.where(back, -1, 1)
     mixed = replace(data, u=sign * data.u, v=sign * data.v, vis=np.where(back, data.vis.conj(), data.vis), **ends)
-    orbits = scan_orbits(mixed, FRINGE_UAS, torch.Generator().manual_seed(0))
+    orbits = scan_orbits(mixed, FRINGE_UAS, torch.Generator().manual_seed(0), "cpu")
     assert float(orbits.omega[0]) == pytest.approx(abs(OMEGA) * np.ptp(data.time), rel=0.06)
     assert torch.linalg.svdvals(orbits.axes[0]).tolist() == pytest.approx([RADIUS_UAS / FRINGE_UAS] * 2, rel=0.2)
 
 
 def test_too_few_frames_give_no_orbit(data):
-    assert scan_orbits(data.select(time_max=12.9), FRINGE_UAS, torch.Generator()) is None
+    assert scan_orbits(data.select(time_max=12.9), FRINGE_UAS, torch.Generator(), "reference") is None
 
 
 def test_a_spots_frames_have_its_visibilities(data):

@@ -258,6 +258,22 @@ void check_dense(const Kernels& kernels, Index count) {
   for (Index i = 0; i < size; ++i) diagonal[i] = 1 - response[i] * response[i] / total;
   expect_close(found[0], factor, "Cholesky factor");
   expect_close(found[1], diagonal, "diagonal of the inverse");
+
+  // Its inverse takes r to r / total, and so does a Newton step that is within its bounds.
+  Doubles responses, solved, matrix, step(size);
+  for (Index k = 0; k < 19 * size; ++k) responses.push_back(response[k % size]), solved.push_back(responses[k] / total);
+  const Doubles substituted = on_any_threads([&](int threads) {
+    Doubles half(19 * size), whole(19 * size);
+    kernels.substitute(factor.data(), size, true, responses.data(), 19, half.data(), threads);
+    kernels.substitute(factor.data(), size, false, half.data(), 19, whole.data(), threads);
+    return whole;
+  });
+  expect_close(substituted, solved, "substitution");
+  for (Index k = 0; k < size * size; ++k)
+    matrix.push_back((k % (size + 1) == 0) + response[k / size] * response[k % size]);
+  kernels.bounded_step(response.data(), matrix.data(), Doubles(size, 1).data(), size, 3, step.data());
+  for (double& each : step) each = -each;
+  expect_close(step, Doubles(solved.begin(), solved.begin() + size), "a Newton step");
 }
 
 // Calibrated rows of one frame each: their Gram matrices, those times a vector, and their sum at one beat.
@@ -265,20 +281,20 @@ void check_grams(const Kernels& kernels, Index images, Index frames) {
   const Index each = 30, rows = each * frames, pairs = images * (images + 1) / 2;
   const Floats responses = normal(2 * rows * images);
   const Doubles turn = normal<double>(2 * rows), target = normal<double>(2 * rows);
-  const Doubles vectors = normal<double>(frames * images), waves = normal<double>(8 * frames);
+  const Doubles vectors = normal<double>(frames * images), times = normal<double>(frames), beats = normal<double>(8);
   std::vector<Index> offsets, bins;
   for (Index t = 0; t <= frames; ++t) offsets.push_back(each * t), bins.push_back(t);
   const auto found = on_any_threads([&](int threads) {
-    std::vector<Doubles> out{Doubles(frames * pairs), Doubles(frames * images), Doubles(8 * pairs)};
+    std::vector<Doubles> out{Doubles(frames * pairs), Doubles(frames * images), Doubles(16 * pairs)};
     Doubles projection(frames * images), energy(frames), volume(frames);
     kernels.frame_grams(
         {responses.data(), images, images, nullptr, turn.data(), target.data(), offsets.data(), bins.data(), frames},
         {}, {out[0].data(), projection.data(), energy.data(), volume.data()}, threads);
     kernels.gram_products(out[0].data(), frames, images, vectors.data(), 1, out[1].data(), threads);
-    kernels.beat_sums(out[0].data(), frames, pairs, waves.data(), 8, out[2].data(), threads);
+    kernels.beat_sums(out[0].data(), times.data(), frames, pairs, beats.data(), 8, out[2].data(), threads);
     return out;
   });
-  Doubles triangles(frames * pairs), products(frames * images), table(8 * pairs);
+  Doubles triangles(frames * pairs), products(frames * images), table(16 * pairs);
   for (Index row = 0; row < rows; ++row) {
     const float* x = responses.data() + 2 * row * images;
     const double weight = std::norm(Complex(turn[2 * row], turn[2 * row + 1]));
@@ -288,7 +304,10 @@ void check_grams(const Kernels& kernels, Index images, Index frames) {
         products[t * images + i] += entry * vectors[t * images + j];
         if (j > i) continue;
         triangles[t * pairs + i * (i + 1) / 2 + j] += entry;
-        for (Index k = 0; k < 8; ++k) table[8 * (i * (i + 1) / 2 + j) + k] += entry * waves[8 * t + k];
+        for (Index k = 0; k < 16; ++k) {
+          const double phase = beats[k / 2] * (times[t] - 0.5);
+          table[16 * (i * (i + 1) / 2 + j) + k] += entry * (k % 2 ? std::sin(phase) : std::cos(phase));
+        }
       }
     }
   }
@@ -328,6 +347,99 @@ void check_rows(const Kernels& kernels, Index images, Index frames) {
   });
   expect_close(found_sums, sums, "weighted sums");
   expect_close(found_power, power, "power that gains leave");
+}
+
+// The strongest atoms of a flat spectrum that rises with the column, their trajectories, and the adjoint of those.
+void check_atoms(const Kernels& kernels, Index columns, Index frames) {
+  constexpr Index kModes = 3, kBatch = 5;
+  const Doubles omega = normal<double>(kModes), times = normal<double>(frames), wide(columns, 1e9),
+                ones(columns + 3, 1);
+  Doubles peak(columns), variances(2 * columns);
+  for (Index k = 0; k < columns; ++k) peak[k] = k + 1;
+  std::vector<Index> places(2 * columns), mode, pairs;
+  const Spectra spectra{peak.data(), peak.data(), ones.data(), wide.data(), omega.data(), ones.data(), kModes, columns};
+  const Index count =
+      kernels.strongest_atoms(spectra, ones.data(), ones.data(), 0.1, 2 * columns, places.data(), variances.data());
+  expect(count == 2 * columns && places[0] == 0 && places[count - 1] >= 2 * columns - 1, "the strongest atoms");
+  for (Index a = 0; a < count; ++a) {
+    expect(a == 0 || 3 * variances[a] > columns - 2, "no weak atom");
+    mode.push_back(places[a] / columns), pairs.insert(pairs.end(), {places[a] % columns, Index(generator() % columns)});
+  }
+
+  const Doubles weights = normal<double>(2 * count), unknowns = normal<double>(2 * kBatch * count);
+  const Doubles given = normal<double>(kBatch * frames * columns);
+  const AtomMovie movie{mode.data(), pairs.data(), weights.data(), count, omega.data(), times.data(), frames, columns};
+  const auto found = on_any_threads([&](int threads) {
+    std::vector<Doubles> out{given, unknowns};
+    kernels.atom_trajectories(movie, unknowns.data(), kBatch, out[0].data(), threads);
+    kernels.atom_projection(movie, given.data(), kBatch, out[1].data(), threads);
+    return out;
+  });
+  Doubles trajectories(given.size()), projection(unknowns.size());
+  for (Index frame = 0; frame < kBatch * frames; ++frame) {
+    for (Index k = 0; k < 2 * count; ++k) {
+      const Complex wave =
+          std::polar(1.0, omega[mode[k / 2]] * (times[frame % frames] - 0.5) + k % 2 * kTwoPi / 4) * weights[k];
+      const Index z = 2 * (frame / frames * count + k / 2), place = frame * columns + pairs[k];
+      trajectories[place] += unknowns[z] * wave.real() - unknowns[z + 1] * wave.imag();
+      projection[z] += given[place] * wave.real(), projection[z + 1] -= given[place] * wave.imag();
+    }
+  }
+  expect_close(found[0], trajectories, "trajectories of atoms");
+  expect_close(found[1], projection, "projection on atoms");
+}
+
+// Frames of one baseline, between the last station and the first, whose data are the model with its gains.
+void check_gains_on_rows(const Kernels& kernels, Index stations, Index frames) {
+  const Floats model = normal(2 * frames);
+  const Doubles logs = normal<double>(2 * frames * stations), errors(frames, 2), nothing(2 * frames);
+  std::vector<Index> offsets{0}, baselines;
+  Doubles observed, target;
+  double power = 0;
+  for (Index t = 0; t < frames; ++t) {
+    offsets.push_back(t + 1), baselines.insert(baselines.end(), {stations - 1, 0});
+    const double *first = &logs[2 * (t + 1) * stations - 2], *second = &logs[2 * t * stations];
+    const Complex seen =
+        std::exp(Complex(first[0] + second[0], first[1] - second[1])) * Complex(model[2 * t], model[2 * t + 1]);
+    observed.insert(observed.end(), {seen.real(), seen.imag()}), power += std::norm(seen);
+    target.insert(target.end(), {std::abs(seen) / 2 * (1 + first[0] + second[0]), -std::abs(seen) / 2 * second[1]});
+  }
+  const bool bound[64] = {true};
+  const RowGains gains{logs.data(), baselines.data(), offsets.data(), frames, stations};
+  const auto found = on_any_threads([&](int threads) {
+    std::vector<Doubles> out(4, nothing);
+    kernels.with_gains({model.data(), false}, gains, out[0].data(), threads);
+    kernels.turned_rows({model.data(), false}, observed.data(), errors.data(), gains, bound,
+                        {out[1].data(), out[2].data(), out[3].data()}, threads);
+    return out;
+  });
+  expect_close(found[0], observed, "rows with their gains");
+  expect_close(found[2], target, "turned rows");
+  expect_close(Doubles{kernels.misfit({observed.data(), true}, nothing.data(), errors.data(), frames, 1)}, {power / 5},
+               "misfit");
+}
+
+// A curve that is the beat of one orbit, which every other lane holds.
+void check_orbits(const Kernels& kernels, Index count) {
+  constexpr Index kSamples = 30;
+  const Floats time = normal(kSamples), rate = normal(2 * kSamples), present(kSamples, 1), trends(kTrends * kSamples);
+  Floats orbits = normal(5 * count), varying;
+  for (Index k = 10; k < 5 * count; ++k) orbits[k] = k / 5 % 2 ? orbits[k] : orbits[k % 5];
+  double total = 1;
+  for (Index i = 0; i < kSamples; ++i) {
+    const Complex turn = std::polar(1.0, double(orbits[4]) * time[i]);
+    const auto along = [&](int axis) { return orbits[axis] * rate[2 * i] + orbits[axis + 1] * rate[2 * i + 1]; };
+    varying.push_back(9 * std::cos(along(0) * turn.real() + along(2) * turn.imag() + 1)),
+        total += varying[i] * varying[i];
+  }
+  const Curves curves{time.data(), rate.data(), present.data(), varying.data(), trends.data(), 1, kSamples};
+  const Floats scores = on_any_threads([&](int threads) {
+    Floats out(count);
+    kernels.unexplained_power(curves, orbits.data(), count, count % 2, 1e-12, out.data(), threads);
+    return out;
+  });
+  for (Index k = 0; k < count; ++k)
+    expect((scores[k] + std::log(total) < 1e-4) == (k % 2 == 0), "the true orbit leaves nothing");
 }
 
 // Averaging on circles keeps the sum of an image, about any centre.
@@ -424,6 +536,9 @@ int main() {
     check_grams(kernels, 3, 2);
     check_grams(kernels, 29, 140);
     check_rows(kernels, 19, 300), check_rings(kernels, 23);
+    check_atoms(kernels, 2, 1), check_atoms(kernels, 141, 300);
+    check_gains_on_rows(kernels, 2, 1), check_gains_on_rows(kernels, 11, 30000);
+    check_orbits(kernels, 2), check_orbits(kernels, 901);
     check_stills(kernels);
     check_gains(kernels, 3, 7);
     check_gains(kernels, 11, 51);

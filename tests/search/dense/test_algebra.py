@@ -16,7 +16,7 @@ from ndmd_fast.search.dense.handover import hand_over
 from ndmd_fast.search.dense.hypothesis import Hypothesis
 from ndmd_fast.search.dense.lines import strongest_frequency
 from ndmd_fast.search.dense.motion import _is_credible
-from ndmd_fast.search.dense.packing import hyperprior, nudged, omega_slopes, pack
+from ndmd_fast.search.dense.packing import frequency_part, hyperprior, omega_slopes, pack, unpack
 from ndmd_fast.search.dense.problem import FrameGrams
 from ndmd_fast.search.dense.solve import solve
 from ndmd_fast.sky.linearised import VisibilityProblem
@@ -65,6 +65,11 @@ HYPOTHESES = {
 }
 
 
+def nudged(hypothesis, amount):
+    values = pack(hypothesis)
+    return [unpack(row, hypothesis) for row in values + amount * np.eye(len(values))]
+
+
 @pytest.mark.parametrize("polar", [False, True])
 def test_a_large_basis_gives_back_the_prior_covariance(polar):
     envelope, functions = crescent().flatten().double(), make_basis(polar, 100).functions.flatten(1).double()
@@ -83,7 +88,7 @@ def test_the_solve_equals_gaussian_regression_on_the_full_design(polar, kind, mo
     solution = solve(grams, basis, hypothesis, most_atoms)
 
     atoms, unknowns = solution.atoms, torch.eye(len(solution.whitened), dtype=torch.float64)
-    full = torch.einsum("trk,atk->tra", design, atoms.trajectories(atoms.mode_weights(unknowns), grams.times))
+    full = torch.einsum("trk,atk->tra", design, atoms.trajectories(unknowns, grams.times))
     full, data = full.flatten(0, 1), data.flatten()
     covariance = full @ full.T + torch.eye(len(data))
     mean, precision = hyperprior(hypothesis)
@@ -100,9 +105,22 @@ def test_the_solve_equals_gaussian_regression_on_the_full_design(polar, kind, mo
 def test_the_slopes_of_the_variances_are_those_of_the_hypothesis(kind):
     basis, hypothesis = make_basis(True), HYPOTHESES[kind]
     solution = solve(random_problem(len(basis), seed=1)[2], basis, hypothesis, 1000)
-    atoms = basis, solution.atoms.mode.numpy(), solution.atoms.column.numpy()
-    moved = np.array([each.log_variance(*atoms) for each in nudged(hypothesis, 1e-6)])
-    np.testing.assert_allclose(_variance_slopes(solution), (moved - hypothesis.log_variance(*atoms)) / 1e-6, atol=1e-6)
+    atoms = solution.atoms.mode.numpy(), solution.atoms.column.numpy()
+    above, below = (
+        np.log([each.spectra(basis).variances()[atoms] for each in nudged(hypothesis, step)]) for step in (1e-5, -1e-5)
+    )
+    np.testing.assert_allclose(_variance_slopes(solution), (above - below) / 2e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["periodic", "lines"])
+def test_a_change_of_frequency_moves_the_trajectories_as_predicted(kind):
+    basis, hypothesis = make_basis(True, 7), HYPOTHESES[kind]
+    solution = solve(random_problem(len(basis), seed=2)[2], basis, hypothesis, 1000)
+    atoms, predicted = solution.atoms, frequency_changes(solution, omega_slopes(hypothesis))
+    for change, moved in zip(predicted, nudged(hypothesis, 1e-7)[frequency_part(hypothesis)], strict=True):
+        there = dataclasses.replace(atoms, waves=atoms.waves._replace(omega=torch.tensor(moved.omega)))
+        found = (there.trajectories(solution.whitened, solution.grams.times) - solution.trajectories) / 1e-7
+        torch.testing.assert_close(change, found, rtol=0, atol=1e-5 * float(found.abs().max()))
 
 
 def test_the_gradient_of_the_evidence_matches_finite_differences():
@@ -121,9 +139,10 @@ def test_the_information_is_that_of_the_full_design():
     design, _, grams = random_problem(len(basis), seed=2)
     solution = solve(grams, basis, hypothesis, 1000)
     atoms, unknowns = solution.atoms, torch.eye(len(solution.whitened), dtype=torch.float64)
-    full = torch.einsum("trk,atk->tra", design, atoms.trajectories(atoms.mode_weights(unknowns), grams.times))
-    by_omega = torch.einsum("trk,ptk->trp", design, frequency_changes(solution, torch.tensor(omega_slopes(hypothesis))))
-    changes = full @ (_variance_slopes(solution).repeat_interleave(2, 1) * solution.whitened).T + 2**0.5 * by_omega
+    full = torch.einsum("trk,atk->tra", design, atoms.trajectories(unknowns, grams.times))
+    by_omega = torch.einsum("trk,ptk->trp", design, frequency_changes(solution, omega_slopes(hypothesis)))
+    changes = full @ (torch.tensor(_variance_slopes(solution)).repeat_interleave(2, 1) * solution.whitened).T
+    changes[..., frequency_part(hypothesis)] += 2**0.5 * by_omega
     full, changes = full.flatten(0, 1), changes.flatten(0, 1)
     expected = changes.T @ torch.linalg.solve(full @ full.T + torch.eye(len(full)), changes)
     found = derivatives(solution)[1] - np.diag(2 * hyperprior(hypothesis)[1] + 1e-6)
@@ -202,8 +221,5 @@ def test_the_quadratic_form_follows_the_true_likelihood(gains):
 
 def test_a_hypothesis_keeps_its_power_when_the_bank_gets_finer():
     basis, coarse = make_basis(False), dataclasses.replace(MOVING_START, period=1.5).broadband(300.0, 1.5)
-    powers = [
-        np.exp(bank.log_variance(basis, np.arange(1, bank.modes + 1)[:, None], np.arange(len(basis)))).sum()
-        for bank in (coarse, coarse.broadband(300.0, 2.5))
-    ]
+    powers = [bank.spectra(basis).variances()[1:].sum() for bank in (coarse, coarse.broadband(300.0, 2.5))]
     assert powers[1] == pytest.approx(powers[0], rel=0.02)
