@@ -86,5 +86,5 @@ def _real_waves(atoms: WaveAtoms, times: Tensor) -> Tensor:
 
 def _placed(atoms: WaveAtoms, columns: int) -> tuple[Tensor, Tensor]:
     """Where each atom's two real functions lie in a flat table of (J, columns), (2A,); and (w₀, i w₁)."""
-    turned = atoms.weights * torch.tensor([1, 1j], device=atoms.weights.device)
+    turned = torch.view_as_complex(torch.diag_embed(atoms.weights))
     return atoms.columns.add(atoms.mode[:, None], alpha=columns).flatten(), turned
