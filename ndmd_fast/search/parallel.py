@@ -92,19 +92,21 @@ class Team:
         with self._changed:
             self._working -= 1
         try:
-            self._work_until(lambda: all(job.ended for job in jobs), self._jobs)
+            self._work_until(lambda: all(job.ended for job in jobs), guessing=False)
         finally:
             with self._changed:
                 self._working += 1
         return [job.result() for job in jobs]
 
-    def _work_until(self, done: Callable[[], bool], *queues: deque[_Job[Any]]) -> None:
+    def _work_until(self, done: Callable[[], bool], *, guessing: bool) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: done() or any(queues))
+                self._changed.wait_for(lambda: done() or self._jobs or (guessing and self._guesses))
                 if done():
                     return
-                job = next(filter(None, queues)).popleft()
+                # While tasks are fewer than threads, time will be left for them, and a guess that waits is of no use.
+                guesses_first = guessing and self._guesses and len(self._jobs) < self._size
+                job = (self._guesses if guesses_first else self._jobs).popleft()
                 self._working += 1
             more = job.advance()
             with self._changed:
@@ -117,7 +119,7 @@ class Team:
     def _help(self) -> None:
         torch.set_num_threads(1)
         with torch.no_grad(), counting(self.kernel_threads):
-            self._work_until(lambda: self._abandoned, self._jobs, self._guesses)
+            self._work_until(lambda: self._abandoned, guessing=True)
 
     def _abandon(self) -> None:
         with self._changed:
@@ -126,7 +128,7 @@ class Team:
 
 
 class Guess(Generic[T]):
-    """Work that is done only if a helper has nothing better to do."""
+    """Work that is done only if the helpers have time to spare."""
 
     def __init__(self, job: _Job[T] | None, team: Team):
         self._job, self._team = job, team
