@@ -5,19 +5,21 @@ Lengths are in pixels of the working grid. The envelope e says where the source 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ndmd_fast.search.dense.host import copied, host, placed
+
 # k is a sum of Gaussians, as (multiple of the length, weight): a power law over the scales that the data reach.
 Kernel = tuple[tuple[float, float], ...]
 ROUGH_KERNEL = ((0.5, 0.15), (1.0, 0.45), (3.0, 0.4))
 EARLY_KERNEL = ((0.5, 0.26), (1.0, 0.45), (3.0, 0.29))  # more fine detail, which keeps thin features while gains settle
 SMOOTH_KERNEL = ((1.0, 0.2), (1.6, 0.4), (3.0, 0.4))
-_ANGLES_IN_HALF_TURN = 64
+_ANGLES_IN_HALF_TURN, _RINGS_PER_LENGTH = 64, 3
 _RADIAL_PROFILES = 32  # at least; 24 already give the prior of a wide source to 0.2 %
 _STEEPEST = 2.0  # radians a pixel
 
@@ -70,15 +72,20 @@ class Basis:
 
 def blur(images: Tensor, sigma: float) -> Tensor:
     """Convolve with a normalised Gaussian along the last two axes."""
-    matrix = gaussian_matrix(images.shape[-1], sigma, images)
-    matrix = matrix / matrix[len(matrix) // 2].sum()
+    matrix = copied(_gaussian(images.shape[-1], sigma, normalised=True), images)
     return matrix @ images @ matrix
 
 
 def gaussian_matrix(size: int, sigma: float, like: Tensor) -> Tensor:
+    return copied(_gaussian(size, sigma, normalised=False), like)
+
+
+@lru_cache(maxsize=16)
+def _gaussian(size: int, sigma: float, *, normalised: bool) -> NDArray[np.float64]:
     exponent = 0.5 * (np.arange(1 - size, size) / sigma) ** 2
     values = np.where(exponent < 20, np.exp(-exponent.clip(max=20)), 0)  # subnormal tails would slow every product
-    return torch.from_numpy(values[np.arange(size)[:, None] + np.arange(size)[::-1]]).to(like)
+    matrix = values[np.arange(size)[:, None] + np.arange(size)[::-1]]
+    return matrix / matrix[size // 2].sum() if normalised else matrix
 
 
 def plain_basis(envelope: Tensor, length: float, kernel: Kernel, size: int) -> Basis:
@@ -109,66 +116,70 @@ def plain_basis(envelope: Tensor, length: float, kernel: Kernel, size: int) -> B
 
 def polar_basis(envelope: Tensor, length: float, kernel: Kernel, size: int, centre: tuple[float, float]) -> Basis:
     """The same prior in functions e(x) R(r) cos mθ and sin mθ about `centre` (row, column)."""
-    radius, angle = polar_coordinates(envelope, centre)
-    step = length / 3
-    radii = (torch.arange(int(radius.max() / step) + 3, device=radius.device, dtype=torch.float64) - 0.5) * step
-    lower, share = (radius / step + 0.5).floor().long(), (radius / step + 0.5).frac()
-    mass = torch.zeros_like(radii)
-    mass.index_add_(0, lower.flatten(), (envelope.double() ** 2 * (1 - share)).flatten())
-    mass.index_add_(0, lower.flatten() + 1, (envelope.double() ** 2 * share).flatten())
+    radius, angle = (each.ravel() for each in polar_coordinates(len(envelope), centre))
+    place = radius * _RINGS_PER_LENGTH / length + 0.5
+    rings, highest = int(place.max() - 0.5) + 3, min(size // 4, 24)
+    # (rings, pixels): the envelope at each pixel, shared between the two nearest rings
+    shares = (copied(np.arange(rings)[:, None], envelope) - copied(place, envelope)).abs_().neg_().add_(1).clamp_(min=0)
+    shares *= envelope.flatten()
+    root_mass = np.sqrt(host(shares @ envelope.flatten()).astype(float))
+    by_order = _kernel_by_order(rings + -rings % 16, kernel, highest)[:, :rings, :rings] * root_mass
+    order, profiles = _leading_profiles(by_order, root_mass, size)
 
-    highest = min(size // 4, 24)
-    by_order = _kernel_by_order(radii, length, kernel, highest)
-    covariance = mass.sqrt()[:, None] * by_order * mass.sqrt()
+    paired = np.flatnonzero(order > 0)
+    phase = copied(np.arange(order.max() + 1)[:, None] * angle, envelope)
+    turns = torch.cat([phase.cos(), phase.sin_()])[placed(np.r_[order, order[paired] + len(phase)], envelope)]
+    profiles[paired] *= math.sqrt(2)
+    functions = (copied(np.r_[profiles, profiles[paired]], envelope) @ shares).mul_(turns)
+    return _described(functions.view(-1, *envelope.shape), envelope, length, np.r_[order, -order[paired]].astype(float))
+
+
+def _leading_profiles(
+    by_order: NDArray[np.float64], root_mass: NDArray[np.float64], size: int
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """The orders and the radial profiles of up to `size` functions, those of order 0 first. The others count twice."""
+    covariance = root_mass[:, None] * by_order
     # No order has a strong profile that their sum lacks. So the sum's leading ones span all, and the solves are small.
-    span = torch.linalg.eigh(covariance.sum(0))[1][:, -max(_RADIAL_PROFILES, size // 6) :]
-    variance, vectors = torch.linalg.eigh(span.T @ covariance @ span)
-    vectors, count = span @ vectors, span.shape[1]
-
-    ranked = variance.flatten().argsort(descending=True)
-    ranked = ranked[torch.where(ranked < count, 1, 2).cumsum(0) <= size]
-    ranked = torch.cat([ranked[ranked < count], ranked[ranked >= count]])
-    order, index = ranked // count, ranked % count
-    weights = (
-        mass.sqrt() * vectors[order, :, index] / variance[order, index, None].clamp_min(1e-7 * variance.max()).sqrt()
-    )
-    profiles = (by_order[order] @ weights[..., None])[..., 0].float()
-    inner, outer = (profiles.gather(1, (lower.flatten() + side).expand(len(order), -1)) for side in (0, 1))
-    radial = inner.lerp_(outer, share.flatten().float()).view(-1, *envelope.shape).mul_(envelope)
-    paired = order > 0
-    phase = torch.arange(int(order.max()) + 1, device=angle.device)[:, None, None] * angle
-    turning = (radial[paired] * (math.sqrt(2) * f(phase)).float()[order[paired]] for f in (torch.cos, torch.sin))
-    functions = torch.cat([radial[~paired], *turning])
-    orders = torch.cat([order, -order[paired]]).cpu().numpy().astype(float)
-    return _described(functions, envelope, length, orders)
+    span = _eigh(covariance.sum(0))[1][:, -max(_RADIAL_PROFILES, size // 6) :].copy()
+    variance, vectors = _eigh(span.T @ covariance @ span)
+    ranked, count = np.argsort(-variance.ravel(), kind="stable"), span.shape[1]
+    ranked = ranked[np.where(ranked < count, 1, 2).cumsum() <= size]
+    order, index = np.divmod(np.r_[ranked[ranked < count], ranked[ranked >= count]], count)
+    weights = vectors[order, :, index] / np.sqrt(variance[order, index, None].clip(min=1e-7 * variance.max()))
+    return order, ((by_order @ span)[order] @ weights[..., None])[..., 0]
 
 
-def _kernel_by_order(radii: Tensor, length: float, kernel: Kernel, highest: int) -> Tensor:
+def _eigh(matrices: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
+    return tuple(map(host, torch.linalg.eigh(torch.from_numpy(matrices))))
+
+
+@lru_cache(maxsize=8)
+def _kernel_by_order(rings: int, kernel: Kernel, highest: int) -> NDArray[np.float64]:
     """The kernel between two rings, as a cosine series in the angle between their points: (highest + 1, R, R)."""
     # It is even in the angle and symmetric in the radii, so a quarter of it is enough.
-    turn = torch.linspace(0, math.pi, _ANGLES_IN_HALF_TURN + 1, dtype=radii.dtype, device=radii.device)
-    i, j = torch.tril_indices(len(radii), len(radii), device=radii.device)
-    separation = torch.addr(radii[i] ** 2 + radii[j] ** 2, turn.cos(), radii[i] * radii[j], alpha=-2)
+    turn, radii = np.linspace(0, math.pi, _ANGLES_IN_HALF_TURN + 1), (np.arange(rings) - 0.5) / _RINGS_PER_LENGTH
+    i, j = np.tril_indices(rings)
+    separation = torch.from_numpy(radii[i] ** 2 + radii[j] ** 2 - np.outer(2 * np.cos(turn), radii[i] * radii[j]))
     values = torch.zeros_like(separation)
     for scale, weight in kernel:
-        values.add_((separation * (-0.5 / (scale * length) ** 2)).clamp_(min=-60).exp_(), alpha=weight)
-    cosines = (torch.arange(highest + 1, device=radii.device)[:, None] * turn).cos() / _ANGLES_IN_HALF_TURN
+        values.add_((separation * (-0.5 / scale**2)).clamp_(min=-60).exp_(), alpha=weight)
+    cosines = np.cos(np.arange(highest + 1)[:, None] * turn) / _ANGLES_IN_HALF_TURN
     cosines[:, ::_ANGLES_IN_HALF_TURN] /= 2
-    by_order = radii.new_empty(highest + 1, len(radii), len(radii))
-    by_order[:, i, j] = by_order[:, j, i] = cosines @ values
+    by_order = np.empty((highest + 1, rings, rings))
+    by_order[:, i, j] = by_order[:, j, i] = cosines @ values.numpy()
     return by_order
 
 
-def polar_coordinates(image: Tensor, centre: tuple[float, float]) -> tuple[Tensor, Tensor]:
-    axis = torch.arange(image.shape[-1], dtype=torch.float64, device=image.device)
-    down, right = torch.meshgrid(axis - centre[0], axis - centre[1], indexing="ij")
-    return torch.hypot(down, right), torch.atan2(down, right)
+def polar_coordinates(npix: int, centre: tuple[float, float]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    down, right = np.arange(npix)[:, None] - centre[0], np.arange(npix) - centre[1]
+    return np.sqrt(down**2 + right**2), np.arctan2(down, right)
 
 
 def _described(functions: Tensor, envelope: Tensor, length: float, order: NDArray[np.float64]) -> Basis:
-    field = functions / envelope
-    slope = sum((gradient * envelope).square().sum((1, 2)) for gradient in torch.gradient(field, dim=(1, 2)))
-    power, roughness = torch.stack([functions.square().sum((1, 2)), torch.as_tensor(slope)]).double().cpu().numpy()
+    field, slope = functions / envelope, copied(np.gradient(np.eye(len(envelope)), axis=0), envelope)
+    parts = functions, (slope @ field).mul_(envelope), (field @ slope.T).mul_(envelope)
+    power, down, across = (host(torch.linalg.vector_norm(each, dim=(1, 2))).astype(float) ** 2 for each in parts)
+    roughness = down + across
     for values in (power, roughness):  # a cosine and its sine share one prior
         values[order > 0] = values[order < 0] = (values[order > 0] + values[order < 0]) / 2
     # Where the envelope is steep, the estimate can pass what the grid can hold, and its square would overflow a prior.

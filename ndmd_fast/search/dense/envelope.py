@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.search.dense.basis import blur
+from ndmd_fast.search.dense.host import host, placed
 from ndmd_fast.search.dense.solve import Solution
 
 # Blurs, in lengths of the prior, and the share of the peak that is allowed everywhere. Chosen on simulated disks.
@@ -52,24 +54,25 @@ def learn_envelope(image: Tensor, length: float, caution: float, backend: str) -
     return Envelope(values / values.sum(), centre)
 
 
+@np.errstate(all="ignore")  # a start that has run wild is dropped later
 def centre_of_symmetry(image: Tensor, length: float, backend: str) -> tuple[float, float]:
     """A search on ever finer grids about the centroid. The centroid itself leans to a crescent's bright side."""
     image = blur(image, 0.5 * length).sqrt()
-    axis = torch.arange(len(image), dtype=image.dtype, device=image.device)
-    weight = image**4 / (image**4).sum()
-    marginals = torch.stack([weight.sum(1), weight.sum(0)])
+    axis, weight = np.arange(len(image)), host(image).astype(float) ** 4
+    marginals = np.stack([weight.sum(1), weight.sum(0)]) / weight.sum()
     centre = marginals @ axis
-    spread = (marginals * (axis - centre[:, None]) ** 2).sum().sqrt()
+    spread = math.sqrt((marginals * (axis - centre[:, None]) ** 2).sum())
 
-    def misses(values: Tensor, middle: Tensor, reach: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        places = middle + reach * torch.cartesian_prod(*[torch.linspace(-1, 1, count).to(values)] * 2)
-        return places, (dense_kernels(backend).azimuthal_mean(values, places) - values).square().sum((1, 2))
+    def misses(values: Tensor, middle: np.ndarray, reach: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        places = middle + reach * (np.indices((count, count)).reshape(2, -1).T * 2 / (count - 1) - 1)
+        means = dense_kernels(backend).azimuthal_mean(values, placed(places.astype(np.float32), values))
+        return places, np.square(host(means) - host(values)).sum((1, 2), float)
 
     places, miss = misses(image[::2, ::2], centre / 2, 0.45 * spread, 7)
     places, miss = misses(image, 2 * places[miss.argmin()], 0.2 * spread, 5)
     centre = places[miss.argmin()]
     miss = misses(image, centre, 0.05 * spread, 3)[1]
     before, after = miss[[1, 3]], miss[[7, 5]]
-    curvature = (before - 2 * miss[4] + after).clamp(min=1e-30)
-    centre = centre + 0.05 * spread * (0.5 * (before - after) / curvature).clamp(-1, 1)
-    return float(centre[0]), float(centre[1])
+    curvature = (before - 2 * miss[4] + after).clip(min=1e-30)
+    row, column = centre + 0.05 * spread * (0.5 * (before - after) / curvature).clip(-1, 1)
+    return float(row), float(column)

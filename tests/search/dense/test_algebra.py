@@ -25,7 +25,7 @@ NPIX, LENGTH, CENTRE = 16, 2.5, (7.2, 7.9)
 
 
 def crescent(npix=NPIX, centre=CENTRE, radius=4.0):
-    distance, angle = polar_coordinates(torch.zeros(npix, npix), centre)
+    distance, angle = map(torch.from_numpy, polar_coordinates(npix, centre))
     return (torch.exp(-0.5 * ((distance - radius) / 1.5) ** 2) * (1 + 0.5 * angle.cos()) + 0.01).float()
 
 
