@@ -16,6 +16,8 @@ namespace {
 
 // Long enough to bridge the stages of one kernel, and too short to take a core from torch's threads or another process.
 constexpr std::chrono::microseconds kSpin{40};
+// Work on more scratch memory than this takes far longer than to get that memory anew.
+constexpr Index kMostKeptFloats = 1 << 23;
 constexpr std::align_val_t kPageAlignment{4096};
 
 template <class Condition>
@@ -144,6 +146,11 @@ Block* borrow_block(Index floats) {
 }
 
 void return_block(Block* block) {
+  if (block->floats > kMostKeptFloats) {
+    ::operator delete(block->start, kPageAlignment);
+    delete block;
+    return;
+  }
   const std::lock_guard<std::mutex> lock(runtime->blocks_mutex);
   block->next = runtime->idle_blocks;
   runtime->idle_blocks = block;

@@ -5,6 +5,8 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,7 +21,9 @@ from ndmd_fast.fitting.stokes import add_stokes, check_stokes_data
 from ndmd_fast.fitting.subjects import load_data, subject_for
 from ndmd_fast.result import Result
 from ndmd_fast.result.default_device import default_device_cpu
-from ndmd_fast.training import Progress, Recipe, train
+from ndmd_fast.search.parallel import in_one_step, team_for
+from ndmd_fast.training import Progress, Recipe, Start, train
+from ndmd_fast.training.checkpoint import Checkpoint
 
 
 @default_device_cpu()
@@ -91,9 +95,7 @@ def fit(
         try:
             start = subject.begin(data, options, bar)
             bar.offer(lambda: start)
-            converged = train(
-                start.model, start.likelihood, start.schedule, penalty=start.penalty, progress=bar, checkpoint=saved
-            )
+            start, converged = _refined(start, options.device, bar, saved)
             result = conclude(data, options, start, Ending.CONVERGED if converged else Ending.UNCONVERGED, bar)
         except KeyboardInterrupt:
             if bar.best_so_far is None:
@@ -108,3 +110,15 @@ def fit(
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)  # past the decorator
     return result
+
+
+def _refined(start: Start, device: torch.device, bar: Progress, saved: Checkpoint | None) -> tuple[Start, bool]:
+    """The start with its model trained, and whether that converged."""
+    parts = start.model, start.likelihood, start.schedule
+    refine = partial(train, *parts, penalty=start.penalty, progress=bar, checkpoint=saved)
+    if start.draw_meanwhile is None:
+        return start, refine()
+    with team_for(device) as team:
+        drawn = team.begin([in_one_step(start.draw_meanwhile)])
+        converged = refine()
+        return replace(start, posterior=drawn()[0], draw_meanwhile=None), converged

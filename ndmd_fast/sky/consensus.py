@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.model import NeuralDMD, Posterior
+from ndmd_fast.model import Posterior
 from ndmd_fast.search.dense.basis import blur, gaussian_matrix
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.ensemble import RESOLUTION, Ensemble, distance, negative_share
@@ -91,9 +91,9 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     )
     return replace(
         start,
-        posterior=partial(_posterior, start, between, doubts, detail, widening, field),
+        draw_meanwhile=partial(_posterior, start, between, doubts, detail, widening, field),
         warnings=tuple(missing_spacings(field.imaging)) if findings.exploration.wide else (),
-        rivals=tuple(replace(rival, posterior=None) for rival in starts),
+        rivals=tuple(replace(rival, draw_meanwhile=None) for rival in starts),
         notes={
             **start.notes,
             "starts": len(members),
@@ -178,11 +178,11 @@ def _unresolved_detail(movie: Tensor, length: float) -> Tensor:
 
 
 def _posterior(
-    start: Start, between: Tensor, weights: Tensor, detail: Tensor, widening: float, field: Field, model: NeuralDMD
+    start: Start, between: Tensor, weights: Tensor, detail: Tensor, widening: float, field: Field
 ) -> Posterior | None:
     """Each draw of the lead's own posterior is moved to one of the members, and given fine detail at random."""
-    assert callable(start.posterior)
-    if (own := start.posterior(model)) is None:
+    assert start.draw_meanwhile
+    if (own := start.draw_meanwhile()) is None:
         return None
     length, seed = field.length, field.imaging.options.seed
     places = (torch.arange(len(own)) * _GOLDEN + 0.5) % 1  # the first few draws are in proportion too

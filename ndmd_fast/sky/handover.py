@@ -79,8 +79,15 @@ def hand_over_one(
             steps=_STEPS if recipe.steps is None else recipe.steps, method="lbfgs", tolerance=0.5, patience=5
         ),
         penalty=modes.penalty,
-        posterior=partial(
-            draw_posterior, solution, modes, 1.0, flux_error, recipe.posterior_draws, imaging.options.seed
+        draw_meanwhile=partial(
+            draw_posterior,
+            solution,
+            modes,
+            modes.unknowns(),
+            1.0,
+            flux_error,
+            recipe.posterior_draws,
+            imaging.options.seed,
         ),
         notes={
             "motion": solution.hypothesis.kind,

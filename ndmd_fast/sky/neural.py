@@ -70,7 +70,7 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
         domain=domain,
         schedule=neural_schedule(recipe, steps, anneal=True),
         penalty=None,
-        posterior=None,
+        draw_meanwhile=None,
         rivals=(),
         notes={**scan.notes, "modes": len(sizes)},
     )

@@ -15,7 +15,7 @@ class Start:
     """A model and all that is needed to refine it. The trainer changes `model` and `likelihood` in place.
 
     A `posterior` that is a function is called after refinement, before the modes are frozen, and may also set the
-    model's `fade`.
+    model's `fade`. One that does not depend on the refinement is given as `draw_meanwhile`, and is drawn beside it.
     """
 
     model: NeuralDMD
@@ -24,6 +24,7 @@ class Start:
     schedule: Schedule = field(default_factory=Schedule)
     penalty: Penalty | None = None
     posterior: Posterior | Callable[[NeuralDMD], Posterior | None] | None = None
+    draw_meanwhile: Callable[[], Posterior | None] | None = None
     rivals: tuple["Start", ...] = ()  # other models that fit about as well; they are judged, but not refined
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # what was chosen, fit for JSON; kept as provenance

@@ -176,7 +176,7 @@ def polar_coordinates(npix: int, centre: tuple[float, float]) -> tuple[NDArray[n
 
 
 def _described(functions: Tensor, envelope: Tensor, length: float, order: NDArray[np.float64]) -> Basis:
-    field, slope = functions / envelope, copied(np.gradient(np.eye(len(envelope)), axis=0), envelope)
+    field, slope = functions / envelope, copied(np.asarray(np.gradient(np.eye(len(envelope)), axis=0)), envelope)
     parts = functions, (slope @ field).mul_(envelope), (field @ slope.T).mul_(envelope)
     power, down, across = (host(torch.linalg.vector_norm(each, dim=(1, 2))).astype(float) ** 2 for each in parts)
     roughness = down + across

@@ -15,6 +15,7 @@ from ndmd_fast.search.dense.solve import Solution, solve
 
 SMALLEST_GAIN = 3.0  # in −2 log evidence; less is not worth a factorisation
 RETREAT = 0.3  # share of a failed step that the next may take
+_MOST_ATOMS_HELD_TWICE = 1000  # beyond, to factor again after a failed step is better than to hold two factors
 
 
 def tune(solution: Solution, steps: int, most_atoms: int, smallest_gain: float = SMALLEST_GAIN) -> Solution:
@@ -28,6 +29,8 @@ def tune(solution: Solution, steps: int, most_atoms: int, smallest_gain: float =
         if not -(gradient @ step + 0.5 * step @ information @ step) >= smallest_gain:  # NaN stops it too
             break
         moved = unpack(pack(solution.hypothesis) + step, solution.hypothesis)
+        if len(solution.atoms) > _MOST_ATOMS_HELD_TWICE:
+            solution.shed_factor()
         trial = solve(solution.grams, solution.atoms.basis, moved, most_atoms)
         if trial.cost >= solution.cost:
             reach = RETREAT * float(np.abs(step / largest_step(solution.hypothesis)).max())

@@ -33,7 +33,7 @@ class SolvedModes(ModeField):
         self._trained = trained.repeat_interleave(2).nonzero()[:, 0]
         self._start = solution.whitened * trained.repeat_interleave(2)
         # It only sets the units of the steps, so what is left of the search's factor serves as well as a new one.
-        self._upper = solution.upper.float()[self._trained].gather(1, self._trained.expand(len(self._trained), -1))
+        self._upper = _submatrix(solution.upper, self._trained)
         self.step = nn.Parameter(self._start.new_zeros(len(self._trained)))
         self._unknowns = self._start
         self.exchange = _mean_to_static(solution, self.atoms.omega[kept[1:]])
@@ -61,6 +61,14 @@ class SolvedModes(ModeField):
 
     def freeze(self) -> LatticeModes:
         return LatticeModes.from_values(self.base + self.rows(self.unknowns(), self.atoms.omega[self.kept]))
+
+
+def _submatrix(matrix: Tensor, kept: Tensor) -> Tensor:
+    """These rows and columns, in single precision. It takes a few rows at a time, since the matrix can be huge."""
+    parts = matrix.new_empty(len(kept), len(kept), dtype=torch.float32)
+    for part, rows in zip(parts.split(256), kept.split(256), strict=True):
+        part.copy_(matrix[rows].gather(1, kept.expand(len(rows), -1)))
+    return parts
 
 
 def hand_over(solution: Solution, scale: float, modes: int | None, decoherence: tuple[float, float]) -> NeuralDMD:

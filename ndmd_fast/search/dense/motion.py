@@ -1,6 +1,7 @@
 """Which kind of motion the data support: none, broadband, one period, or a few free lines."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -52,7 +53,10 @@ def is_still(moving: Solution, band: float, most_atoms: int) -> bool:
     return occam_cost(tune(solve(still.grams, still.atoms.basis, line, most_atoms), 3, most_atoms), band) > limit
 
 
-def best_motion(broadband: Solution, band: float, most_atoms: int) -> Solution:
+def best_motion(
+    broadband: Solution, band: float, most_atoms: int, on_no_orbit: Callable[[], None] = lambda: None
+) -> Solution:
+    """`on_no_orbit` is called if the bank has beaten its likeliest rival, before the long search for other lines."""
     grams, basis = broadband.grams, broadband.atoms.basis
     best, lowest = broadband, occam_cost(broadband, band) - COHERENCE_MARGIN
 
@@ -76,6 +80,7 @@ def best_motion(broadband: Solution, band: float, most_atoms: int) -> Solution:
     if basis.pairs and spin > SLOWEST_ORBIT:
         consider(harmonics(broadband.hypothesis, spin), 4)
     if best is broadband:
+        on_no_orbit()
         lines = greedy_lines(without_motion(broadband, most_atoms), broadband, band, most_atoms)
         if lines.hypothesis.modes and lines.cost < broadband.cost + 0.1 * abs(broadband.cost):
             consider(lines, 2)

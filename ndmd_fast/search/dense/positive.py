@@ -86,7 +86,9 @@ class PositiveSearch:
 
     def _last_steps(self, state: _State) -> Steps[Candidate]:
         state = yield from self._steps(state, 2, LATE_SIZE)
-        return self._step(state, LATE_SIZE, tuning=True)[1]
+        last = self._step(state, LATE_SIZE, tuning=True)[1]
+        last.solution.grams.memo.clear()
+        return last
 
     def _step(self, state: _State, size: tuple[int, int], tuning: bool) -> tuple[_State, Candidate]:
         image = (state.outline + state.field).exp()

@@ -2,8 +2,9 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ndmd_fast.model import NeuralDMD, Posterior
+from ndmd_fast.model import Posterior
 from ndmd_fast.search.dense.evidence import derivatives, frequency_changes
 from ndmd_fast.search.dense.handover import SolvedModes
 from ndmd_fast.search.dense.host import placed
@@ -15,9 +16,9 @@ WIDEST_FREQUENCY_ERROR = 10.0  # radians over the window, for a line that the da
 
 @torch.no_grad()
 def draw_posterior(
-    solution: Solution, modes: SolvedModes, widening: float, flux_error: float, draws: int, seed: int, model: NeuralDMD
+    solution: Solution, modes: SolvedModes, fitted: Tensor, widening: float, flux_error: float, draws: int, seed: int
 ) -> Posterior | None:
-    """`flux_error` is the relative error of the whole movie's scale, which the solve takes as known."""
+    """About the unknowns `fitted`. `flux_error` is the relative error of the scale, which the solve takes as known."""
     if not draws:
         return None
     atoms, grams, hypothesis, generator = (
@@ -40,7 +41,7 @@ def draw_posterior(
         weighted = grams.applied(frequency_changes(solution, turns))
         half -= grams.kernels.substitute(solution.upper, atoms.project(weighted, grams.times), transposed=True)
     change, omega_change = grams.kernels.substitute(solution.upper, half), placed(turns, half)
-    fitted, omega, omega_change = modes.unknowns(), atoms.omega[modes.kept], omega_change[:, modes.kept]
+    omega, omega_change = atoms.omega[modes.kept], omega_change[:, modes.kept]
     scales = torch.from_numpy(generator.lognormal(0, flux_error, (draws, 1))).to(half)
     deviations = modes.rows(scales * (fitted + change), omega + omega_change).sub_(modes.rows(fitted, omega))
     deviations.addcmul_((scales - 1).float()[..., None, None], torch.as_tensor(modes.base).to(deviations))

@@ -103,6 +103,7 @@ class Search:
         def step(plan: Round) -> dict[str, np.ndarray]:
             first = plan is ROUNDS[0]
             solution = self._begin(beginnings, nearly_still, progress) if first else self._round(plan, progress)
+            solution.set_aside()
             offer(self._candidate(solution))
             return self._state()
 
@@ -186,6 +187,7 @@ class Search:
 
     def _choose_basis(self, plan: Round) -> Solution:
         plain = self._solved(self._basis(plan, self.image, False), plan.atoms, plan.steps)
+        plain.grams.memo.clear()
         # Rotation needs its centre, so until that is found it starts from the newest image.
         image = self.image if self.choices.polar else self._typical(plain)
         polar = self._solved(self._basis(plan, image, True), plan.atoms, plan.steps)
@@ -194,6 +196,7 @@ class Search:
 
     def _choose_smoothness(self, sharp: Solution, plan: Round) -> Solution:
         self.choices.smooth = True
+        sharp.set_aside()
         smooth = self._solved(self._basis(plan, self.image, self.choices.polar), plan.atoms, plan.steps)
         priced = self.problem.exact and sharp.hypothesis.kind == "broadband"
         price = SHARPNESS_PRICE * float(sharp.determined.sum()) if priced else 0.0
@@ -206,11 +209,14 @@ class Search:
         if self.modes is None and motion.is_still(broadband, self.band, atoms):
             self.choices.moving = False
             return motion.without_motion(broadband, atoms)
-        if self.modes is None:  # to refute the bank's rivals takes long, so the search goes on meanwhile without them
-            twin = copy(self)
-            twin.choices = replace(self.choices)
-            self._guess = self._team.ahead(partial(twin._go_on_with, broadband, plan, following))
-        best = motion.best_motion(broadband, self.band, atoms)
+
+        def go_on_meanwhile() -> None:
+            if self.modes is None:
+                twin = copy(self)
+                twin.choices = replace(self.choices)
+                self._guess = self._team.ahead(partial(twin._go_on_with, broadband, plan, following))
+
+        best = motion.best_motion(broadband, self.band, atoms, go_on_meanwhile)
         if best is not broadband and _negative(best) > _negative(broadband) + MOST_ADDED_NEGATIVE:
             best = broadband
         if best is broadband:
@@ -226,7 +232,8 @@ class Search:
         self.choices.decoherence, unseen = broadband.hypothesis.widths, Progress(visible=False)
         self._end_round(motion.with_room_to_forget(broadband, self.band, plan.atoms), plan, unseen)
         self._restore(self._state(), self.image.device)
-        return self, self._round(following, unseen)
+        (solution := self._round(following, unseen)).set_aside()
+        return self, solution
 
     def _typical(self, solution: Solution) -> Tensor:
         image = typical_image(solution)

@@ -4,7 +4,7 @@ The movie is Re Σ z_jk exp(iω_j (t − ½)) ψ_k(x). An *atom* is one pair (mo
 the data can see are solved for, each as a real and an imaginary part, in units of its prior deviation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -65,9 +65,26 @@ class Solution:
     hypothesis: Hypothesis
     grams: FrameGrams
     atoms: Atoms
-    upper: Tensor  # (2A, 2A) upper Cholesky factor of the posterior precision
     whitened: Tensor  # (2A,) posterior mean
     cost: float  # −2 log(evidence × hyperprior)
+    _factor: list[Tensor] = field(repr=False)  # empty once it is shed
+
+    @property
+    def upper(self) -> Tensor:
+        """(2A, 2A) the upper Cholesky factor of the posterior precision."""
+        if not self._factor:
+            self._factor.append(_precision_factor(self.grams, self.atoms))
+        return self._factor[0]
+
+    def shed_factor(self) -> None:
+        """It is the largest thing in a fit, and can be made again if it is wanted after all."""
+        self._factor.clear()
+
+    def set_aside(self) -> None:
+        """Keep what `step` needs, and free what only a further solve would."""
+        _ = self.determined, self._wobble
+        self.shed_factor()
+        self.grams.memo.clear()
 
     @property
     def evidence_cost(self) -> float:
@@ -91,12 +108,16 @@ class Solution:
     def determined(self) -> Tensor:
         """(A,) how many of each atom's two parts the data, not the prior, decide."""
         variances = host(self.grams.kernels.inverse_diagonal(self.upper))
-        return placed(2 - variances[::2] - variances[1::2], self.upper)
+        return placed(2 - variances[::2] - variances[1::2], self.whitened)
+
+    @cached_property
+    def _wobble(self) -> Tensor:
+        change = self.grams.kernels.substitute(self.upper, placed(_signs(len(self.whitened)), self.whitened))
+        return self.atoms.trajectories(change, self.grams.times)
 
     def step(self, fixed: int = 0) -> Step:
         """With `fixed` further columns in front, of weight 1."""
-        change = self.grams.kernels.substitute(self.upper, placed(_signs(len(self.upper)), self.upper))
-        trajectories, wobble = self.trajectories, self.atoms.trajectories(change, self.grams.times)
+        trajectories, wobble = self.trajectories, self._wobble
         if fixed:
             trajectories, wobble = pad(trajectories, (fixed, 0), value=1.0), pad(wobble, (fixed, 0))
         return Step(trajectories, float(host(self.determined).sum()), wobble)
@@ -117,7 +138,7 @@ def solve(grams: FrameGrams, basis: Basis, hypothesis: Hypothesis, most_atoms: i
     mean, precision = hyperprior(hypothesis)
     cost = grams.energy + 2 * np.log(host(upper.diagonal())).sum() - np.square(host(half)).sum()
     cost += precision @ (pack(hypothesis) - mean) ** 2
-    return Solution(hypothesis, grams, atoms, upper, grams.kernels.substitute(upper, half), float(cost))
+    return Solution(hypothesis, grams, atoms, grams.kernels.substitute(upper, half), float(cost), [upper])
 
 
 @lru_cache(maxsize=16)

@@ -77,7 +77,7 @@ def polarisation_of(terms: Terms, found: Found, count: int | None, draws: int, s
         lambda whitened: grids[:, None] @ movie(whitened) @ grids[:, None].mT,
         (grids @ total @ grids.mT).clamp_min(0),
     )
-    posterior = draw_posterior(solution, modes, _WIDENING, 0.0, draws, seed, model)
+    posterior = draw_posterior(solution, modes, modes.unknowns(), _WIDENING, 0.0, draws, seed)
     linear = movie(modes.whitened)
     soft, soft_total = (blur(each.mean(0), terms.length) for each in (linear, total))
     to_brightness, drawn = window.npix**2, {}
