@@ -12,6 +12,7 @@ from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, Learnt
 from ndmd_fast.fields.tabulation import Tabulation
 from ndmd_fast.likelihood import Likelihood
 from ndmd_fast.model import Domain
+from ndmd_fast.model.covariance import Terrain
 from ndmd_fast.model.kriged import KrigedModes
 from ndmd_fast.search.tabular.handover import Findings, hand_over
 from ndmd_fast.search.tabular.search import Solution, search
@@ -26,13 +27,16 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
     """The posterior mean as a model, which needs no training."""
     table = tabulation.table
 
-    def make_modes(metric: np.ndarray, close_share: float, **arrays: np.ndarray) -> KrigedModes:
+    def make_modes(
+        metric: np.ndarray, close_share: float, terrain: Terrain | None, **arrays: np.ndarray
+    ) -> KrigedModes:
         edges = np.array([domain.x_edges, domain.y_edges])
         box = [*edges.mean(1).tolist(), *(np.diff(edges)[:, 0] / 2).tolist()]
         return KrigedModes.from_arrays(
             box,
             domain.kind == "geographic",
             close_share,
+            terrain,
             origin=tabulation.origin,
             metric=tabulation.axes @ metric,
             **arrays,
@@ -50,7 +54,7 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
             posterior=found.posterior,
             warnings=_warnings(tabulation, found, wild),
             notes={"layout": "sites", "modes": modes, "lines": lines, "bank_modes": modes - lines}
-            | {"stations": len(found.noise), "wild_readings": int(wild.sum())}
+            | {"stations": len(found.noise), "wild_readings": int(wild.sum()), "terrain": found.terrain}
             | {"kriging_share": solution.blend.kriging_share, "close_share": solution.blend.close_share},
             noise=LearntNoise(variance, wild, partial(xr.Dataset, _noise_columns(tabulation, found, wild, domain))),
         )

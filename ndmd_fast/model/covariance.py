@@ -1,6 +1,7 @@
 """The covariance between stations, with its own mix of spatial scales in each band of temporal frequency."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -75,3 +76,15 @@ class BandCovariance:
         diagonal = np.einsum("bii->bi", matrices)
         diagonal += self.local + self.noise + 1e-11 * diagonal
         return matrices
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """A few fixed patterns, whose strengths change with time. They are mapped apart from the rest of the field."""
+
+    KERNEL: ClassVar[int] = 1  # Of `correlations`, the one that they are mapped with. Saved results depend on it.
+
+    patterns: np.ndarray  # (R, P) at the stations
+    weights: np.ndarray  # (R, P + 1) between the stations: of the kernel about each one, and of a constant
+    readers: np.ndarray  # (B, P, R) give their strengths from the stations' coefficients in each band
+    amplitudes: np.ndarray  # (B, PARTS) the variances of the rest

@@ -1,14 +1,14 @@
 """Modes that are held at the stations, and kriged to any other place."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.model.covariance import COMMON, KERNELS, PARTS, SAME_PLACE, BandCovariance, distances, embed
+from ndmd_fast.model.covariance import COMMON, KERNELS, PARTS, SAME_PLACE, BandCovariance, Terrain, distances, embed
 from ndmd_fast.model.modes import ModeField
 from ndmd_fast.model.patches import Patch, Patches
 from ndmd_fast.model.threads import one_blas_thread
@@ -41,18 +41,21 @@ class Places:
 class Expansion:
     """Within one patch, each row of the modes is a weighted sum of kernels about the stations: a `tiles.Summand`."""
 
-    def __init__(self, modes: "KrigedModes", patch: Patch, values: np.ndarray, close_share: float) -> None:
-        """`values` are (1, C, P), or (2, C, P) to blend with plain kriging of the second."""
+    def __init__(self, modes: "KrigedModes", patch: Patch, values: np.ndarray | None = None) -> None:
+        """Other `values` (C, P) than the modes' own are kriged by the learnt prior alone."""
+        blended = values is None
+        layers = modes.array("values") if values is None else values[None]
         self.patch, self.covariance = patch, modes.covariance.take(patch.members)
-        self._member = np.full(values.shape[2] + 1, -1)
+        self._member = np.full(layers.shape[2] + 1, -1)
         self._member[patch.members] = np.arange(len(patch.members))
-        bands, (values, *plain) = modes.array("bands"), values[..., patch.members].astype(float)
-        duals = _duals(self.covariance, bands, values)
+        bands, (rows, *plain) = modes.array("bands"), layers[..., patch.members].astype(float)
+        duals = _duals(self.covariance, bands, rows)
         self.weights = learnt = _weights(self.covariance, bands, duals)  # (C, F)
         self.own = self.covariance.local[bands] * duals  # (C, P): what a station adds at its very place
-        if close_share:
-            duals += close_share * (_duals(close_covariance(self.covariance), bands, values) - duals)
-            self.weights = _weights(self.covariance, bands, duals)
+        if blended and (terrain := modes.terrain):
+            self.weights = _terrain_weights(terrain, self.covariance, bands, rows, modes.close_share)
+        elif blended and modes.close_share:
+            self.weights = _close_weights(self.covariance, bands, rows, duals, modes.close_share)
         self._variogram = None
         if plain:
             share, *variogram = modes.array("plain").tolist()
@@ -60,7 +63,7 @@ class Expansion:
             duals = np.linalg.solve(self._variogram.matrix(self.covariance.positions @ self._unstretch), plain[0].T).T
             self.weights = np.c_[(1 - share) * self.weights, share * duals]
             self.weights[:, learnt.shape[1] - 1] += share * UNKNOWN_MEAN * duals.sum(1)
-        if close_share or plain:
+        if self.weights is not learnt:
             # A station's own record is best told by the prior, so the blend is undone at its very place.
             change = self.weights.copy()
             change[:, : learnt.shape[1]] -= learnt
@@ -121,13 +124,37 @@ def _weights(covariance: BandCovariance, bands: np.ndarray, duals: np.ndarray) -
     return np.c_[kernels, amplitudes[:, COMMON] * duals.sum(1)]
 
 
+def _close_weights(
+    covariance: BandCovariance, bands: np.ndarray, values: np.ndarray, duals: np.ndarray, share: float
+) -> np.ndarray:
+    """As `_weights`, with a `share` of the map that `close_covariance` gives."""
+    return _weights(covariance, bands, duals + share * (_duals(close_covariance(covariance), bands, values) - duals))
+
+
+def _terrain_weights(
+    terrain: Terrain, covariance: BandCovariance, bands: np.ndarray, values: np.ndarray, close_share: float
+) -> np.ndarray:
+    """As `_close_weights`, of what the terrain leaves of the values; and then with the terrain's own map added."""
+    courses = np.empty((len(values), len(terrain.patterns)))
+    for band, reader in enumerate(terrain.readers):
+        courses[bands == band] = values[bands == band] @ reader
+    covariance, rest = replace(covariance, amplitudes=terrain.amplitudes), values - courses @ terrain.patterns
+    weights, stations = (
+        _close_weights(covariance, bands, rest, _duals(covariance, bands, rest), close_share),
+        rest.shape[1],
+    )
+    weights[:, np.r_[terrain.KERNEL * stations + np.arange(stations), -1]] += courses @ terrain.weights
+    return weights
+
+
 class KrigedModes(ModeField):
     """One layer of radial features. Its read-out follows from the rows' `values` at the stations and their covariance.
 
     Row j has the covariance of band `bands[j]`. The first rows are kriged as coefficients of orthonormal functions,
-    which `mixing` then turns into the static mode and the lines. Between the stations, `close_share` of that map is
-    made with `close_covariance`. A second layer of values, if there is one, is mapped by ordinary kriging and blended
-    in: `plain` holds its share and its variogram. This runs on the host, untrained.
+    which `mixing` then turns into the static mode and the lines. Between the stations, any `terrain` is mapped apart,
+    and `close_share` of the rest is mapped with `close_covariance`. A second layer of values, if there is one, is
+    mapped by ordinary kriging and blended in: `plain` holds its share and its variogram. This runs on the host,
+    untrained.
     """
 
     has_edges = False
@@ -140,8 +167,12 @@ class KrigedModes(ModeField):
         box: Sequence[float],
         geographic: bool,
         close_share: float = 0.0,
+        patterns: Sequence[int] = (),
     ):
-        """`shape` is that of `values`. `box` is the user's x and y at the model's origin, and then their scales."""
+        """`shape` is that of `values`, and `patterns` that of the terrain's, which needs a network of one patch.
+
+        `box` is the user's x and y at the model's origin, and then their scales.
+        """
         super().__init__()
         self.config = {"shape": list(shape), "sharp": sharp, "bands": bands, "box": list(box), "geographic": geographic}
         self.config["close_share"] = self.close_share = float(close_share)
@@ -151,17 +182,22 @@ class KrigedModes(ModeField):
         self.register_buffer("bands", torch.zeros(rows, dtype=torch.int32))
         shapes = {"mixing": (sharp, sharp), "origin": (3,), "metric": (3, 3), "positions": (stations, 3)}
         shapes |= {"lengths": (3,), "amplitudes": (bands, PARTS), "levels": (2, stations), "noise": (stations,)}
+        if patterns:
+            self.config["patterns"], count = list(patterns), patterns[0]
+            shapes |= {"terrain_patterns": (count, stations), "terrain_weights": (count, stations + 1)}
+            shapes |= {"terrain_readers": (bands, stations, count), "terrain_amplitudes": (bands, PARTS)}
         for name, size in (shapes | {"plain": (4,), "unstretch": (3, 3)}).items():
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
 
     @classmethod
     def from_arrays(
-        cls, box: Sequence[float], geographic: bool, close_share: float, **arrays: np.ndarray
+        cls, box: Sequence[float], geographic: bool, close_share: float, terrain: Terrain | None, **arrays: np.ndarray
     ) -> "KrigedModes":
         """The arrays are the buffers: `origin` and `metric` take embedded places to the covariance's `positions`."""
-        modes = cls(
-            arrays["values"].shape, len(arrays["mixing"]), len(arrays["amplitudes"]), box, geographic, close_share
-        )
+        sizes = arrays["values"].shape, len(arrays["mixing"]), len(arrays["amplitudes"])
+        modes = cls(*sizes, box, geographic, close_share, terrain.patterns.shape if terrain else ())
+        if terrain:
+            arrays |= {f"terrain_{name}": array for name, array in vars(terrain).items()}
         modes.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
         return modes
 
@@ -171,6 +207,12 @@ class KrigedModes(ModeField):
     @property
     def covariance(self) -> BandCovariance:
         return BandCovariance(*map(self.array, ("positions", "lengths", "amplitudes", "levels", "noise")))
+
+    @property
+    def terrain(self) -> Terrain | None:
+        if "patterns" not in self.config:
+            return None
+        return Terrain(*(self.array(f"terrain_{field.name}") for field in fields(Terrain)))
 
     @cached_property
     def patches(self) -> Patches:
@@ -192,9 +234,8 @@ class KrigedModes(ModeField):
         self, places: Places, values: np.ndarray | None = None
     ) -> Iterator[tuple[Expansion, np.ndarray, np.ndarray]]:
         """Each patch's expansion, the places that it reaches, and its weight at them."""
-        values, close_share = (self.array("values"), self.close_share) if values is None else (values[None], 0.0)
         for patch, reached, weights in self.patches.blend(places.positions):
-            yield Expansion(self, patch, values, close_share), reached, weights
+            yield Expansion(self, patch, values), reached, weights
 
     @one_blas_thread()
     def krige(self, places: Places, values: np.ndarray | None = None) -> np.ndarray:

@@ -8,7 +8,7 @@ import torch
 from scipy import special
 
 from ndmd_fast.model import DirectSpectrum, NeuralDMD
-from ndmd_fast.model.covariance import BandCovariance
+from ndmd_fast.model.covariance import BandCovariance, Terrain
 from ndmd_fast.model.kriged import KrigedModes
 from ndmd_fast.model.kriged_posterior import COVERAGES, KrigedPosterior
 from ndmd_fast.model.patches import Patch, Patches
@@ -17,6 +17,7 @@ from ndmd_fast.search.tabular.completion import Completion
 from ndmd_fast.search.tabular.continuation import Continuation
 from ndmd_fast.search.tabular.search import Solution
 from ndmd_fast.search.tabular.stacking import filled_by_time
+from ndmd_fast.search.tabular.terrain import find_terrain
 
 _DRAWN_VALUES = 600_000
 _REVIEWS = 3
@@ -31,6 +32,7 @@ class Findings:
     offsets, noise: (P,) each station's lasting difference from the field around it, and its noise variance.
     wild: (T, P) the readings that were mostly left out.
     unexplained: The mean square error of a reading that is predicted from all the others.
+    terrain: Whether fixed patterns were found, and mapped apart.
     """
 
     model: NeuralDMD
@@ -40,6 +42,7 @@ class Findings:
     wild: np.ndarray
     unexplained: float
     converged: bool
+    terrain: bool
 
 
 @one_blas_thread()
@@ -55,7 +58,8 @@ def hand_over(
     model = sweep.model(make_modes)
     posterior = sweep.posterior(draws) if draws else None
     noise = sweep.prior.covariance(solution.basis).noise
-    return Findings(model, posterior, sweep.offsets, noise, sweep.wild, sweep.unexplained, sweep.converged)
+    terrain = sweep.terrain is not None
+    return Findings(model, posterior, sweep.offsets, noise, sweep.wild, sweep.unexplained, sweep.converged, terrain)
 
 
 class _Sweep:
@@ -71,6 +75,7 @@ class _Sweep:
         self.gaps, self.unknown = np.zeros((2, *shape), np.float32), np.zeros(ticks)
         self.offsets, self.wild = np.zeros(shape[1]), np.zeros(shape, bool)
         self.unexplained, self.converged = 0.0, True
+        self.terrain: Terrain | None = None
         self._misses: list[np.ndarray] = []
 
     def visit(self, patch: Patch, patches: int) -> None:
@@ -83,6 +88,8 @@ class _Sweep:
             self.prior.log_levels[:, patch.members] += part.review(self.prior)
         part.solve(self.prior, 200 if patches == 1 else 40, tolerance=0.003)
         covariance = self.prior.covariance(basis, patch.members)
+        if patches == 1:
+            self.terrain = find_terrain(basis, self.prior, part.evidence())
 
         self.offsets[core] = (covariance.local[0] * (part.precision[0] @ part.filled.mean(0)))[own]
         tables = [part.filled]
@@ -141,6 +148,7 @@ class _Sweep:
             unstretch=np.linalg.inv(self.prior.metric) * self.prior.scales,
             plain=np.array([blend.kriging_share, *blend.variogram], float),
             close_share=blend.close_share,
+            terrain=self.terrain,
             **vars(self.prior.covariance(basis)),
         )
         rates = np.r_[basis.lines, 1j * omega]

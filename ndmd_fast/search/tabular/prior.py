@@ -119,7 +119,9 @@ class Prior:
             table.places[stations] @ self.metric, np.exp(self.numbers[-5:-2]), amplitudes, levels, noise
         )
 
-    def improved(self, basis: Basis, evidence: Sequence[Evidence]) -> tuple["Prior", float]:
+    def improved(
+        self, basis: Basis, evidence: Sequence[Evidence], *, amplitudes_only: bool = False
+    ) -> tuple["Prior", float]:
         """One step of Fisher scoring, and the log-probability that it gains."""
         penalty, target = self._penalty(basis)
         bends = penalty @ self.numbers - target
@@ -127,6 +129,8 @@ class Prior:
         gradient, information = -penalty.T @ (stiffness * bends), penalty.T @ (stiffness[:, None] * penalty)
         for part in evidence:
             self._add_score(basis, part, gradient, information)
+        if amplitudes_only:
+            gradient[-_SHARED:] = information[-_SHARED:] = information[:, -_SHARED:] = 0
         # Damping each number that would move too far leaves the rest their whole step.
         damping = np.full(len(gradient), 0.02)
         for _ in range(6):
