@@ -1,9 +1,12 @@
 """Independent searches side by side. Their steps are too small for one of them to keep several cores busy."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, Generic, TypeVar, cast
 
 import torch
@@ -144,6 +147,12 @@ class Guess(Generic[T]):
         return None if job is None or self._team._withdraw(job) else self._team._results([job])[0]
 
 
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """They outlast a team, since a new thread may have to fault in a heap of its own. A forked process has none yet."""
+    return ThreadPoolExecutor(thread_name_prefix="ndmd_team")
+
+
 @contextmanager
 def team_for(device: torch.device) -> Iterator[Team]:
     """As many workers as torch has threads, each with one. So a result does not depend on their number."""
@@ -154,15 +163,17 @@ def team_for(device: torch.device) -> Iterator[Team]:
         yield Team()
         return
     team = Team(threads)
-    helpers = [threading.Thread(target=team._help, name=f"ndmd_{k}") for k in range(min(threads - 1, _MOST_HELPERS))]
+    helpers: list[Future[None]] = []
     torch.set_num_threads(1)
     try:
-        for helper in helpers:
-            helper.start()
+        with suppress(RuntimeError):  # no thread can be started, as when Python is exiting
+            for _ in range(min(threads - 1, _MOST_HELPERS)):
+                helpers.append(_helpers(os.getpid()).submit(team._help))
         with counting(team.kernel_threads):
             yield team
     finally:
         team._abandon()
-        for helper in filter(threading.Thread.is_alive, helpers):
-            helper.join()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
         torch.set_num_threads(threads)

@@ -86,11 +86,28 @@ def test_tasks_take_turns_and_an_error_reaches_only_whoever_asked_for_its_task()
 
 def test_a_team_of_many_threads_does_each_step_once(two_threads):
     torch.set_num_threads(9)
-    before, log = threading.active_count(), []
+    log = []
     with team_for(CPU) as team:
         assert team.begin([counted(k, k, log) for k in range(1, 60)])() == [1 / k for k in range(1, 60)]
         assert kernel_threads() == 9
-    assert all(log.count(k) == k for k in range(1, 60)) and threading.active_count() == before
+    assert all(log.count(k) == k for k in range(1, 60))
+
+
+def test_teams_in_turn_use_the_same_helpers(two_threads):
+    def helper():
+        meeting, seen = threading.Barrier(2, timeout=30), set()
+
+        def meet():
+            meeting.wait()
+            seen.add(threading.current_thread())
+
+        with team_for(CPU) as team:
+            team.begin([in_one_step(meet), in_one_step(meet)])()
+        (other,) = seen - {threading.current_thread()}
+        return other
+
+    helpers = [helper() for _ in range(30)]
+    assert all(each.is_alive() for each in helpers) and len(set(helpers)) < 15
 
 
 def test_two_searches_on_one_problem_do_not_touch_each_other(two_threads):
