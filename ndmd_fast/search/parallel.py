@@ -155,7 +155,7 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 
 @contextmanager
 def team_for(device: torch.device) -> Iterator[Team]:
-    """As many workers as torch has threads, each with one. So a result does not depend on their number."""
+    """As many workers as torch has threads, each with one. So their results do not depend on their number."""
     # glibc gives freed memory back to the system, to be faulted in anew, until it has seen a block this large freed.
     torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
     threads = torch.get_num_threads()

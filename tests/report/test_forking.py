@@ -45,6 +45,16 @@ def test_the_task_is_done_once(copy_dies, tmp_path):
     assert (tmp_path / "log").read_text() == "done"
 
 
+def test_a_failing_task_does_not_repeat_those_before_it(tmp_path):
+    def task():
+        with (tmp_path / "log").open("a") as log:
+            log.write("done")
+
+    with pytest.raises(FileNotFoundError), meanwhile(task, (tmp_path / "missing").read_text, task):
+        pass
+    assert (tmp_path / "log").read_text() == "done"
+
+
 def test_the_tasks_own_error_reaches_the_caller(tmp_path):
     missing = (tmp_path / "missing").read_text
     with pytest.raises(FileNotFoundError), meanwhile(missing):

@@ -61,6 +61,13 @@ def test_turbulence_is_followed_and_its_forecast_fades():
     assert spread[1] > 1.5 * spread[0]
 
 
+def test_a_smooth_inclined_disk_is_not_broken_into_knots():
+    """With a rough prior in every positive search, the error is 0.026."""
+    scene = simulate.scatter(simulate.turbulent_disk(inclination_deg=80, seed=3), npix=64)
+    result = fitted(scene, fit={"fov_uas": 120}, array="ngeht+", cadence_seconds=300, fractional_noise=0.02)
+    assert errors(result, scene, result.times[::4]) < 0.017
+
+
 @pytest.mark.parametrize("gains", [False, True])
 def test_a_still_source_gets_no_motion(gains):
     result = fitted(simulate.still_ring(), gains=gains, fit={"fov_uas": 160})

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.search.dense import motion
-from ndmd_fast.search.dense.basis import ROUGH_KERNEL, blur, plain_basis, polar_basis
+from ndmd_fast.search.dense.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Kernel, blur, plain_basis, polar_basis
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.envelope import centre_of_symmetry
 from ndmd_fast.search.dense.evidence import tune
@@ -44,6 +44,7 @@ class _State:
     hypothesis: Hypothesis | None
     polar: bool
     cost: float = math.inf  # of the step that led here
+    kernel: Kernel = ROUGH_KERNEL
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,12 @@ class PositiveSearch:
         return state
 
     def _last_steps(self, state: _State) -> Steps[Candidate]:
-        state = yield from self._steps(state, 2, LATE_SIZE)
+        """The first picks the kernel by its evidence, unless gains still move: then it often picks the worse one."""
+        trials = []
+        for kernel in (ROUGH_KERNEL, SMOOTH_KERNEL) if self.problem.exact else (ROUGH_KERNEL,):
+            trials.append((yield from self._steps(replace(state, kernel=kernel), 1, LATE_SIZE)))
+        state = self._step(min(trials, key=lambda trial: trial.cost), LATE_SIZE, tuning=False)[0]
+        yield
         last = self._step(state, LATE_SIZE, tuning=True)[1]
         last.solution.grams.memo.clear()
         return last
@@ -107,7 +113,7 @@ class PositiveSearch:
         hypothesis = solution.hypothesis
         decoherence = hypothesis.widths if hypothesis.kind == "broadband" else (0.0, 0.0)
         candidate = Candidate(solution, base, about, decoherence)
-        return _State(outline, field, about, hypothesis, state.polar, candidate.cost), candidate
+        return _State(outline, field, about, hypothesis, state.polar, candidate.cost, state.kernel), candidate
 
     def _solved(
         self, state: _State, envelope: Tensor, base: Tensor, size: tuple[int, int], tuning: bool
@@ -115,9 +121,9 @@ class PositiveSearch:
         count, atoms = size
         if state.polar:
             centre = centre_of_symmetry(envelope, self.length, self.problem.backend)
-            basis = polar_basis(envelope, self.length, ROUGH_KERNEL, count, centre)
+            basis = polar_basis(envelope, self.length, state.kernel, count, centre)
         else:
-            basis = plain_basis(envelope, self.length, ROUGH_KERNEL, count)
+            basis = plain_basis(envelope, self.length, state.kernel, count)
         responses = self.problem.respond(torch.cat([base[None], basis.functions]))
         grams = state.about.grams(responses, pooled=False, fixed=1)
         if state.hypothesis is None:
