@@ -22,7 +22,7 @@ def parameters(function):
             None if each.default is each.empty else repr(each.default).split(" at 0x")[0],
         ]
         for position, each in enumerate(found)
-        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD) and not each.name.startswith("_")
     }
 
 

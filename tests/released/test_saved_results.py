@@ -1,6 +1,7 @@
-"""Results that release 9d82699 saved (format version 1) open whole. Never write these files again.
+"""Results that a release saved open whole. Never write these files again.
 
-Each .npz holds what that release itself gave for the result of the same name, through `figures`.
+Each .npz holds what that release itself gave for the result of the same name: through `figures` for format version 1,
+and through `version2_figures` for version 2. Those of version 2 keep only a few posterior draws, to be small.
 """
 
 from pathlib import Path
@@ -27,17 +28,54 @@ def figures(result):
     return {name: np.asarray(values) for name, values in found.items()}
 
 
-@pytest.mark.parametrize(
-    ("name", "parts"), [("fast", {"std", "gains"}), ("paper", {"modes"}), ("sensors", {"std", "held_out"})]
-)
-def test_a_result_gives_what_its_release_gave(name, parts, tmp_path):
-    result, expected = nd.open_result(HERE / f"version1_{name}.nc"), np.load(HERE / f"version1_{name}.npz")
-    result.save(tmp_path / "again.nc")
+def version2_figures(result):
+    found, times = figures(result), result.times[[0, -1]]
+    if result.noise is not None:
+        found |= {f"noise_{name}": values for name, values in result.noise.items() if values.dtype.kind == "f"}
+    for number, rival in enumerate(result.rivals):
+        found[f"rival_{number}"] = rival.movie(times, npix=8)
+    if result.polarisation is not None:
+        for name in "QU":
+            found |= {name: result.movie(times, npix=8, stokes=name), f"{name}_std": result.std(times, 8, stokes=name)}
+    if isinstance(result.data, nd.Samples):
+        predicted = result.predict(x=[0.2, 0.7], y=[0.4, 0.1], time=times)
+        found |= {f"predicted_{name}": predicted[name] for name in ("value", "std", "low", "high")}
+    return {name: np.asarray(values) for name, values in found.items()}
+
+
+def opened_and_checked(stem, describe, parts, folder):
+    """The stored result, and the same after it is saved anew."""
+    result, expected = nd.open_result(HERE / f"{stem}.nc"), np.load(HERE / f"{stem}.npz")
+    result.save(folder / "again.nc")
     assert parts <= set(expected)
-    for opened in (result, nd.open_result(tmp_path / "again.nc")):
-        found = figures(opened)
+    both = result, nd.open_result(folder / "again.nc")
+    for found in map(describe, both):
         assert set(found) == set(expected)
         for key, values in expected.items():
             scale = np.abs(np.nan_to_num(values)).max(initial=0)
             np.testing.assert_allclose(found[key], values, rtol=0, atol=1e-5 * scale, err_msg=key)
+    return both
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"), [("fast", {"std", "gains"}), ("paper", {"modes"}), ("sensors", {"std", "held_out"})]
+)
+def test_a_version_1_result_gives_what_its_release_gave(name, parts, tmp_path):
+    for opened in opened_and_checked(f"version1_{name}", figures, parts, tmp_path):
         assert (opened.noise, opened.rivals) == (None, ())
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [
+        ("rivals", {"std", "gains", "rival_0", "noise_sigma_scale"}),
+        ("polarised", {"Q", "U_std"}),
+        ("neural", {"modes"}),
+        ("jet", {"std", "gains"}),
+        ("network", {"std", "held_out", "predicted_high"}),
+        ("scattered", {"std", "predicted_high"}),
+        ("operator", {"std"}),
+    ],
+)
+def test_a_version_2_result_gives_what_its_release_gave(name, parts, tmp_path):
+    opened_and_checked(f"version2_{name}", version2_figures, parts, tmp_path)
