@@ -6,6 +6,8 @@ import time
 from contextlib import contextmanager, nullcontext
 from functools import partial
 
+import jet_suite
+import numpy as np
 import pytest
 import torch
 
@@ -13,6 +15,7 @@ import ndmd_fast as nd
 from ndmd_fast.kernels import cpu
 
 CASES = {"turbulent disk": {"gains": False}, "turbulent disk, ngEHT, gains": {"array": "ngeht", "gains": True}}
+OTHERS = {"jet": None, "neural recipe": None, "20,000 samples": 20_000, "200,000 samples": 200_000}
 SETTINGS = {"one thread": (1, False), "two threads": (2, False), "two threads beside a busy process": (2, True)}
 pytestmark = pytest.mark.full
 
@@ -47,6 +50,25 @@ def test_threads(name, setting, measure):
     fit, (count, busy) = fit_of(name), SETTINGS[setting]
     with threads(count), busy_process() if busy else nullcontext():
         assert measure(f"cores, {name}", setting, fit, rounds=3).chi2 < 1.5
+
+
+def other_fit(name):
+    if name == "jet":
+        return partial(nd.fit, jet_suite.observe(jet_suite.Jet(0), np.zeros(1))[0], device="cpu", progress=False)
+    if name == "neural recipe":
+        return partial(fit_of("turbulent disk"), recipe="neural")
+    count, rng = OTHERS[name], np.random.default_rng(0)
+    x, y, time = rng.integers(96, size=count) / 95, rng.integers(96, size=count) / 95, rng.integers(25, size=count) / 24
+    value = np.sin(9 * x + 4 * y - 20 * time) + np.sin(5 * x - 12 * y + 31 * time) + 0.05 * rng.normal(size=count)
+    return partial(nd.fit, nd.Samples(x=x, y=y, time=time, value=value, sigma=0.05), device="cpu", progress=False)
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize("name", OTHERS)
+def test_threads_of_other_fits(name, setting, measure):
+    fit, (count, busy) = other_fit(name), SETTINGS[setting]
+    with threads(count), busy_process() if busy else nullcontext():
+        assert not measure(f"cores, {name}", setting, fit, rounds=2).warnings
 
 
 class Timed:
@@ -89,6 +111,9 @@ def ratios(ledger):
     yield
     for name, options in CASES.items():
         ledger.compare(f"cores, {name}", "two threads", ["one thread"], 1.6 if options["gains"] else 1.5)
+    for name in OTHERS:
+        ledger.compare(f"cores, {name}", "two threads", ["one thread"])
+    for name in (*CASES, *OTHERS):
         ledger.compare(f"cores, {name}", "two threads beside a busy process", ["one thread"], round(1 / 1.3, 2))
     if len(seconds := ledger.seconds["command"]) == 3:
         beyond = (seconds["ndmd fit"] - seconds["fit"]) / seconds["import torch"]

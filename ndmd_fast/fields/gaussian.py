@@ -53,6 +53,11 @@ class GaussianLikelihood(Likelihood):
         self.values = torch.tensor(values, dtype=torch.float32, device=device)
         self.weights = torch.ones_like(self.values) if sigma is None else self.values.new_tensor(typical / sigma)
 
+    @property
+    def values_per_pass(self) -> int:
+        """About how many numbers `predict` works through."""
+        return len(self.values)
+
     def predict(self, modes: Tensor, dynamics: Tensor) -> Tensor:
         raise NotImplementedError
 

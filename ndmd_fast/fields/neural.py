@@ -20,7 +20,14 @@ from ndmd_fast.model import Domain, LatticeModes, ModeNetwork
 from ndmd_fast.search.matrix_free.problem import Problem
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Recipe
-from ndmd_fast.training.neural import WithPrior, mode_sizes, neural_schedule, scan_recipe, with_spectrum_of
+from ndmd_fast.training.neural import (
+    WithPrior,
+    has_small_steps,
+    mode_sizes,
+    neural_schedule,
+    scan_recipe,
+    with_spectrum_of,
+)
 
 _STEPS, _FINE_STEPS, _FINE_BANDWIDTH = 1500, 2400, 4  # fine detail is learnt last
 _POINTS_PER_STEP = 1024
@@ -67,6 +74,7 @@ def _from_scan(scan: FieldStart, recipe: Recipe, seed: int) -> FieldStart:
         likelihood=_Restrained(likelihood, sizes, price),
         model=with_spectrum_of(scan.model, network, torch.cat([static[None], sizes]), recipe, seed),
         schedule=neural_schedule(recipe, steps, batches=batches, pace=_PACE),
+        small_steps=has_small_steps(recipe, rows.shape[1] // batches),
         notes={**scan.notes, "bandwidth": bandwidth},
     )
 

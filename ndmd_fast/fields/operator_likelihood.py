@@ -23,6 +23,10 @@ class OperatorLikelihood(GaussianLikelihood):
         self.linear, self.shape = linear, shape
         self._y, self._x = (pixel_centres(count, readings.device) for count in shape)
 
+    @property
+    def values_per_pass(self) -> int:
+        return max(len(self.values), len(self.times) * self.shape[0] * self.shape[1])
+
     def locate(self, field: ModeField) -> Tensor:
         return field.on_grid(self._x, self._y).flatten(1)
 

@@ -11,7 +11,9 @@ import torch
 
 from ndmd_fast.fields.gaussian import GaussianLikelihood
 from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart
+from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.model import Domain
+from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.search.matrix_free.handover import to_model, to_posterior
 from ndmd_fast.search.matrix_free.problem import Problem
 from ndmd_fast.search.matrix_free.search import Choice, search
@@ -22,6 +24,7 @@ from ndmd_fast.training.progress import Progress
 from ndmd_fast.training.recipes import Recipe, Schedule
 
 _TYPICAL_ROUNDS = 14
+_MOST_SMALL_VALUES = 60_000  # in a pass over the data; a second thread paid from about here
 
 
 def first_model(
@@ -36,11 +39,13 @@ def first_model(
     recipe, modes, seed = options.recipe, options.modes, options.seed
     if recipe.start != "search":
         return FieldStart(**vars(paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)))
-    start = _searched(problem(), likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
+    with torch_on_one_thread(likelihood.values_per_pass <= _MOST_SMALL_VALUES):
+        start = _searched(problem(), likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
     return replace(start, notes={**notes, **start.notes})
 
 
 @torch.no_grad()
+@one_blas_thread()
 def _searched(
     problem: Problem,
     likelihood: GaussianLikelihood,

@@ -19,6 +19,7 @@ from ndmd_fast.fitting.outcome import Ending, conclude
 from ndmd_fast.fitting.provenance import open_checkpoint
 from ndmd_fast.fitting.stokes import add_stokes, check_stokes_data
 from ndmd_fast.fitting.subjects import load_data, subject_for
+from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.result import Result
 from ndmd_fast.result.default_device import default_device_cpu
 from ndmd_fast.search.parallel import in_one_step, team_for
@@ -117,7 +118,8 @@ def _refined(start: Start, device: torch.device, bar: Progress, saved: Checkpoin
     parts = start.model, start.likelihood, start.schedule
     refine = partial(train, *parts, penalty=start.penalty, progress=bar, checkpoint=saved)
     if start.draw_meanwhile is None:
-        return start, refine()
+        with torch_on_one_thread(start.small_steps):
+            return start, refine()
     with team_for(device) as team:
         drawn = team.begin([in_one_step(start.draw_meanwhile)])
         converged = refine()

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar, cast
 
 import torch
 
-from ndmd_fast.kernels.threads import counting
+from ndmd_fast.kernels.threads import counting, torch_on_one_thread
 
 _MOST_HELPERS = 5  # a search has no more tasks; further threads serve only its kernels
 _LARGEST_REUSED_BYTES = 33_000_000
@@ -164,16 +164,14 @@ def team_for(device: torch.device) -> Iterator[Team]:
         return
     team = Team(threads)
     helpers: list[Future[None]] = []
-    torch.set_num_threads(1)
-    try:
-        with suppress(RuntimeError):  # no thread can be started, as when Python is exiting
-            for _ in range(min(threads - 1, _MOST_HELPERS)):
-                helpers.append(_helpers(os.getpid()).submit(team._help))
-        with counting(team.kernel_threads):
+    with torch_on_one_thread(), counting(team.kernel_threads):
+        try:
+            with suppress(RuntimeError):  # no thread can be started, as when Python is exiting
+                for _ in range(min(threads - 1, _MOST_HELPERS)):
+                    helpers.append(_helpers(os.getpid()).submit(team._help))
             yield team
-    finally:
-        team._abandon()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-        torch.set_num_threads(threads)
+        finally:
+            team._abandon()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
+from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.likelihood import Score
 from ndmd_fast.model import NeuralDMD, pixel_centres
 from ndmd_fast.model.enveloped import EnvelopedNetwork
@@ -25,7 +26,14 @@ from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.sky.search import search
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Start, train
-from ndmd_fast.training.neural import WithPrior, mode_sizes, neural_schedule, scan_recipe, with_spectrum_of
+from ndmd_fast.training.neural import (
+    WithPrior,
+    has_small_steps,
+    mode_sizes,
+    neural_schedule,
+    scan_recipe,
+    with_spectrum_of,
+)
 
 _STEPS = 1000
 _FREE_GAINS_SHARE, _FREE_GAINS_PACE = 0.25, 0.2  # of the steps, and of the learning rate
@@ -70,6 +78,7 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
         domain=domain,
         schedule=neural_schedule(recipe, steps, anneal=True),
         penalty=None,
+        small_steps=has_small_steps(recipe, npix**2),
         draw_meanwhile=None,
         rivals=(),
         notes={**scan.notes, "modes": len(sizes)},
@@ -82,7 +91,8 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
 
     def first_weights() -> dict[str, np.ndarray]:
         schedule = neural_schedule(recipe, steps - last_steps, anneal=True)
-        train(model, likelihood_of(calibrated), schedule, progress=progress, stage=stage)
+        with torch_on_one_thread(start.small_steps):
+            train(model, likelihood_of(calibrated), schedule, progress=progress, stage=stage)
         return {name: weights.cpu().numpy() for name, weights in model.state_dict().items()}
 
     progress.offer(lambda: start)

@@ -19,6 +19,7 @@ _SLOWEST_DECAY = 1e-3  # per window; a sigmoid cannot start at zero
 _FAINTEST = 0.002  # of the strongest mode
 _MATRIX_RATE = 3.0
 _COOLING = 0.6  # share of the steps
+_MOST_SMALL_PRODUCTS = 1 << 24  # in a layer: 4,096 places at the usual width
 
 
 class WithPrior(Likelihood):
@@ -83,6 +84,10 @@ def with_spectrum_of(scan: NeuralDMD, modes: ModeNetwork, b: Tensor, recipe: Rec
         max_rate = max([recipe.max_rate, *(1.5 * torch.maximum(omega, -alpha)).tolist()])
         spectrum = SpectrumNetworks.near(alpha, omega, b, max_rate=max_rate, seed=seed)
     return NeuralDMD(modes, spectrum, scan.fade.cpu()).to(scan.fade.device)
+
+
+def has_small_steps(recipe: Recipe, places: int) -> bool:
+    return places * recipe.width**2 <= _MOST_SMALL_PRODUCTS
 
 
 def neural_schedule(recipe: Recipe, steps: int, *, batches: int = 1, anneal: bool = False, pace: float = 1) -> Schedule:

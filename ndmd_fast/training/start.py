@@ -23,6 +23,7 @@ class Start:
     domain: Domain
     schedule: Schedule = field(default_factory=Schedule)
     penalty: Penalty | None = None
+    small_steps: bool = False  # too small for torch to share among threads
     posterior: Posterior | Callable[[NeuralDMD], Posterior | None] | None = None
     draw_meanwhile: Callable[[], Posterior | None] | None = None
     rivals: tuple["Start", ...] = ()  # other models that fit about as well; they are judged, but not refined

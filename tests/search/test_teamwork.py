@@ -10,7 +10,8 @@ from small_fits import observation
 
 import ndmd_fast as nd
 from ndmd_fast import simulate
-from ndmd_fast.kernels.threads import kernel_threads
+from ndmd_fast.caching import cached_property
+from ndmd_fast.kernels.threads import kernel_threads, torch_on_one_thread
 from ndmd_fast.search.dense.ensemble import Ensemble, laid_on
 from ndmd_fast.search.dense.problem import Beginning
 from ndmd_fast.search.dense.rounds import Search
@@ -108,6 +109,28 @@ def test_teams_in_turn_use_the_same_helpers(two_threads):
 
     helpers = [helper() for _ in range(30)]
     assert all(each.is_alive() for each in helpers) and len(set(helpers)) < 15
+
+
+def test_two_threads_fill_the_same_property_of_two_objects_at_once(two_threads):
+    meeting = threading.Barrier(2, timeout=30)
+
+    class Costly:
+        @cached_property
+        def arrival(self):
+            return meeting.wait()
+
+    pair = Costly(), Costly()
+    with team_for(CPU) as team:
+        arrivals = team.begin([in_one_step(partial(getattr, each, "arrival")) for each in pair])()
+    assert sorted(arrivals) == [0, 1] and arrivals == [each.arrival for each in pair]
+
+
+def test_the_kernels_keep_their_threads_while_torch_has_one(two_threads):
+    with pytest.raises(ZeroDivisionError), torch_on_one_thread():
+        assert (torch.get_num_threads(), kernel_threads()) == (1, 2)
+        raise ZeroDivisionError
+    with torch_on_one_thread(when=False):
+        assert torch.get_num_threads() == 2
 
 
 def test_two_searches_on_one_problem_do_not_touch_each_other(two_threads):

@@ -4,13 +4,13 @@ This is all that the spectrum search knows of the data. Its images sum to about 
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
+from ndmd_fast.caching import cached_property
 from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.kernels.reference.dense import unpacked
 from ndmd_fast.search.dense.host import host, placed

@@ -5,7 +5,7 @@ the data can see are solved for, each as a real and an imaginary part, in units 
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ndmd_fast.caching import cached_property
 from ndmd_fast.kernels import dense_kernels
 from ndmd_fast.kernels.reference.atoms import Spectra, WaveAtoms, mode_weights
 from ndmd_fast.search.dense.basis import Basis

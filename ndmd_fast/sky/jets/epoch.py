@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.search.parallel import Guess, Team, in_one_step
 from ndmd_fast.sky.jets.bins import Bins, frames_of
 from ndmd_fast.sky.jets.components import brightness, round_components, shifted, unit_visibilities, visibilities
 from ndmd_fast.sky.jets.ensemble import EpochImage, combined
@@ -55,8 +57,8 @@ class Task:
 Watcher = Callable[[Estimate], None]
 
 
-def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> EpochImage:
-    """`watch` sees the estimate after each round."""
+def image_epoch(task: Task, generator: torch.Generator, watch: Watcher, team: Team) -> EpochImage:
+    """`watch` sees the estimate after each round of the first fit and of the third. The others run beside those."""
     prepared, bins = _binned(task)
     data, seconds, band_share = task.data, prepared.still_seconds, _BAND_SHARE
     beliefs, field, spot = _beginning(task, bins, prepared)
@@ -64,7 +66,20 @@ def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> Epoch
     def grow(bins: Bins, components: Tensor) -> Estimate:
         return _grow(_first_estimate(task, bins, beliefs, components), field, generator, watch)
 
-    # The first fit also settles how the data are binned.
+    steps = _LAST_STEPS if task.steps is None else task.steps
+
+    def further(number: int, bins: Bins) -> Estimate:
+        def seen(estimate: Estimate) -> None:
+            team.pause()
+            if number == 2:
+                watch(estimate)
+
+        own = torch.Generator().manual_seed(generator.initial_seed() + number)
+        return refine(_grow(_first_estimate(task, bins, beliefs, spot), field, own, seen), steps, 1.0)
+
+    # The first fit also settles how the data are binned, which it seldom changes.
+    first_bins = bins
+    second = team.ahead(partial(further, 1, bins)) if task.fits > 1 and len(bins) <= _MOST_BINS else Guess(None, team)
     first = grow(bins.every(math.ceil(len(bins) / _MOST_BINS)), spot)
     if len(bins) > _MOST_BINS:  # phases wander too fast to average; with an image, they can be taken out first
         if seconds < prepared.longest_seconds and task.phase.all():
@@ -79,9 +94,13 @@ def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> Epoch
         if len(finer) > len(bins):
             bins, first = finer, grow(finer, first.components)
 
-    fits, steps = [], _LAST_STEPS if task.steps is None else task.steps
-    for number in range(np.clip(int(_MOST_WORK / len(bins) / len(first.components) ** 2), 1, task.fits)):
-        fits.append(refine(grow(bins, spot) if number else first, steps, 1.0))
+    count = np.clip(int(_MOST_WORK / len(bins) / len(first.components) ** 2), 1, task.fits)
+    if count == 1 or bins is not first_bins:
+        second.drop()
+    later = team.begin([in_one_step(partial(further, number, bins)) for number in range(2, count)])
+    fits = [refine(first, steps, 1.0), *later()]
+    if count > 1:
+        fits.insert(1, second.take() or further(1, bins))
     return combined(fits, task.draws, generator)
 
 

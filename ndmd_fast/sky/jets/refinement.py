@@ -1,11 +1,11 @@
 """The best components and station offsets for one epoch, by Levenberg-Marquardt with the gains integrated out."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ndmd_fast.caching import cached_property
 from ndmd_fast.sky.jets.components import PARAMETERS, jacobian, unit_visibilities, visibilities
 from ndmd_fast.sky.jets.errors import Calibration, Errors, GainProjection
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.model.threads import one_blas_thread
+from ndmd_fast.search.parallel import Team, team_for
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.jets.ensemble import EpochImage, combined
 from ndmd_fast.sky.jets.epoch import MOST_ROUNDS, Task, image_epoch
@@ -17,6 +19,7 @@ from ndmd_fast.training import Progress, Start
 
 
 @torch.no_grad()
+@one_blas_thread(scipy_too=False)
 def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
     imaging = Imaging(data, options)
     tasks, epochs, lowest = tasks_of(imaging), list[EpochImage](), [np.inf]
@@ -28,13 +31,14 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
             lowest[0] = estimate.cost
             progress.offer(partial(hand_over, imaging, [combined([estimate])]))
 
-    def image(task: Task) -> dict[str, np.ndarray]:
+    def image(task: Task, team: Team) -> dict[str, np.ndarray]:
         seed = np.random.SeedSequence([options.seed, len(epochs)]).generate_state(1)[0]
-        return image_epoch(task, torch.Generator().manual_seed(int(seed)), watch)._asdict()
+        return image_epoch(task, torch.Generator().manual_seed(int(seed)), watch, team)._asdict()
 
-    usual_rounds = MOST_ROUNDS // 3 * tasks[0].fits
-    for task in tasks:
-        progress.stage("image", usual_rounds * len(tasks), done=usual_rounds * len(epochs))
-        epochs.append(EpochImage(**progress.remember(f"epoch {len(epochs)}", partial(image, task))))
-        progress.offer(partial(hand_over, imaging, epochs.copy()))
+    usual_rounds = MOST_ROUNDS // 3 * (1 + (tasks[0].fits > 2))
+    with team_for(torch.device("cpu")) as team:
+        for task in tasks:
+            progress.stage("image", usual_rounds * len(tasks), done=usual_rounds * len(epochs))
+            epochs.append(EpochImage(**progress.remember(f"epoch {len(epochs)}", partial(image, task, team))))
+            progress.offer(partial(hand_over, imaging, epochs.copy()))
     return hand_over(imaging, epochs)

@@ -5,6 +5,7 @@ import torch
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.epochs import epoch_slices
+from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.jets.epoch import unexplained_share
 from ndmd_fast.sky.jets.tasks import FREED_BY_TERMS, tasks_of
@@ -43,6 +44,6 @@ def suits(data: Visibilities, options: Options) -> bool:
     has_core = bool(np.median(amplitude[length > 0.5]) > _CORE_SHARE * total)
     if not ((is_wide and has_core) if is_horizon else (is_wide or has_core)):
         return False
-    with torch.no_grad():
+    with torch.no_grad(), torch_on_one_thread():
         largest = max(tasks_of(Imaging(data, options)), key=lambda task: len(task.data))
         return unexplained_share(largest) < _MOVING_SHARE[is_wide and not is_horizon]

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import torch
 from small_fits import observation
 from small_jets import ANGLE, MAS, YEARS, fit, flux_near, knots, observe, series, series_result, still_result
 
@@ -98,6 +99,19 @@ def test_ctrl_c_keeps_the_epochs_that_are_done_and_resumes_to_the_same_fit(tmp_p
     assert stopped.provenance["interrupted"] and flux_near(first_frame(stopped), 0, 0) == pytest.approx(1, rel=0.05)
     resumed = fit(data, checkpoint=tmp_path / "state", resume=True)
     assert len(imaged) == 3 and resumed.movie(npix=32).identical(fit(data).movie(npix=32))
+
+
+def test_fits_side_by_side_give_the_image_and_the_history_of_one_thread():
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            results.append(fit(observe(knots(), free_phases=True)))
+    finally:
+        torch.set_num_threads(before)
+    alone, together = (first_frame(result, npix=32).values for result in results)
+    np.testing.assert_allclose(together, alone, atol=1e-5 * alone.max())
+    np.testing.assert_allclose(*(result.history.chi2 for result in results), rtol=1e-6)
 
 
 def test_options_are_kept():
