@@ -14,6 +14,22 @@ struct FourierPlan {
   Index frames, npix;
 };
 
+// The square of cells of the Fourier grid that give one visibility.
+constexpr int kStencilWidth = 8;
+struct Stencil {
+  float east[kStencilWidth], north[kStencilWidth];  // the weights of its columns and lines
+  float factor[2], mirror;                          // V = factor × (real + i mirror imag)
+  std::int32_t column, line;                        // its first cell
+  Index row;
+};
+
+struct GridPlan {
+  const Stencil* stencils;     // (N), sorted by line within each frame
+  const float* table;          // (grid_table_floats(npix)); both are from fill_stencils
+  const Index* frame_offsets;  // (T + 1), which need not start at 0
+  Index frames, npix;
+};
+
 struct Model {
   const float* modes;     // (C, P)
   const float* dynamics;  // (T, C)
@@ -191,6 +207,12 @@ struct Kernels {
   double (*misfit)(ComplexRows measured, const double* observed, const double* sigma, Index rows, double floor);
   void (*unexplained_power)(Curves, const float* orbits, Index count, bool drifting, double ridge, float* scores,
                             int threads);
+  Index (*grid_table_floats)(Index npix);
+  Index (*gridded_work)(Index npix, Index frames, Index rows);
+  void (*fill_stencils)(const double* u, const double* v, const Index* frame_offsets, Index frames, Index npix,
+                        Stencil* stencils, float* table);
+  void (*gridded_forward)(GridPlan, const float* frames, float* vis, int threads);
+  void (*gridded_backward)(GridPlan, const float* grad_vis, float* grad_frames, int threads);
 };
 
 extern const Kernels baseline, avx2, avx512;

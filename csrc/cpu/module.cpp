@@ -63,6 +63,7 @@ void define(py::module_& level, const char* name, Result (*kernel)(Parameters...
 void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   py::module_ level = module.def_submodule(name);
   level.attr("name") = name;
+  level.attr("STENCIL_BYTES") = sizeof(Stencil);
   define(level, "phase_row_length", kernels.phase_row_length);
   define(level, "fill_phases", kernels.fill_phases);
   define(level, "nudft_forward", kernels.nudft_forward);
@@ -91,6 +92,11 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   define(level, "turned_rows", kernels.turned_rows);
   define(level, "misfit", kernels.misfit);
   define(level, "unexplained_power", kernels.unexplained_power);
+  define(level, "grid_table_floats", kernels.grid_table_floats);
+  define(level, "gridded_work", kernels.gridded_work);
+  define(level, "fill_stencils", kernels.fill_stencils);
+  define(level, "gridded_forward", kernels.gridded_forward);
+  define(level, "gridded_backward", kernels.gridded_backward);
   module.attr("levels")[name] = level;
 }
 

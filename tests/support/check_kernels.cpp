@@ -96,16 +96,22 @@ void check_fourier(const Kernels& kernels, Index npix, Index frames, Index most_
   Floats phases(rows * kernels.phase_row_length(npix));
   kernels.fill_phases(u.data(), v.data(), rows, npix, phases.data());
   const FourierPlan plan{phases.data(), offsets.data(), frames, npix};
+  std::vector<Stencil> stencils(rows);
+  Floats table(kernels.grid_table_floats(npix));
+  kernels.fill_stencils(u.data(), v.data(), offsets.data(), frames, npix, stencils.data(), table.data());
+  const GridPlan grid_plan{stencils.data(), table.data(), offsets.data(), frames, npix};
   const ExactModel exact(components, pixels, frames);
   const Floats movie(exact.movie.begin(), exact.movie.end());
 
   const float grad_negativity = 0.5;
   const auto found = on_any_threads([&](int threads) {
-    std::vector<Floats> out{grad, movie, grad, Floats(1), exact.modes, exact.dynamics};
+    std::vector<Floats> out{grad, movie, grad, Floats(1), exact.modes, exact.dynamics, grad, movie};
     kernels.nudft_forward(plan, movie.data(), out[0].data(), threads);
     kernels.nudft_backward(plan, grad.data(), out[1].data(), threads);
     kernels.modal_forward(plan, exact.model, out[2].data(), out[3].data(), threads);
     kernels.modal_backward(plan, exact.model, grad.data(), &grad_negativity, out[4].data(), out[5].data(), threads);
+    kernels.gridded_forward(grid_plan, movie.data(), out[6].data(), threads);
+    kernels.gridded_backward(grid_plan, grad.data(), out[7].data(), threads);
     return out;
   });
 
@@ -126,6 +132,8 @@ void check_fourier(const Kernels& kernels, Index npix, Index frames, Index most_
   }
   expect_close(found[0], vis, "nudft");
   expect_close(found[1], grad_movie, "its adjoint");
+  expect_close(found[6], vis, "gridded nudft");
+  expect_close(found[7], grad_movie, "its gridded adjoint");
   for (std::size_t pixel = 0; pixel < movie.size(); ++pixel) {
     const double negative = std::fmin(exact.movie[pixel], 0);
     negativity[0] += negative * negative, grad_movie[pixel] += 2 * grad_negativity * negative;
@@ -531,6 +539,7 @@ int main() {
     for (Index npix : {1, 3, 8, 17}) check_fourier(kernels, npix, 5, 9, 3);
     check_fourier(kernels, 37, 70, 60, 9);  // large enough for threads
     check_fourier(kernels, 64, 1, 1100, 8);
+    for (Index npix : {70, 101, 250}) check_fourier(kernels, npix, 1, 40, 1);  // every last pass of the FFT
     for (bool dense : {true, false}) check_samples(kernels, 1003, 55, 21, dense);
     for (Index count : {1, 13, 240}) check_dense(kernels, count);
     check_grams(kernels, 3, 2);

@@ -21,9 +21,7 @@ from ndmd_fast.kernels.threads import kernel_threads
 LEVELS = ("baseline", "avx2", "avx512")
 # Above this share of the movie, making all of it is quicker than one dot product for each sample.
 _DENSE_COVERAGE = 0.18
-# The time of a multiply-add of the direct transform, in the units of `gridding.cost`. It is understated by a tenth,
-# because the direct sum is exact and can share one frame among threads. Only AVX2's was measured against ducc.
-_DIRECT_COST = {"baseline": 2.0, "avx2": 0.9, "avx512": 0.6}
+_GRIDDING_BELOW = 0.8  # of the direct sum's time, since that is exact and is fused with the synthesis
 GAIN_SETTINGS = (
     gains.NARROWEST_PRIOR,
     gains.WIDEST_PRIOR,
@@ -68,14 +66,15 @@ def describe() -> str:
 
 def gridding_pays(frame_offsets: np.ndarray, npix: int) -> bool:
     """The choice rests on sizes alone, so that the number of threads cannot change a result."""
-    return gridding.cost(frame_offsets, npix) < _DIRECT_COST[level.name] * int(frame_offsets[-1]) * npix**2
+    frames, rows = int(np.count_nonzero(np.diff(frame_offsets))), int(frame_offsets[-1])
+    return bool(level.gridded_work(npix, frames, rows) < _GRIDDING_BELOW * rows * npix**2)
 
 
 def prepare_fourier(
     u: np.ndarray, v: np.ndarray, frame_offsets: np.ndarray, npix: int, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
     if gridding_pays(frame_offsets, npix):
-        return gridding.prepare_fourier(u, v, frame_offsets, npix, dtype, device)
+        return gridding.prepare_fourier(level, u, v, frame_offsets, npix)
     return [phase_table(u, v, npix), torch.tensor(frame_offsets, device=device)]
 
 
@@ -97,7 +96,7 @@ def _model(modes: Tensor, dynamics: Tensor) -> tuple[int, ...]:
 
 def nudft_forward(frames: Tensor, tables: list[Tensor], rows: int) -> Tensor:
     if gridding.made(tables):
-        return gridding.nudft_forward(frames, tables, rows)
+        return gridding.nudft_forward(level, frames, tables, rows)
     vis = frames.new_empty(rows, dtype=torch.complex64)
     plan = _fourier_plan(tables, *frames.shape[:2])
     level.nudft_forward(plan, frames.data_ptr(), vis.data_ptr(), kernel_threads())
@@ -106,7 +105,7 @@ def nudft_forward(frames: Tensor, tables: list[Tensor], rows: int) -> Tensor:
 
 def nudft_backward(grad_vis: Tensor, tables: list[Tensor], frames: int, npix: int) -> Tensor:
     if gridding.made(tables):
-        return gridding.nudft_backward(grad_vis, tables, frames, npix)
+        return gridding.nudft_backward(level, grad_vis, tables, frames, npix)
     grad_frames = tables[0].new_empty(frames, npix, npix)
     plan = _fourier_plan(tables, frames, npix)
     level.nudft_backward(plan, grad_vis.data_ptr(), grad_frames.data_ptr(), kernel_threads())
@@ -115,7 +114,7 @@ def nudft_backward(grad_vis: Tensor, tables: list[Tensor], frames: int, npix: in
 
 def modal_forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: int) -> tuple[Tensor, Tensor]:
     if gridding.made(tables):
-        return gridding.modal_forward(modes, dynamics, tables, rows)
+        return gridding.modal_forward(level, modes, dynamics, tables, rows)
     vis, negativity = modes.new_empty(rows, dtype=torch.complex64), modes.new_empty(())
     plan = _fourier_plan(tables, dynamics.shape[0], modes.shape[1])
     level.modal_forward(plan, _model(modes, dynamics), vis.data_ptr(), negativity.data_ptr(), kernel_threads())
@@ -126,7 +125,7 @@ def modal_backward(
     grad_vis: Tensor, grad_negativity: Tensor, modes: Tensor, dynamics: Tensor, tables: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
     if gridding.made(tables):
-        return gridding.modal_backward(grad_vis, grad_negativity, modes, dynamics, tables)
+        return gridding.modal_backward(level, grad_vis, grad_negativity, modes, dynamics, tables)
     grads = modes.new_empty(modes.shape), dynamics.new_empty(dynamics.shape)
     plan = _fourier_plan(tables, dynamics.shape[0], modes.shape[1])
     buffers = map(Tensor.data_ptr, (grad_vis, grad_negativity, *grads))
