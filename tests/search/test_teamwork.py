@@ -161,6 +161,13 @@ def test_an_unlike_movie_is_a_rival_and_stays_out_of_the_mean():
     assert ensemble.rivals(torch.tensor([True, True, False, False]), 1.5) == []
 
 
+def test_a_movie_that_has_run_wild_is_not_taken_for_the_most_central():
+    generator = torch.Generator().manual_seed(0)
+    sane, wild = torch.rand(4, 16, 16, generator=generator), 300 * torch.randn(4, 16, 16, generator=generator)
+    ensemble = Ensemble.of([sane, 1.1 * sane, wild], torch.tensor([1.0, 1.0, 0.01]), 1.5, slides=False)
+    torch.testing.assert_close(ensemble.mean, 1.05 * sane, atol=1e-3, rtol=0)
+
+
 def test_a_guess_runs_only_on_a_free_helper(two_threads):
     begun, release, ran = threading.Event(), threading.Event(), []
 
