@@ -10,6 +10,7 @@ import torch
 
 from ndmd_fast.data.checks import warn
 from ndmd_fast.model.threads import one_blas_thread
+from ndmd_fast.search.dense.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Kernel
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.ensemble import Ensemble
 from ndmd_fast.search.dense.positive import PositiveSearch
@@ -27,6 +28,7 @@ from ndmd_fast.training import Progress, Start
 
 _MOST_TRIVIAL_FRACTION = 0.03  # closures that show more are those of one bad baseline, or of a null
 _LEADER_SHARE, _FOLLOWER_SHARE = 0.7, 0.2  # the linear search and the one that goes on from it are about one opinion
+_MOST_SPARSE_STATIONS = 10  # between the two arrays of the suite
 _STILL_HELD, _MOVING_HELD = 0.97, 0.95  # share of the first image's flux that the field holds
 
 
@@ -41,7 +43,7 @@ def search(user: Imaging, progress: Progress) -> Start:
         seen = progress.remember("stills", lambda: explore(user, preparation, progress).to_arrays())
         findings = _findings(user, preparation, Exploration.from_arrays(seen))
         field, exploration = findings.field, findings.exploration
-        positive = PositiveSearch(field.problem, field.length, field.band)
+        positive = PositiveSearch(field.problem, field.length, field.band, _positive_kernels(field))
         afresh = [_unless_it_fails(positive.afresh(field.loosely_placed(each)[1])) for each in exploration.beginnings]
         begun = [] if exploration.stills else [team.begin(afresh)]  # otherwise they wait to hear whether it moves
 
@@ -63,6 +65,13 @@ def search(user: Imaging, progress: Progress) -> Start:
 
             candidates = team.begin([in_one_step(partial(judged, field, each)) for each in candidates])()
     return hand_over_together(findings, candidates)
+
+
+def _positive_kernels(field: Field) -> tuple[Kernel, ...]:
+    """With gains the evidence often picks the worse. On a dense array the rough one makes knots of their errors."""
+    if field.problem.exact:
+        return ROUGH_KERNEL, SMOOTH_KERNEL
+    return (ROUGH_KERNEL if len(field.imaging.data._index.stations) <= _MOST_SPARSE_STATIONS else SMOOTH_KERNEL,)
 
 
 def _unless_it_fails(steps: Steps[Candidate]) -> Steps[Candidate | None]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.search.dense import motion
-from ndmd_fast.search.dense.basis import ROUGH_KERNEL, SMOOTH_KERNEL, Kernel, blur, plain_basis, polar_basis
+from ndmd_fast.search.dense.basis import Kernel, blur, plain_basis, polar_basis
 from ndmd_fast.search.dense.candidate import Candidate
 from ndmd_fast.search.dense.envelope import centre_of_symmetry
 from ndmd_fast.search.dense.evidence import tune
@@ -43,8 +43,8 @@ class _State:
     about: Linearised
     hypothesis: Hypothesis | None
     polar: bool
+    kernel: Kernel
     cost: float = math.inf  # of the step that led here
-    kernel: Kernel = ROUGH_KERNEL
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class PositiveSearch:
     problem: Linearisable
     length: float
     band: float
+    kernels: tuple[Kernel, ...]  # the first to begin with; the evidence picks among them near the end
 
     def afresh(self, beginning: Beginning) -> Steps[Candidate]:
         """From a still image alone: a bank, with or without rotation as the evidence says."""
@@ -63,7 +64,7 @@ class PositiveSearch:
         )
         trials = []
         for polar in (False, True):
-            start = _State(outline, beginning.image.log() - outline, about, None, polar)
+            start = _State(outline, beginning.image.log() - outline, about, None, polar, self.kernels[0])
             trials.append((yield from self._steps(start, 2, EARLY_SIZE)))
         state = min(trials, key=lambda trial: trial.cost)
         if not self.problem.exact:  # gains need many small steps, under a falling floor
@@ -76,7 +77,7 @@ class PositiveSearch:
         image = image + _GLOW * image.max()
         hypothesis = replace(other.hypothesis, static=Hypothesis.expected(True).static, logarithmic=True)
         outline = _outline_of(image)
-        state = _State(outline, image.log() - outline, other.about, hypothesis, other.choices.polar)
+        state = _State(outline, image.log() - outline, other.about, hypothesis, other.choices.polar, self.kernels[0])
         return replace((yield from self._last_steps(state)), decoherence=other.choices.decoherence)
 
     def _steps(self, state: _State, count: int, size: tuple[int, int]) -> Steps[_State]:
@@ -86,9 +87,8 @@ class PositiveSearch:
         return state
 
     def _last_steps(self, state: _State) -> Steps[Candidate]:
-        """The first picks the kernel by its evidence, unless gains still move: then it often picks the worse one."""
         trials = []
-        for kernel in (ROUGH_KERNEL, SMOOTH_KERNEL) if self.problem.exact else (ROUGH_KERNEL,):
+        for kernel in self.kernels:
             trials.append((yield from self._steps(replace(state, kernel=kernel), 1, LATE_SIZE)))
         state = self._step(min(trials, key=lambda trial: trial.cost), LATE_SIZE, tuning=False)[0]
         yield
@@ -113,7 +113,7 @@ class PositiveSearch:
         hypothesis = solution.hypothesis
         decoherence = hypothesis.widths if hypothesis.kind == "broadband" else (0.0, 0.0)
         candidate = Candidate(solution, base, about, decoherence)
-        return _State(outline, field, about, hypothesis, state.polar, candidate.cost, state.kernel), candidate
+        return _State(outline, field, about, hypothesis, state.polar, state.kernel, candidate.cost), candidate
 
     def _solved(
         self, state: _State, envelope: Tensor, base: Tensor, size: tuple[int, int], tuning: bool
