@@ -41,7 +41,8 @@ def require_detection(data: Visibilities) -> None:
 def scattering_hint(data: Visibilities) -> str | None:
     near = np.hypot(data.ra_deg - _SGR_A_DEG[0], data.dec_deg - _SGR_A_DEG[1]) < _NEAR_DEG
     named = re.sub(r"[^a-z]", "", data.source.lower()) in ("sgra", "sgrastar")
-    if not (near or named) or any(step.startswith(("deblur", "simulated")) for step in data.history):
+    told = (*data.history, data.source.lower())  # a UVFITS file keeps the name, but not the history
+    if not (near or named) or any(step.startswith(("deblur", "simulated")) for step in told):
         return None
     return (
         "These are data of Sgr A*, and were not deblurred here. Unless that was done before, the movie shows the "

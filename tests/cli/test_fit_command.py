@@ -130,6 +130,7 @@ def test_as_a_program_it_ends_with_everything_written_and_spares_slow_imports(fi
 def test_the_demo_finds_the_orbit_and_writes_every_file(ndmd):
     run = ndmd("demo", "-q")
     assert run.status == 0, run.err
+    assert "Sgr A*" not in run.out + run.err  # it lies there, but is not scattered
     written = {path.name for path in Path("ndmd-demo").iterdir()}
     pictures = {"demo.png", "demo.gif", "summary.png", "movie.gif"}
     assert written == {"observation.uvfits", "result.nc", "movie.hdf5", "report.html", *pictures}
