@@ -53,7 +53,7 @@ def warm_up():
 def test_default_fit(name, contender, measure, ledger):
     (scene, data), (backend, device) = observe(name), split(contender)
     options = {"gains": OBSERVATIONS[name][1].get("gains", False), "backend": backend, "device": device}
-    result = measure(f"fit, {name}", contender, lambda: nd.fit(data, fov_uas=FOV_UAS, progress=False, **options), 1)
+    result = measure(f"fit, {name}", contender, lambda: nd.fit(data, fov_uas=FOV_UAS, progress=False, **options), 3)
     hours = np.unique(data.time)[::8]
     movie, truth = result.movie(hours, npix=64), scene.movie(hours, npix=64, fov_uas=FOV_UAS)
     # Unknown phases leave the position open.
