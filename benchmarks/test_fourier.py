@@ -109,7 +109,6 @@ def ratios(ledger):
     for name in SINGLE_FRAMES:
         ledger.compare(f"nudft, {name}", "cpu", [FINUFFT, FINUFFT_FINE], LEAST[FINUFFT])
     add_share_of_limit(ledger, "ngEHT+", 60)
-    add_share_of_limit(ledger, "256²", None)
     for name in SIZES:
         target = 3 if name in PAPER_SIZES else None
         compare_all(ledger, f"modal_visibilities, {name}", [SEPARABLE, BY_HAND, COMPILED], target)

@@ -75,12 +75,15 @@ class Timed:
     """Stands in for the compiled module, and adds up the time inside it."""
 
     def __init__(self, level):
-        self.level, self.name, self.seconds = level, level.name, 0.0
+        self.level, self.seconds = level, 0.0
 
     def __getattr__(self, name):
+        if not callable(found := getattr(self.level, name)):
+            return found
+
         def kernel(*arguments):
             began = time.perf_counter()
-            answer = getattr(self.level, name)(*arguments)
+            answer = found(*arguments)
             self.seconds += time.perf_counter() - began
             return answer
 

@@ -11,6 +11,7 @@ from ndmd_fast.model import NeuralDMD
 from ndmd_fast.search.matrix_free.problem import Problem, Response, Space
 from ndmd_fast.search.matrix_free.time_basis import Clock
 
+_MOST_SMALL_SAMPLES = 1_000_000  # the kernels keep their threads; torch's second one paid only from about here
 # Of values of order one. Below it, float32 sums over many modes are no longer exact enough to learn from.
 LEAST_NOISE_VARIANCE = 1e-7
 
@@ -54,9 +55,9 @@ class GaussianLikelihood(Likelihood):
         self.weights = torch.ones_like(self.values) if sigma is None else self.values.new_tensor(typical / sigma)
 
     @property
-    def values_per_pass(self) -> int:
-        """About how many numbers `predict` works through."""
-        return len(self.values)
+    def has_small_steps(self) -> bool:
+        """Whether a pass over the data is too small for torch to share among threads."""
+        return len(self.values) <= _MOST_SMALL_SAMPLES
 
     def predict(self, modes: Tensor, dynamics: Tensor) -> Tensor:
         raise NotImplementedError

@@ -10,6 +10,7 @@ from ndmd_fast import ops
 from ndmd_fast.fields.gaussian import GaussianLikelihood, Readings
 from ndmd_fast.model import ModeField, pixel_centres
 
+_MOST_SMALL_VALUES = 60_000  # in a pass of the operator; a second thread paid from about here
 Function = Callable[[Tensor], Tensor]
 
 
@@ -24,8 +25,8 @@ class OperatorLikelihood(GaussianLikelihood):
         self._y, self._x = (pixel_centres(count, readings.device) for count in shape)
 
     @property
-    def values_per_pass(self) -> int:
-        return max(len(self.values), len(self.times) * self.shape[0] * self.shape[1])
+    def has_small_steps(self) -> bool:
+        return max(len(self.values), len(self.times) * self.shape[0] * self.shape[1]) <= _MOST_SMALL_VALUES
 
     def locate(self, field: ModeField) -> Tensor:
         return field.on_grid(self._x, self._y).flatten(1)

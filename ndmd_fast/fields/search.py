@@ -24,7 +24,6 @@ from ndmd_fast.training.progress import Progress
 from ndmd_fast.training.recipes import Recipe, Schedule
 
 _TYPICAL_ROUNDS = 14
-_MOST_SMALL_VALUES = 60_000  # in a pass over the data; a second thread paid from about here
 
 
 def first_model(
@@ -39,7 +38,7 @@ def first_model(
     recipe, modes, seed = options.recipe, options.modes, options.seed
     if recipe.start != "search":
         return FieldStart(**vars(paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)))
-    with torch_on_one_thread(likelihood.values_per_pass <= _MOST_SMALL_VALUES):
+    with torch_on_one_thread(likelihood.has_small_steps):
         start = _searched(problem(), likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
     return replace(start, notes={**notes, **start.notes})
 

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.kernels.reference import grid_backward, grid_forward
 from ndmd_fast.kernels.threads import kernel_threads
 
-_BATCH_FRAMES, _BATCH_PIXELS = 8, 1 << 18  # of the movie at a time, whichever is more
+_BATCH_FRAMES, _BATCH_PIXELS = 16, 1 << 18  # of the movie at a time, whichever is more
 
 
 def prepare_fourier(level: Any, u: np.ndarray, v: np.ndarray, frame_offsets: np.ndarray, npix: int) -> list[Tensor]:
@@ -54,9 +53,11 @@ def nudft_backward(level: Any, grad_vis: Tensor, tables: list[Tensor], frames: i
 
 def _movie_batches(modes: Tensor, dynamics: Tensor) -> Iterator[tuple[slice, Tensor]]:
     frames = max(_BATCH_FRAMES, _BATCH_PIXELS // modes.shape[1] ** 2)
+    movie = modes.new_empty(min(frames, len(dynamics)), *modes.shape[1:])  # fresh pages cost more than the product
     for first in range(0, len(dynamics), frames):
-        batch = slice(first, first + frames)
-        yield batch, grid_forward(modes.flatten(1), dynamics[batch]).unflatten(1, modes.shape[1:])
+        weights = dynamics[first : first + frames]
+        torch.mm(weights, modes.flatten(1), out=movie[: len(weights)].flatten(1))
+        yield slice(first, first + frames), movie[: len(weights)]
 
 
 def modal_forward(
@@ -76,6 +77,6 @@ def modal_backward(
     for batch, movie in _movie_batches(modes, dynamics):
         grad_movie = _adjoint(level, tables, batch.start, grad_vis, torch.empty_like(movie))
         grad_movie.addcmul_(movie.clamp_(max=0), 2 * grad_negativity)
-        share, grad_dynamics[batch] = grid_backward(grad_movie.flatten(1), modes.flatten(1), dynamics[batch])
-        grad_modes += share.view(modes.shape)
+        grad_modes.flatten(1).addmm_(dynamics[batch].T, grad_movie.flatten(1))
+        grad_dynamics[batch] = grad_movie.flatten(1) @ modes.flatten(1).T
     return grad_modes, grad_dynamics
