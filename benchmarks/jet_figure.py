@@ -39,7 +39,7 @@ def main(output: str, *files: str) -> None:
                 )
                 jet_plots.contours(ax, view, image)
                 style.set_title(ax, f"{name}: {method}")
-        style.write_png(figure, output)
+        style.write_png(style.to_image(figure), output)
 
 
 if __name__ == "__main__":

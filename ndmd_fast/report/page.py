@@ -7,6 +7,7 @@ from html import escape
 
 import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ndmd_fast.data import Samples
 from ndmd_fast.report import (
@@ -22,7 +23,7 @@ from ndmd_fast.report import (
 from ndmd_fast.report.film import Film, Reel
 from ndmd_fast.report.findings import describe_findings
 from ndmd_fast.report.markup import card, section, warning, write_page
-from ndmd_fast.report.panels import Panel, data_panels, model_panels, polarisation_panels
+from ndmd_fast.report.panels import CELL_INCHES, HEADROOM_INCHES, Panel, data_panels, model_panels, polarisation_panels
 from ndmd_fast.report.repeat import how_to_repeat
 from ndmd_fast.report.view import View
 
@@ -64,7 +65,7 @@ def write_report_page(
         "Fit": [*convergence, *_record_cards(view, facts)],
     }
     drawings = [each for cards in sections.values() for each in cards if callable(each)]
-    drawings.sort(key=lambda each: each.func is _panel_card)  # the quick ones last
+    drawings.sort(key=lambda each: panel_of(each) is not None)  # the quick ones last
     with style.drawing():
         drawn = dict(zip(drawings, draw(drawings), strict=True))
     for title, cards in sections.items():
@@ -73,13 +74,16 @@ def write_report_page(
     write_page(path, display.title_of(result.data), f"NeuralDMD fit of {facts['data']}", body)
 
 
-def _figure_card(title: str, figure: Figure, note: str, *, wide: bool = True) -> str:
-    image = f'<img alt="{escape(title)}" src="{display.data_uri(style.to_png(style.to_image(figure)))}">'
-    return card(title, image, note, wide=wide)
+def picture_card(title: str, image: Image.Image, note: str, *, wide: bool = False) -> str:
+    return card(title, f'<img alt="{escape(title)}" src="{display.data_uri(style.to_png(image))}">', note, wide=wide)
+
+
+def panel_of(drawing: Drawing) -> Panel | None:
+    return drawing.args[0] if drawing.func is _panel_card else None
 
 
 def _wide_card(title: str, plot: Callable[[View], Figure | None], view: View, note: str) -> str:
-    return _figure_card(title, figure, note) if (figure := plot(view)) else ""
+    return picture_card(title, style.to_image(figure), note, wide=True) if (figure := plot(view)) else ""
 
 
 def _panel_cards(panels: dict[str, Panel], view: View) -> dict[str, Card]:
@@ -87,9 +91,9 @@ def _panel_cards(panels: dict[str, Panel], view: View) -> dict[str, Card]:
 
 
 def _panel_card(panel: Panel, view: View) -> str:
-    figure = style.new_figure(5.3, 3.3)
-    panel.draw_in(figure, view, 0, 0.18, 5.3, 3.12)
-    return _figure_card(panel.title, figure, panel.note, wide=False)
+    figure = style.new_figure(CELL_INCHES[0], CELL_INCHES[1] + HEADROOM_INCHES)
+    panel.draw_in(figure, view, 0, HEADROOM_INCHES)
+    return picture_card(panel.title, style.to_image(figure), panel.note)
 
 
 def _movie_card(view: View) -> str:

@@ -11,6 +11,8 @@ from ndmd_fast.data import Samples
 from ndmd_fast.report import jet_plots, model_plots, polarisation_plots, sample_plots, style, visibility_plots
 from ndmd_fast.report.view import View
 
+CELL_INCHES, HEADROOM_INCHES = (4.05, 2.7), 0.2  # a cell holds a plot and its labels; legends may stand above it
+
 
 class Panel(NamedTuple):
     title: str
@@ -18,9 +20,9 @@ class Panel(NamedTuple):
     note: str = ""
     aspect: float | None = None  # height over width of a map, which also has a colour bar
 
-    def draw_in(self, figure: Figure, view: View, left: float, top: float, width: float, height: float) -> Axes:
-        """Draw within a cell, in inches, that also holds the labels."""
-        left, width, height = left + 0.75, width - 0.95, height - 0.5
+    def draw_in(self, figure: Figure, view: View, left: float, top: float) -> Axes:
+        """Draw within the cell whose corner is here, in inches."""
+        left, width, height = left + 0.75, CELL_INCHES[0] - 0.95, CELL_INCHES[1] - 0.5
         if self.aspect:
             map_width = min(width - 0.75, height / self.aspect)
             left, width, height = left + (width - 0.75 - map_width) / 2, map_width, map_width * self.aspect

@@ -14,6 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from PIL import Image
 
@@ -73,9 +74,9 @@ def place(figure: Figure, left: float, top: float, width: float, height: float) 
     return ax
 
 
-def set_title(ax: Axes, text: str, **how: Any) -> None:
+def set_title(ax: Axes, text: str, **how: Any) -> Text:
     # A given height spares matplotlib a slow search for one.
-    ax.set_title(shortened(text), y=1.0, **how)
+    return ax.set_title(shortened(text), y=1.0, **how)
 
 
 def shortened(text: str, most: int = 48) -> str:
@@ -149,8 +150,12 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str = DATA, *, size: fl
 
 
 def to_image(figure: Figure) -> Image.Image:
+    figure.canvas.draw()
+    return as_drawn(figure)
+
+
+def as_drawn(figure: Figure) -> Image.Image:
     canvas: Any = figure.canvas
-    canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
@@ -159,6 +164,6 @@ def to_png(image: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
-def write_png(figure: Figure, path: str | os.PathLike[str]) -> None:
+def write_png(image: Image.Image, path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_bytes(to_png(to_image(figure)))
+        scratch.write_bytes(to_png(image))

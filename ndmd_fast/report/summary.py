@@ -3,10 +3,11 @@
 import os
 
 import numpy as np
+from PIL import Image
 
 from ndmd_fast.report import model_plots, style
 from ndmd_fast.report.display import describe_quality, title_of
-from ndmd_fast.report.panels import data_panels, model_panels, polarisation_panels
+from ndmd_fast.report.panels import CELL_INCHES, HEADROOM_INCHES, Panel, data_panels, model_panels, polarisation_panels
 from ndmd_fast.report.screen import colour_scale
 from ndmd_fast.report.view import View
 
@@ -15,14 +16,19 @@ _PANEL_ORDER += ["match", "residuals", "histogram", "total"]
 _PANELS, _COLUMNS = 6, 3
 
 
-def write_summary(view: View, path: str | os.PathLike[str]) -> None:
+def summary_panels(view: View) -> list[Panel]:
     available = model_panels(view) | data_panels(view) | polarisation_panels(view)
-    panels = [available[name] for name in _PANEL_ORDER if name in available][:_PANELS]
+    return [available[name] for name in _PANEL_ORDER if name in available][:_PANELS]
+
+
+def write_summary(view: View, path: str | os.PathLike[str]) -> list[Image.Image]:
+    """Gives the picture of each of the `summary_panels`, without its title."""
+    panels = summary_panels(view)
     frames = view.key_frames(6 if view.aspect > 0.7 else 4) if view.moves else []
     width = min(10.4 / max(len(frames), 1) - 0.05, 2.6)
     top = 1.2 + (width * view.aspect + 0.9 if frames else 0)
     with style.drawing():
-        figure = style.new_figure(12.2, top + 3.1 * -(-len(panels) // _COLUMNS) - 0.3, dpi=120)
+        figure = style.new_figure(12.2, top + 3.1 * -(-len(panels) // _COLUMNS) - 0.3)
         facts = [f"{name} {text}" for name, text in describe_quality(view.result).items()]
         if doubts := len(view.result.warnings):
             facts.append(f"{doubts} warning{'s' * (doubts > 1)} in the report")
@@ -39,10 +45,14 @@ def write_summary(view: View, path: str | os.PathLike[str]) -> None:
         if frames:
             row = model_plots.frame_row(figure, view, list(view.frames[frames]), view.scale, 1.15, width, last=True)
             model_plots.title_frames(row, view, frames)
-        for number, panel in enumerate(panels):
-            down, across = divmod(number, _COLUMNS)
-            style.set_title(panel.draw_in(figure, view, 4.05 * across, top + 3.1 * down, 4.05, 2.7), panel.title)
-        style.write_png(figure, path)
+        corners = [(CELL_INCHES[0] * (k % _COLUMNS), top + 3.1 * (k // _COLUMNS)) for k in range(len(panels))]
+        axes = [panel.draw_in(figure, view, *corner) for panel, corner in zip(panels, corners, strict=True)]
+        untitled = style.to_image(figure)
+        for ax, panel in zip(axes, panels, strict=True):
+            ax.draw_artist(style.set_title(ax, panel.title))
+        style.write_png(style.as_drawn(figure), path)
+    reach = np.array([0, -HEADROOM_INCHES, *CELL_INCHES])
+    return [untitled.crop(tuple(figure.dpi * (np.tile(corner, 2) + reach))) for corner in corners]
 
 
 def write_comparison(view: View, truth: np.ndarray, frames: np.ndarray, path: str | os.PathLike[str]) -> None:
@@ -67,4 +77,4 @@ def write_comparison(view: View, truth: np.ndarray, frames: np.ndarray, path: st
                 model_plots.title_frames(axes, view, chosen)
                 style.set_title(ax, "Around the ring", fontsize=9)
                 ax.text(1, 1.05, "forecast", color=style.FORECAST, ha="right", transform=ax.transAxes)
-        style.write_png(figure, path)
+        style.write_png(style.to_image(figure), path)

@@ -147,8 +147,7 @@ class View(Screen):
 
     def prepare(self) -> None:
         """Compute now what several pictures need, or each process that draws one would."""
-        shared = ["spread", "mean", "speeds", *["has_pattern_speed"] * self.has_ring]
-        for name in shared:
+        for name in ("spread", "mean", "speeds"):
             getattr(self, name)
 
     def label_of(self, frame: int) -> str:

@@ -75,7 +75,7 @@ def test_render_refuses_what_it_cannot_do(ndmd, files, result, words, phrase):
 
 
 def test_report_replaces_its_own_page_but_no_other(ndmd, files, monkeypatch):
-    monkeypatch.setattr("ndmd_fast.report.page._figure_card", lambda *_, **__: "")
+    monkeypatch.setattr("ndmd_fast.report.page.picture_card", lambda *_, **__: "")
     shutil.copy(files / "map.nc", "result.nc")
     Path("report.html").write_text("my notes")
     assert ndmd("report", ".").refused("report.html exists")

@@ -1,4 +1,7 @@
+import base64
 import dataclasses
+import io
+import re
 
 import numpy as np
 import pytest
@@ -6,9 +9,10 @@ from PIL import Image
 from small_fields import sensor_result
 from small_fits import lattice_model, sky_result
 
-from ndmd_fast.report import sample_plots, style, visibility_plots, write_gif, write_summary
+from ndmd_fast.report import sample_plots, style, visibility_plots, write_gif, write_report, write_summary
 from ndmd_fast.report.film import GIF_DPI, Reel
 from ndmd_fast.report.page import film_of
+from ndmd_fast.report.pictures import write_pictures
 from ndmd_fast.report.view import View
 
 
@@ -76,3 +80,17 @@ def test_the_summary_of_samples_is_a_picture(tmp_path):
     write_summary(sensor_result(), tmp_path / "summary.png")
     with Image.open(tmp_path / "summary.png") as picture:
         assert 0.15 < (np.asarray(picture.convert("L")) < 240).mean() < 0.6
+
+
+def test_the_report_of_a_folder_has_the_cards_of_one_written_alone(tmp_path):
+    def cards(path):
+        found = re.findall(r'<img alt="([^"]+)" src="data:image/png;base64,([^"]+)"', path.read_text())
+        return {title: np.asarray(Image.open(io.BytesIO(base64.b64decode(text))).convert("L")) for title, text in found}
+
+    write_pictures(View(sensor_result()), tmp_path)
+    write_report(sensor_result(), tmp_path / "alone.html")
+    shared, alone = cards(tmp_path / "report.html"), cards(tmp_path / "alone.html")
+    assert list(shared) == list(alone) and "Mean image" in shared
+    for title, picture in alone.items():
+        assert np.abs(np.subtract(shared[title].shape, picture.shape)).max() <= 1
+        assert shared[title].mean() == pytest.approx(picture.mean(), abs=1), title
