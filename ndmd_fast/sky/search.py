@@ -28,7 +28,7 @@ from ndmd_fast.training import Progress, Start
 
 _MOST_TRIVIAL_FRACTION = 0.03  # closures that show more are those of one bad baseline, or of a null
 _LEADER_SHARE, _FOLLOWER_SHARE = 0.7, 0.2  # the linear search and the one that goes on from it are about one opinion
-_MOST_SPARSE_STATIONS = 10  # between the two arrays of the suite
+_MOST_SPARSE_STATIONS = 10  # the smooth kernel helped on the ngEHT, which has 11, and not on the 2017 array
 _STILL_HELD, _MOVING_HELD = 0.97, 0.95  # share of the first image's flux that the field holds
 
 

@@ -37,7 +37,7 @@ class Ensemble:
             squares = ((apart @ products) * apart).sum(1).clamp(min=0)
             return (squares / (mixture @ products @ mixture).clamp(min=1e-30)).to(weights)
 
-        # Without the limit, a start that has run wild would be far from all, and so make itself the most central.
+        # Relative to a huge, wild movie, all others lie at about 1. Without the limit it would be the most central.
         apart = torch.stack([distances_from(each) for each in alone]).clamp(max=1)
         same = _SAME_MOVIE if len(movies[0]) > 1 else _SAME_IMAGE
         agree = apart[(apart @ weights).where(weights > 0, torch.inf).argmin()] < same
