@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,8 +19,8 @@ _CLEAR_SNR = 3.0
 _TOLERATED_LOSS = 0.1
 
 
-def average_rows(data: Visibilities, seconds: float, channels: bool) -> dict[str, np.ndarray]:
-    """The columns of `data` with one row for each bin, baseline and (unless merged) channel."""
+def average_rows(data: Visibilities, seconds: float, channels: bool) -> dict[str, Any]:
+    """The fields of `data` that change, with one row for each bin, baseline and (unless merged) channel."""
     index = data._index
     bin_of_frame = _bins(index.times, seconds)
     stamps = np.bincount(bin_of_frame, index.times) / np.bincount(bin_of_frame)
@@ -41,6 +41,7 @@ def average_rows(data: Visibilities, seconds: float, channels: bool) -> dict[str
     sigma = data.sigma[first] / np.sqrt(total)
     signal_power = mean(np.abs(data.vis) ** 2 - 2 * data.sigma**2)
     _warn_of_lost_coherence(np.abs(vis) ** 2 - 2 * sigma**2, signal_power, sigma, np.bincount(group), channels)
+    merged = np.bincount(_groups(index.frame, low, high)[0]).max() if channels else 1
     return {
         "time": stamps[bins[first]],
         # Weighted like the visibility, so that its gradient across the bin cancels.
@@ -51,6 +52,7 @@ def average_rows(data: Visibilities, seconds: float, channels: bool) -> dict[str
         "station1": data.station1[first],
         "station2": data.station2[first],
         "channel_hz": _merged_frequency(data, low * len(index.stations) + high)[first] if channels else channel[first],
+        "bandwidth_hz": merged * data.bandwidth_hz,
     } | _averaged_cross_hands(data, sign < 0, group, data.sigma[first])
 
 

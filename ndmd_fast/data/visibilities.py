@@ -5,12 +5,13 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import InitVar, astuple, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ndmd_fast.data.antennas import Antenna, feed_rotation_rad
 from ndmd_fast.data.averaging import average_rows
 from ndmd_fast.data.checks import as_number, as_numbers, listed, on_host, read_only, require
 from ndmd_fast.data.cross_hands import ABSENT, CROSS_COLUMNS, DETACHED, FLAGGED, Lineage, checked_cross_hands
@@ -26,6 +27,8 @@ _UNITS = {"time": "h", "u": "wavelengths", "v": "wavelengths", "sigma": "Jy", "c
 _UNITS |= dict.fromkeys(("vis", *CROSS_COLUMNS), "Jy")
 _COMPLEX = ("vis", "rl", "lr")
 _METADATA = ("source", "ra_deg", "dec_deg", "frequency_hz", "mjd")
+# Each mark, and how its step began in the history of a dataset from before there were marks.
+_MARKS = {"inflated": "inflate_sigma", "deblurred": "deblur", "simulated": "simulated"}
 BAND_MARK = "@"
 
 
@@ -67,7 +70,12 @@ class Visibilities:
             stations swaps the two and conjugates both.
         rl_sigma, lr_sigma: As `sigma`. Infinity marks a flagged or missing hand, whose value is then 0.
         frequency_hz: The frequency of the observation as a whole.
-        history: Where the data came from and what was done to them.
+        bandwidth_hz: The width of the band that a typical row was averaged over; 0 if unknown.
+        antennas: The position, mount and feed angle of each telescope that the file describes.
+        inflated: σ was raised on purpose, so a fit does not lower it again.
+        deblurred: The scattering towards Sgr A* was divided out.
+        simulated: The data were made by `simulate.observe`.
+        history: Where the data came from and what was done to them, for people to read. No fit depends on it.
     """
 
     time: np.ndarray
@@ -87,6 +95,11 @@ class Visibilities:
     dec_deg: float = 0.0
     frequency_hz: float = 230e9
     mjd: int = 51544
+    bandwidth_hz: float = 0.0
+    antennas: tuple[Antenna, ...] = ()
+    inflated: bool = False
+    deblurred: bool = False
+    simulated: bool = False
     history: tuple[str, ...] = ()
     _lineage: InitVar[Lineage] = Lineage()  # noqa: RUF009
 
@@ -97,10 +110,15 @@ class Visibilities:
             "dec_deg": as_number("dec_deg", self.dec_deg, signed=True),
             "frequency_hz": as_number("frequency_hz", self.frequency_hz, positive=True),
             "mjd": int(as_number("mjd", self.mjd, signed=True)),
+            "bandwidth_hz": as_number("bandwidth_hz", self.bandwidth_hz),
+            "antennas": tuple(self.antennas),
+            **{name: bool(getattr(self, name)) for name in _MARKS},
             "history": (self.history,) if isinstance(self.history, str) else tuple(map(str, self.history)),
         }
         if checked["mjd"] != self.mjd:
             raise InputError(f"mjd must be a whole day, not {self.mjd!r}; put the fraction into time, as hours")
+        if not all(isinstance(each, Antenna) for each in checked["antennas"]):
+            raise InputError("antennas must be a list of Antenna; change one with dataclasses.replace")
         columns = self._checked_columns()
         cross, absence = self._checked_cross_hands(columns, _lineage)
         in_order = (columns["time"][1:] >= columns["time"][:-1]).all()
@@ -190,6 +208,16 @@ class Visibilities:
         offsets = read_only(np.append(starts, len(self)))
         return FrameIndex(read_only(times), offsets, read_only(frame), tuple(names.tolist()), first, second)
 
+    @property
+    def _station_antennas(self) -> list[Antenna]:
+        """One for each of `_index.stations`, blank if the file does not describe it."""
+        known = {antenna.name: antenna for antenna in self.antennas}
+        return [known.get(site) or Antenna(site) for site in map(site_of, self._index.stations)]
+
+    def _feed_rotation_rad(self) -> np.ndarray:
+        """`feed_rotation_rad` for the frames and stations of `_index`: (T, S)."""
+        return feed_rotation_rad(self._station_antennas, self.ra_deg, self.dec_deg, self.mjd + self._index.times / 24)
+
     def _derive(self, step: str, **changes: Any) -> Visibilities:
         return replace(self, history=(*self.history, step), **changes)
 
@@ -227,7 +255,8 @@ class Visibilities:
             for name, sigma in self._columns.items()
             if name.endswith("sigma")
         }
-        return self._derive(f"inflate_sigma(fraction={fraction:g}, jy={jy:g})", **sigmas)
+        inflated = self.inflated or fraction + jy > 0
+        return self._derive(f"inflate_sigma(fraction={fraction:g}, jy={jy:g})", inflated=inflated, **sigmas)
 
     def select(
         self,
@@ -287,7 +316,7 @@ class Visibilities:
 
     def deblur(self) -> Visibilities:
         """Divide `vis` and `sigma` by the scattering kernel towards Sgr A*, at each row's wavelength."""
-        if "deblur()" in self.history:
+        if self.deblurred:
             raise InputError("these data are already deblurred; a second deblur would sharpen them past the truth")
         kernel = sgra_kernel(self.u, self.v, self.channel_hz)
         if kernel.min() < 1e-30:
@@ -296,7 +325,7 @@ class Visibilities:
                 "the longest baselines; select shorter ones (uv_max) first, or do not deblur"
             )
         cross = {name: values / kernel for name, values in self._cross_hands.items()}
-        return self._derive("deblur()", vis=self.vis / kernel, sigma=self.sigma / kernel, **cross)
+        return self._derive("deblur()", vis=self.vis / kernel, sigma=self.sigma / kernel, deblurred=True, **cross)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything, as real-valued variables over the dimension `row`; `from_dataset` undoes it."""
@@ -307,7 +336,9 @@ class Visibilities:
             parts = {"_real": values.real, "_imag": values.imag} if name in _COMPLEX else {"": values}
             for ending, part in parts.items():
                 variables[name + ending] = ("row", part, {"units": _UNITS[name]} if name in _UNITS else {})
-        attrs = {name: getattr(self, name) for name in _METADATA}
+        attrs = {name: getattr(self, name) for name in (*_METADATA, "bandwidth_hz")}
+        attrs |= {name: int(getattr(self, name)) for name in _MARKS}
+        attrs["antennas"] = json.dumps([astuple(antenna) for antenna in self.antennas])
         if self._why_no_cross_hands not in (None, ABSENT):
             attrs["no_cross_hands"] = self._why_no_cross_hands
         return xr.Dataset(variables, attrs=attrs | {"kind": "visibilities", "steps": json.dumps(self.history)})
@@ -325,6 +356,10 @@ class Visibilities:
             fields["_lineage"] = Lineage(str(dataset.attrs.get("no_cross_hands", ABSENT)))
             fields |= {name: dataset.attrs[name] for name in _METADATA}
             history = tuple(json.loads(dataset.attrs["steps"]))
-        except (KeyError, TypeError, ValueError) as error:
+            for name, step in _MARKS.items():
+                fields[name] = dataset.attrs.get(name, any(line.startswith(step) for line in history))
+            fields["bandwidth_hz"] = dataset.attrs.get("bandwidth_hz", 0.0)
+            fields["antennas"] = [Antenna(*each) for each in json.loads(dataset.attrs.get("antennas", "[]"))]
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"the dataset does not hold complete visibilities: {error}") from None
         return cls(**fields, history=history)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ndmd_fast.data import Visibilities
+from ndmd_fast.data import Antenna, Visibilities
+from ndmd_fast.data.antennas import sky_axes
 from ndmd_fast.data.scattering import SPEED_OF_LIGHT_M_S
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import Station, Target
@@ -14,12 +15,6 @@ MAX_ROWS = 50_000_000
 _SLACK = 1e-9
 _LONGEST_SCAN_HOURS = 0.25
 _SURE_GAP_HOURS = 2 / 60
-
-
-def sidereal_angle(mjd: float, hours: np.ndarray) -> np.ndarray:
-    """Greenwich mean sidereal time in radians, with UT1 taken for UTC."""
-    days_since_j2000 = mjd - 51544.5 + hours / 24
-    return np.radians((280.46061837 + 360.98564736629 * days_since_j2000) % 360)
 
 
 def schedule(
@@ -60,7 +55,7 @@ def synthesise(
     if len(hours) * len(first) > MAX_ROWS:
         raise InputError(f"that would make over {MAX_ROWS:,} rows; raise cadence_seconds or shorten duration_hours")
     positions_m = np.array([station.position_m for station in stations], float).reshape(-1, 3)
-    east, north, towards = _sky_basis(target, hours)
+    east, north, towards = sky_axes(target.ra_deg, target.dec_deg, target.mjd + hours / 24)
 
     elevation = np.degrees(np.arcsin((towards @ positions_m.T / np.linalg.norm(positions_m, axis=1)).clip(-1, 1)))
     sees = (elevation >= elevation_deg[0]) & (elevation <= elevation_deg[1])
@@ -91,6 +86,8 @@ def synthesise(
         dec_deg=target.dec_deg,
         frequency_hz=target.frequency_hz,
         mjd=target.mjd,
+        bandwidth_hz=bandwidth_hz,
+        antennas=tuple(Antenna(station.name, station.position_m, "alt-az") for station in stations),
     )
 
 
@@ -99,13 +96,3 @@ def copy_window(data: Visibilities, start_hours: float | None, duration_hours: f
     start = data.time[0] if start_hours is None else start_hours
     end = data.time[-1] if duration_hours is None else start + duration_hours
     return data.select(time_min=start - _SLACK, time_max=end + _SLACK)
-
-
-def _sky_basis(target: Target, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unit vectors (T, 3) east, north and towards the source, in the frame that turns with the Earth."""
-    longitude = np.radians(target.ra_deg) - sidereal_angle(target.mjd, hours)
-    dec = np.radians(target.dec_deg)
-    cos, sin, ones = np.cos(longitude), np.sin(longitude), np.ones_like(longitude)
-    east = np.stack([-sin, cos, 0 * ones], axis=1)
-    towards = np.stack([np.cos(dec) * cos, np.cos(dec) * sin, np.sin(dec) * ones], axis=1)
-    return east, np.cross(towards, east), towards

@@ -105,7 +105,7 @@ def observe(
     columns: dict[str, Any] = dict.fromkeys(CROSS_COLUMNS)  # those of copied data measured another sky
     columns.update(zip(("vis", "rl", "lr"), products, strict=False))
     columns.update(zip(("sigma", "rl_sigma", "lr_sigma"), sigmas / flaws.sigma_scale, strict=False))
-    return replace(rows, **columns, history=(note,))
+    return replace(rows, **columns, inflated=False, deblurred=False, simulated=True, history=(note,))
 
 
 def _products(scene: Scene, rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
@@ -158,6 +158,10 @@ def write_uvfits(data: Visibilities, path: str | os.PathLike[str], *, overwrite:
     """Save visibilities as a UVFITS file that `ndmd_fast.load` and eht-imaging read."""
     from ndmd_fast.io.visibilities import uvfits_writer
 
-    positions_m = {name: station.position_m for name, station in STATIONS.items()}
-    positions_m |= {code: positions_m[name] for code, name in EHT_CODES.items()}
-    uvfits_writer.write_uvfits(data, path, positions_m=positions_m, overwrite=overwrite)
+    antennas = [
+        replace(each, position_m=known.position_m)
+        if each.position_m is None and (known := STATIONS.get(EHT_CODES.get(each.name, each.name)))
+        else each
+        for each in data._station_antennas
+    ]  # the EHT's tables name their telescopes, and do not place them
+    uvfits_writer.write_uvfits(replace(data, antennas=tuple(antennas)), path, overwrite=overwrite)

@@ -41,8 +41,7 @@ def require_detection(data: Visibilities) -> None:
 def scattering_hint(data: Visibilities) -> str | None:
     near = np.hypot(data.ra_deg - _SGR_A_DEG[0], data.dec_deg - _SGR_A_DEG[1]) < _NEAR_DEG
     named = re.sub(r"[^a-z]", "", data.source.lower()) in ("sgra", "sgrastar")
-    told = (*data.history, data.source.lower())  # a UVFITS file keeps the name, but not the history
-    if not (near or named) or any(step.startswith(("deblur", "simulated")) for step in told):
+    if not (near or named) or data.deblurred or data.simulated:
         return None
     return (
         "These are data of Sgr A*, and were not deblurred here. Unless that was done before, the movie shows the "

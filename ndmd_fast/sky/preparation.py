@@ -34,8 +34,7 @@ class Preparation:
     @cached_property
     def sigma_scale(self) -> float:
         """σ that the user raised on purpose is not lowered again."""
-        inflated = any(step.startswith("inflate_sigma") for step in self.raw.history)
-        return max(self.measured_scale or 1.0, 1.0 if inflated else 0.0)
+        return max(self.measured_scale or 1.0, 1.0 if self.raw.inflated else 0.0)
 
     @cached_property
     def scaled(self) -> Visibilities:

@@ -140,7 +140,7 @@ def test_data_that_cannot_make_an_image_say_why():
 
 
 def test_sgr_a_gets_a_hint_until_it_is_deblurred():
-    data = dataclasses.replace(simulate.observe(RING, cadence_seconds=900), history=())
+    data = dataclasses.replace(simulate.observe(RING, cadence_seconds=900), simulated=False)
     with pytest.warns(UserWarning, match="not deblurred") as caught:
         assert "hint" in describe_findings(nd.fit(data, modes=0, gains=False, progress=False))
     assert caught[0].filename == __file__

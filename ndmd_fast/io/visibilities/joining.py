@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ndmd_fast.data import Visibilities, site_of
+from ndmd_fast.data import Antenna, Visibilities, site_of
 from ndmd_fast.data.checks import warn
 from ndmd_fast.data.cross_hands import CROSS_COLUMNS
 from ndmd_fast.data.visibilities import BAND_MARK, COLUMNS
@@ -29,6 +29,8 @@ def join_visibilities(parts: list[Visibilities], history: tuple[str, ...]) -> Vi
     hours = [part.time + 24 * (part.mjd - mjd) for part in parts]
     nights = _nights(hours)
     _check_one_source(parts, nights)
+    if len({part.deblurred for part in parts}) > 1:
+        raise InputError("only some of the data are deblurred, so they show two images; deblur all of them or none")
     frequencies = _without_rounding([part.frequency_hz for part in parts])
     if max(frequencies) > FAR_APART * min(frequencies):
         raise InputError(
@@ -46,7 +48,23 @@ def join_visibilities(parts: list[Visibilities], history: tuple[str, ...]) -> Vi
     for name in CROSS_COLUMNS if any(part.rl is not None for part in parts) else ():
         flagged = np.inf if name.endswith("sigma") else 0
         columns[name] = np.concatenate([piece.get(name, np.full(len(piece["u"]), flagged)) for piece in pieces])
-    return replace(parts[0], **columns, mjd=mjd, frequency_hz=float(np.mean(list(set(frequencies)))), history=history)
+    # Of a telescope's descriptions the first counts, unless a later one says more.
+    described = sorted((each for part in parts for each in part.antennas), key=_blanks)
+    return replace(
+        parts[0],
+        **columns,
+        mjd=mjd,
+        frequency_hz=float(np.mean(list(set(frequencies)))),
+        bandwidth_hz=float(np.median([part.bandwidth_hz for part in parts if part.bandwidth_hz] or 0)),
+        antennas=tuple(each for _, each in sorted({each.name: each for each in reversed(described)}.items())),
+        inflated=any(part.inflated for part in parts),
+        simulated=any(part.simulated for part in parts),
+        history=history,
+    )
+
+
+def _blanks(antenna: Antenna) -> tuple[bool, bool]:
+    return antenna.position_m is None, antenna.mount == "other"
 
 
 def _nights(hours: list[np.ndarray]) -> list[list[int]]:

@@ -18,6 +18,7 @@ from ndmd_fast.io.options import Options, as_list
 from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
+from ndmd_fast.io.visibilities.stations import Telescope, distinct_names, stations_by_number
 
 _CASA_PRODUCTS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 _DATA_COLUMNS = ("CORRECTED_DATA", "DATA", "MODEL_DATA")
@@ -29,6 +30,7 @@ class _Setup(NamedTuple):
 
     window: int
     hz: np.ndarray
+    width_hz: float
     products: dict[str, int]
 
 
@@ -74,9 +76,9 @@ def _read(open_table: Opener, options: Options) -> Visibilities:
     rows = common.usable_records(wanted, sound, ends[0] != ends[1])
     of_setup = {number: np.flatnonzero(setup_of_row[rows] == number) for number in setups}
     common.check_size(sum(len(of_setup[n]) * (1 if options.merge_channels else len(setups[n].hz)) for n in setups))
-    antennas, feeds = open_table("ANTENNA"), open_table("FEED")
-    names = common.distinct_names(range(antennas.nrows()), list(antennas.getcol("NAME")))
-    stations, (first, second) = common.stations_by_number(names, ends[:, rows])
+    antennas = open_table("ANTENNA")
+    names = distinct_names(range(antennas.nrows()), list(antennas.getcol("NAME")))
+    stations, (first, second) = stations_by_number(names, ends[:, rows])
     keywords = main.getkeywords()
     records = common.Records(
         days=days[rows],
@@ -86,10 +88,8 @@ def _read(open_table: Opener, options: Options) -> Visibilities:
         v_seconds=v_seconds[rows],
         integration_seconds=main.getcol("INTERVAL")[rows],
         stations=stations,
-        feeds={
-            names.get(feeds.getcell("ANTENNA_ID", row), ""): feeds.getcell("POLARIZATION_TYPE", row)[0].upper() or "?"
-            for row in range(feeds.nrows())
-        },
+        telescopes=dict(zip(names.values(), _telescopes(antennas, open_table("FEED")), strict=True)),
+        bandwidth_hz=np.median([s.width_hz * (len(s.hz) if options.merge_channels else 1) for s in setups.values()]),
         hands_add_up=keywords.get("pyuvdata_polconv") == "sum",
     )
     column, weights, hand = _columns(main, int(rows[0]), options)
@@ -105,13 +105,29 @@ def _read(open_table: Opener, options: Options) -> Visibilities:
     return common.assemble(records, blocks(), observed[chosen[0]], replace(options, value=hand), notes)
 
 
+def _cell(table: Any, column: str, row: int, default: Any) -> Any:
+    return table.getcell(column, row) if table.iscelldefined(column, row) else default
+
+
+def _telescopes(antennas: Any, feeds: Any) -> Iterator[Telescope]:
+    feeds_deg = {}
+    for antenna, row in {antenna: row for row, antenna in enumerate(feeds.getcol("ANTENNA_ID"))}.items():
+        letters = [letter.upper() or "?" for letter in _cell(feeds, "POLARIZATION_TYPE", row, ())]
+        feeds_deg[antenna] = dict(zip(letters, np.degrees(_cell(feeds, "RECEPTOR_ANGLE", row, (0, 0))), strict=False))
+    for row, mount in enumerate(antennas.getcol("MOUNT")):
+        yield Telescope(_cell(antennas, "POSITION", row, np.zeros(3)), mount, feeds_deg.get(row, {}))
+
+
 def _setups(open_table: Opener, numbers: list[int]) -> dict[int, _Setup]:
     descriptions, windows, products = map(open_table, ("DATA_DESCRIPTION", "SPECTRAL_WINDOW", "POLARIZATION"))
     setups = {}
     for number in numbers:
         window = descriptions.getcell("SPECTRAL_WINDOW_ID", number)
         codes = products.getcell("CORR_TYPE", descriptions.getcell("POLARIZATION_ID", number)).tolist()
-        setups[number] = _Setup(window, windows.getcell("CHAN_FREQ", window), product_names(codes, _CASA_PRODUCTS))
+        width_hz = np.median(abs(_cell(windows, "CHAN_WIDTH", window, np.zeros(1))))
+        setups[number] = _Setup(
+            window, windows.getcell("CHAN_FREQ", window), width_hz, product_names(codes, _CASA_PRODUCTS)
+        )
     return setups
 
 

@@ -1,8 +1,7 @@
 """From a correlator's records to rows of `Visibilities`: what UVFITS, Measurement Sets and UVH5 have in common."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from ndmd_fast.io.visibilities.hands import (
 )
 from ndmd_fast.io.visibilities.joining import FAR_APART
 from ndmd_fast.io.visibilities.stamps import shared_stamps
+from ndmd_fast.io.visibilities.stations import Telescope, antennas_of
 
 LIGHT_M_PER_S = 299_792_458.0
 JD_OF_MJD_ZERO = 2_400_000.5
@@ -43,8 +43,8 @@ class Records:
     v_seconds: np.ndarray
     integration_seconds: np.ndarray  # NaN if the file does not say
     stations: list[str]
-    feeds: dict[str, str] = field(default_factory=dict)  # a station's first feed: R or L, X or Y
-    x_points_east: bool = False
+    telescopes: dict[str, Telescope]
+    bandwidth_hz: float  # of a typical row, once channels are merged if they are to be
     hands_add_up: bool = False  # I = XX + YY, and not their mean
 
 
@@ -67,35 +67,6 @@ def usable_records(wanted: np.ndarray, sound: np.ndarray, crossed: np.ndarray) -
     return rows
 
 
-def distinct_names(numbers: Iterable[Any], names: list[str]) -> dict[Any, str]:
-    """A name for each antenna number. Files cut names short or leave them blank, so two antennas can share one."""
-    uses = Counter(names)
-    return {
-        number: name if name and uses[name] == 1 else f"{name}{'-' * bool(name)}{number:g}"
-        for number, name in zip(numbers, names, strict=False)
-    }
-
-
-def numbered_stations(
-    names: list[str | None], numbers: list[int], expected: bool = True
-) -> tuple[list[str], np.ndarray]:
-    """The distinct stations, and the position of each antenna among them. One with no name goes by its number."""
-    unknown = sorted({number for name, number in zip(names, numbers, strict=True) if name is None})
-    if unknown and expected:
-        warn(f"antennas {listed(unknown)} are not in the file's antenna table, so they are named by their numbers")
-    taken = set(names)
-    filled = [name or f"{'#' * (str(number) in taken)}{number}" for name, number in zip(names, numbers, strict=True)]
-    stations, positions = np.unique(filled, return_inverse=True)
-    return stations.tolist(), positions
-
-
-def stations_by_number(names: dict[int, str], antennas: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The stations, and where each of `antennas` is among them."""
-    numbers, inverse = np.unique(antennas, return_inverse=True)
-    stations, positions = numbered_stations([names.get(number) for number in numbers.tolist()], numbers.tolist())
-    return stations, positions[inverse.reshape(antennas.shape)]
-
-
 def check_size(count: int) -> None:
     limits.check_rows(
         count, "visibilities", "average channels with merge_channels=True, choose windows with where=, or export less"
@@ -109,7 +80,7 @@ def in_steps(rows: np.ndarray, channels: int) -> Iterator[np.ndarray]:
 
 
 def assemble(
-    records: Records, blocks: Iterable[Block], target: Field, options: Options, notes: Iterable[str] = ()
+    records: Records, blocks: Iterable[Block], target: Field, options: Options, notes: Iterable[str], **marks: Any
 ) -> Visibilities:
     """One row for each unflagged record and channel. `options.value` may name the one hand to take for Stokes I."""
     reducer = _Reducer(records, options)
@@ -148,7 +119,10 @@ def assemble(
         dec_deg=target.dec_deg,
         frequency_hz=(min(reducer.edges_hz)[0] + max(high for _, high in reducer.edges_hz)) / 2,
         mjd=mjd,
+        bandwidth_hz=records.bandwidth_hz if np.isfinite(records.bandwidth_hz) else 0.0,
+        antennas=antennas_of(records.telescopes, records.stations),
         history=("; ".join(steps),),
+        **marks,
         **cross_hand_fields([Weighted(*cross[at : at + 2]) for at in range(0, len(cross), 2)]),
     )
 
@@ -207,7 +181,8 @@ class _Reducer:
         if records.hands_add_up:
             products = {name: Weighted(2 * hand.value, hand.weight / 4) for name, hand in products.items()}
         own, other = ("RL", "XY") if {"RR", "LL"} & products.keys() else ("XY", "RL")
-        odd = np.array([records.feeds.get(name, "?") in other for name in records.stations])
+        held = [records.telescopes.get(name, Telescope()).feeds_deg for name in records.stations]
+        odd = np.array([next(iter(each), "?") in other for each in held])
         first, second = odd[records.first[block.records]], odd[records.second[block.records]]
         # Where every feed is of the other kind, the table was never filled in or the data were converted.
         if (first != second).any():
@@ -216,7 +191,8 @@ class _Reducer:
                 self._mixed = feeds.look_mixed(products, first != second)
         if self._mixed and feeds.feed_letters(products):
             return feeds.in_one_basis(products, first, second)
-        if records.x_points_east and feeds.feed_letters(products) == own == "XY" and self._hand is None:
+        east = all(np.allclose([each.get("X", 0), each.get("Y", 0)], [90, 0]) for each in held)
+        if east and feeds.feed_letters(products) == own == "XY" and self._hand is None:
             return {name.translate(_X_EAST): hand for name, hand in products.items()}
         return products
 

@@ -24,6 +24,7 @@ from ndmd_fast.io.visibilities.hands import (
     total_intensity,
 )
 from ndmd_fast.io.visibilities.records import JD_OF_MJD_ZERO, hand_losses, warn_of_hands
+from ndmd_fast.io.visibilities.stations import antennas_of, ehtim_telescopes
 
 _USUAL = {
     "time": ("time", "time_mjd", "time_jd", "datetime", "timestamp", "utc"),
@@ -235,6 +236,12 @@ def _metadata(preamble: str, options: Options) -> dict[str, Any]:
             metadata[key] = -size if angle[1] else size
     if day := re.search(r"MJD\)?: *(\d{1,6})", preamble, re.IGNORECASE):
         metadata["mjd"] = int(day[1])
+    if bandwidth := re.search(r"\bBW: *(\d{1,6}(?:\.\d+)?) *GHz", preamble):
+        metadata["bandwidth_hz"] = 1e9 * float(bandwidth[1])
+    # eht-imaging lists each site with x, y, z, two SEFDs, three terms of the feed's angle and four of leakage.
+    sites = [line.split() for line in re.findall(r"\S{1,32}(?: +-?\d+\.\d+){12}", preamble)]
+    telescopes = ehtim_telescopes((site[0], *map(float, site[1:4] + site[6:9])) for site in sites)
+    metadata["antennas"] = antennas_of(telescopes, telescopes)
     if options.frequency_hz is not None:
         metadata["frequency_hz"] = as_number("frequency_hz", options.frequency_hz, positive=True)
     elif frequency := re.search(r"\b(?:FREQ|RF): *(\d+(?:[.,]\d+)?) *([GM])Hz", preamble, re.IGNORECASE):
@@ -274,6 +281,7 @@ def read_obsdata(obs: Any, options: Options) -> Visibilities:
         "station2": rows["t2"],
     } | intensity
     keep, dropped = usable_rows(Table({}, np.arange(len(rows)), "row"), _faults(columns))
+    telescopes = ehtim_telescopes(obs.tarr[["site", "x", "y", "z", "fr_par", "fr_elev", "fr_off"]].tolist())
     return Visibilities(
         **{name: values[keep] for name, values in columns.items()},
         **cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)]),
@@ -282,5 +290,7 @@ def read_obsdata(obs: Any, options: Options) -> Visibilities:
         dec_deg=obs.dec,
         frequency_hz=obs.rf,
         mjd=int(obs.mjd),
+        bandwidth_hz=obs.bw,
+        antennas=antennas_of(telescopes, telescopes),
         history=dropped,
     )

@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.antennas import sky_axes
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.content import Content
 from ndmd_fast.io.options import Options
-from ndmd_fast.io.visibilities.choices import choose_windows
+from ndmd_fast.io.visibilities.choices import Field, choose_windows
 from ndmd_fast.io.visibilities.fits_units import Unit, read_units
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
 from ndmd_fast.io.visibilities.records import (
+    LIGHT_M_PER_S,
     RECORD_OPTIONS,
     Block,
     Records,
@@ -22,16 +25,19 @@ from ndmd_fast.io.visibilities.records import (
     in_steps,
     usable_records,
 )
+from ndmd_fast.io.visibilities.stations import Telescope
 from ndmd_fast.io.visibilities.uvfits_dates import modified_julian_dates, true_dates
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
 from ndmd_fast.io.visibilities.uvfits_tables import (
     antenna_numbers,
     channel_frequencies,
     choose_target,
-    feeds_of,
     stations_of,
+    telescopes_of,
 )
 
+MARK_CARDS = {"inflated": "INFLATED", "deblurred": "DEBLUR", "simulated": "SIMULATE"}
+_MIRROR = np.array([1, -1, 1])
 # Ten times the distance to the Sun-Earth L2 point. Anything longer was not written in seconds.
 _LONGEST_BASELINE_SECONDS = 50.0
 _WEIGHT_SCALE = re.compile(rb"HISTORY +AIPS +WTSCAL *= *([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)", re.IGNORECASE)
@@ -54,7 +60,7 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
     rows = usable_records(observes, sound, first != second)
     days[sound] = true_dates(units, days[sound], subarray[sound])
     stations, ends = stations_of(units, np.stack([first[rows], second[rows]]), subarray[rows])
-    feeds, x_points_east = feeds_of(units)
+    frequencies, widths_hz, setup = channel_frequencies(units, groups, rows)
     records = Records(
         days=days[rows],
         first=ends[0],
@@ -63,11 +69,10 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
         v_seconds=v_seconds[rows],
         integration_seconds=groups.parameter("INTTIM")[rows] if groups.has("INTTIM") else np.full(len(rows), np.nan),
         stations=stations,
-        feeds=feeds,
-        x_points_east=x_points_east,
+        telescopes=telescopes_of(units),
+        bandwidth_hz=np.median(widths_hz[:, windows]) * (groups.length("FREQ") if options.merge_channels else 1),
         hands_add_up=units[0].text("POLCONV").lower() == "sum",
     )
-    frequencies, setup = channel_frequencies(units, groups, rows)
     frequencies = (frequencies + offset_hz[:, None])[:, windows]
     weight_scale, products = _weight_scale(units[0]), _products(groups)
 
@@ -79,7 +84,10 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
 
     notes = [f"left out {int((observes & sound).sum()) - len(rows):,} autocorrelation groups"]
     notes += [f"weights times {weight_scale:g}, as its history says"] * (weight_scale != 1)
-    data = assemble(records, blocks(), target, options, notes)
+    if not any(unit.text("XYZHAND").upper() == "RIGHT" for unit in units):
+        records = _right_handed(records, target)
+    marks = {name: units[0].get(card) is True for name, card in MARK_CARDS.items()}
+    data = assemble(records, blocks(), target, options, notes, **marks)
     if (longest := np.hypot(data.u, data.v).max() / data.channel_hz.max()) > _LONGEST_BASELINE_SECONDS:
         raise InputError(
             f"UU and VV reach {longest:.3g}, so they are not in light-seconds as UVFITS requires; "
@@ -87,6 +95,22 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
         )
     _warn_of_unapplied_tables(units)
     return data
+
+
+def _right_handed(records: Records, target: Field) -> Records:
+    """Older AIPS counted y towards the west for VLBI, and did not say so. The lengths of the baselines tell."""
+    some = slice(None, None, len(records.days) // 200 + 1)
+    positions_m = np.array([records.telescopes.get(name, Telescope()).position_m for name in records.stations])
+    baselines = (positions_m[records.first[some]] - positions_m[records.second[some]]) / LIGHT_M_PER_S
+    towards = sky_axes(target.ra_deg, target.dec_deg, records.days[some])[2]
+    length = np.hypot(records.u_seconds[some], records.v_seconds[some])
+    as_given, mirrored = (
+        np.median(abs(np.linalg.norm(np.cross(baselines * signs, towards), axis=1) - length)) for signs in (1, _MIRROR)
+    )
+    if not mirrored < 0.2 * as_given:
+        return records
+    turned = {name: each._replace(position_m=each.position_m * _MIRROR) for name, each in records.telescopes.items()}
+    return replace(records, telescopes=turned)
 
 
 def _check_is_uvfits(units: list[Unit]) -> None:

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from ndmd_fast.data.antennas import MOUNTS
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.visibilities.choices import Field, choose_fields
 from ndmd_fast.io.visibilities.fits_units import Unit
-from ndmd_fast.io.visibilities.records import distinct_names, numbered_stations
+from ndmd_fast.io.visibilities.stations import Telescope, distinct_names, numbered_stations
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
+
+_OTHER_FEED = str.maketrans("RLXY", "LRYX")
 
 
 def _table(units: list[Unit], name: str, *columns: str) -> dict[str, np.ndarray]:
@@ -61,7 +64,7 @@ def stations_of(units: list[Unit], antennas: np.ndarray, subarrays: np.ndarray) 
 
 
 def _antenna_columns(unit: Unit) -> dict[str, np.ndarray]:
-    table = unit.columns("ANNAME", "NOSTA", "POLTYA", "POLAA", "POLAB")
+    table = unit.columns("ANNAME", "NOSTA", "STABXYZ", "MNTSTA", "POLTYA", "POLTYB", "POLAA", "POLAB")
     return table if "ANNAME" in table else {}
 
 
@@ -70,21 +73,32 @@ def _antenna_table(unit: Unit) -> dict[float, str]:
     return distinct_names(_row_numbers(table, "NOSTA"), _texts(table["ANNAME"])) if table else {}
 
 
-def feeds_of(units: list[Unit]) -> tuple[dict[str, str], bool]:
-    """The first feed of each station, and whether all linear ones have X pointing east and Y north."""
-    feeds: dict[str, str] = {}
-    x_points_east = False
-    for unit in units:
-        if unit.name == "AIPS AN" and "POLTYA" in (table := _antenna_columns(unit)):
-            kinds = [kind.upper()[:1] or "?" for kind in _texts(table["POLTYA"])]
-            feeds |= zip(_antenna_table(unit).values(), kinds, strict=False)
-            first, second = (_numbers(table, name, np.zeros((len(kinds), 1))) for name in ("POLAA", "POLAB"))
-            x_points_east = set(kinds) == {"X"} and np.allclose(first, 90) and np.allclose(second, 0)
-    return feeds, x_points_east
+def telescopes_of(units: list[Unit]) -> dict[str, Telescope]:
+    telescopes: dict[str, Telescope] = {}
+    for unit in reversed(units):
+        if unit.name != "AIPS AN" or not (table := _antenna_columns(unit)):
+            continue
+        count = len(table["ANNAME"])
+        x, y, z = _numbers(table, "STABXYZ", np.zeros((count, 3))).T
+        centre_m = np.array([unit.number(f"ARRAY{axis}", 0.0) for axis in "XYZ"])
+        # Offsets from an array's centre have x in its meridian.
+        across = (x + 1j * y) * np.exp(1j * np.arctan2(centre_m[1], centre_m[0]) * centre_m.any())
+        positions_m = centre_m + np.stack([across.real, across.imag, z], axis=1)
+        codes = _numbers(table, "MNTSTA", np.full((count, 1), -1))[:, 0]
+        mounts = [dict(enumerate(MOUNTS)).get(code, "other") for code in codes]
+        letters = [_texts(table.get(f"POLTY{feed}", np.full((count, 1), ""))) for feed in "AB"]
+        angles_deg = [_numbers(table, f"POLA{feed}", np.zeros((count, 1)))[:, 0] for feed in "AB"]
+        for row, name in enumerate(_antenna_table(unit).values()):
+            first = letters[0][row].upper()[:1] or "?"
+            second = letters[1][row].upper()[:1] or first.translate(_OTHER_FEED)
+            feeds_deg = {first: angles_deg[0][row]}
+            feeds_deg.setdefault(second, angles_deg[1][row])
+            telescopes[name] = Telescope(positions_m[row], mounts[row], feeds_deg)
+    return telescopes
 
 
-def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies in Hz as (setup, IF, channel), and the setup of each of `rows`."""
+def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Frequencies in Hz as (setup, IF, channel), the channels' widths as (setup, IF), and the setup of each row."""
     reference_hz, step_hz = groups.axis_card("FREQ", "CRVAL"), groups.axis_card("FREQ", "CDELT", 0.0)
     table = _table(units, "AIPS FQ", "FRQSEL", "IF FREQ", "CH WIDTH", "SIDEBAND")
     bands, setup = groups.length("IF"), np.zeros(len(rows), np.int64)
@@ -94,7 +108,7 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
                 f"it has {bands} IFs but no AIPS FQ table to give their frequencies; "
                 "the file may be truncated, so copy or export it again"
             )
-        return (reference_hz + step_hz * groups.steps("FREQ"))[None, None], setup
+        return (reference_hz + step_hz * groups.steps("FREQ"))[None, None], np.full((1, 1), abs(step_hz)), setup
     zeros = np.zeros((len(table["IF FREQ"]), bands))
     offset_hz, width_hz = _numbers(table, "IF FREQ", zeros), _numbers(table, "CH WIDTH", zeros + step_hz)
     # A falling band is marked by a negative width, by its sideband, or by both.
@@ -111,7 +125,8 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
         if missing := set(wanted.tolist()) - set(known):
             raise InputError(f"the AIPS FQ table lacks frequency setup {listed(missing)}; export the file again")
         used = np.array([known.index(number) for number in wanted])
-    return reference_hz + offset_hz[used, :, None] + width_hz[used, :, None] * groups.steps("FREQ"), setup
+    hz = reference_hz + offset_hz[used, :, None] + width_hz[used, :, None] * groups.steps("FREQ")
+    return hz, abs(width_hz[used]), setup
 
 
 def choose_target(units: list[Unit], groups: Groups, wanted: str | int | None) -> tuple[Field, np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """Writing visibilities as a UVFITS file in the AIPS layout."""
 
 import os
-from collections.abc import Mapping, Sequence
 
 import erfa
 import numpy as np
@@ -9,46 +8,36 @@ from astropy.io import fits
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.antennas import MOUNTS
 from ndmd_fast.data.cross_hands import turned_round
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.visibilities.records import JD_OF_MJD_ZERO
+from ndmd_fast.io.visibilities.uvfits import MARK_CARDS
 
 _MAX_STATIONS = 255  # BASELINE is 256 × first + second
-_NOMINAL_BANDWIDTH_HZ = 2e9
+_UNKNOWN_BANDWIDTH_HZ = 1.0  # a FITS axis cannot have a step of zero
 _TURNS_A_DAY = 1.00273790935
 
 
-def write_uvfits(
-    data: Visibilities,
-    path: str | os.PathLike[str],
-    *,
-    positions_m: Mapping[str, Sequence[float]] | None = None,
-    overwrite: bool = False,
-) -> None:
+def write_uvfits(data: Visibilities, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write Stokes I as RR = LL, and the cross hands, in one channel and in single precision.
 
-    Every row keeps its u and v in wavelengths. Stations that `positions_m` does not name are put at the Earth's
-    centre, which u and v do not depend on.
+    Every row keeps its u and v in wavelengths. Stations with no position are put at the Earth's centre.
     """
-    names, numbers = np.unique(np.concatenate([data.station1, data.station2]), return_inverse=True)
+    names = data._index.stations
     if len(names) > _MAX_STATIONS:
         raise InputError(f"UVFITS numbers at most {_MAX_STATIONS} stations, not {len(names)}; select fewer")
-    if unwritable := [name for name in names.tolist() if not (name.isascii() and name.isprintable())]:
+    if unwritable := [name for name in names if not (name.isascii() and name.isprintable())]:
         raise InputError(f"UVFITS holds only ASCII station names; rename {', '.join(map(repr, unwritable))}")
-    first, second = numbers.reshape(2, -1) + 1
     date = str(np.datetime64("1858-11-17") + np.timedelta64(data.mjd + int(data.time[0] // 24), "D"))
-    hdus = fits.HDUList(
-        [
-            _groups(data, first, second, date),
-            _antenna_table(names.tolist(), positions_m or {}, data.frequency_hz, date),
-            _frequency_table(),
-        ]
-    )
+    width_hz = data.bandwidth_hz or _UNKNOWN_BANDWIDTH_HZ
+    hdus = fits.HDUList([_groups(data, date, width_hz), _antenna_table(data, date), _frequency_table(width_hz)])
     with atomic_path(path, overwrite=overwrite) as scratch:
         hdus.writeto(scratch)
 
 
-def _groups(data: Visibilities, first: np.ndarray, second: np.ndarray, date: str) -> fits.GroupsHDU:
+def _groups(data: Visibilities, date: str, width_hz: float) -> fits.GroupsHDU:
+    first, second = data._index.station1 + 1, data._index.station2 + 1
     # AIPS wants the lower station number first; turning a baseline round conjugates it.
     sign = np.where(first < second, 1, -1)
     cells = np.zeros((len(data), 1, 1, 1, 1, 4, 3), np.float32)
@@ -73,7 +62,7 @@ def _groups(data: Visibilities, first: np.ndarray, second: np.ndarray, date: str
     columns = [np.broadcast_to(values, len(data)) for _, values in parameters]
     hdu = fits.GroupsHDU(fits.GroupData(cells, parnames=[name for name, _ in parameters], pardata=columns, bitpix=-32))
 
-    axes = [("COMPLEX", 1.0, 1.0), ("STOKES", -1.0, -1.0), ("FREQ", data.frequency_hz, _NOMINAL_BANDWIDTH_HZ)]
+    axes = [("COMPLEX", 1.0, 1.0), ("STOKES", -1.0, -1.0), ("FREQ", data.frequency_hz, width_hz)]
     axes += [("IF", 1.0, 1.0), ("RA", data.ra_deg, 1.0), ("DEC", data.dec_deg, 1.0)]
     for axis, (kind, value, step) in enumerate(axes, start=2):
         hdu.header.update({f"CTYPE{axis}": kind, f"CRVAL{axis}": value, f"CDELT{axis}": step, f"CRPIX{axis}": 1.0})
@@ -81,29 +70,29 @@ def _groups(data: Visibilities, first: np.ndarray, second: np.ndarray, date: str
         hdu.header.update({f"PSCAL{number}": 1.0, f"PZERO{number}": 0.0})
     hdu.header.update(OBJECT=_ascii(data.source), OBSRA=data.ra_deg, OBSDEC=data.dec_deg, EPOCH=2000.0, BUNIT="JY")
     hdu.header.update({"DATE-OBS": date, "TELESCOP": "VLBI", "INSTRUME": "VLBI", "ORIGIN": "ndmd_fast"})
+    hdu.header.update({card: (True, name) for name, card in MARK_CARDS.items() if getattr(data, name)})
     for step_taken in data.history:
         hdu.header.add_history(_ascii(step_taken))
     hdu.header.add_history("AIPS WTSCAL = 1.0")  # without it, MIRIAD takes every weight for zero
     return hdu
 
 
-def _antenna_table(
-    names: list[str], positions_m: Mapping[str, Sequence[float]], frequency_hz: float, date: str
-) -> fits.BinTableHDU:
-    zeros = np.zeros(len(names))
+def _antenna_table(data: Visibilities, date: str) -> fits.BinTableHDU:
+    names, antennas = data._index.stations, data._station_antennas
+    feeds_deg = [antenna.feed_deg for antenna in antennas]
     columns = [
         fits.Column("ANNAME", f"{max(8, *map(len, names))}A", array=names),
-        fits.Column("STABXYZ", "3D", "METERS", array=np.array([positions_m.get(name, (0, 0, 0)) for name in names])),
+        fits.Column("STABXYZ", "3D", "METERS", array=np.array([each.position_m or (0, 0, 0) for each in antennas])),
         fits.Column("NOSTA", "1J", array=np.arange(len(names)) + 1),
-        fits.Column("MNTSTA", "1J", array=zeros),
-        fits.Column("STAXOF", "1E", "METERS", array=zeros),
+        fits.Column("MNTSTA", "1J", array=[MOUNTS.index(antenna.mount) for antenna in antennas]),
+        fits.Column("STAXOF", "1E", "METERS", array=np.zeros(len(names))),
         fits.Column("POLTYA", "1A", array=["R"] * len(names)),
-        fits.Column("POLAA", "1E", "DEGREES", array=zeros),
+        fits.Column("POLAA", "1E", "DEGREES", array=feeds_deg),
         fits.Column("POLTYB", "1A", array=["L"] * len(names)),
-        fits.Column("POLAB", "1E", "DEGREES", array=zeros),
+        fits.Column("POLAB", "1E", "DEGREES", array=feeds_deg),
     ]
     table = fits.BinTableHDU.from_columns(columns, name="AIPS AN", ver=1)
-    table.header.update(ARRAYX=0.0, ARRAYY=0.0, ARRAYZ=0.0, FRAME="ITRF", ARRNAM="VLBI", FREQ=frequency_hz)
+    table.header.update(ARRAYX=0.0, ARRAYY=0.0, ARRAYZ=0.0, FRAME="ITRF", ARRNAM="VLBI", FREQ=data.frequency_hz)
     sidereal_deg = np.degrees(erfa.gmst82(*erfa.cal2jd(*map(int, date.rsplit("-", 2)))))
     table.header.update(GSTIA0=sidereal_deg, DEGPDY=360 * _TURNS_A_DAY, POLARX=0.0, POLARY=0.0, XYZHAND="RIGHT")
     table.header.update(
@@ -112,9 +101,9 @@ def _antenna_table(
     return table
 
 
-def _frequency_table() -> fits.BinTableHDU:
-    cells = [("FRQSEL", "1J", 1), ("IF FREQ", "1D", 0.0), ("CH WIDTH", "1E", _NOMINAL_BANDWIDTH_HZ)]
-    cells += [("TOTAL BANDWIDTH", "1E", _NOMINAL_BANDWIDTH_HZ), ("SIDEBAND", "1J", 1)]
+def _frequency_table(width_hz: float) -> fits.BinTableHDU:
+    cells = [("FRQSEL", "1J", 1), ("IF FREQ", "1D", 0.0), ("CH WIDTH", "1E", width_hz)]
+    cells += [("TOTAL BANDWIDTH", "1E", width_hz), ("SIDEBAND", "1J", 1)]
     columns = [fits.Column(name, form, array=[value]) for name, form, value in cells]
     table = fits.BinTableHDU.from_columns(columns, name="AIPS FQ", ver=1)
     table.header["NO_IF"] = 1

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import erfa
 import h5py
 import numpy as np
 
@@ -17,6 +18,7 @@ from ndmd_fast.io.options import Options
 from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
+from ndmd_fast.io.visibilities.stations import X_EAST_DEG, Telescope, distinct_names, stations_by_number
 
 
 class _Group:
@@ -65,10 +67,10 @@ def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
     u_seconds, v_seconds = -header.get("uvw_array")[:, :2].T / common.LIGHT_M_PER_S
     ends = np.stack([header.get("ant_1_array"), header.get("ant_2_array")])
     rows = common.usable_records(observes, np.isfinite(u_seconds + v_seconds) & (abs(days) < 1e6), ends[0] != ends[1])
-    names = common.distinct_names(header.get("antenna_numbers").tolist(), header.get("antenna_names").tolist())
-    stations, (first, second) = common.stations_by_number(names, ends[:, rows])
-    feeds = np.char.upper(header.get("feed_array", np.full((len(names), 1), "?"))[:, 0]).tolist()
-    x_angle = header.get("feed_angle", np.zeros((1, 1)))[:, 0]
+    names = distinct_names(header.get("antenna_numbers").tolist(), header.get("antenna_names").tolist())
+    stations, (first, second) = stations_by_number(names, ends[:, rows])
+    widths_hz = abs(np.broadcast_to(np.ravel(header.get("channel_width", 0.0)), hz.shape))
+    row_widths_hz = [widths_hz[own].sum() if options.merge_channels else widths_hz[own[0]] for own in channels.values()]
     records = common.Records(
         days=days[rows],
         first=first,
@@ -77,8 +79,8 @@ def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
         v_seconds=v_seconds[rows],
         integration_seconds=np.broadcast_to(header.get("integration_time", np.nan), days.shape)[rows],
         stations=stations,
-        feeds=dict(zip(names.values(), feeds, strict=False)),
-        x_points_east=header.get("x_orientation", "").lower() == "east" or np.allclose(x_angle, np.pi / 2),
+        telescopes=dict(zip(names.values(), _telescopes(header, len(names)), strict=False)),
+        bandwidth_hz=np.median(row_widths_hz),
         hands_add_up=header.get("pol_convention", "") == "sum",
     )
     codes = header.get("polarization_array").tolist()
@@ -107,6 +109,21 @@ def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
                 yield common.Block(some, np.broadcast_to(hz[own], (len(some), 1, len(own))), hands)
 
     return common.assemble(records, blocks(), target, options, ["weights are counts of samples, so only relative"])
+
+
+def _telescopes(header: _Group, count: int) -> Iterator[Telescope]:
+    positions_m = np.zeros((count, 3))
+    if {"longitude", "latitude", "altitude"} <= set(header.names):
+        longitude, latitude = np.radians([header.get("longitude"), header.get("latitude")])
+        positions_m += erfa.gd2gc(erfa.WGS84, longitude, latitude, header.get("altitude"))
+        positions_m += header.get("antenna_positions", 0.0)
+    mounts = np.broadcast_to(header.get("mount_type", "other"), count)
+    if "feed_angle" in header.names:
+        letters, angles_deg = np.char.upper(header.get("feed_array")).tolist(), np.degrees(header.get("feed_angle"))
+        feeds_deg = [dict(zip(*each, strict=True)) for each in zip(letters, angles_deg, strict=True)]
+    else:
+        feeds_deg = [X_EAST_DEG if header.get("x_orientation", "").lower() == "east" else {}] * count
+    return map(Telescope, positions_m, mounts, feeds_deg)
 
 
 def _target(header: _Group, observed: list[int], options: Options) -> tuple[Field, list[int]]:

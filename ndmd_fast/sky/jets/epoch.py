@@ -147,7 +147,7 @@ def _beginning(task: Task, bins: Bins, prepared: Preparation) -> tuple[Beliefs, 
     least_scale = max(
         0.85 * prepared.sigma_scale if prepared.measured_scale else 0.0, 1e-5 * float((amplitude / bins.sigma).median())
     )
-    if any(step.startswith("inflate_sigma") for step in task.data.history):
+    if task.data.inflated:
         least_scale = max(least_scale, 1.0)
     thermal_scale = prepared.sigma_scale if prepared.measured_scale else None
     components = round_components(amplitude.mean()[None], place, usual_log_size(origin[:1]).exp())

@@ -69,7 +69,7 @@ def test_cross_hands_keep_the_angle_east_of_north(obs, tmp_path):
     assert_allclose([theirs["qvis"], theirs["uvis"]], [POLARISED.real * point, POLARISED.imag * point], atol=1e-5)
 
 
-@pytest.mark.parametrize("pattern", ["SR2_M87*", "*dtermcal.uvfits"])
+@pytest.mark.parametrize("pattern", ["SR2_M87*ALMArot.uvfits", "*dtermcal.uvfits"])
 def test_real_cross_hands(real_data, pattern):
     (path,) = (real_data / "eht").glob(pattern)
     ours, theirs = nd.load(path), nd.load(ehtim.obsdata.load_uvfits(str(path), polrep="circ"))

@@ -1,0 +1,79 @@
+"""A file's table of antennas: the stations' names, and what it says of each."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndmd_fast.data import Antenna, site_of
+from ndmd_fast.data.antennas import FEED_TURNS, MOUNTS
+from ndmd_fast.data.checks import listed, warn
+
+X_EAST_DEG = {"X": 90.0, "Y": 0.0}
+_LEAST_RADIUS_M = 6e6  # anything nearer the Earth's centre is a blank, or an offset from a place that is not given
+_MOUNT_OF_TURNS = {turns: mount for mount, turns in FEED_TURNS.items()}
+
+
+class Telescope(NamedTuple):
+    """A row of the table, unchecked."""
+
+    position_m: Any = (0, 0, 0)
+    mount: str = "other"
+    feeds_deg: Mapping[str, float] = {}  # the angle of each feed, by its letter: R and L, or X and Y
+
+
+def antennas_of(telescopes: Mapping[str, Telescope], stations: Iterable[str]) -> tuple[Antenna, ...]:
+    """Those of `stations` of which the table says anything."""
+    antennas = {}
+    for name in sorted(telescopes.keys() & set(stations)):
+        position_m, mount, feeds_deg = telescopes[name]
+        placed = _LEAST_RADIUS_M < np.linalg.norm(position_m) < np.inf
+        mount, feed_deg = mount.strip().lower(), feeds_deg.get("R", feeds_deg.get("X", 0.0))
+        antennas[site_of(name)] = Antenna(
+            site_of(name),
+            position_m if placed else None,
+            mount if mount in MOUNTS else "other",
+            feed_deg if np.isfinite(feed_deg) else 0.0,
+        )
+    return tuple(antenna for site, antenna in antennas.items() if antenna != Antenna(site))
+
+
+def ehtim_telescopes(rows: Iterable[Any]) -> dict[str, Telescope]:
+    """From eht-imaging's rows of name, x, y, z, and the parallactic, elevation and fixed parts of the feed's angle."""
+    telescopes = {
+        str(name): Telescope((x, y, z), _MOUNT_OF_TURNS.get((parallactic, elevation), "other"), {"R": feed_deg})
+        for name, x, y, z, parallactic, elevation, feed_deg in rows
+    }
+    if all(each.mount == "equatorial" for each in telescopes.values()):  # it leaves zeros when it reads UVFITS
+        return {name: each._replace(mount="other") for name, each in telescopes.items()}
+    return telescopes
+
+
+def distinct_names(numbers: Iterable[Any], names: list[str]) -> dict[Any, str]:
+    """A name for each antenna number. Files cut names short or leave them blank, so two antennas can share one."""
+    uses = Counter(names)
+    return {
+        number: name if name and uses[name] == 1 else f"{name}{'-' * bool(name)}{number:g}"
+        for number, name in zip(numbers, names, strict=False)
+    }
+
+
+def numbered_stations(
+    names: list[str | None], numbers: list[int], expected: bool = True
+) -> tuple[list[str], np.ndarray]:
+    """The distinct stations, and the position of each antenna among them. One with no name goes by its number."""
+    unknown = sorted({number for name, number in zip(names, numbers, strict=True) if name is None})
+    if unknown and expected:
+        warn(f"antennas {listed(unknown)} are not in the file's antenna table, so they are named by their numbers")
+    taken = set(names)
+    filled = [name or f"{'#' * (str(number) in taken)}{number}" for name, number in zip(names, numbers, strict=True)]
+    stations, positions = np.unique(filled, return_inverse=True)
+    return stations.tolist(), positions
+
+
+def stations_by_number(names: dict[int, str], antennas: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The stations, and where each of `antennas` is among them."""
+    numbers, inverse = np.unique(antennas, return_inverse=True)
+    stations, positions = numbered_stations([names.get(number) for number in numbers.tolist()], numbers.tolist())
+    return stations, positions[inverse.reshape(antennas.shape)]
