@@ -10,6 +10,7 @@ if not shutil.which("nvidia-smi"):
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and OpenMP threads that share a core spin against each other.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # for the tests that ask for two
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
@@ -20,3 +21,13 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set NDMD_TEST_DATA to the folder of public test data")
     return Path(folder)
+
+
+@pytest.fixture
+def two_threads():
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)

@@ -27,14 +27,14 @@ def prune(
     import torch
 
     from ndmd_fast.model import DirectSpectrum, NeuralDMD
-    from ndmd_fast.result.default_device import default_device_cpu
+    from ndmd_fast.result.insulation import insulated
 
     span = result.domain.time_span
     if min_alpha is None:
         min_alpha = -_DEFAULT_DECAY_PER_WINDOW / span
     if math.isnan(min_alpha) or min_alpha > 0:
         raise InputError(f"decay rates are negative, so min_alpha must be zero or less, not {min_alpha}")
-    with torch.no_grad(), default_device_cpu():
+    with torch.no_grad(), insulated():
         alpha, omega, modulus, phase, static = result.model.spectrum()
         b = torch.cat([static.reshape(1), torch.polar(modulus * (alpha / span >= min_alpha), phase)])
         model = NeuralDMD(result.model.modes, DirectSpectrum.from_values(alpha, omega, b), result.model.fade)

@@ -30,7 +30,7 @@ def live_entries(data: Measurements, device: torch.device) -> np.ndarray:
     seen = np.full(data.value.shape, np.nan, data.value.dtype)
     changes, finite = np.zeros(seen.shape, bool), np.zeros(seen.shape, int)
     for level in (*_PROBE_LEVELS, *_PROBE_LEVELS[1:2], *(() if first is None else (first, first))):
-        frames = level * (0.5 + torch.rand(instrument.movie_shape, generator=generator))
+        frames = level * (0.5 + torch.rand(instrument.movie_shape, generator=generator, dtype=torch.float32))
         try:
             output = instrument.raw(frames.to(device)).numpy(force=True).reshape(seen.shape)
         except (RuntimeError, ValueError, AssertionError):  # an operator may refuse frames far from its own range
@@ -62,7 +62,7 @@ def zero_warnings(data: Measurements, live: np.ndarray) -> tuple[str, ...]:
 def compare_adjoint(instrument: Instrument, scales: Scales) -> tuple[float, tuple[str, ...]]:
     """The factor that puts the size of the backward pass right, and a warning if its shape is wrong too."""
     generator, device = torch.Generator().manual_seed(0), instrument.device
-    origin = torch.zeros(instrument.movie_shape, device=device)
+    origin = torch.zeros(instrument.movie_shape, device=device, dtype=torch.float32)
     if scales.initial is not None:
         origin += torch.tensor(scales.initial, dtype=torch.float32, device=device)
 
@@ -70,14 +70,16 @@ def compare_adjoint(instrument: Instrument, scales: Scales) -> tuple[float, tupl
         return instrument(scales.offset + scales.scale * movie) / scales.unit
 
     if not scales.linear:  # off any kink that a flat frame would sit on
-        origin += 0.1 * torch.rand(origin.shape, generator=generator).to(device)
+        origin += 0.1 * torch.rand(origin.shape, generator=generator, dtype=torch.float32).to(device)
     tangent = Tangent(measure, origin, scales.linear)
 
     def push(direction: Tensor) -> Tensor:
         """From the forward pass alone."""
         return (tangent.push(direction) if scales.linear else tangent.difference(direction / 4) * 4).double()
 
-    directions = [torch.randn(origin.shape, generator=generator).to(device) for _ in range(_ADJOINT_PROBES)]
+    directions = [
+        torch.randn(origin.shape, generator=generator, dtype=torch.float32).to(device) for _ in range(_ADJOINT_PROBES)
+    ]
     pushed = torch.stack([push(direction) for direction in directions])
     pulled = [tangent.pull(vector.float()).double() for vector in pushed]
     forward = pushed @ pushed.T
@@ -107,7 +109,7 @@ def phase_warnings(instrument: Instrument, residuals: np.ndarray) -> tuple[str, 
     if not instrument.is_complex or len(residuals) < 200 or not residuals.any():
         return ()
     device = instrument.device
-    tangent = Tangent(instrument, torch.zeros(instrument.movie_shape, device=device), linear=True)
+    tangent = Tangent(instrument, torch.zeros(instrument.movie_shape, device=device, dtype=torch.float32), linear=True)
     weights = 1.0 if instrument.sigma is None else np.median(instrument.sigma) / instrument.sigma[::2]
     weighted = residuals * weights
     target = torch.tensor(weighted / np.abs(weighted).max(), dtype=torch.complex128, device=device)

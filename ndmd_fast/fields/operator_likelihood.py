@@ -85,7 +85,7 @@ class Tangent:
             except RuntimeError:
                 return None
         # A hand-written backward pass can drop part of the graph without any error.
-        probe = torch.cos(torch.arange(len(pushed), device=pushed.device) ** 2.0)
+        probe = torch.cos(torch.arange(len(pushed), device=pushed.device, dtype=torch.float32) ** 2.0)
         terms = probe * pushed.nan_to_num(0, 0, 0)
         return (pulled, vector) if (terms.sum() - self.pull(probe).sum()).abs() <= 1e-2 * terms.norm() + 1e-6 else None
 

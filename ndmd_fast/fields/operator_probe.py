@@ -61,7 +61,7 @@ class Instrument:
     def check(self) -> None:
         with torch.enable_grad():
             try:
-                output = self(torch.ones(self.movie_shape, device=self.device, requires_grad=True))
+                output = self(torch.ones(self.movie_shape, device=self.device, requires_grad=True, dtype=torch.float32))
             except InputError:
                 raise
             except (RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -91,10 +91,12 @@ def find_scales(instrument: Instrument) -> Scales:
     """Units in which the movie and the measurements are of order one."""
     data, device = instrument.data, instrument.device
     values = torch.tensor(instrument.values, device=device)
-    weights = torch.tensor(
-        1.0 if instrument.sigma is None else np.median(instrument.sigma) / instrument.sigma, device=device
+    sigma = instrument.sigma
+    weights = 1.0 if sigma is None else torch.tensor(np.median(sigma) / sigma, device=device)
+    ripple = (
+        torch.rand(instrument.movie_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32).to(device)
+        - 0.5
     )
-    ripple = torch.rand(instrument.movie_shape, generator=torch.Generator().manual_seed(0)).to(device) - 0.5
 
     def misfit(frames: Tensor) -> float:
         return float((weights * (values - instrument(frames))).square().mean().sqrt().nan_to_num(np.inf, np.inf))

@@ -44,7 +44,7 @@ def beside_operator(data: Any, options: Options, device: Any, backend: str) -> O
 
 
 def _operator_runs(data: Any, device: torch.device) -> bool:
-    frames = torch.ones((len(data.time), *data.shape), device=device, requires_grad=True)
+    frames = torch.ones((len(data.time), *data.shape), device=device, requires_grad=True, dtype=torch.float32)
     try:
         return bool(data.operator(frames.clone()).device == device)
     except Exception:  # the user's code may raise anything

@@ -21,13 +21,12 @@ from ndmd_fast.fitting.stokes import add_stokes, check_stokes_data
 from ndmd_fast.fitting.subjects import load_data, subject_for
 from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.result import Result
-from ndmd_fast.result.default_device import default_device_cpu
 from ndmd_fast.search.parallel import in_one_step, team_for
 from ndmd_fast.training import Progress, Recipe, Start, train
 from ndmd_fast.training.checkpoint import Checkpoint
 
 
-@default_device_cpu()
+@isolated_torch()
 def fit(
     data: Any,
     *,
@@ -88,11 +87,10 @@ def fit(
     data = load_data(data)
     subject = subject_for(data, options)
     check_stokes_data(data, options)
-    with isolated_torch(options.seed):
-        options = beside_operator(data, options, device, backend)
+    options = beside_operator(data, options, device, backend)
     saved = open_checkpoint(checkpoint, resume, data, options)
 
-    with isolated_torch(options.seed), closing(Progress(progress, saved)) as bar:
+    with closing(Progress(progress, saved)) as bar:
         try:
             start = subject.begin(data, options, bar)
             bar.offer(lambda: start)

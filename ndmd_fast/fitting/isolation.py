@@ -5,21 +5,21 @@ from contextlib import contextmanager
 
 import torch
 
+from ndmd_fast.result.insulation import insulated
+
 
 @contextmanager
-def isolated_torch(seed: int) -> Iterator[None]:
-    """Gradients on, float32 by default, no autocast and a seeded generator; the caller's settings come back after."""
-    default_dtype = torch.get_default_dtype()
+def isolated_torch() -> Iterator[None]:
+    """Gradients on and no autocast, for the calling thread alone.
+
+    The default dtype and the global generator belong to the whole process, so a fit neither sets nor relies on them:
+    a tensor that is made from nothing or from integers names its dtype, and a draw names its generator.
+    """
     with (
+        insulated(),
         torch.inference_mode(False),
         torch.enable_grad(),
         torch.autocast("cpu", enabled=False),
         torch.autocast("cuda" if torch.cuda.is_available() else "cpu", enabled=False),
-        torch.random.fork_rng(devices=[]),
     ):
-        torch.default_generator.manual_seed(seed)  # ours draw from their own generators, but a user's operator may not
-        torch.set_default_dtype(torch.float32)
-        try:
-            yield
-        finally:
-            torch.set_default_dtype(default_dtype)
+        yield

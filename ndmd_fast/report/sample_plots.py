@@ -1,12 +1,11 @@
 """Plots of point samples, or an operator's measurements, against the model."""
 
-import warnings
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
+from ndmd_fast.host import silenced
 from ndmd_fast.report import style
 from ndmd_fast.report.display import measured, residuals, with_unit
 from ndmd_fast.report.model_plots import mark_forecast
@@ -134,7 +133,7 @@ def series_figure(view: View) -> Figure | None:
         np.linspace(first, last, int(np.clip(2 * len(view.data_times), 300, _MOST_SERIES_TIMES)))
     )
     at = np.repeat(places[chosen], len(times))
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the page says if there are no error bars
+    with silenced(UserWarning):  # the page says if there are no error bars
         found = result.predict(x=at.real, y=at.imag, time=np.tile(times, len(chosen)))
     model, low, high = (found[name].values.reshape(len(chosen), -1) for name in ("value", "low", "high"))
     figure = style.new_figure(10.8, 1.5 * len(chosen) + 0.5)

@@ -2,7 +2,6 @@
 
 import io
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +18,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from PIL import Image
 
 from ndmd_fast.atomic import atomic_path
+from ndmd_fast.host import borrowed, silenced
 from ndmd_fast.report.coasts import draw_coasts
 from ndmd_fast.report.screen import ColourScale, Screen
 
@@ -51,9 +51,8 @@ _SETTINGS = {
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
-        # Names in scripts that the font lacks are still whole in the page's text.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    # It warns of names in scripts that the font lacks. They are still whole in the page's text.
+    with borrowed("matplotlib", lambda: matplotlib.style.context(["default", _SETTINGS])), silenced(UserWarning):
         yield
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ndmd_fast.data.checks import as_number, as_numbers, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, ModeField, pixel_centres
-from ndmd_fast.result.default_device import default_device_cpu
+from ndmd_fast.result.insulation import insulated
 from ndmd_fast.result.labels import space_coordinate
 
 MOST_VALUES = 1 << 30  # 4 GB of float32
@@ -39,7 +39,7 @@ def check_size(*shape: int) -> None:
 class Grid:
     """`npix` pixels a side over the fitted field (or `fov_uas`), or the axes `x` and `y`; by default the fit's own."""
 
-    @default_device_cpu()
+    @insulated()
     def __init__(
         self,
         domain: Domain,

@@ -16,11 +16,11 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
 from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result import export, netcdf
-from ndmd_fast.result.default_device import default_device_cpu
 from ndmd_fast.result.deferred import Deferred
 from ndmd_fast.result.field_frames import FieldFrames
 from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.grid import Grid, check_size
+from ndmd_fast.result.insulation import insulated
 from ndmd_fast.result.labels import time_coordinate, value_attrs, variable_name
 from ndmd_fast.result.polarised import (
     Component,
@@ -83,7 +83,7 @@ class Result:
         return _thinned(np.unique(self.data.time), _MOST_DEFAULT_TIMES)
 
     @property
-    @default_device_cpu()
+    @insulated()
     def spectrum(self) -> xr.Dataset:
         """omega, omega_error, alpha, fade and amplitude of the dynamic modes, strongest first.
 
@@ -98,7 +98,7 @@ class Result:
             return table.assign(polarised_amplitude=("mode", polarised, attrs))
         return spectrum_table(self.model, self.domain, self.posterior, self._ranking)
 
-    @default_device_cpu()
+    @insulated()
     def movie(
         self,
         time: ArrayLike | None = None,
@@ -119,7 +119,7 @@ class Result:
         )
         return self._labelled(held_under_total(total, q, u, stokes), frames, "{}")
 
-    @default_device_cpu()
+    @insulated()
     def std(
         self,
         time: ArrayLike | None = None,
@@ -135,7 +135,7 @@ class Result:
         spread = self._labelled(frames.spread(posterior), frames, "standard deviation of {}")
         return spread.rename(f"{spread.name}_std")
 
-    @default_device_cpu()
+    @insulated()
     def sample_movies(
         self,
         time: ArrayLike | None = None,
@@ -158,7 +158,7 @@ class Result:
         check_size(count, len(frames.time), *frames.grid.shape)
         return self._labelled(torch.stack(list(frames.draws(posterior, count))), frames, "posterior draw of {}")
 
-    @default_device_cpu()
+    @insulated()
     def modes(
         self,
         npix: int | None = None,
@@ -182,7 +182,7 @@ class Result:
         coords = {"mode": mode_coordinate(0, len(modes) - 1), **grid.coords()}
         return xr.DataArray(modes, coords, tuple(coords), "modes", value_attrs(domain.of_modes, "modes of {}"))
 
-    @default_device_cpu()
+    @insulated()
     def predict(self, *, x: ArrayLike, y: ArrayLike, time: ArrayLike, coverage: float = COVERAGE) -> xr.Dataset:
         """The field at the points (x[i], y[i], time[i]), with no grid. A single value serves every point.
 
@@ -194,14 +194,14 @@ class Result:
         predictor = Predictor(self.model, self.domain, self.posterior, self.data, self.prediction, notes)
         return predictor.table(x, y, time, coverage)
 
-    @default_device_cpu()
+    @insulated()
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write everything to one NetCDF file, which `open_result` reads."""
         ny, nx = Grid(self.domain).shape
         preview = self.movie(_thinned(self.times, max(_PREVIEW_VALUES // (ny * nx), 2)))
         netcdf.write_result(self, xr.merge([preview.to_dataset(name="movie"), self.spectrum]), path, overwrite)
 
-    @default_device_cpu()
+    @insulated()
     def export_movie(
         self,
         path: str | os.PathLike[str],
@@ -271,7 +271,7 @@ class Result:
         return xr.DataArray(values.numpy(force=True), coords, dims, variable_name(frames.domain), attrs)
 
 
-@default_device_cpu()
+@insulated()
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Read what `Result.save` wrote. No code in the file is run."""
     fields = netcdf.read_result(path)

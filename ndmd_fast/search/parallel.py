@@ -14,7 +14,6 @@ import torch
 from ndmd_fast.kernels.threads import counting, torch_on_one_thread
 
 _MOST_HELPERS = 5  # a search has no more tasks; further threads serve only its kernels
-_LARGEST_REUSED_BYTES = 33_000_000
 T = TypeVar("T")
 Steps = Generator[None, None, T]  # a task that yields between its steps, and returns its result
 
@@ -120,8 +119,7 @@ class Team:
             del job  # an idle thread must not keep its result alive
 
     def _help(self) -> None:
-        torch.set_num_threads(1)
-        with torch.no_grad(), counting(self.kernel_threads):
+        with torch.no_grad(), torch_on_one_thread(), counting(self.kernel_threads):
             self._work_until(lambda: self._abandoned, guessing=True)
 
     def _abandon(self) -> None:
@@ -156,8 +154,6 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 @contextmanager
 def team_for(device: torch.device) -> Iterator[Team]:
     """As many workers as torch has threads, each with one. So their results do not depend on their number."""
-    # glibc gives freed memory back to the system, to be faulted in anew, until it has seen a block this large freed.
-    torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
     threads = torch.get_num_threads()
     if threads == 1 or device.type != "cpu":
         yield Team()

@@ -67,7 +67,7 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
         for each in sources
     ]
     weights, doubts, plausible = (
-        torch.tensor(column, device=device) for column in list(zip(*members, strict=True))[2:]
+        torch.tensor(column, dtype=torch.float32, device=device) for column in list(zip(*members, strict=True))[2:]
     )
     ensemble, doubts = Ensemble.of(movies, weights, field.length, field.slides), doubts / doubts.sum()
 
@@ -84,7 +84,7 @@ def hand_over_together(findings: Findings, candidates: list[Candidate]) -> Start
     widening = 1 + _SLIDING_DOUBT * (1 - decided) ** 4 * (moves and field.slides)
 
     steady = ensemble.deviations.mean(1, keepdim=True)
-    rivals = (sources[k] for k in ensemble.rivals(plausible, field.length))
+    rivals = (sources[k] for k in ensemble.rivals(plausible.bool(), field.length))
     starts = (
         hand_over_one(findings, each) if isinstance(each, Candidate) else hand_over_sketch(findings, each)
         for each in rivals
@@ -185,12 +185,12 @@ def _posterior(
     if (own := start.draw_meanwhile()) is None:
         return None
     length, seed = field.length, field.imaging.options.seed
-    places = (torch.arange(len(own)) * _GOLDEN + 0.5) % 1  # the first few draws are in proportion too
+    places = (torch.arange(len(own)).float() * _GOLDEN + 0.5) % 1  # the first few draws are in proportion too
     chosen = torch.searchsorted(weights.cumsum(0).cpu(), places).clamp(max=len(weights) - 1)
-    modes, detail, members = own.modes, detail.cpu(), torch.eye(len(weights))[chosen]
+    modes, detail, members = own.modes, detail.cpu(), torch.eye(len(weights), dtype=torch.float32)[chosen]
     modes.view(len(own), -1).addmm_(members, between.cpu().flatten(1), beta=widening, alpha=widening)
     smoother = gaussian_matrix(len(detail), 0.4 * length, detail)
-    white = torch.randn(len(own), *detail.shape, generator=torch.Generator().manual_seed(seed))
+    white = torch.randn(len(own), *detail.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float32)
     fine = smoother @ white @ smoother
     fine = fine - blur(fine, RESOLUTION * length)
     modes[:, 0] += detail * fine / fine.std()

@@ -47,7 +47,9 @@ class Field:
 
     def placed(self, sketch: Sketch) -> Beginning:
         """Its mean image, in units of the flux, and its outline."""
-        image = self.movie(sketch, torch.linspace(0, 1, _TRACK_FRAMES if sketch.spot else 1)).mean(0)
+        image = self.movie(sketch, torch.linspace(0, 1, _TRACK_FRAMES if sketch.spot else 1, dtype=torch.float32)).mean(
+            0
+        )
         return Beginning(image, self._still(sketch)[1], self._noise_of(sketch))
 
     def _referenced(self, sketch: Sketch) -> VisibilityProblem:

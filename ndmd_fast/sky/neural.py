@@ -111,7 +111,7 @@ def _first_model(scan: NeuralDMD, scanned: VisibilityLikelihood, options: Option
     faint, bright = (level * float(image.abs().max()) for level in _DISK_LEVELS)
     weight, points = image.cpu().clamp(faint, bright) - 0.9999 * faint, _grid_points(axis)
     centre = weight @ points / weight.sum()
-    covariance = points.T.cov(correction=0, aweights=weight) + torch.eye(2) * (2 / len(axis)) ** 2
+    covariance = points.T.cov(correction=0, aweights=weight) + torch.eye(2, dtype=torch.float32) * (2 / len(axis)) ** 2
 
     bandwidth = _BANDWIDTH if recipe.bandwidth is None else recipe.bandwidth
     network = EnvelopedNetwork(

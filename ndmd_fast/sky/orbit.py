@@ -57,7 +57,7 @@ def _starts(model: StillModel, orbits: Orbits) -> Starts:
 
 
 def _distinct(orbits: Orbits) -> list[int]:
-    turn = orbits.omega[:, None] * torch.linspace(-0.5, 0.5, 16)
+    turn = orbits.omega[:, None] * torch.linspace(-0.5, 0.5, 16, dtype=torch.float32)
     paths = orbits.axes.mT @ torch.stack([turn.cos(), turn.sin()], 1)
     paths = (paths - paths.mean(2, keepdim=True)).flatten(1) / math.sqrt(turn.shape[1])
     apart: Tensor = torch.cdist(paths, paths).minimum(torch.cdist(paths, -paths))

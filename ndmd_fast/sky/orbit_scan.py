@@ -76,7 +76,11 @@ def scan_orbits(data: Visibilities, fringe_uas: float, generator: torch.Generato
     for generation in range(_GENERATIONS):
         best = scores.argsort()[:_KEPT]
         orbits, scores = orbits[best], scores[best]
-        steps = torch.randn(_CHILDREN, *orbits.shape, generator=generator) * _FIRST_STEP * _STEP_DECAY**generation
+        steps = (
+            torch.randn(_CHILDREN, *orbits.shape, generator=generator, dtype=torch.float32)
+            * _FIRST_STEP
+            * _STEP_DECAY**generation
+        )
         steps[..., 4] *= 4 / orbits[:, :4].norm(dim=1)
         family = torch.cat([orbits[None], orbits + steps])
         scores, which = torch.cat([scores[None], unexplained(family[1:].flatten(0, 1), True).view(_CHILDREN, -1)]).min(
@@ -89,7 +93,7 @@ def scan_orbits(data: Visibilities, fringe_uas: float, generator: torch.Generato
 
 def _random_orbits(generator: torch.Generator) -> Tensor:
     """Circles seen from a random direction."""
-    radius, turns, tilt, angle, start = torch.rand(5, _DRAWN, generator=generator)
+    radius, turns, tilt, angle, start = torch.rand(5, _DRAWN, generator=generator, dtype=torch.float32)
     radius, omega = (
         low * (high / low) ** share for share, (low, high) in ((radius, _RADII_FRINGES), (turns, _TURNS_RAD))
     )

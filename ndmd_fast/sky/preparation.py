@@ -1,13 +1,13 @@
 """Raw visibilities made ready for a search: σ put right, and averaged as far as the data allow."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.host import silenced
 from ndmd_fast.sky.scatter import Systematic, sigma_scale, systematic_error, tracks_of
 
 _EARTH_RAD_PER_SECOND = 7.292e-5
@@ -138,6 +138,5 @@ def _loss(vis: np.ndarray, sigma: np.ndarray, group: np.ndarray) -> float:
 
 def _quietly_averaged(data: Visibilities, *, channels: bool) -> Visibilities:
     """Merge the rows of each time stamp. The loss has been judged already."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with silenced(UserWarning):
         return data.average(0, channels=True) if channels else data.average(1e-3)

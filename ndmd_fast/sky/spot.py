@@ -37,9 +37,11 @@ def _window_times(hours: np.ndarray, window: Sequence[float]) -> np.ndarray:
 
 def first_spot(axes: Tensor, omega: float, flux: float) -> Tensor:
     """A position, in steps. `axes` are as in `Orbits`."""
-    series = torch.zeros(3, _TERMS)
+    series = torch.zeros(3, _TERMS, dtype=torch.float32)
     series[:2, 1:3], series[2, 0] = axes.T, math.log(flux)
-    return torch.cat([series.flatten(), torch.tensor([_FIRST_SIGMA, _FIRST_SIGMA, 0, omega])]) / torch.tensor(STEPS)
+    return torch.cat(
+        [series.flatten(), torch.tensor([_FIRST_SIGMA, _FIRST_SIGMA, 0, omega], dtype=torch.float32)]
+    ) / torch.tensor(STEPS, dtype=torch.float32)
 
 
 def _unpacked(position: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,18 +74,20 @@ class Spot:
 
     def visibilities_jy(self, data: Visibilities) -> Tensor:
         rows = torch.from_numpy(spot_rows(data, self.hours, self.fringe_uas))
-        return self.unit_jy * spot_visibilities(torch.tensor([self.position]), rows)[0]
+        return self.unit_jy * spot_visibilities(torch.tensor([self.position], dtype=torch.float32), rows)[0]
 
     def path_uas(self) -> np.ndarray:
         """(T, 2) east and north."""
-        series = _unpacked(torch.tensor([self.position]), torch.linspace(-0.5, 0.5, 64))[0]
+        series = _unpacked(
+            torch.tensor([self.position], dtype=torch.float32), torch.linspace(-0.5, 0.5, 64, dtype=torch.float32)
+        )[0]
         return self.fringe_uas * series[:2, 0].T.numpy()
 
     def frames_jy(self, hours: np.ndarray, east_uas: Tensor, north_uas: Tensor) -> Tensor:
         """(T, north, east) on even axes. It is drawn no narrower than they can hold."""
         times = torch.from_numpy(_window_times(hours, self.hours)).float()
         (east, north, level), (first, second, shear) = (
-            each[:, 0, :, None, None] for each in _unpacked(torch.tensor([self.position]), times)
+            each[:, 0, :, None, None] for each in _unpacked(torch.tensor([self.position], dtype=torch.float32), times)
         )
         x, y = east_uas.float() / self.fringe_uas - east, north_uas.float()[:, None] / self.fringe_uas - north
         pixel = float(abs(east_uas[1] - east_uas[0])) / self.fringe_uas

@@ -128,7 +128,7 @@ class StillModel:
         self._plans: dict[int, tuple[ops.FourierPlan, ops.GainPlan, Tensor]] = {}
 
         terms = max(2, min(npix, int(2 * side * _FINEST)))
-        wavenumber = torch.arange(terms, device=self.device) / (2 * side)
+        wavenumber = torch.arange(terms, device=self.device, dtype=torch.float32) / (2 * side)
         spectrum = 1 / (1 + (wavenumber[:, None] ** 2 + wavenumber**2) / knee**2)
         spectrum[0, 0] = 0
         self._spectrum = spectrum * _FIELD_RMS / spectrum.norm()
@@ -177,13 +177,15 @@ class StillModel:
         inside = torch.exp(
             -(((self.axis[:, None] ** 2 + self.axis**2) / (_HOLE * starts.width[:, None, None]) ** 2) ** 2)
         )
-        return torch.log1p(-_HOLE_DEPTH * starts.hollow[:, None, None] * inside)
+        return torch.log1p(-_HOLE_DEPTH * starts.hollow[:, None, None].float() * inside)
 
     def shaken(self, starts: Starts, share: float, generator: torch.Generator) -> Starts:
         """With this share of a draw from the prior mixed into each field."""
         position = starts.position.clone()
         field = self._parts(position).field
-        field.mul_(math.sqrt(1 - share**2)).add_(torch.randn(field.shape, generator=generator).to(field), alpha=share)
+        field.mul_(math.sqrt(1 - share**2)).add_(
+            torch.randn(field.shape, generator=generator, dtype=torch.float32).to(field), alpha=share
+        )
         return starts._replace(position=position)
 
     def _parts(self, position: Tensor) -> _Parts:

@@ -55,7 +55,7 @@ def _first_spectrum(count: int, level: float, recipe: Recipe, seed: int) -> Spec
     Left at the middle of their bounds, all modes would start alike and die within the first hundredth of the window.
     """
     places, turns = torch.rand(2, count, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
-    omega = (torch.arange(count) + 0.25 + 0.5 * places) * min(5.0, recipe.max_rate / max(count, 1))
+    omega = (torch.arange(count, dtype=torch.float32) + 0.25 + 0.5 * places) * min(5.0, recipe.max_rate / max(count, 1))
     alpha = torch.full_like(omega, -min(0.5, recipe.max_rate / 2))
     b = level * torch.cat([omega.new_ones(1), 0.02 * torch.exp(2j * math.pi * turns)])
     if recipe.spectrum == "direct":

@@ -40,7 +40,7 @@ class Stepper:
     def step(self, batch: int) -> None:
         annealing = self.count[0] <= self.schedule.anneal_steps
         if self.schedule.anneal_steps:
-            self.objective.batches[batch].soften((1 - self.count[0] / self.schedule.anneal_steps).clamp(min=0))
+            self.objective.batches[batch].soften((1 - self.count[0].float() / self.schedule.anneal_steps).clamp(min=0))
         score, gradient = self.objective.evaluate(self.optimiser.position, batch)
         # Batches differ, so progress is judged by the latest score of each.
         self.batch_scores[batch].copy_(torch.stack(score))

@@ -25,14 +25,6 @@ from ndmd_fast.training import Progress
 CPU = torch.device("cpu")
 
 
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
 def blob(row, column, width=2.0):
     axis = torch.arange(24.0)
     return torch.exp(-0.5 * ((axis[:, None] - row) ** 2 + (axis - column) ** 2) / width**2)

@@ -83,7 +83,7 @@ def laid_on(movie: Tensor, reference: Tensor) -> Tensor:
         low, middle, high = (match[frames, (row + k * down) % npix, (column + k * across) % npix] for k in (-1, 0, 1))
         return place + (0.5 * (low - high) / (low - 2 * middle + high)).nan_to_num(0, 0, 0)
 
-    cycles = torch.fft.fftfreq(npix, device=movie.device)
+    cycles = torch.fft.fftfreq(npix, device=movie.device, dtype=torch.float32)
     down, across = (
         torch.exp(-2j * math.pi * each[:, None] * cycles) for each in (refined(row, 1, 0), refined(column, 0, 1))
     )

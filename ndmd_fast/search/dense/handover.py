@@ -111,7 +111,7 @@ def _mean_to_static(solution: Solution, omega: Tensor) -> Tensor:
 
     # The smoothest sum of the bank's waves that equals 1 throughout the window.
     ease = (omega.min() / omega).repeat_interleave(2)
-    waves = dynamics(torch.linspace(0, 1, 64 + int(2 * omega.max())).to(omega)) * ease
+    waves = dynamics(torch.linspace(0, 1, 64 + int(2 * omega.max()), dtype=torch.float32).to(omega)) * ease
     constant = torch.linalg.solve(waves.T @ waves / len(waves) + 1e-6 * exchange[1:, 1:], waves.mean(0))
     if (waves @ constant - 1).square().mean().sqrt() < CONSTANT_TOLERANCE:
         exchange[:, 1:] += torch.outer(

@@ -79,7 +79,11 @@ class Search:
 
     def __init__(self, problem: Linearisable, length: float, band: float, modes: int | None, team: Team | None = None):
         self.problem, self.length, self.band, self.modes = problem, length, band, modes
-        self.choices, self.hypothesis, self.image = Choices(moving=modes != 0), Hypothesis(), torch.zeros(0)
+        self.choices, self.hypothesis, self.image = (
+            Choices(moving=modes != 0),
+            Hypothesis(),
+            torch.zeros(0, dtype=torch.float32),
+        )
         self.about: Linearised
         self._seen: list[Responses] = []
         self._team = team or Team()

@@ -43,7 +43,7 @@ class Choice:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], problem: Problem, seed: int) -> Choice:
         bank_modes, noise, freedom, converged, error = arrays["scalars"].tolist()
         basis = TimeBasis.build(problem.clock, arrays["lines"].view(complex), int(bank_modes))
-        solver = Solver(problem, basis, torch.ones(problem.count, device=problem.device), seed)
+        solver = Solver(problem, basis, torch.ones(problem.count, device=problem.device, dtype=torch.float32), seed)
         solver.start_at(torch.tensor(arrays["mean"], device=problem.device), arrays["variance"], noise)
         solver.freedom, solver.converged, solver.error = freedom, bool(converged), error
         return cls(solver, arrays["fade"], arrays["errors"].view(complex))
@@ -57,7 +57,7 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report) ->
         report: Called with the present solver after every round.
     """
     count = problem.count
-    used = torch.ones(count, device=problem.device)
+    used = torch.ones(count, device=problem.device, dtype=torch.float32)
     used[np.random.default_rng(seed).permutation(count)[: min(count // 12, 4000)]] = 0
     complete = TimeBasis.build(problem.clock, bank_modes=0 if modes == 0 else problem.bank_modes)
     solver = _settle(Solver(problem, complete, used, seed).start_cold(), report)

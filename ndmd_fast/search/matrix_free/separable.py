@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from ndmd_fast.host import silenced
 from ndmd_fast.search.matrix_free.problem import lattice_axis
 
 
@@ -143,8 +143,7 @@ class _SparseProduct(torch.autograd.Function):
 
 
 def _sparse_tensor(matrix: sparse.csr_matrix, device: torch.device) -> torch.Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with silenced(UserWarning):  # that sparse tensors are in beta
         return torch.sparse_csr_tensor(
             torch.as_tensor(matrix.indptr),
             torch.as_tensor(matrix.indices),

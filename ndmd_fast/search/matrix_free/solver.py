@@ -48,7 +48,7 @@ class Solver:
         self.problem, self.basis, self.used, self.seed = problem, basis, used, seed
         self.bands = Bands(basis.groups, 1 + len(basis.lines), problem.space.shape)
         self.dynamics = self._tensor(basis.values)
-        self.mean = torch.zeros(len(basis), *problem.space.shape, device=problem.device)
+        self.mean = torch.zeros(len(basis), *problem.space.shape, device=problem.device, dtype=torch.float32)
         self.variance = self.bands.red_spectrum()
         self.noise = 1.0
         self.band_noise = np.ones(self.bands.shape)

@@ -122,7 +122,7 @@ def _judge(
     gains, freedom = torch.ones(len(data._index.times), len(amplitude), dtype=torch.complex128), 2.0 * len(data)
     frame, first, second = map(torch.tensor, rows[:3])
     if amplitude.any() or phase.any():
-        offsets = torch.zeros(len(amplitude)) if image is None else torch.tensor(image.offsets)
+        offsets = torch.zeros(len(amplitude), dtype=torch.float32) if image is None else torch.tensor(image.offsets)
         widths = torch.tensor(amplitude if image is None else image.amplitude), torch.tensor(phase)
         plan = ops.plan_gains(rows.station1, rows.station2, rows.frame_offsets, len(amplitude))
         model = sky * (offsets[first] + offsets[second]).exp()

@@ -13,6 +13,7 @@ from ndmd_fast.sky.jets.bins import Bins
 
 PARAMETERS = 6
 NARROWEST = 0.03  # σ in fringes; it loses 2 % on the longest baseline
+ROUND = torch.tensor([1, 0, 1], dtype=torch.float32, device="cpu")  # xx, xy and yy of a unit covariance
 
 
 def round_components(flux: Tensor, places: Tensor, width: Tensor) -> Tensor:
@@ -67,7 +68,7 @@ def jacobian(components: Tensor, bins: Bins, factor: Tensor) -> Tensor:
 
 def brightness(components: Tensor, points: Tensor, blur: float) -> Tensor:
     """What each component adds at each point, in Jy per square fringe, after a round blur of σ = `blur`: (P, K)."""
-    xx, xy, yy = (covariances(components) + blur**2 * torch.tensor([1, 0, 1])).T
+    xx, xy, yy = (covariances(components) + blur**2 * ROUND).T
     dx, dy = (points[:, None] - components[:, 1:3]).unbind(-1)
     determinant = xx * yy - xy**2
     distance = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / determinant

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ndmd_fast.sky.jets.components import brightness, covariances
+from ndmd_fast.sky.jets.components import ROUND, brightness, covariances
 
 _BLUR = 0.13  # σ in fringes at which maxima of brightness are told apart
 _BRIGHT_SHARE = 0.2  # of the peak: a knot may outshine the core, but seldom by more
@@ -31,7 +31,7 @@ def find_cores(images: list[Tensor]) -> tuple[Tensor, Tensor]:
 
 def _maxima(image: Tensor) -> tuple[Tensor, Tensor]:
     """Climb from each component to a maximum, and keep the bright ones."""
-    xx, xy, yy = (covariances(image) + _BLUR**2 * torch.tensor([1, 0, 1])).T
+    xx, xy, yy = (covariances(image) + _BLUR**2 * ROUND).T
     precision = torch.linalg.inv(torch.stack([xx, xy, xy, yy], 1).view(-1, 2, 2))
     pulls, places = (precision @ image[:, 1:3, None])[..., 0], image[:, 1:3]
     for _ in range(25):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.sky.jets.components import covariances, round_components, shifted
+from ndmd_fast.sky.jets.components import ROUND, covariances, round_components, shifted
 from ndmd_fast.sky.jets.refinement import Estimate
 
 _WORSE_BY = 20.0, 0.1  # cost, and cost for each bin, by which a fit may exceed the best and still count
@@ -85,21 +85,22 @@ def _unseen(fit: Estimate, count: int, generator: torch.Generator | None) -> tup
     image = fit.components
     hosts = image[torch.multinomial(image[:, 3].exp().clamp(max=1), _UNSEEN, True, generator=generator)]
     size = (hosts[:, 3].exp() ** 2 + _BLUR**2).sqrt()
-    size *= 2 ** (2 * torch.rand(_UNSEEN, generator=generator) - 0.5)
-    places = hosts[:, 1:3] + 1.2 * size[:, None] * torch.randn(_UNSEEN, 2, generator=generator)
+    size *= 2 ** (2 * torch.rand(_UNSEEN, generator=generator, dtype=torch.float32) - 0.5)
+    places = hosts[:, 1:3] + 1.2 * size[:, None] * torch.randn(_UNSEEN, 2, generator=generator, dtype=torch.float32)
     unseen = round_components(torch.zeros_like(size), places, size)
     changes, absorbed = fit.changes_by(unseen)
     curvature = changes.square().sum(0) - absorbed.square().sum(0)
     deviations = image.new_zeros(count, *unseen.shape)
     deviations[..., 0] = (
-        torch.randn(count, _UNSEEN, generator=generator) / (curvature.clamp(min=0) + hosts[:, 0] ** -2).sqrt()
+        torch.randn(count, _UNSEEN, generator=generator, dtype=torch.float32)
+        / (curvature.clamp(min=0) + hosts[:, 0] ** -2).sqrt()
     )
     return unseen, _UNNOTICED * deviations
 
 
 def _overlaps(first: Tensor, second: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each offset of `first` and each pair of components: their overlap, separation and joint precision."""
-    summed = covariances(first)[:, None] + covariances(second) + 2 * _BLUR**2 * torch.tensor([1, 0, 1])
+    summed = covariances(first)[:, None] + covariances(second) + 2 * _BLUR**2 * ROUND
     matrix = summed[..., [0, 1, 1, 2]].view(-1, 2, 2)
     precision, apart = matrix.inverse(), (second[:, 1:3] - first[:, None, 1:3]).view(-1, 2) - offsets[:, None]
     squares = torch.einsum("opi,pij,opj->op", apart, precision, apart)

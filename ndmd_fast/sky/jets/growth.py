@@ -54,7 +54,7 @@ class Maps:
         found, weighted = [], weighted * self.recentre.conj()
         for width, pixel, plan, rows, taper in self.levels:
             with torch.enable_grad():
-                blank = torch.zeros(1, plan.npix, plan.npix, requires_grad=True)
+                blank = torch.zeros(1, plan.npix, plan.npix, requires_grad=True, dtype=torch.float32)
                 pull = (weighted[rows] * taper).to(torch.complex64)
                 (image,) = torch.autograd.grad(ops.nudft(blank, plan, backend=self.backend), blank, pull)
             inner = image[0, 1:-1, 1:-1]
@@ -74,7 +74,9 @@ def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: to
     """With up to `most` new components: those that explain most of what the gains and the others cannot."""
     candidates = _candidates(estimate, maps)
     places = core + _FINEST_FIELD * (torch.rand(_BLANKS, 2, generator=generator, dtype=torch.float64) - 0.5)
-    blanks = round_components(torch.ones(_BLANKS), places, torch.full((_BLANKS,), _WIDTHS[1]))
+    blanks = round_components(
+        torch.ones(_BLANKS, dtype=torch.float32), places, torch.full((_BLANKS,), _WIDTHS[1], dtype=torch.float32)
+    )
     candidates = torch.cat([blanks, candidates[maps.field.holds(candidates)]])
     changes, absorbed = estimate.changes_by(candidates)
     overlap = (estimate.changes[0].T @ changes - estimate.changes[1].T @ absorbed) * estimate.reach[:, None]
@@ -91,7 +93,7 @@ def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: to
     needed = _needed(estimate, candidates, core, roughness) + (candidates[:, 3] - usual).square()
     needed += 4 * (distance / _USUAL_REACH).log1p()
     needed[:_BLANKS] = torch.inf
-    whim = (_WHIM * torch.randn(len(candidates), generator=generator)).exp()
+    whim = (_WHIM * torch.randn(len(candidates), generator=generator, dtype=torch.float32)).exp()
     chosen: list[int] = []
     while len(chosen) < most:
         curvature = gram.diagonal().clamp(min=0) + floor

@@ -48,7 +48,9 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
     images = [shifted(image, shift) for image, shift in zip(images, shifts, strict=True)]
     timeline = Timeline(images, times, moves, cores + shifts, options.modes)
 
-    centre, width = (torch.zeros(2), options.fov_uas / fringe_uas) if options.fov_uas else _field(images)
+    centre, width = (
+        (torch.zeros(2, dtype=torch.float32), options.fov_uas / fringe_uas) if options.fov_uas else _field(images)
+    )
     finest = min(_PIXELS_PER_FRINGE * width, math.sqrt(_MOST_MODE_VALUES / (1 + 2 * timeline.modes)))
     npix = options.recipe.npix or int(np.clip(16 * math.ceil(finest / 16), *_NPIX_RANGE))
     x_edges, y_edges = (((at + width / 2) * fringe_uas, (at - width / 2) * fringe_uas) for at in centre.tolist())
@@ -73,7 +75,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
         if not len(draws[0]):
             return None
         deviations, mixing = timeline.deviations(draws, keys, torch.Generator().manual_seed(options.seed))
-        fixed = torch.zeros(len(deviations), len(omega))
+        fixed = torch.zeros(len(deviations), len(omega), dtype=torch.float32)
         # Three digits are plenty for an error bar, and the zeros behind them take no space in a file.
         return Posterior(deviations.div_(flux_jy).bfloat16()[:, :, None], fixed, fixed, bumps, mixing)
 

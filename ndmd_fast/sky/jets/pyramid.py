@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndmd_fast.sky.jets.components import NARROWEST, covariances
+from ndmd_fast.sky.jets.components import NARROWEST, ROUND, covariances
 
 _MARGIN = 1.25  # a Gaussian is made of bumps at least this much narrower than itself ...
 _SPACING = 1.15  # ... and this many of their σ apart: its surface then ripples by under 1 %
@@ -27,7 +27,7 @@ class Blobs(NamedTuple):
 
     @classmethod
     def of(cls, components: Tensor, image: Tensor | int, blur: Tensor | float = 0.0) -> "Blobs":
-        covariance = covariances(components) + torch.as_tensor(blur)[..., None] ** 2 * torch.tensor([1, 0, 1])
+        covariance = covariances(components) + torch.as_tensor(blur, dtype=components.dtype)[..., None] ** 2 * ROUND
         xx, xy, yy = covariance.T
         narrowest = ((xx + yy) / 2 - torch.hypot((xx - yy) / 2, xy)).sqrt()
         level = (narrowest / NARROWEST).log2().clamp(min=0).long()
@@ -58,7 +58,7 @@ def deposit(blobs: Blobs) -> Deposit:
     width = _FINEST * 2.0 ** blobs.level.double()
     spacing = (_SPACING * width)[:, None]
     centre = blobs.place / spacing
-    rest = (blobs.covariance - width[:, None] ** 2 * torch.tensor([1, 0, 1])) / spacing**2
+    rest = (blobs.covariance - width[:, None] ** 2 * ROUND) / spacing**2
     radius = 1 + 2 * (_CUT / 2 * rest[:, ::2].amax(1).sqrt()).ceil().long()
     parts = []
     for reach in radius.unique().tolist():

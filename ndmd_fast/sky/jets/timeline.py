@@ -63,15 +63,17 @@ class Timeline:
         if not count:
             return torch.eye(1 + 2 * self.modes, 1, dtype=torch.float64).expand(-1, epochs) / epochs
         phase = torch.tensor(self.samples)[:, None] * self.omega
-        basis = torch.column_stack([torch.ones(len(phase)), 2 * torch.stack([phase.cos(), -phase.sin()], 2).flatten(1)])
+        basis = torch.column_stack(
+            [torch.ones(len(phase), dtype=torch.float32), 2 * torch.stack([phase.cos(), -phase.sin()], 2).flatten(1)]
+        )
         # A soft end of the band rings less. The epochs themselves are then met exactly, unless they nearly coincide.
-        band = torch.arange(1, self.modes + 1).repeat_interleave(2) / self.modes
-        passed = torch.cat([torch.ones(1), 0.5 / (1 + 3 * band**8)]).double()
+        band = torch.arange(1, self.modes + 1, dtype=torch.float32).repeat_interleave(2) / self.modes
+        passed = torch.cat([torch.ones(1, dtype=torch.float32), 0.5 / (1 + 3 * band**8)]).double()
         smooth = torch.cat([passed[:, None] * basis[:count].T / count, basis.new_zeros(len(passed), epochs)], 1)
         at_epochs = basis[count:]
-        reply = (passed * torch.cat([torch.ones(1), 1 / (1 + 3 * band**2)]))[:, None] * at_epochs.T
+        reply = (passed * torch.cat([torch.ones(1, dtype=torch.float32), 1 / (1 + 3 * band**2)]))[:, None] * at_epochs.T
         kernel = at_epochs @ reply
-        likeness = (kernel / kernel[0, 0] - torch.eye(epochs)).amax(1).clamp(min=0)
+        likeness = (kernel / kernel[0, 0] - torch.eye(epochs, dtype=torch.float32)).amax(1).clamp(min=0)
         slack = kernel[0, 0] * (1e-6 + 0.2 * likeness**12)
         missing = torch.eye(len(self.samples), dtype=torch.float64)[count:] - at_epochs @ smooth
         return smooth + reply @ torch.linalg.solve(kernel + torch.diag(slack), missing)
@@ -128,7 +130,7 @@ class Timeline:
         """
         epochs, count = len(self.images), len(draws[0])
         gaps = epochs * (len(self.samples) > epochs)
-        images = torch.zeros(count, epochs + gaps, len(keys))
+        images = torch.zeros(count, epochs + gaps, len(keys), dtype=torch.float32)
         for epoch, (image, steps) in enumerate(zip(self.images, draws, strict=True)):
             fitted = Blobs.of(image, 0)
             moved = Blobs.of(
@@ -139,9 +141,9 @@ class Timeline:
         edges = np.r_[self.times, self.times[0] + PERIOD]
         for gap in range(gaps):
             doubt = deposit(Blobs.joined(self._between(edges[gap : gap + 2].mean(), 0, (0.3, -0.3)))).table(1, keys)
-            images[:, epochs + gap] = torch.randn(count, 1, generator=generator) * doubt
+            images[:, epochs + gap] = torch.randn(count, 1, generator=generator, dtype=torch.float32) * doubt
         shares = torch.zeros(len(self.samples), epochs + gaps, dtype=torch.float64)
-        shares[-epochs:, :epochs] = torch.eye(epochs)
+        shares[-epochs:, :epochs] = torch.eye(epochs, dtype=torch.float32)
         for row, time in zip(shares[:-epochs], self.samples, strict=False):
             gap, share, late = self._place(time)
             row[gap], row[(gap + 1) % epochs], row[epochs + gap] = 1 - late, late, 4 * share * (1 - share)

@@ -69,7 +69,7 @@ def polarisation_of(terms: Terms, found: Found, count: int | None, draws: int, s
         return torch.tensordot(dynamics, modes.own(whitened, omegas), 1) + carrier[:, None] * modes.carried(whitened)
 
     # Every other frame is judged between the pixels, where a movie could otherwise overshoot unseen.
-    grids = torch.stack([torch.eye(window.side), _half_a_pixel_on(window.side)]).to(total)
+    grids = torch.stack([torch.eye(window.side, dtype=torch.float32), _half_a_pixel_on(window.side)]).to(total)
     grids = grids[torch.arange(len(hours)) % 2]
     modes.whitened = _bounded(
         solution.whitened,

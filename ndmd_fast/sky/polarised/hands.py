@@ -1,12 +1,12 @@
 """The cross hands, freed of the gains that Stokes I found, and averaged as far as the source allows."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
+from ndmd_fast.host import silenced
 from ndmd_fast.result import Result
 from ndmd_fast.sky.polarised.window import Window
 
@@ -67,5 +67,5 @@ def _averaged(data: Visibilities, reach_fringes: float) -> Visibilities:
     channels = bool(np.ptp(data.channel_hz) / data.frequency_hz * reach_fringes < 2 * _SMEAR_CYCLES)
     if not seconds and not channels:
         return data
-    with warnings.catch_warnings(action="ignore"):  # of lost coherence, which calibrated data cannot suffer
+    with silenced():  # of lost coherence, which calibrated data cannot suffer
         return data.average(seconds, channels=channels)

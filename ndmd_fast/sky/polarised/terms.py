@@ -145,7 +145,9 @@ class Terms:
         for name in (name for name in INSTRUMENT if name not in widths):
             grams = self.problem.grams(self._group(name, sky), sky, noise, pooled=True, known=found.prediction)
             curvature, rotation = torch.linalg.eigh(grams.total)
-            variance = torch.logspace(-3, math.log10(_LARGEST_WIDTH), 20).to(curvature)[:, None] ** 2
+            variance = (
+                torch.logspace(-3, math.log10(_LARGEST_WIDTH), 20, dtype=torch.float32).to(curvature)[:, None] ** 2
+            )
             seen = 1 + variance * curvature.clamp_min(0)
             gain = (variance * (grams.projection @ rotation) ** 2 / seen - seen.log()).sum(1)
             if gain.max() > _INSTRUMENT_MARGIN:
