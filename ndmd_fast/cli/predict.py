@@ -16,7 +16,8 @@ from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.columns import Positions, find_positions, has_times, time_columns
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.text import Table, read_text_table
+from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.text import read_text_table
 from ndmd_fast.report.folder import result_file
 from ndmd_fast.result import Result, open_result
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from ndmd_fast.io.grids.calendars import Origins
-    from ndmd_fast.io.tables.text import Table
+    from ndmd_fast.io.tables.table import Table
 
 
 def load(
@@ -246,7 +246,7 @@ def _table_of(source: Any) -> Table | None:
 
 
 def _sites_table(sites: Any) -> Table:
-    from ndmd_fast.io.tables.text import Table
+    from ndmd_fast.io.tables.table import Table
     from ndmd_fast.io.tables.workbooks import read_sites_workbook
 
     if isinstance(sites, str | os.PathLike):

@@ -10,7 +10,7 @@ from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.columns import find_positions, no_positions
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.samples import usable_rows, without_notes
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 
 Sites = tuple[np.ndarray, np.ndarray]
 # Axes are often float32, so a site meant to lie on the edge can miss it by a rounding error.

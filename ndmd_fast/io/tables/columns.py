@@ -13,7 +13,7 @@ from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import choose_values, find, loose_role_of, only, plain, role_of, wind_pair
 from ndmd_fast.io.options import Options, as_list
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 

@@ -1,7 +1,7 @@
-"""Dates as people write them. Every spelling is rewritten as ISO 8601, so that nothing is left to a guess."""
+"""Dates as people write them, under the one order of day and month that suits a whole column."""
 
-import datetime
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,27 +13,17 @@ from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import loose_role_of, plain, role_of, split_units
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_MONTHS = {
+    name[:length].lower(): month
+    for month, name in enumerate(pd.date_range("2000", periods=12, freq="MS").month_name(), 1)
+    for length in range(3, 10)
+}
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +")
-_CLOCK_PATTERN = (
+_CLOCK = re.compile(
     r"(\d\d?)(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? ?(?:([ap])\.?m\.?)? ?(?:z|utc?|gmt)? ?([-+]\d\d(?::?\d\d)?)?"
 )
-_CLOCK = re.compile(_CLOCK_PATTERN)
 _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/., _年]{1,2}|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
     r"(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., _月]{1,2}|(?<=[a-z]))"
@@ -41,7 +31,7 @@ _DATE = re.compile(
 )
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ](?!24)\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-+]\d\d:?\d\d)?)?)?|\d{8}T\d{4,6}Z?")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_EPOCHS = {"unix": ("1970-01-01", 1.0), "unix_ms": ("1970-01-01", 1e-3), "excel": ("1899-12-30", 86400.0)}
+_UNIT_SECONDS = {"unix": 1.0, "unix_ms": 1e-3, "excel": 86400.0}
 _USUAL_COUNTS = {"unix": (1e8, 4e9), "unix_ms": (1e11, 4e12), "excel": (1.8e4, 6e4)}
 _USUAL_PIVOT, _FIRST_UNLIKELY_YEAR = 69, 50
 _CLOCK_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
@@ -80,7 +70,7 @@ def _one_column(table: Table, name: str, numbers: NumberReader, options: Options
     cells, style = table.columns[name], options.date_format
     if cells.dtype.kind in "mM":
         return as_times(cells)
-    if style is not None and style not in (*_EPOCHS, "number"):
+    if style is not None and style not in (*_UNIT_SECONDS, "number"):
         return _by_format(table, name, numbers, str(style))
     if style is not None or numbers.holds_numbers(name):
         return _from_numbers(table, name, numbers.read(name), style)
@@ -90,9 +80,14 @@ def _one_column(table: Table, name: str, numbers: NumberReader, options: Options
     filled = [cell for cell in distinct if not numbers.is_blank(cell)]
     if filled and all(":" in cell and _CLOCK.fullmatch(cell.lower()) for cell in filled):
         return _seconds_of_day(table, name, numbers, 3600) / 3600
-    iso = _as_iso(table, name, filled, options.date_order)
-    dates = pd.to_datetime([iso.get(cell) for cell in distinct], format="ISO8601", utc=True, errors="coerce")
-    return _checked(table, name, numbers, distinct, dates)[index]
+    iso = pd.Series(distinct).where([bool(_ISO.fullmatch(cell)) for cell in distinct])
+    dates = (
+        pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None).to_numpy("M8[us]", True)
+    )
+    spelt = iso.isna().to_numpy() & pd.Index(distinct).isin(filled)
+    if spelt.any():
+        dates[spelt] = _from_text(table, name, distinct[spelt], options.date_order)
+    return _checked(table, name, numbers, distinct, pd.DatetimeIndex(dates))[index]
 
 
 def _checked(table: Table, name: str, numbers: NumberReader, cells: np.ndarray, dates: pd.DatetimeIndex) -> np.ndarray:
@@ -137,7 +132,7 @@ def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None
     style = style or _guess_epoch(name, low, high)
     if style is None:
         return values
-    epoch, unit_seconds = _EPOCHS[style]
+    epoch, unit_seconds = table.day_zero if style == "excel" else "1970-01-01", _UNIT_SECONDS[style]
     if max(-low, high) * unit_seconds > 6.9e9:
         raise InputError(f"column {name!r} runs from {low:g} to {high:g}, too far for date_format={style!r}")
     # Spreadsheets print too few digits of a day for anything finer than a second.
@@ -157,48 +152,40 @@ def _guess_epoch(name: str, low: float, high: float) -> str | None:
 
 
 def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.ndarray:
-    parts = pd.DataFrame(
-        {"month": 1.0, "day": 1.0}
-        | {part: numbers.read(name, codes=False) for part, name in zip(("year", "month", "day"), names, strict=False)}
-    )
-    short = parts["year"].between(0, 99)
-    pivot = _century_pivot(parts["year"][short].unique().astype(int).tolist(), names[0])
-    parts["year"] = parts["year"].mask(short, _full_year(parts["year"], pivot))
+    year, month, day = (numbers.read(names[n], codes=False) if names[n:] else np.ones(len(table)) for n in range(3))
+    dates = _days(year, month, day, _century_pivot(year, names[0]))
+    if (wrong := np.isnat(dates) & ~np.isnan(year + month + day)).any():
+        raise InputError(
+            f"{table.line_word} {table.lines[wrong.argmax()]}: {', '.join(names)} do not make a date from 1678 to "
+            "2261; correct them, or name the time column with time="
+        )
+    return dates
+
+
+def _days(year: np.ndarray, month: Any, day: Any, pivot: int = _USUAL_PIVOT) -> np.ndarray:
+    """NaT where the parts make no date."""
+    year = np.where((year >= 0) & (year < 100), year + 1900 + 100 * (year < pivot), year)
+    parts = pd.DataFrame({"year": year, "month": month, "day": day})
     sound = parts["year"].between(1678, 2261) & parts["month"].between(1, 12) & parts["day"].between(1, 31)
     sound &= (parts % 1 == 0).all(axis=1)
-    dates = pd.to_datetime(parts.where(sound, 1).assign(year=parts["year"].where(sound, 2000)), errors="coerce").where(
-        sound
-    )
-    if (wrong := (dates.isna() & parts.notna().all(axis=1)).to_numpy()).any():
-        row = int(wrong.argmax())
-        raise InputError(
-            f"{table.line_word} {table.lines[row]}: {', '.join(names)} do not make a date from 1678 to 2261; "
-            "correct them, or name the time column with time="
-        )
-    return as_times(dates.to_numpy())
+    return pd.to_datetime(parts[sound], errors="coerce").reindex(parts.index).to_numpy("M8[ns]")
 
 
-def _century_pivot(years: list[int], name: str) -> int:
+def _century_pivot(years: np.ndarray, name: str) -> int:
     """The least of a column's two-digit years to be of the 1900s.
 
     That is 69 by custom, which would tear a record of the 1960s in two or move it past 2050. Such a record is cut at
     its widest gap instead.
     """
-    if not any(_FIRST_UNLIKELY_YEAR <= year < _USUAL_PIVOT for year in years):
+    short = np.unique(years[(years >= 0) & (years < 100)]).astype(int)
+    if not len(unlikely := short[(short >= _FIRST_UNLIKELY_YEAR) & (short < _USUAL_PIVOT)]):
         return _USUAL_PIVOT
-    ordered = sorted(set(years))
-    gaps = dict(zip(ordered, np.diff(ordered, prepend=ordered[-1] - 100), strict=True))
-    latest = min(year for year in ordered if year >= _FIRST_UNLIKELY_YEAR)
-    pivot = max((year for year in ordered if year <= latest), key=lambda year: gaps[year])
+    widest = np.diff(short, prepend=short[-1] - 100)[short <= unlikely[0]].argmax()
     warn(
-        f"the two-digit years of column {name!r} are taken to run from {1900 + pivot} to "
-        f"{max(_full_year(year, pivot) for year in ordered)}; if the century is another, write them in full"
+        f"the two-digit years of column {name!r} are taken to run from {1900 + short[widest]} to "
+        f"{short[widest - 1] + (2000 if widest else 1900)}; if the century is another, write them in full"
     )
-    return pivot
-
-
-def _full_year(year: int, pivot: int) -> int:
-    return year + 1900 + 100 * (year < pivot)
+    return int(short[widest])
 
 
 def _seconds_of_day(table: Table, name: str, numbers: NumberReader, unit_seconds: int) -> np.ndarray:
@@ -240,52 +227,42 @@ def _clock_seconds(text: str) -> float | None:
     return hour * 3600 + minute * 60 + second + float("0." + (match[4] or "0")) - ahead
 
 
-def _as_iso(table: Table, name: str, cells: list[str], order: str | None) -> dict[str, str]:
-    """Each cell in ISO 8601, under the one order of day, month and year that suits the whole column."""
-    settled = {cell: cell for cell in cells if _ISO.fullmatch(cell)}
-    matches = {}
+def _from_text(table: Table, name: str, cells: np.ndarray, order: str | None) -> np.ndarray:
+    """Dates that are not in ISO 8601. pandas would read them too, but it guesses the order anew for each."""
+    matches = []
     for cell in cells:
-        if cell not in settled:
-            if not (match := _DATE.fullmatch(_regular(cell))):
-                raise _not_a_date(table, name, cell)
-            matches[cell] = match
-    marks = {match[2].strip() for match in matches.values() if len(match[1]) < 3}
+        if not (match := _DATE.fullmatch(_regular(cell))):
+            raise _not_a_date(table, name, cell)
+        matches.append(match)
+    marks = {match[2].strip() for match in matches if len(match[1]) < 3}
     # No country writes the month first with dots, and only with dashes does a short year come first.
     orders = [order] if order else ["dmy"] if marks == {"."} else ["dmy", "mdy", *["ymd"] * (marks == {"-"})]
-    readings = {order: [_iso_of(match, order) for match in matches.values()] for order in orders}
-    valid = {order: dates for order, dates in readings.items() if None not in dates}
-    if not valid:
-        best = min(readings.values(), key=lambda dates: dates.count(None))
-        cell = list(matches)[best.index(None)]
-        if any(_iso_of(matches[cell], other) for other in ("dmy", "mdy")):
-            raise InputError(
-                f"{table.locate(name, cell)} has day and month in another order than "
-                + (f"date_order={order!r}" if order else "other rows; correct it, or set date_order=")
-            )
-        raise _not_a_date(table, name, cell)
-    for cell, *dates in zip(matches, *valid.values(), strict=True):
-        if len(set(dates)) > 1:
-            raise InputError(
-                f"{table.locate(name, cell)} is ambiguous: the day or the month may come first; pass "
-                + " or ".join(f"date_order={order!r}" for order in valid)
-            )
-        settled[cell] = dates[0]
-    order = next(iter(valid))
-    short = {cell: int(year) for cell, match in matches.items() if len(year := _parts_of(match, order)[0]) == 2}
-    if (pivot := _century_pivot(list(short.values()), name)) != _USUAL_PIVOT:
-        settled |= {cell: _iso_of(matches[cell], order, pivot) or cell for cell in short}
-    return settled
+    parts = {each: np.transpose([_parts_of(match, each) for match in matches]) for each in {"dmy", "mdy", *orders}}
+    days = {each: _days(*parts[each]) for each in parts}
+    if not (valid := [each for each in orders if not np.isnat(days[each]).any()]):
+        at = min((np.isnat(days[each]) for each in orders), key=np.sum).argmax()
+        if np.isnat([days["dmy"][at], days["mdy"][at]]).all():
+            raise _not_a_date(table, name, cells[at])
+        raise InputError(
+            f"{table.locate(name, cells[at])} has day and month in another order than "
+            + (f"date_order={order!r}" if order else "other rows; correct it, or set date_order=")
+        )
+    if (differ := np.any([days[each] != days[valid[0]] for each in valid], axis=0)).any():
+        raise InputError(
+            f"{table.locate(name, cells[differ.argmax()])} is ambiguous: the day or the month may come first; pass "
+            + " or ".join(f"date_order={each!r}" for each in valid)
+        )
+    year, month, day = parts[valid[0]]
+    seconds = np.array([_clock_seconds(match[5] or "0") for match in matches], float)
+    return _days(year, month, day, _century_pivot(year, name)) + _durations(seconds)
 
 
 def is_date(text: str) -> bool:
     """Whether a column's name is a date or a year."""
-    return bool(
-        re.fullmatch(r"(1[7-9]|2[01])\d\d", text)
-        or _ISO.fullmatch(text)
-        or any(
-            match and _iso_of(match, order) for match in [_DATE.fullmatch(_regular(text))] for order in ("dmy", "mdy")
-        )
-    )
+    if re.fullmatch(r"(1[7-9]|2[01])\d\d", text) or _ISO.fullmatch(text):
+        return True
+    match = _DATE.fullmatch(_regular(text))
+    return match is not None and not np.isnat(_days(*np.transpose([_parts_of(match, o) for o in ("dmy", "mdy")]))).all()
 
 
 def _regular(cell: str) -> str:
@@ -297,8 +274,8 @@ def _regular(cell: str) -> str:
     return re.sub(r"^([a-z]{3} \d\d?) (\d\d:.+) (\d{4})$", r"\1 \3 \2", text)  # as C's ctime writes it
 
 
-def _parts_of(match: re.Match[str], order: str) -> list[str]:
-    """Year, month and day."""
+def _parts_of(match: re.Match[str], order: str) -> tuple[float, float, float]:
+    """Year, month and day; NaN for one that cannot be."""
     parts = match.group(1, 3, 4)
     if parts[0].isalpha():
         order = "mdy"
@@ -306,21 +283,12 @@ def _parts_of(match: re.Match[str], order: str) -> list[str]:
         order = "ymd"
     elif parts[1].isalpha() and not (order == "ymd" and match[2] != "-"):
         order = "dmy"
-    return [parts[order.index(letter)] for letter in "ymd"]
-
-
-def _iso_of(match: re.Match[str], order: str, pivot: int = _USUAL_PIVOT) -> str | None:
-    year, month, day = _parts_of(match, order)
-    if month.isalpha():
-        month = str(next((number for number, full in enumerate(_MONTHS, 1) if full.startswith(month)), 0))
-    seconds = _clock_seconds(match[5]) if match[5] else 0.0
-    if seconds is None or len(year) not in (2, 4):
-        return None
-    try:
-        date = datetime.datetime(int(year) if len(year) == 4 else _full_year(int(year), pivot), int(month), int(day))
-        return (date + datetime.timedelta(seconds=seconds)).isoformat()
-    except (ValueError, OverflowError):
-        return None
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    return (
+        float(year) if re.fullmatch(r"([1-9]\d)?\d\d", year) else np.nan,
+        float(month) if month.isdigit() else _MONTHS.get(month, np.nan),
+        float(day) if day.isdigit() else np.nan,
+    )
 
 
 def within(times: np.ndarray, options: Options) -> np.ndarray:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.tables.text import Table, clean, label_columns
+from ndmd_fast.io.tables.table import Table, as_text, clean, labelled
 
 
 def table_of(frame: pd.DataFrame | pd.Series) -> Table:
@@ -23,10 +23,12 @@ def table_of(frame: pd.DataFrame | pd.Series) -> Table:
         if name is not None and str(name) not in names:
             names.append(str(name))
             columns.append(level.to_series())
-    return Table(label_columns(names, [_cells(column) for column in columns]), np.arange(len(frame)), "row")
+    units = {name: "UTC" for name, column in zip(names, columns, strict=True) if getattr(column.dtype, "tz", None)}
+    return labelled(names, list(map(cells_of, columns)), np.arange(len(frame)), line_word="row", units=units)
 
 
-def _cells(column: pd.Series) -> np.ndarray:
+def cells_of(column: pd.Series) -> np.ndarray:
+    """Numbers or datetimes if the column holds nothing else, and otherwise text."""
     column = column.infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
@@ -36,5 +38,6 @@ def _cells(column: pd.Series) -> np.ndarray:
         return column.to_numpy()
     if column.dtype.kind in "iuf":
         return column.to_numpy(float, na_value=np.nan)
-    index, distinct = pd.factorize(column.astype(object).where(column.notna(), "").map(str))
+    cells = column.astype(object).where(column.notna(), "")
+    index, distinct = pd.factorize(np.array([cell if type(cell) is str else as_text(cell) for cell in cells], object))
     return np.array([clean(cell) for cell in distinct], object)[index]

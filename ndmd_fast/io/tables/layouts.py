@@ -13,7 +13,7 @@ from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.columns import find_positions, has_times, no_positions, with_role
 from ndmd_fast.io.tables.dates import is_date
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table, as_text
 
 
 def _keys(cells: np.ndarray) -> pd.Index:
@@ -83,5 +83,9 @@ def _stacked(table: Table, names: list[str], kind: str) -> Table:
     columns = {name: np.repeat(table.columns[name], len(names)) for name in rest}
     columns[kind] = np.tile(np.array(names, object), len(table))
     readings = np.stack([table.columns[name] for name in names], axis=1).ravel()
-    columns["value"] = np.array(list(map(str, readings)), object) if readings.dtype == object else readings
-    return replace(table, columns=columns, lines=np.repeat(table.lines, len(names)))
+    columns["value"] = np.array(list(map(as_text, readings)), object) if readings.dtype == object else readings
+    units = {table.units[name] for name in names if name in table.units}
+    if len(units) > 1:
+        raise InputError(f"the columns of readings are in several units ({listed(sorted(units))}); convert them to one")
+    stated = table.units | {"value": "".join(units)}
+    return replace(table, columns=columns, lines=np.repeat(table.lines, len(names)), units=stated)

@@ -10,7 +10,7 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import is_level, loose_role_of, words_of
 from ndmd_fast.io.readings import count_repeats, row_keys
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 
 _QUANTITIES = {"element", "variable", "parameter", "param", "datatype", "pollutant", "analyte", "constituent"}
 _QUANTITIES |= {"quantity", "measurand", "determinand", "substance", "compound", "characteristic", "metric"}

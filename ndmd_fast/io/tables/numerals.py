@@ -11,49 +11,12 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import role_of
 from ndmd_fast.io.options import Options, as_list
 from ndmd_fast.io.tables.angles import degrees_of
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 
-_NO_READING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "n.a",
-    "nan",
-    "-nan",
-    "nat",
-    "<na>",
-    "null",
-    "none",
-    "nil",
-    "missing",
-    "miss",
-    "m",
-    "mm",
-    "nd",
-    "n.d.",
-    "nodata",
-    "no data",
-    "?",
-    ".",
-    "..",
-    "...",
-    "\\n",
-    "#n/a",
-    "#na",
-    "#nv",
-    "#value!",
-    "#div/0!",
-    "#num!",
-    "#ref!",
-    "#null!",
-    "#name?",
-    "inf",
-    "-inf",
-    "+inf",
-    "infinity",
-    "-infinity",
-}
+_NO_READING = re.compile(
+    r"[-–—*/]*|na|n/a|n\.a\.?|-?nan|nat|<na>|null|none|nil|miss(ing)?|mm?|nd|n\.d\.|no ?data|\?|\.{1,3}|\\n"
+    r"|#(n/?a|nv|(value|div/0|num|ref|null)!|name\?)|[-+]?inf(inity)?"
+)
 _FILL_SIZES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999)
 _FILL_VALUES = np.outer([1, -1], [*_FILL_SIZES, 32767, 32768, 65535, 2**31 - 1]).astype(np.float32).ravel()
 _HUGE = 1e20  # NetCDF and climate models fill with 1e20, 1e30, 9.97e36 and the like
@@ -82,7 +45,7 @@ class NumberReader:
 
     def is_blank(self, cell: str) -> bool:
         text = cell.casefold()
-        return text in _NO_READING or text in self._codes or text.startswith(self._starts) or not cell.strip("-–—*/")
+        return bool(_NO_READING.fullmatch(text)) or text in self._codes or text.startswith(self._starts)
 
     def is_number(self, cell: str) -> bool:
         return bool(_readings(cell))

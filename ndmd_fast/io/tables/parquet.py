@@ -4,7 +4,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content, blaming_the_file, needing
 from ndmd_fast.io.tables.frames import table_of
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 
 
 def read_parquet(content: Content) -> Table:

@@ -1,6 +1,9 @@
 """Samples from a table: which column is which, and which rows can be used."""
 
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +20,7 @@ from ndmd_fast.io.tables.dates import read_times, within
 from ndmd_fast.io.tables.layouts import with_a_time_column, with_site_positions
 from ndmd_fast.io.tables.mixtures import check_one_level, check_one_quantity, units_of_rows
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 
 
 def read_samples(table: Table, options: Options, sites: Table | None) -> Samples:
@@ -105,28 +108,32 @@ def usable_rows(
 
 
 def without_notes(table: Table, options: Options, numeric: list[str]) -> tuple[Table, dict[str, str], int]:
-    """Remove rows that are no readings: units under the header, repeated headers, footnotes and totals.
+    """Remove rows that are no readings: repeated headers, footnotes and totals.
 
-    They are told by having no digit in any of the `numeric` columns. Returns the rest of the table, the units by
-    column, and how many other rows went.
+    They have no digit in any of the `numeric` columns. Returns the rest of the table, its row of units, and how many
+    rows went.
     """
     numbers, note = NumberReader(table, options), np.ones(len(table), bool)
+
+    def count(names: Iterable[str], test: Callable[[str], Any]) -> Any:
+        columns = (pd.factorize(table.columns[name][note], use_na_sentinel=False) for name in names)
+        return sum(np.array([bool(test(str(cell))) for cell in distinct], bool)[index] for index, distinct in columns)
+
     for name in numeric:
-        if table.columns[name].dtype != object:
-            return table, {}, 0
-        index, distinct = pd.factorize(table.columns[name])
-        note &= np.array([not any(map(str.isdigit, cell[:4])) for cell in distinct])[index]
+        cells = table.columns[name][note]
+        note[note] = (
+            ~count([name], re.compile(r"\D{0,3}\d").match).astype(bool) if cells.dtype == object else pd.isna(cells)
+        )
     if note.all():
         raise InputError(f"columns {listed(numeric)} hold no numbers; check the header, or name other columns")
-    texts = {name: cells for name, cells in table.columns.items() if cells.dtype == object}
-    first = {name: cells[0].strip("()[]") for name, cells in texts.items()}
-    has_units = note[0] and not any(map(numbers.is_number, first.values())) and sum(map(bool, first.values())) > 1
-    for row in np.flatnonzero(note):
-        # A reading that merely lacks its position stays, to be counted under that cause.
-        cells = [cells[row] for cells in texts.values() if not numbers.is_blank(cells[row])]
-        if all(numbers.is_blank(texts[name][row]) for name in numeric) and not (has_units and row == 0):
-            note[row] = bool(cells) and (not cells[0][0].isdigit() and (len(cells) == 1 or "total" in cells[0].lower()))
-    return table.take(~note), first if has_units else {}, int(note.sum() - has_units)
+    # A reading that merely lacks its position stays, to be counted under that cause.
+    alone = count(table.columns, numbers.is_blank) == len(table.columns) - 1
+    note[note] = (
+        (count(numeric, numbers.is_blank) < len(numeric))
+        | (count(table.columns, lambda cell: "total" in cell.lower()) > 0)
+        | (alone & (count(table.columns, lambda cell: cell[:1].isdigit()) == 0))
+    )
+    return table.take(~note), table.units, int(note.sum())
 
 
 def _rows_where(table: Table, options: Options) -> Table:

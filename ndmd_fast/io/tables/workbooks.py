@@ -1,13 +1,14 @@
-"""The tables of an Excel workbook, through openpyxl. Cells become text, so that one reader serves both."""
+"""The tables of an Excel workbook, through openpyxl."""
 
-import datetime
 import io
 import itertools
+import re
 import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
@@ -16,11 +17,13 @@ from ndmd_fast.io.content import Content, blaming_the_file
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.columns import has_positions, has_times
-from ndmd_fast.io.tables.text import Table, table_of_text
+from ndmd_fast.io.tables.frames import cells_of
+from ndmd_fast.io.tables.headers import HEAD_ROWS, headers_in
+from ndmd_fast.io.tables.table import Table, as_text, labelled
 
 _EXCEL_ROWS = 2**20
 _MOST_TABLES_ABREAST = 50
-Rows = list[list[str]]
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 class _Found(NamedTuple):
@@ -72,7 +75,8 @@ def _tables(content: Content, options: Options) -> tuple[list[_Found], str | Non
         chosen = _chosen_sheet([sheet.title for sheet in book.worksheets], options.sheet)
         for sheet in book.worksheets:
             if sheet.title == chosen or sheet.sheet_state == "visible":
-                found += [_Found(sheet.title, table) for table in _tables_abreast(_rows(sheet), options)]
+                tables = _tables_abreast(_cells(sheet), options)
+                found += [_Found(sheet.title, replace(table, day_zero=str(book.epoch))) for table in tables]
     return found, chosen
 
 
@@ -86,63 +90,52 @@ def _chosen_sheet(titles: list[str], wanted: str | int | None) -> str | None:
     return by_label[label]
 
 
-def _rows(sheet: Any) -> Rows:
+def _cells(sheet: Any) -> np.ndarray:
+    """(rows, columns), with None where a cell is empty. A cell that is merged over several rows stands in each."""
+    from openpyxl.utils import range_boundaries
+
     sheet.reset_dimensions()  # many programs state them wrongly
-    rows: Rows = []
-    width = 1
-    for cells in sheet.iter_rows(values_only=True):
+    rows: list[list[Any]] = []
+    height = width = 0
+    for held in sheet.iter_rows(values_only=True):
         if len(rows) == _EXCEL_ROWS:
             raise InputError(f"sheet {sheet.title!r} has more rows than Excel allows; save it again")
-        row = [_text(cell) for cell in cells]
-        while row and not row[-1]:
+        rows.append(row := [(" ".join(cell.split()) or None) if isinstance(cell, str) else cell for cell in held])
+        while row and row[-1] is None:
             row.pop()
-        rows.append(row)
         if row:
-            width = max(width, len(row))
-            limits.check_cells(len(rows), width)
-    while rows and not rows[-1]:
-        rows.pop()
-    return rows
+            height, width = len(rows), max(width, len(row))
+            limits.check_cells(height, width)
+    cells = pd.DataFrame(rows[:height], dtype=object).to_numpy(copy=True)
+    with sheet._get_source() as source:  # openpyxl lists merged cells only if it holds the whole book in memory
+        for merged in _MERGED.findall(source.read()):
+            left, top, _, bottom = range_boundaries(merged.decode())
+            if top < height and left <= width:
+                cells[top:bottom, left - 1] = cells[top - 1, left - 1]
+    return cells
 
 
-def _text(cell: Any) -> str:
-    if cell is None:
-        return ""
-    if isinstance(cell, float):
-        text = repr(cell).removesuffix(".0")
-        return text + "0" * (text[-4:-3] == "." and "e" not in text)  # three decimals could be a group of thousands
-    if isinstance(cell, datetime.date | datetime.time):
-        return cell.isoformat()
-    if isinstance(cell, datetime.timedelta):
-        return _text(cell / datetime.timedelta(hours=1))
-    return " ".join(str(cell).replace('"', "''").split())
-
-
-def _tables_abreast(rows: Rows, options: Options) -> list[Table]:
+def _tables_abreast(cells: np.ndarray, options: Options) -> list[Table]:
     """The tables of a sheet. Blank columns part them, unless the parts have the same rows and other names."""
-    if sum(len(cell) for row in rows for cell in row) > limits.MAX_TEXT_BYTES:
-        raise InputError(f"as text, a sheet is over the limit of {limits.MAX_TEXT_BYTES:,} bytes; split it")
-    filled = np.zeros(max(map(len, rows), default=0) + 2, bool)
-    for row in rows:
-        filled[1 : len(row) + 1] |= np.array(row, object).astype(bool)
-    spans = np.flatnonzero(np.diff(filled)).reshape(-1, 2)
-    parts = (
-        [_table(rows, start, stop, options) for start, stop in spans[:_MOST_TABLES_ABREAST]] if len(spans) > 1 else []
-    )
+    spans = np.flatnonzero(np.diff(pd.notna(cells).any(axis=0), prepend=False, append=False)).reshape(-1, 2)
+    parts = [_table(cells[:, start:stop], options) for start, stop in spans[:_MOST_TABLES_ABREAST]]
     found = [part for part in parts if part is not None]
     names = [name for part in found for name in part.columns]
     alike = all(np.array_equal(a.lines, b.lines) for a, b in itertools.pairwise(found))
-    if alike and len(set(names)) == len(names) and len(spans):
-        whole = _table(rows, spans[0, 0], spans[-1, 1], options)
+    if alike and len(set(names)) == len(names) and len(spans) > 1:
+        whole = _table(cells[:, spans[0, 0] : spans[-1, 1]], options)
         if whole is not None and (not found or np.array_equal(whole.lines, found[0].lines)):
             found = [whole]
     return found
 
 
-def _table(rows: Rows, start: int, stop: int, options: Options) -> Table | None:
-    blank = [""] * (stop - start)
-    text = "\n".join("\t".join([*row[start:stop], *blank][: stop - start]) for row in rows)
-    try:
-        return replace(table_of_text(text, replace(options, delimiter="tab")), line_word="row")
-    except InputError:
-        return None  # notes, or a chart's labels
+def _table(cells: np.ndarray, options: Options) -> Table | None:
+    """None for notes, or a chart's labels."""
+    filled = np.flatnonzero(pd.notna(cells).any(axis=1))
+    head = [list(map(as_text, row)) for row in cells[filled[:HEAD_ROWS]]]
+    _, position, names = max(headers_in(head, options), default=((), len(filled), []))
+    if not len(body := filled[position + 1 :]):
+        return None
+    preamble = "".join("\t".join(row) + "\n" for row in head[: max(position, 0)])
+    columns = [cells_of(pd.Series(column, dtype=object)) for column in cells[body].T]
+    return labelled(names, columns, body + 1, line_word="row", preamble=preamble)

@@ -15,7 +15,7 @@ from ndmd_fast.io.options import TEXT_OPTIONS, Options
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.samples import usable_rows, without_notes
-from ndmd_fast.io.tables.text import Table
+from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.visibilities.hands import (
     Weighted,
     circular_cross_hands,

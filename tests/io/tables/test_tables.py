@@ -186,6 +186,11 @@ def test_one_quantity_of_a_long_table(load):
     assert_array_equal(load(text, where="element=prcp").value, [4])
 
 
+def test_a_row_of_units_holds_for_a_part_of_the_table(load):
+    assert load("x,y,t,kind,rain\n,,,,mm\n1,2,0,a,5\n1,2,0,b,6\n", where="kind=b").units == "mm"
+    assert load("date,A,B\nUTC,mm,mm\n2024-01-01,5,6\n", sites={"id": ["A", "B"], "x": [1, 2], "y": 3}).units == "mm"
+
+
 def test_start_and_end(load):
     assert_array_equal(load(CLEAN, start="2024-01-03", end="2024-01-13").time, TIMES[1:2])
 
@@ -243,7 +248,7 @@ REFUSALS = {
     "no line of column names": "1,2,3,4\n5,6,7,8\n",
     "empty": "",
     "HTML": "<!DOCTYPE html><title>404, not found</title>",
-    "not a kind of file": bytes(range(256)),
+    "not a kind of file": bytes(range(1, 256)),
     "Git LFS": "version https://git-lfs.github.com/spec/v1\n",
 }
 

@@ -7,6 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 import ndmd_fast as nd
 from ndmd_fast.io import limits
@@ -53,6 +54,30 @@ BOOKS = {
 @pytest.mark.parametrize("name", BOOKS)
 def test_layouts_of_workbooks(tmp_path, name):
     assert_is_the_rain(nd.load(workbook(tmp_path, **BOOKS[name])))
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows(tmp_path):
+    rows = [RAIN[0], RAIN[1], ["B", 54, 10, None, 2], ["C", 55, 11, DAYS[1], 3], ["D", 56, 12, None, 4]]
+    book = openpyxl.load_workbook(path := workbook(tmp_path, Rain=rows))
+    book.active.merge_cells("D2:D3")
+    book.save(path)
+    with pytest.warns(UserWarning, match="1 with no time .first at row 5"):
+        assert_array_equal(nd.load(path).time, np.array([DAYS[0], *DAYS], "M8[ns]"))
+
+
+@pytest.mark.parametrize(("epoch", "day"), [(MAC_EPOCH, 43831), (WINDOWS_EPOCH, 45293)])
+def test_day_numbers_count_from_the_workbooks_own_epoch(tmp_path, epoch, day):
+    rows = [RAIN[0], [7, 50.125, 7.1, day + 0.25, 1.234], ["B", 54, 10, day + 1, 2]]
+    book = openpyxl.load_workbook(path := workbook(tmp_path, Rain=rows))
+    book.epoch = epoch
+    book.save(path)
+    assert_is_the_rain(nd.load(path))
+
+
+def test_a_footnote_under_the_dates(tmp_path):
+    rows = [[row[3], *row[1:3], row[4]] for row in RAIN] + [["Source: the met office"], ["Total", None, None, 3.234]]
+    with pytest.warns(UserWarning, match="2 of notes"):
+        assert_is_the_rain(nd.load(workbook(tmp_path, Rain=rows)))
 
 
 def test_a_choice_of_sheet(tmp_path):
