@@ -53,7 +53,7 @@ def pixel_step(name: str, axis: np.ndarray) -> float:
 
 def _cards(hours: np.ndarray, y: np.ndarray, x: np.ndarray, data: Visibilities, beam: Beam | None) -> dict[str, Any]:
     east, north = pixel_step("x", x), pixel_step("y", y)
-    ra_deg, band_hz = data.ra_deg % 360, float(np.ptp(data.channel_hz)) or 1.0
+    ra_deg, band_hz = data.ra_deg % 360, float(np.ptp(data.channel_hz)) + data.bandwidth_hz or 1.0
     axes: list[tuple[str, float, float, float, str]] = [
         ("RA---SIN", ra_deg, east / _UAS_PER_DEGREE, 1 - x[0] / east, "deg"),
         ("DEC--SIN", data.dec_deg, north / _UAS_PER_DEGREE, 1 - y[0] / north, "deg"),
@@ -72,7 +72,7 @@ def _cards(hours: np.ndarray, y: np.ndarray, x: np.ndarray, data: Visibilities, 
         }
     first, mjd = str(dates_of(data.mjd, hours[0])), data.mjd + float(hours[0]) / 24
     cards |= {"RADESYS": "FK5", "EQUINOX": 2000.0, "SPECSYS": "TOPOCENT", "TIMESYS": "UTC", "MJDREF": float(data.mjd)}
-    cards |= {"DATE-OBS": first, "MJD-OBS": mjd, "BUNIT": "JY/PIXEL" if beam is None else "JY/BEAM"}
+    cards |= {"DATE-OBS": first, "MJD-OBS": mjd, "BUNIT": "Jy/pixel" if beam is None else "Jy/beam"}
     cards["RESTFRQ"] = data.frequency_hz
     if beam is not None:
         cards |= {"BMAJ": beam.major_uas / _UAS_PER_DEGREE, "BMIN": beam.minor_uas / _UAS_PER_DEGREE}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from astropy.io import fits
+from astropy.units import Unit
 from astropy.wcs import WCS
 from small_fits import lattice_model, map_result, sky_result
 from small_jets import series_result, still_result
@@ -49,7 +50,7 @@ def test_a_point_lands_where_it_is(point, grid, tmp_path):
         assert [(image * each).sum() for each in sky_offsets_uas(hdus[0], point.data)] == pytest.approx(
             PLACE_UAS, abs=3
         )
-        assert (header["BUNIT"], header["CRVAL3"], header["DATE-OBS"][:10]) == ("JY/PIXEL", 15e9, "2010-01-01")
+        assert (header["BUNIT"], header["CRVAL3"], header["DATE-OBS"][:10]) == ("Jy/pixel", 15e9, "2010-01-01")
 
 
 @pytest.mark.parametrize(("npix", "beam"), [(None, False), (96, (2000, 900, 25)), (97, False)])
@@ -71,7 +72,7 @@ def test_a_tilted_beam_keeps_its_angle_and_a_point_its_flux(point, angle, tmp_pa
         east, north = (each - at for each, at in zip(sky_offsets_uas(hdus[0], point.data), PLACE_UAS, strict=True))
         assert np.angle((image * (north + 1j * east) ** 2).sum(), deg=True) / 2 == pytest.approx(angle, abs=0.5)
         assert [header["BMAJ"] * 3600e6, header["BMIN"] * 3600e6, header["BPA"]] == pytest.approx([3000, 1500, angle])
-        assert image.max() == pytest.approx(1, rel=0.06) and header["BUNIT"] == "JY/BEAM"
+        assert image.max() == pytest.approx(1, rel=0.06) and Unit(header["BUNIT"], format="fits") == "Jy/beam"
 
 
 def test_the_default_grid_resolves_the_beam(point, tmp_path):
