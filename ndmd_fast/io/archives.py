@@ -2,7 +2,9 @@
 
 import io
 import lzma
+import posixpath
 import shutil
+import stat
 import tarfile
 import tempfile
 import zipfile
@@ -13,11 +15,12 @@ from functools import partial
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import IO, Any, NamedTuple
 
-from ndmd_fast.data.checks import listed
+from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 
 ZIP_MAGIC = b"PK\x03\x04"
+_LONGEST_LINK = 4096
 _DAMAGE = (OSError, EOFError, ValueError, OverflowError, RuntimeError, zlib.error, lzma.LZMAError)
 
 
@@ -25,6 +28,7 @@ class Member(NamedTuple):
     path: PurePosixPath
     size: int
     open: Callable[[], Any]
+    link: str = ""  # where a link leads, from its own folder
 
 
 @contextmanager
@@ -41,33 +45,36 @@ def is_archive(start: bytes) -> bool:
     return start.startswith(ZIP_MAGIC) or start[257:263] in (b"ustar\0", b"ustar ")
 
 
-def members_of(content: Any) -> list[Member]:
-    """The regular files of an archive. Links and devices are left out, and so are the notes that macOS adds."""
+def members_of(content: Any, *, links: bool = False) -> list[Member]:
+    """The regular files of an archive, and its links if asked. The notes that macOS adds are left out."""
     members = []
     with naming_damage():
-        for name, size, opener in _zipped(content) if content[:4] == ZIP_MAGIC else _tarred(content):
+        for name, size, opener, link in _zipped(content) if content[:4] == ZIP_MAGIC else _tarred(content):
             path = PurePosixPath(name.replace("\\", "/"))
             if "__MACOSX" not in path.parts and not path.name.startswith("._") and path.name != ".DS_Store":
-                members.append(Member(path, size, opener))
+                members.append(Member(path, size, opener, link))
             if len(members) > limits.MAX_ARCHIVED_FILES:
                 raise InputError(f"it holds more than the limit of {limits.MAX_ARCHIVED_FILES:,} files; unpack it")
     if sum(member.size for member in members) > limits.MAX_UNPACKED_BYTES:
         raise InputError(f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES:,} bytes; unpack it first")
-    return members
+    return [member for member in members if links or not member.link]
 
 
-def _zipped(content: Any) -> Iterator[tuple[str, int, Callable[[], Any]]]:
+def _zipped(content: Any) -> Iterator[tuple[str, int, Callable[[], Any], str]]:
     archive = zipfile.ZipFile(io.BytesIO(content))
     for entry in archive.infolist():
         if not entry.filename.endswith("/"):
-            yield entry.filename, entry.file_size, partial(archive.open, entry)
+            link = archive.open(entry).read(_LONGEST_LINK).decode() if stat.S_ISLNK(entry.external_attr >> 16) else ""
+            yield entry.filename, entry.file_size, partial(archive.open, entry), link
 
 
-def _tarred(content: Any) -> Iterator[tuple[str, int, Callable[[], Any]]]:
+def _tarred(content: Any) -> Iterator[tuple[str, int, Callable[[], Any], str]]:
     archive = tarfile.TarFile(fileobj=io.BytesIO(content))
     for entry in archive:
-        if entry.isreg():
-            yield entry.name, entry.size, partial(archive.extractfile, entry)
+        # A hard link names its file from the top of the archive.
+        link = "../" * posixpath.normpath(entry.name).count("/") * entry.islnk() + entry.linkname
+        if entry.isreg() or entry.issym() or entry.islnk():
+            yield entry.name, entry.size, partial(archive.extractfile, entry), "" if entry.isreg() else link or "."
 
 
 def is_workbook(members: list[Member]) -> bool:
@@ -96,17 +103,35 @@ def only_member(members: list[Member]) -> IO[bytes]:
 
 @contextmanager
 def unpacked_measurement_set(content: Any) -> Iterator[Path]:
-    members = members_of(content)
+    members = members_of(content, links=True)
     for path in (member.path for member in members):
-        if path.is_absolute() or any(part == ".." or PureWindowsPath(part).drive for part in path.parts):
+        if _leads_out(path):
             raise InputError(f"the archive's file {listed([path])} would lie outside its folder; pack it again")
-    root = measurement_set_in(members) or PurePosixPath()
+    root = measurement_set_in([member for member in members if not member.link]) or PurePosixPath()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / "unpacked.ms"
         with naming_damage():
-            for member in (member for member in members if root in member.path.parents):
+            # Links come last, so that no file is written through one.
+            for member in sorted((each for each in members if root in each.path.parents), key=lambda each: each.link):
                 target = folder / member.path.relative_to(root)
                 target.parent.mkdir(parents=True, exist_ok=True)
-                with member.open() as packed, target.open("wb") as file:
-                    shutil.copyfileobj(packed, file)
+                if not member.link:
+                    with member.open() as packed, target.open("wb") as file:
+                        shutil.copyfileobj(packed, file)
+                elif (end := _end_within(root, member)) is None:
+                    warn(f"the link {listed([member.path])} leads out of the packed set, so it was left out")
+                else:
+                    target.symlink_to(folder / end)
         yield folder
+
+
+def _leads_out(path: PurePosixPath) -> bool:
+    return path.is_absolute() or any(part == ".." or PureWindowsPath(part).drive for part in path.parts)
+
+
+def _end_within(root: PurePosixPath, link: Member) -> PurePosixPath | None:
+    """Where a link leads, as a path below `root` with no "..", so that no chain of links can lead out of it."""
+    end = PurePosixPath(posixpath.normpath(link.path.parent / link.link.replace("\\", "/")))
+    if _leads_out(end) or root not in end.parents:
+        return None
+    return end.relative_to(root)
