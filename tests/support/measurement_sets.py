@@ -20,6 +20,12 @@ def _fill(path, **columns):
                 table.putcell(name, row, cell.item() if isinstance(cell, np.generic) else cell)
 
 
+def change(path, **columns):
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        for name, cells in columns.items():
+            table.putcol(name, cells)
+
+
 def write(path, windows=(0,), fields=(0,), **changes):
     """Six rows for each window and field. A change is a function of the columns of one row that gives another."""
     arrays = {name: 0j if "DATA" in name else 0.0 for name in ("DATA", *changes) if name.endswith(("DATA", "SPECTRUM"))}

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.visibilities.frames import Frame
 from ndmd_fast.io.visibilities.joining import arcsec_between
 
 _SAME_POINTING_ARCSEC = 1e-3
@@ -18,6 +19,7 @@ class Field(NamedTuple):
     name: str
     ra_deg: float
     dec_deg: float
+    frame: Frame = Frame()
 
 
 def choose_fields(observed: Mapping[int, Field], target: str | int | None) -> list[int]:
@@ -27,13 +29,13 @@ def choose_fields(observed: Mapping[int, Field], target: str | int | None) -> li
     chosen = chosen or [number for number in observed if wanted in (str(number), f"#{number}")]
     if len({observed[number].name for number in chosen}) != 1:
         uses = Counter(field.name for field in observed.values())
-        labels = [name if uses[name] == 1 else f"{name} (#{number})" for number, (name, _, _) in observed.items()]
+        labels = [name if uses[name] == 1 else f"{name} (#{number})" for number, (name, *_) in observed.items()]
         cause = "it holds several sources" if chosen else f"it has no source {target!r}"
         raise InputError(f"{cause}; choose among {listed(labels, 40)} with target=")
     if not all(math.isfinite(observed[number].ra_deg + observed[number].dec_deg) for number in chosen):
         raise InputError("its table of sources gives no valid position; export the file again")
-    name, ra_deg, dec_deg = observed[chosen[0]]
-    apart = max(arcsec_between(ra_deg, dec_deg, *observed[number][1:]) for number in chosen)
+    name, ra_deg, dec_deg, _ = observed[chosen[0]]
+    apart = max(arcsec_between(ra_deg, dec_deg, *observed[number][1:3]) for number in chosen)
     if apart > _SAME_POINTING_ARCSEC:
         raise InputError(
             f"its fields {listed(f'#{number}' for number in chosen)} are all called {name!r}, but their phase centres "

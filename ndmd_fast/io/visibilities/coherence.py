@@ -15,7 +15,7 @@ _TOLERATED_LOSS, _TOLERATED_SHARE, _FEWEST_LOSSES = 0.1, 0.05, 3
 def sample_of(count: int, cells_each: int) -> np.ndarray:
     """Which of `count` means to look at. Even steps could keep falling on one baseline."""
     wanted = min(max(_FEWEST_SAMPLED, _SAMPLED_CELLS // cells_each), _MOST_SAMPLED)
-    return np.arange(count) if count <= wanted else np.random.default_rng(0).integers(count, size=wanted)
+    return np.arange(count) if count <= wanted else np.sort(np.random.default_rng(0).integers(count, size=wanted))
 
 
 def losses(terms: Weighted, baseline: np.ndarray) -> np.ndarray:
@@ -36,6 +36,19 @@ def losses(terms: Weighted, baseline: np.ndarray) -> np.ndarray:
     best = spectrum.max(axis=1)
     clear = best > _CLEAR_SNR * noise_scale * np.sqrt(terms.weight.sum(axis=1))
     return 1 - spectrum[clear, 0] / best[clear]
+
+
+def imbalances(pairs: Weighted, baseline: np.ndarray) -> np.ndarray:
+    """For clear (means, 2) that follow each other on a baseline: whether the same term is twice the other in both.
+
+    Noise alone does that to 8 % of them, whatever the scale of the weights.
+    """
+    clear = (pairs.weight > 0).all(axis=1) & (abs(pairs.value) > _CLEAR_SNR * pairs.sigma).any(axis=1)
+    order = np.flatnonzero(clear)[np.argsort(baseline[clear], kind="stable")]
+    first, second = abs(pairs.value[order]).T
+    stronger = (first > 2 * second).astype(int) - (second > 2 * first)
+    follows = (np.diff(baseline[order]) == 0) & (np.diff(first) != 0)  # a sample may hold a mean twice
+    return (stronger[1:] * stronger[:-1] > 0)[follows]
 
 
 def describe(lost: np.ndarray) -> str:

@@ -73,6 +73,21 @@ def total_intensity(products: Mapping[str, Weighted]) -> Weighted:
     return Weighted(weighted / np.where(weight > 0, weight, 1), weight)
 
 
+def without_dropouts(products: Mapping[str, Weighted]) -> tuple[dict[str, Weighted], int]:
+    """Flag the parallel hands that are exactly zero, which noise never leaves, and count them."""
+    sound, count = dict(products), 0
+    for name in parallel_names(list(products)):
+        value, weight = products[name]
+        if (lost := (value == 0) & (weight > 0)).any():
+            sound[name], count = Weighted(value, np.where(lost, 0, weight)), count + int(lost.sum())
+    return sound, count
+
+
+def is_blank(products: Mapping[str, Weighted]) -> bool:
+    """Nothing but zeros, as in coverage that waits for a simulation."""
+    return not any(hand.value.any() for hand in products.values())
+
+
 def circular_cross_hands(products: Mapping[str, Weighted]) -> list[Weighted]:
     """RL = Q + iU and LR = Q − iU, or nothing if the products cannot give them."""
     if "RL" in products or "LR" in products:
@@ -82,13 +97,16 @@ def circular_cross_hands(products: Mapping[str, Weighted]) -> list[Weighted]:
         q, u = products["Q"], products["U"]
     elif {"XX", "YY", "XY", "YX"} <= products.keys():
         # The IAU's axes: X points north and Y east.
-        q, u = _sum(0.5, products["XX"], -0.5, products["YY"]), _sum(0.5, products["XY"], 0.5, products["YX"])
+        q, u = (
+            weighted_sum(0.5, products["XX"], -0.5, products["YY"]),
+            weighted_sum(0.5, products["XY"], 0.5, products["YX"]),
+        )
     else:
         return []
-    return [_sum(1, q, 1j, u), _sum(1, q, -1j, u)]
+    return [weighted_sum(1, q, 1j, u), weighted_sum(1, q, -1j, u)]
 
 
-def _sum(a: complex, first: Weighted, b: complex, second: Weighted) -> Weighted:
+def weighted_sum(a: complex, first: Weighted, b: complex, second: Weighted) -> Weighted:
     return Weighted.of(
         a * first.value + b * second.value, 1 / (abs(a) ** 2 / first.weight + abs(b) ** 2 / second.weight)
     )
@@ -101,4 +119,5 @@ def cross_hand_fields(hands: Sequence[Weighted]) -> dict[str, Any]:
     rl, lr = hands
     if not (rl.value.any() or lr.value.any()):
         return {"_lineage": cross_hands.Lineage(cross_hands.ZEROS)}
-    return {"rl": rl.value, "lr": lr.value, "rl_sigma": rl.sigma, "lr_sigma": lr.sigma}
+    rl_sigma, lr_sigma = (np.where(hand.value == 0, np.inf, hand.sigma) for hand in hands)  # zeros are dropouts
+    return {"rl": rl.value, "lr": lr.value, "rl_sigma": rl_sigma, "lr_sigma": lr_sigma}

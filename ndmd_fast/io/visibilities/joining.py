@@ -25,6 +25,9 @@ _SAME_VALUE = 1e-4  # text keeps at least so much of an amplitude
 
 
 def join_visibilities(parts: list[Visibilities], history: tuple[str, ...]) -> Visibilities:
+    if 0 < len(measured := [part for part in parts if part.vis.any()]) < len(parts):
+        warn(f"left out {len(parts) - len(measured)} of {len(parts)} files whose visibilities are all exactly zero")
+        parts = measured
     mjd = min(part.mjd for part in parts)
     hours = [part.time + 24 * (part.mjd - mjd) for part in parts]
     nights = _nights(hours)

@@ -1,7 +1,8 @@
-"""Visibilities from a CASA Measurement Set (version 2), through python-casacore. Its signs are those of UVFITS."""
+"""Visibilities from a CASA Measurement Set (version 2), through python-casacore."""
 
+import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndmd_fast.data import Visibilities
-from ndmd_fast.data.checks import listed
+from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import blaming_the_file, needing
@@ -17,11 +18,25 @@ from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import Options, as_list
 from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
+from ndmd_fast.io.visibilities.frames import Frame
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
-from ndmd_fast.io.visibilities.stations import Telescope, distinct_names, stations_by_number
+from ndmd_fast.io.visibilities.stations import X_EAST_DEG, Telescope, distinct_names, stations_by_number
 
 _CASA_PRODUCTS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 _DATA_COLUMNS = ("CORRECTED_DATA", "DATA", "MODEL_DATA")
+_FRAMES = {
+    "J2000": Frame(),
+    "ICRS": Frame(),
+    "B1950": Frame("fk4", 1950.0),
+    "B1950_VLA": Frame("fk4", 1950.0),  # the same equinox, for another epoch of observation
+    "JMEAN": Frame("fk5"),
+    "BMEAN": Frame("fk4"),
+    "APP": Frame("apparent"),
+    "TOPO": Frame("apparent"),
+    "SUPERGAL": Frame("supergalactic"),
+    "ECLIPTIC": Frame("barycentricmeanecliptic", 2000.0),
+    "MECLIPTIC": Frame("barycentricmeanecliptic"),
+}
 Opener = Callable[[str], Any]
 
 
@@ -59,10 +74,7 @@ def _read(open_table: Opener, options: Options) -> Visibilities:
     if not main.nrows():
         raise NothingToReadError("the Measurement Set has no rows")
     field_of_row, setup_of_row = main.getcol("FIELD_ID"), main.getcol("DATA_DESC_ID")
-    observed = {
-        number: Field(fields.getcell("NAME", number), *np.degrees(fields.getcell("PHASE_DIR", number)[0]))
-        for number in np.unique(field_of_row).tolist()
-    }
+    observed = {number: _field(main, fields, number) for number in np.unique(field_of_row).tolist()}
     chosen = choose_fields(observed, options.target)
     wanted = np.isin(field_of_row, chosen)
     setups = _setups(open_table, np.unique(setup_of_row[wanted]).tolist())
@@ -71,15 +83,20 @@ def _read(open_table: Opener, options: Options) -> Visibilities:
     wanted &= np.isin(setup_of_row, list(setups))
 
     days, ends = main.getcol("TIME") / 86400, np.stack([main.getcol("ANTENNA1"), main.getcol("ANTENNA2")])
-    u_seconds, v_seconds = main.getcol("UVW")[:, :2].T / common.LIGHT_M_PER_S
+    keywords = main.getkeywords()
+    # The signs are those of UVFITS, unless pyuvdata kept its own: u and v negated, and the data conjugated.
+    is_turned = not keywords.get("pyuvdata_flip_conj", not _was_written_by(open_table, "pyuvdata"))
+    u_seconds, v_seconds = (-1 if is_turned else 1) * main.getcol("UVW")[:, :2].T / common.LIGHT_M_PER_S
     sound = np.isfinite(u_seconds + v_seconds) & (abs(days) < 1e6) & (ends >= 0).all(axis=0)
     rows = common.usable_records(wanted, sound, ends[0] != ends[1])
     of_setup = {number: np.flatnonzero(setup_of_row[rows] == number) for number in setups}
     common.check_size(sum(len(of_setup[n]) * (1 if options.merge_channels else len(setups[n].hz)) for n in setups))
     antennas = open_table("ANTENNA")
-    names = distinct_names(range(antennas.nrows()), list(antennas.getcol("NAME")))
+    names = distinct_names(range(antennas.nrows()), _antenna_names(antennas))
     stations, (first, second) = stations_by_number(names, ends[:, rows])
-    keywords = main.getkeywords()
+    telescopes = _telescopes(antennas, open_table("FEED"))
+    if keywords.get("pyuvdata_xorient") == "east":
+        telescopes = (each._replace(feeds_deg=X_EAST_DEG) for each in telescopes)
     records = common.Records(
         days=days[rows],
         first=first,
@@ -88,21 +105,52 @@ def _read(open_table: Opener, options: Options) -> Visibilities:
         v_seconds=v_seconds[rows],
         integration_seconds=main.getcol("INTERVAL")[rows],
         stations=stations,
-        telescopes=dict(zip(names.values(), _telescopes(antennas, open_table("FEED")), strict=True)),
+        telescopes=dict(zip(names.values(), telescopes, strict=True)),
         bandwidth_hz=np.median([s.width_hz * (len(s.hz) if options.merge_channels else 1) for s in setups.values()]),
         hands_add_up=keywords.get("pyuvdata_polconv") == "sum",
     )
-    column, weights, hand = _columns(main, int(rows[0]), options)
+    groups = {number: rows[own] for number, own in of_setup.items() if len(own)}
+    column, weights, hand = _columns(main, list(groups.values()), options)
+    spectrum = f"{weights}_SPECTRUM"  # which some programs add, and never fill
+    weights_of = {number: spectrum if _is_filled(main, spectrum, own) else weights for number, own in groups.items()}
 
     def blocks() -> Iterator[common.Block]:
         for number, setup in setups.items():
             for some in common.in_steps(of_setup[number], len(setup.hz)):
                 with main.selectrows(rows[some]) as part:
-                    hands = _correlations(part, setup, column, weights)
+                    hands = _correlations(part, setup, column, weights_of[number], is_turned)
                 yield common.Block(some, np.broadcast_to(setup.hz, (len(some), 1, len(setup.hz))), hands)
 
-    notes = [f"columns {column} and {weights}"]
+    notes = [f"columns {column} and {listed(dict.fromkeys(weights_of.values()))}"]
     return common.assemble(records, blocks(), observed[chosen[0]], replace(options, value=hand), notes)
+
+
+def _field(main: Any, fields: Any, number: int) -> Field:
+    measure = fields.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+    name = measure.get("Ref", "J2000")
+    if "VarRefCol" in measure:  # each row has its own frame, by name or by code
+        name = fields.getcell(measure["VarRefCol"], number)
+        name = dict(zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True)).get(name, name)
+    frame = _FRAMES.get(name, Frame("drift" if name.startswith(("AZEL", "HADEC", "ITRF")) else name.lower()))
+    # The frame of UVW is mostly left at its default, ITRF, and is then that of the field.
+    turns_uv = main.getcolkeywords("UVW").get("MEASINFO", {}).get("Ref") not in ("J2000", "ICRS")
+    longitude_deg, latitude_deg = np.degrees(fields.getcell("PHASE_DIR", number)[0])
+    return Field(fields.getcell("NAME", number), longitude_deg, latitude_deg, frame._replace(turns_uv=turns_uv))
+
+
+def _was_written_by(open_table: Opener, program: str) -> bool:
+    with suppress(InputError):  # a set can do without its HISTORY
+        return any(program in name for name in open_table("HISTORY").getcol("APPLICATION") or ())
+    return False
+
+
+def _antenna_names(antennas: Any) -> list[str]:
+    """CASA's importuvfits numbers the antennas in NAME, and puts their names in STATION. The VLA's are pads."""
+    names, stations = (list(antennas.getcol(column)) for column in ("NAME", "STATION"))
+    named = [station for station in stations if station]
+    are_numbers = all(re.fullmatch(r"(ANT)?\d*", name) for name in names)
+    are_pads = all(re.fullmatch(r"(E?VLA:_?)?[NEW]\d+", station) for station in named)
+    return stations if are_numbers and len(set(named)) == len(named) and not are_pads else names
 
 
 def _cell(table: Any, column: str, row: int, default: Any) -> Any:
@@ -131,25 +179,42 @@ def _setups(open_table: Opener, numbers: list[int]) -> dict[int, _Setup]:
     return setups
 
 
-def _columns(main: Any, row: int, options: Options) -> tuple[str, str, str | None]:
+def _is_filled(main: Any, column: str, rows: np.ndarray) -> bool:
+    """Whether any of these rows, which are of one setup, holds a number other than zero."""
+    if column not in main.colnames() or not main.iscelldefined(column, int(rows[0])):
+        return False
+    for some in (rows[:1], *common.in_steps(rows, main.getcell(column, int(rows[0])).size)):
+        with main.selectrows(some) as part:
+            if (abs(part.getcol(column)) > 0).any():
+                return True
+    return False
+
+
+def _columns(main: Any, groups: list[np.ndarray], options: Options) -> tuple[str, str, str | None]:
     """The columns of data and of weights, and the hand if `value` names one beside or in place of a column."""
-    filled = [name for name in main.colnames() if name.endswith(("DATA", "SPECTRUM")) and main.iscelldefined(name, row)]
-    held = [name for name in _DATA_COLUMNS if name in filled]
+    held = [name for name in _DATA_COLUMNS if name in main.colnames() and main.iscelldefined(name, int(groups[0][0]))]
     named = [name.upper() for name in as_list(options.value)]
     columns, hands = [name for name in named if "DATA" in name], [name for name in named if "DATA" not in name]
-    column = next(iter(columns or [name for name in held if name != "MODEL_DATA"]), "DATA")
-    if column not in filled or len(columns) > 1 or len(hands) > 1:
+    is_corrected = any(_is_filled(main, "CORRECTED_DATA", rows) for rows in groups)
+    column = next(iter(columns), "CORRECTED_DATA" if is_corrected else "DATA")
+    if column not in held or len(columns) > 1 or len(hands) > 1:
         raise InputError(f"value= takes one of its columns of visibilities ({listed(held) or 'none'}) and one hand")
+    if "CORRECTED_DATA" in held and not is_corrected:
+        if column == "CORRECTED_DATA":
+            raise InputError("its CORRECTED_DATA holds only zeros; apply the calibration, or read value='DATA'")
+        if not columns:
+            warn("CORRECTED_DATA holds only zeros, so DATA was read, which may not be calibrated")
     # Calibration rescales WEIGHT to suit the corrected data, and leaves SIGMA to describe the raw.
-    kind = "SIGMA" if column == "DATA" and "CORRECTED_DATA" in held else "WEIGHT"
-    return column, f"{kind}_SPECTRUM" if f"{kind}_SPECTRUM" in filled else kind, next(iter(hands), None)
+    return column, "SIGMA" if column == "DATA" and is_corrected else "WEIGHT", next(iter(hands), None)
 
 
-def _correlations(part: Any, setup: _Setup, column: str, weights: str) -> dict[str, Weighted]:
+def _correlations(part: Any, setup: _Setup, column: str, weights: str, is_turned: bool) -> dict[str, Weighted]:
     shape = (len(setup.hz), len(setup.products))
     if part.getcolshapestring(column, 0, 1) != [str(list(shape))]:
         raise InputError(f"its {column} does not have the {shape[0]} channels of its spectral window; export it again")
     vis, weight = part.getcol(column).astype(complex), part.getcol(weights).astype(float)
+    if is_turned:
+        vis = vis.conj()
     if weights.startswith("SIGMA"):
         weight = np.where(weight > 0, weight, np.inf) ** -2
     flagged = part.getcol("FLAG") | part.getcol("FLAG_ROW")[:, None, None]

@@ -1,6 +1,6 @@
 """From a correlator's records to rows of `Visibilities`: what UVFITS, Measurement Sets and UVH5 have in common."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,24 +12,29 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import Options
-from ndmd_fast.io.visibilities import coherence, feeds
+from ndmd_fast.io.visibilities import coherence
 from ndmd_fast.io.visibilities.choices import Field
+from ndmd_fast.io.visibilities.feeds import Feeds
+from ndmd_fast.io.visibilities.frames import in_j2000
 from ndmd_fast.io.visibilities.hands import (
     Weighted,
     circular_cross_hands,
     cross_hand_fields,
+    is_blank,
     parallel_names,
     total_intensity,
+    without_dropouts,
 )
 from ndmd_fast.io.visibilities.joining import FAR_APART
-from ndmd_fast.io.visibilities.stamps import shared_stamps
+from ndmd_fast.io.visibilities.stamps import check_resolution, shared_stamps
 from ndmd_fast.io.visibilities.stations import Telescope, antennas_of
 
 LIGHT_M_PER_S = 299_792_458.0
 JD_OF_MJD_ZERO = 2_400_000.5
 RECORD_OPTIONS = ("target", "merge_channels", "value", "where")
 _CELLS_AT_ONCE = 2**18
-_X_EAST = str.maketrans("XY", "YX")
+_CHANCE_ZEROS = 0.01  # a correlator that counts in whole numbers gives a few
+_UNEQUAL_SHARE, _FEWEST_UNEQUAL = 0.25, 20
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,11 @@ def assemble(
     pieces = [reducer.rows_of(block) for block in blocks]
     width = max(map(len, pieces))  # some spectral windows may lack the cross hands
     pieces = [piece + [np.zeros(len(piece[0]))] * (width - len(piece)) for piece in pieces]
-    kept, at_hz, channel_hz, vis, weight, *cross = (np.concatenate(column) for column in zip(*pieces, strict=True))
+    columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
+    if reducer.blank_rows and columns[3].any():  # whole blocks of zeros are dropouts too, unless there is nothing else
+        columns = [column[columns[3] != 0] for column in columns]
+        reducer.dropouts += reducer.blank_rows
+    kept, at_hz, channel_hz, vis, weight, *cross = columns
     used = "+".join(reducer.used)
     if not len(kept):
         raise NothingToReadError(
@@ -101,22 +110,25 @@ def assemble(
     seen = np.flatnonzero(np.bincount(kept, minlength=len(records.days)))
     mjd, stamps = int(np.floor(records.days[seen].min())), np.zeros(len(records.days))
     hours, baseline = (records.days[seen] - mjd) * 24, records.first[seen] * 2**32 + records.second[seen]
+    check_resolution(records.days[seen], baseline, records.u_seconds[seen], records.v_seconds[seen])
     stamps[seen] = shared_stamps(hours, baseline, np.median(records.integration_seconds[seen]))
     if shift := np.abs(stamps[seen] - hours).max():
         steps.append(f"moved times by up to {shift * 3600:.2g} s to give each integration one stamp")
+    ra_deg, dec_deg, turn_rad = in_j2000(*target[1:], mjd)
+    baselines = (records.v_seconds + 1j * records.u_seconds) * np.exp(1j * turn_rad)
     names = np.array(records.stations)
     return Visibilities(
         time=stamps[kept],
-        u=records.u_seconds[kept] * at_hz,
-        v=records.v_seconds[kept] * at_hz,
+        u=baselines.imag[kept] * at_hz,
+        v=baselines.real[kept] * at_hz,
         vis=vis,
         sigma=weight**-0.5,
         station1=names[records.first[kept]],
         station2=names[records.second[kept]],
         channel_hz=channel_hz,
         source=target.name,
-        ra_deg=target.ra_deg % 360,
-        dec_deg=target.dec_deg,
+        ra_deg=ra_deg % 360,
+        dec_deg=dec_deg,
         frequency_hz=(min(reducer.edges_hz)[0] + max(high for _, high in reducer.edges_hz)) / 2,
         mjd=mjd,
         bandwidth_hz=records.bandwidth_hz if np.isfinite(records.bandwidth_hz) else 0.0,
@@ -136,17 +148,25 @@ class _Reducer:
         self.used: dict[str, None] = {}
         self.present: dict[str, None] = {}
         self.edges_hz: set[tuple[float, float]] = set()  # of each window that gave rows
-        self.cells = 0
-        self._hand_losses, self._channel_losses = [np.empty(0)], [np.empty(0)]
-        self._odd_stations: set[str] = set()
-        self._mixed: bool | None = None
+        self.cells = self.dropouts = self.blank_rows = self._correlations = 0
+        self._hand_checks: list[HandCheck] = []
+        self._channel_losses = [np.empty(0)]
+        self._feeds = Feeds(records.stations, records.telescopes)
 
     def rows_of(self, block: Block) -> list[np.ndarray]:
         """For each visibility: its record, the frequency of its u, v, its channel's, each hand's value and weight."""
         if not (np.isfinite(block.hz) & (block.hz > 0)).all():
             raise InputError("its header or tables give frequencies that are not positive; export it again")
         self.present |= dict.fromkeys(block.products)
-        products = self._in_usual_form(block)
+        products: Mapping[str, Weighted]
+        products, blank = block.products, is_blank(block.products)
+        if not blank:
+            products, dropouts = without_dropouts(products)
+            self.dropouts += dropouts
+        if self._records.hands_add_up and "I" not in products:
+            products = {name: Weighted(2 * hand.value, hand.weight / 4) for name, hand in products.items()}
+        first, second = self._records.first[block.records], self._records.second[block.records]
+        products, crossed = self._feeds.ideal(products, first, second)
         names = parallel_names(list(products))
         if self._hand is not None:
             if self._hand not in names:
@@ -154,9 +174,9 @@ class _Reducer:
             names = [self._hand]
         self.used |= dict.fromkeys(names)
         parallel = {name: products[name] for name in names}
-        baseline = self._records.first[block.records] * 2**32 + self._records.second[block.records]
-        self._hand_losses.append(hand_losses(parallel, baseline))
-        hands = [total_intensity(parallel), *circular_cross_hands(products)]
+        baseline = first * 2**32 + second
+        self._hand_checks.append(check_hands(parallel, baseline))
+        hands = [total_intensity(parallel), *circular_cross_hands(crossed)]
         at_hz = channel_hz = block.hz
         measured = hands[0].weight.any(axis=-1)
         for window in np.flatnonzero(measured.any(axis=0)):
@@ -169,48 +189,16 @@ class _Reducer:
             at_hz = (hands[0].weight * at_hz).sum(-1) / hands[0].weight.sum(-1)
             hands, channel_hz = [hand.averaged() for hand in hands], channel_hz.mean(-1)
         self.cells += at_hz.size
+        self._correlations += block.hz.size
         kept = hands[0].weight > 0
+        self.blank_rows += int(kept.sum()) if blank else 0
         record = np.repeat(block.records, kept.reshape(len(kept), -1).sum(axis=1))
         return [record, at_hz[kept], channel_hz[kept], *(part[kept] for hand in hands for part in hand)]
 
-    def _in_usual_form(self, block: Block) -> dict[str, Weighted]:
-        """Products of one basis, with X pointing north, whose parallel hands average to Stokes I."""
-        records, products = self._records, block.products
-        if "I" in products:
-            return products
-        if records.hands_add_up:
-            products = {name: Weighted(2 * hand.value, hand.weight / 4) for name, hand in products.items()}
-        own, other = ("RL", "XY") if {"RR", "LL"} & products.keys() else ("XY", "RL")
-        held = [records.telescopes.get(name, Telescope()).feeds_deg for name in records.stations]
-        odd = np.array([next(iter(each), "?") in other for each in held])
-        first, second = odd[records.first[block.records]], odd[records.second[block.records]]
-        # Where every feed is of the other kind, the table was never filled in or the data were converted.
-        if (first != second).any():
-            self._odd_stations |= set(np.array(records.stations)[odd].tolist())
-            if self._mixed is None and feeds.feed_letters(products):
-                self._mixed = feeds.look_mixed(products, first != second)
-        if self._mixed and feeds.feed_letters(products):
-            return feeds.in_one_basis(products, first, second)
-        east = all(np.allclose([each.get("X", 0), each.get("Y", 0)], [90, 0]) for each in held)
-        if east and feeds.feed_letters(products) == own == "XY" and self._hand is None:
-            return {name.translate(_X_EAST): hand for name, hand in products.items()}
-        return products
-
     def warn_of_doubts(self) -> None:
-        odd = f"the feeds of {listed(sorted(self._odd_stations))} differ from the others' (linear against circular)"
-        if self._mixed:
-            warn(
-                f"{odd}, and were converted as if ideal and unrotated; that holds only if the gain between each "
-                "station's two feeds is calibrated, so run PolConvert first or use select(drop_stations=)"
-            )
-        elif self._odd_stations and self._mixed is None:
-            warn(
-                f"{odd}, and without all four products their baselines lose 29 % or more of the amplitude; "
-                "export all four, or use select(drop_stations=)"
-            )
-        warn_of_hands(
-            np.concatenate(self._hand_losses), list(self.used), f"read one with value={next(iter(self.used))!r}"
-        )
+        warn_of_dropouts(self.dropouts, self._correlations)
+        self._feeds.warn_of_doubts()
+        warn_of_hands(self._hand_checks, list(self.used), f"read one with value={next(iter(self.used))!r}")
         if lost := coherence.describe(np.concatenate(self._channel_losses)):
             warn(
                 f"merging channels lost {lost}, because phases change across the band, as with a residual delay; "
@@ -231,20 +219,40 @@ def _one_of_each(values: np.ndarray) -> np.ndarray:
     return np.zeros(1, int) if (values == values[0]).all() else np.unique(values, return_index=True)[1]
 
 
-def hand_losses(parallel: dict[str, Weighted], baseline: np.ndarray) -> np.ndarray:
-    """What the mean of two parallel hands loses. They are (records,) or (records, windows, channels)."""
+def warn_of_dropouts(count: int, among: int) -> None:
+    if count > _CHANCE_ZEROS * among:
+        warn(f"left out {count:,} unflagged correlations that are exactly zero, and so no measurements")
+
+
+class HandCheck(NamedTuple):
+    losses: np.ndarray = np.empty(0)  # what the hands' mean loses to their phases
+    imbalances: np.ndarray = np.empty(0)
+
+
+def check_hands(parallel: Mapping[str, Weighted], baseline: np.ndarray) -> HandCheck:
+    """Compare a sample of two parallel hands. They are (records,) or (records, windows, channels)."""
     if len(parallel) < 2:
-        return np.empty(0)
+        return HandCheck()
     shape = next(iter(parallel.values())).value.shape
     sample = coherence.sample_of(shape[0], 2 * int(np.prod(shape[1:])))
     hands = [hand.take(sample).averaged() if len(shape) > 1 else hand.take(sample) for hand in parallel.values()]
     pairs = Weighted(*(np.stack(parts, axis=-1).reshape(-1, 2) for parts in zip(*hands, strict=True)))
-    return coherence.losses(pairs, np.repeat(baseline[sample], len(pairs.value) // len(sample)))
+    baseline = np.repeat(baseline[sample], len(pairs.value) // len(sample))
+    # XX and YY differ by 2Q, which may be large; RR and LL by 2V, which never is.
+    imbalances = coherence.imbalances(pairs, baseline) if "RR" in parallel else np.empty(0)
+    return HandCheck(coherence.losses(pairs, baseline), imbalances)
 
 
-def warn_of_hands(losses: np.ndarray, names: list[str], remedy: str) -> None:
+def warn_of_hands(checks: list[HandCheck], names: list[str], remedy: str) -> None:
+    losses, imbalances = map(np.concatenate, zip(*checks, strict=True))
     if lost := coherence.describe(losses):
         warn(
             f"the hands {' and '.join(names)} are out of phase, so their mean loses {lost}; calibrate the phase "
             f"between each station's feeds and their rotation, or {remedy}"
+        )
+    if imbalances.sum() >= max(_FEWEST_UNEQUAL, _UNEQUAL_SHARE * len(imbalances)):
+        warn(
+            f"the hands RR and LL differ in amplitude by over a factor of 2 in {imbalances.mean():.0%} of the strong "
+            "visibilities, so their mean is not Stokes I and no image will fit it; calibrate the gain between each "
+            "station's feeds. Some simulations by ngehtsim have their feed rotation in the amplitudes: make them again"
         )

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndmd_fast.data import Antenna, site_of
-from ndmd_fast.data.antennas import FEED_TURNS, MOUNTS
+from ndmd_fast.data.antennas import MOUNTS
 from ndmd_fast.data.checks import listed, warn
 
 X_EAST_DEG = {"X": 90.0, "Y": 0.0}
-_LEAST_RADIUS_M = 6e6  # anything nearer the Earth's centre is a blank, or an offset from a place that is not given
-_MOUNT_OF_TURNS = {turns: mount for mount, turns in FEED_TURNS.items()}
+LEAST_RADIUS_M = 6e6  # anything nearer the Earth's centre is a blank, or an offset from a place that is not given
 
 
 class Telescope(NamedTuple):
@@ -28,7 +27,7 @@ def antennas_of(telescopes: Mapping[str, Telescope], stations: Iterable[str]) ->
     antennas = {}
     for name in sorted(telescopes.keys() & set(stations)):
         position_m, mount, feeds_deg = telescopes[name]
-        placed = _LEAST_RADIUS_M < np.linalg.norm(position_m) < np.inf
+        placed = LEAST_RADIUS_M < np.linalg.norm(position_m) < np.inf
         mount, feed_deg = mount.strip().lower(), feeds_deg.get("R", feeds_deg.get("X", 0.0))
         antennas[site_of(name)] = Antenna(
             site_of(name),
@@ -39,22 +38,13 @@ def antennas_of(telescopes: Mapping[str, Telescope], stations: Iterable[str]) ->
     return tuple(antenna for site, antenna in antennas.items() if antenna != Antenna(site))
 
 
-def ehtim_telescopes(rows: Iterable[Any]) -> dict[str, Telescope]:
-    """From eht-imaging's rows of name, x, y, z, and the parallactic, elevation and fixed parts of the feed's angle."""
-    telescopes = {
-        str(name): Telescope((x, y, z), _MOUNT_OF_TURNS.get((parallactic, elevation), "other"), {"R": feed_deg})
-        for name, x, y, z, parallactic, elevation, feed_deg in rows
-    }
-    if all(each.mount == "equatorial" for each in telescopes.values()):  # it leaves zeros when it reads UVFITS
-        return {name: each._replace(mount="other") for name, each in telescopes.items()}
-    return telescopes
-
-
 def distinct_names(numbers: Iterable[Any], names: list[str]) -> dict[Any, str]:
     """A name for each antenna number. Files cut names short or leave them blank, so two antennas can share one."""
     uses = Counter(names)
     return {
-        number: name if name and uses[name] == 1 else f"{name}{'-' * bool(name)}{number:g}"
+        number: name
+        if name and uses[name] == 1
+        else f"{name}{'-' if name else '#' * (f'{number:g}' in uses)}{number:g}"
         for number, name in zip(numbers, names, strict=False)
     }
 

@@ -16,15 +16,18 @@ from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.samples import usable_rows, without_notes
 from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.visibilities.ehtim_arrays import ARRAY_COLUMNS, array_antennas, derotated, listed_antennas
 from ndmd_fast.io.visibilities.hands import (
     Weighted,
     circular_cross_hands,
     cross_hand_fields,
+    is_blank,
     parallel_names,
     total_intensity,
+    without_dropouts,
 )
-from ndmd_fast.io.visibilities.records import JD_OF_MJD_ZERO, hand_losses, warn_of_hands
-from ndmd_fast.io.visibilities.stations import antennas_of, ehtim_telescopes
+from ndmd_fast.io.visibilities.records import JD_OF_MJD_ZERO, check_hands, warn_of_dropouts, warn_of_hands
+from ndmd_fast.io.visibilities.stamps import check_resolution
 
 _USUAL = {
     "time": ("time", "time_mjd", "time_jd", "datetime", "timestamp", "utc"),
@@ -43,7 +46,7 @@ _USUAL = {
     "vis": ("vis",),
 }
 # eht-imaging's names for the other products, as in Qamp, RLphase and LLsigma.
-_PRODUCTS = ("Q", "U", "RR", "LL", "RL", "LR")
+_PRODUCTS = ("Q", "U", "V", "RR", "LL", "RL", "LR")
 _USUAL |= {f"{name} {part}": (name.lower() + part,) for name in _PRODUCTS for part in ("amp", "phase", "sigma")}
 _WAVELENGTHS = {"": 1, "lambda": 1, "λ": 1, "wavelengths": 1, "klambda": 1e3, "mlambda": 1e6, "glambda": 1e9}
 _JANSKYS = {"": 1, "jy": 1, "mjy": 1e-3}
@@ -61,6 +64,7 @@ _DAY_COUNTS = {
     "Julian days": (2_433_282, 2_499_000, 1.0, -JD_OF_MJD_ZERO),
     "modified Julian seconds": (2.87e9, 8.6e9, 1 / 86400, 0.0),
 }
+_DEROTATED = "took out the rotation of the feeds"
 _UNFLAGGED = {"", "0", "0.0", "false", "f", "no", "n", "ok", "good", "nan", "-"}
 # The releases name the source but not its place: J2000 right ascension and declination, in degrees.
 _SKY_POSITIONS = {
@@ -116,24 +120,36 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     columns: dict[str, Any] = {role: read(role) for role in ("u", "v")}
     time_units = (split_units(labels["time"])[1] or stated_units.get(labels["time"], "")).casefold().strip("-")
     columns["time"], mjd, timing = _hours(table, labels, time_units, numbers, options)
-    if circular:
-        columns |= _intensity_columns(products, table.columns[labels["station1"]], table.columns[labels["station2"]])
-    elif parts == ("vis",):
+    columns["station1"], columns["station2"] = _stations(table, labels["station1"], labels["station2"])
+    metadata = _metadata(table.preamble, options)
+    if mjd is not None:
+        metadata["mjd"] = mjd
+    if parts == ("vis",) and not circular:
         columns |= {"vis": read("vis"), "sigma": read("sigma")}
     elif "real" in parts:
         columns |= {"vis": read("real") + 1j * read("imaginary"), "sigma": read("sigma")}
-    else:
+    elif not circular:
         columns |= {"vis": read("amplitude") * np.exp(1j * read("phase")), "sigma": read("sigma")}
-    columns["station1"], columns["station2"] = _stations(table, labels["station1"], labels["station2"])
+    if re.search(r"\bFRCAL: *0", table.preamble):
+        if not ({"ra_deg", "mjd"} <= metadata.keys() and (circular or "V" in products)):
+            raise InputError(
+                "its header says FRCAL: 0, but taking out the feeds' rotation needs the source's position, the day "
+                "and both parallel hands or Stokes V; save it again with eht-imaging"
+            )
+        total = {} if circular else {"I": Weighted.of_sigma(columns["vis"], columns["sigma"])}
+        products, circular = derotated(products | total, columns, metadata), True
+        timing.append(_DEROTATED)
+    if circular:
+        columns |= _intensity_columns(products, columns["station1"], columns["station2"])
     faults = _faults(columns)
     if "amplitude" in parts:
         faults["a negative amplitude"] = read("amplitude") < 0
     keep, dropped = usable_rows(table, faults, notes)
     columns = {role: values[keep] for role, values in columns.items()}
     columns |= cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)])
-    metadata = _metadata(table.preamble, options)
     if mjd is not None:
-        metadata["mjd"] = mjd
+        baseline = _baselines(columns["station1"], columns["station2"])
+        check_resolution(columns["time"] / 24, baseline, columns["u"], columns["v"])
     if "source" in labels:
         metadata.setdefault("source", str(table.columns[labels["source"]][0]))
     return Visibilities(**columns, **metadata, history=(*chosen, *timing, *dropped))
@@ -196,11 +212,16 @@ def _as_days(values: np.ndarray) -> tuple[str, np.ndarray] | None:
     return None
 
 
+def _baselines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return pd.factorize(first)[0] * 2**32 + pd.factorize(second)[0]
+
+
 def _intensity_columns(products: dict[str, Weighted], first: np.ndarray, second: np.ndarray) -> dict[str, np.ndarray]:
+    if not is_blank(products):
+        products, dropouts = without_dropouts(products)
+        warn_of_dropouts(dropouts, len(first))
     parallel = {name: products[name] for name in parallel_names(list(products))}
-    if len(parallel) > 1:
-        baseline = pd.factorize(first)[0] * 2**32 + pd.factorize(second)[0]
-        warn_of_hands(hand_losses(parallel, baseline), list(parallel), "keep only one")
+    warn_of_hands([check_hands(parallel, _baselines(first, second))], list(parallel), "keep only one")
     total = total_intensity(parallel)
     return {"vis": np.where(total.weight > 0, total.value, np.nan), "sigma": total.sigma}
 
@@ -217,6 +238,7 @@ def _stations(table: Table, *labels: str) -> np.ndarray:
 def _faults(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {
         "no visibility": ~np.isfinite(columns["vis"]),
+        "a visibility of exactly zero": (columns["vis"] == 0) & np.nan_to_num(columns["vis"]).any(),
         "no positive sigma": ~(np.isfinite(columns["sigma"]) & (columns["sigma"] > 0)),
         "no time, u or v": ~np.isfinite(columns["time"] + columns["u"] + columns["v"]),
         "no station": (columns["station1"] == "") | (columns["station2"] == ""),
@@ -238,10 +260,7 @@ def _metadata(preamble: str, options: Options) -> dict[str, Any]:
         metadata["mjd"] = int(day[1])
     if bandwidth := re.search(r"\bBW: *(\d{1,6}(?:\.\d+)?) *GHz", preamble):
         metadata["bandwidth_hz"] = 1e9 * float(bandwidth[1])
-    # eht-imaging lists each site with x, y, z, two SEFDs, three terms of the feed's angle and four of leakage.
-    sites = [line.split() for line in re.findall(r"\S{1,32}(?: +-?\d+\.\d+){12}", preamble)]
-    telescopes = ehtim_telescopes((site[0], *map(float, site[1:4] + site[6:9])) for site in sites)
-    metadata["antennas"] = antennas_of(telescopes, telescopes)
+    metadata["antennas"] = listed_antennas(preamble)
     if options.frequency_hz is not None:
         metadata["frequency_hz"] = as_number("frequency_hz", options.frequency_hz, positive=True)
     elif frequency := re.search(r"\b(?:FREQ|RF): *(\d+(?:[.,]\d+)?) *([GM])Hz", preamble, re.IGNORECASE):
@@ -265,32 +284,25 @@ def read_obsdata(obs: Any, options: Options) -> Visibilities:
         for name in rows.dtype.names
         if name.endswith("vis")
     }
-    if not products.keys() & {"I", "RR", "LL", "XX", "YY"}:
+    if not products.keys() & {"I", "RR", "LL", *(("XX", "YY") if obs.frcal else ())}:
         raise InputError(f"an Obsdata with polrep {obs.polrep!r} cannot be read; call switch_polrep('stokes') first")
-    intensity = _intensity_columns(products, rows["t1"], rows["t2"])
-    if np.isnan(intensity["vis"]).all():
+    columns = {"time": rows["time"], "u": rows["u"], "v": rows["v"], "station1": rows["t1"], "station2": rows["t2"]}
+    metadata: dict[str, Any] = {"source": obs.source, "ra_deg": 15 * obs.ra, "dec_deg": obs.dec, "mjd": int(obs.mjd)}
+    metadata["antennas"] = array_antennas(obs.tarr[ARRAY_COLUMNS].tolist())
+    if not obs.frcal:
+        products = derotated(products, columns, metadata)
+    columns |= _intensity_columns(products, rows["t1"], rows["t2"])
+    if np.isnan(columns["vis"]).all():
         raise InputError(
             "every Stokes I or parallel-hand visibility of the Obsdata is flagged or NaN; "
             "if the file has one hand only, load it with polrep='circ'"
         )
-    columns = {
-        "time": rows["time"],
-        "u": rows["u"],
-        "v": rows["v"],
-        "station1": rows["t1"],
-        "station2": rows["t2"],
-    } | intensity
     keep, dropped = usable_rows(Table({}, np.arange(len(rows)), "row"), _faults(columns))
-    telescopes = ehtim_telescopes(obs.tarr[["site", "x", "y", "z", "fr_par", "fr_elev", "fr_off"]].tolist())
     return Visibilities(
         **{name: values[keep] for name, values in columns.items()},
         **cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)]),
-        source=obs.source,
-        ra_deg=15 * obs.ra,
-        dec_deg=obs.dec,
+        **metadata,
         frequency_hz=obs.rf,
-        mjd=int(obs.mjd),
         bandwidth_hz=obs.bw,
-        antennas=antennas_of(telescopes, telescopes),
-        history=dropped,
+        history=(*[_DEROTATED] * (not obs.frcal), *dropped),
     )

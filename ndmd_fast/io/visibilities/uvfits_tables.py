@@ -7,7 +7,8 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.visibilities.choices import Field, choose_fields
 from ndmd_fast.io.visibilities.fits_units import Unit
-from ndmd_fast.io.visibilities.stations import Telescope, distinct_names, numbered_stations
+from ndmd_fast.io.visibilities.frames import frame_of
+from ndmd_fast.io.visibilities.stations import LEAST_RADIUS_M, X_EAST_DEG, Telescope, distinct_names, numbered_stations
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
 
 _OTHER_FEED = str.maketrans("RLXY", "LRYX")
@@ -81,8 +82,10 @@ def telescopes_of(units: list[Unit]) -> dict[str, Telescope]:
         count = len(table["ANNAME"])
         x, y, z = _numbers(table, "STABXYZ", np.zeros((count, 3))).T
         centre_m = np.array([unit.number(f"ARRAY{axis}", 0.0) for axis in "XYZ"])
+        if not centre_m.any() or np.median(np.hypot(np.hypot(x, y), z)) > LEAST_RADIUS_M:
+            centre_m = np.zeros(3)
         # Offsets from an array's centre have x in its meridian.
-        across = (x + 1j * y) * np.exp(1j * np.arctan2(centre_m[1], centre_m[0]) * centre_m.any())
+        across = (x + 1j * y) * np.exp(1j * np.arctan2(centre_m[1], centre_m[0]))
         positions_m = centre_m + np.stack([across.real, across.imag, z], axis=1)
         codes = _numbers(table, "MNTSTA", np.full((count, 1), -1))[:, 0]
         mounts = [dict(enumerate(MOUNTS)).get(code, "other") for code in codes]
@@ -93,6 +96,8 @@ def telescopes_of(units: list[Unit]) -> dict[str, Telescope]:
             second = letters[1][row].upper()[:1] or first.translate(_OTHER_FEED)
             feeds_deg = {first: angles_deg[0][row]}
             feeds_deg.setdefault(second, angles_deg[1][row])
+            if first == "X" and units[0].text("XORIENT").lower() == "east":
+                feeds_deg = X_EAST_DEG
             telescopes[name] = Telescope(positions_m[row], mounts[row], feeds_deg)
     return telescopes
 
@@ -132,23 +137,27 @@ def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> 
 def choose_target(units: list[Unit], groups: Groups, wanted: str | int | None) -> tuple[Field, np.ndarray, np.ndarray]:
     """The one field to read, which groups observe it, and what it adds to the frequency of each IF."""
     header = groups.header
-    centre = [groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC")]
+    ra, dec = (groups.axis_card(axis, "CRVAL", 0.0) or header.number(f"OBS{axis}", 0.0) for axis in ("RA", "DEC"))
     numbers = groups.integers("SOURCE", 1)
     observed = np.unique(numbers).tolist()
+    system, equinox = header.text("RADESYS") or header.text("RADECSYS"), header.get("EQUINOX") or header.get("EPOCH")
     fields = {
-        number: Field(header.text("OBJECT") if len(observed) == 1 else str(number), *centre) for number in observed
+        number: Field(header.text("OBJECT") if len(observed) == 1 else str(number), ra, dec, frame_of(system, equinox))
+        for number in observed
     }
-    table = _table(units, "AIPS SU", "ID. NO.", "SOURCE", "RAEPO", "DECEPO", "FREQOFF")
+    table = _table(units, "AIPS SU", "ID. NO.", "SOURCE", "RAEPO", "DECEPO", "EPOCH", "FREQOFF")
     rows = {number: row for row, number in enumerate(_row_numbers(table, "ID. NO."))} if "SOURCE" in table else {}
     if rows:
         names = _texts(table["SOURCE"])
-        ra_deg, dec_deg = (
+        ra_deg, dec_deg, epoch = (
             _numbers(table, name, np.full((len(names), 1), value))[:, 0]
-            for name, value in zip(("RAEPO", "DECEPO"), centre, strict=True)
+            for name, value in (("RAEPO", ra), ("DECEPO", dec), ("EPOCH", 0.0))
         )
         for number in rows.keys() & fields.keys():
-            row = rows[number]
-            fields[int(number)] = Field(names[row] or fields[int(number)].name, ra_deg[row], dec_deg[row])
+            row, (name, _, _, frame) = rows[number], fields[int(number)]
+            if epoch[row] and epoch[row] != frame.equinox:
+                frame = frame_of("", epoch[row])
+            fields[int(number)] = Field(names[row] or name, ra_deg[row], dec_deg[row], frame)
     chosen = choose_fields(fields, wanted)
     offset_hz = np.zeros(groups.length("IF"))
     if chosen[0] in rows and "FREQOFF" in table:

@@ -10,15 +10,18 @@ import h5py
 import numpy as np
 
 from ndmd_fast.data import Visibilities
-from ndmd_fast.data.checks import warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.content import blaming_the_file
 from ndmd_fast.io.hdf5 import checked_item
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
+from ndmd_fast.io.visibilities.frames import Frame, frame_of
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
 from ndmd_fast.io.visibilities.stations import X_EAST_DEG, Telescope, distinct_names, stations_by_number
+
+_PLACE = ("cat_lon", "cat_lat", "cat_epoch")
+_DRIFTING = ("unprojected", "unphased", "drift", "driftscan")
 
 
 class _Group:
@@ -91,6 +94,9 @@ def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
     if {array.size for array in arrays} != {len(days) * len(hz) * len(codes)}:
         raise InputError("the sizes in the UVH5 header do not match its data; write it again with pyuvdata")
 
+    # A sample lasts one integration and is one channel wide.
+    record_shares, channel_shares = _relative(records.integration_seconds), _relative(widths_hz)
+
     def blocks() -> Iterator[common.Block]:
         for span in common.in_steps(np.arange(len(days)), len(hz)):
             some = np.arange(*np.searchsorted(rows, [span[0], span[-1] + 1]))
@@ -101,14 +107,22 @@ def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
                 for array in arrays
             )
             vis = (vis["r"] + 1j * vis["i"] if vis.dtype.names else vis).astype(complex).conj()
-            weight = np.where(flags, 0, samples.astype(float))
+            weight = np.where(flags, 0, samples * record_shares[some, None, None, None] * channel_shares[:, None])
             for window, own in channels.items():
                 hands = {
                     name: Weighted.of(vis[..., own, at], weight[..., own, at]) for name, at in products[window].items()
                 }
                 yield common.Block(some, np.broadcast_to(hz[own], (len(some), 1, len(own))), hands)
 
-    return common.assemble(records, blocks(), target, options, ["weights are counts of samples, so only relative"])
+    return common.assemble(
+        records, blocks(), target, options, ["weights are samples × time × bandwidth, so only relative"]
+    )
+
+
+def _relative(sizes: np.ndarray) -> np.ndarray:
+    """Against the median, which also stands in where a size is not given."""
+    given = (sizes > 0) & (sizes < np.inf)
+    return np.where(given, sizes / np.median(sizes[given] if given.any() else 1), 1.0)
 
 
 def _telescopes(header: _Group, count: int) -> Iterator[Telescope]:
@@ -128,31 +142,28 @@ def _telescopes(header: _Group, count: int) -> Iterator[Telescope]:
 
 def _target(header: _Group, observed: list[int], options: Options) -> tuple[Field, list[int]]:
     centres = _phase_centres(header)
-    fields = {
-        number: Field(
-            centre["cat_name"], *np.degrees([np.ravel(centre.get(key) or 0)[0] for key in ("cat_lon", "cat_lat")])
-        )
-        for number in observed
-        for centre in [centres[number]]
-    }
+    fields = {number: _field(centres[number]) for number in observed}
     chosen = choose_fields(fields, options.target)
-    if centres[chosen[0]]["cat_type"] in ("unprojected", "unphased", "drift", "driftscan"):
-        warn(
-            "the data are not phased to a point on the sky, so sources drift through the image; phase them in pyuvdata"
-        )
     return fields[chosen[0]], chosen
+
+
+def _field(centre: dict[str, Any]) -> Field:
+    longitude, latitude, epoch = (np.ravel(centre.get(key, 0.0))[0] or 0.0 for key in _PLACE)
+    frame = Frame("drift") if centre["cat_type"] in _DRIFTING else frame_of(centre.get("cat_frame") or "", epoch)
+    return Field(centre["cat_name"], np.degrees(longitude), np.degrees(latitude), frame)
 
 
 def _phase_centres(header: _Group) -> dict[int, dict[str, Any]]:
     """The catalogue by number, from any of the three ways in which versions of the format keep it."""
     if "phase_center_catalog" not in header.names:
         place = {"cat_lon": header.get("phase_center_ra", 0.0), "cat_lat": header.get("phase_center_dec", 0.0)}
+        place |= {"cat_frame": header.get("phase_center_frame", ""), "cat_epoch": header.get("phase_center_epoch", 0.0)}
         return {0: place | {"cat_name": header.get("object_name", ""), "cat_type": header.get("phase_type", "")}}
     catalogue, centres = header.item("phase_center_catalog"), {}
     for name in catalogue.names:
         if isinstance(entry := catalogue.item(name), _Group):
-            centres[int(name)] = {key: entry.get(key, "") for key in ("cat_name", "cat_type")}
-            centres[int(name)] |= {key: np.ravel(entry.get(key, 0.0))[0] for key in ("cat_lon", "cat_lat")}
+            centres[int(name)] = {key: entry.get(key, "") for key in ("cat_name", "cat_type", "cat_frame")}
+            centres[int(name)] |= {key: entry.get(key, 0.0) for key in _PLACE}
         else:
             centre = json.loads(catalogue.get(name))
             centres[centre["cat_id"]] = {"cat_name": name} | centre

@@ -80,6 +80,21 @@ def test_real_cross_hands(real_data, pattern):
     assert_allclose(*sums, rtol=1e-5)
 
 
+@pytest.mark.parametrize("basis", ["stokes", "circ"])
+def test_feed_rotation_that_it_left_in_is_taken_out(obs, basis, tmp_path):
+    raw = obs.copy()
+    raw.tarr["fr_par"], raw.tarr["fr_elev"], raw.tarr["fr_off"] = 1, [0, 1, -1, 0], [0, 0, 45, 10]
+    raw.data = ehtim.observing.obs_simulate.add_jones_and_noise(raw, add_th_noise=False, frcal=False, verbose=False)
+    assert abs(nd.load(raw).vis).mean() < 1.6
+    raw.frcal = False
+    (raw := raw.switch_polrep(basis)).save_txt(str(tmp_path / "raw.txt"))
+    for data in (nd.load(raw), nd.load(tmp_path / "raw.txt")):
+        point = 2 * np.exp(2j * np.pi * (data.u * EAST_RAD + data.v * NORTH_RAD))
+        assert_allclose([data.vis, data.rl, data.lr], np.outer([1, POLARISED, np.conj(POLARISED)], point), atol=2e-3)
+        mounts = {each.name: each.mount[-2:] for each in data.antennas}
+        assert [mounts[site] for site in obs.tarr["site"]] == ["az", "-r", "-l", "az"] and data.bandwidth_hz == 2e9
+
+
 def test_an_obsdata_with_one_hand(obs):
     circular = obs.switch_polrep("circ")
     circular.data["llvis"] = np.nan

@@ -52,13 +52,16 @@ def test_and_rows_that_share_a_time_and_baseline(tmp_path):
     assert_allclose(pyuvdata.UVData.from_file(tmp_path / "ours.uvfits").data_array[:, 0, 0].conj(), ours.vis, rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", ["uvh5", "ms"])
-def test_we_read_what_it_makes_of_them(tmp_path, form):
+@pytest.mark.parametrize(("form", "options"), [("uvh5", {}), ("ms", {}), ("ms", {"flip_conj": False})])
+def test_we_read_what_it_makes_of_them(tmp_path, form, options):
     pytest.importorskip("casacore" if form == "ms" else "h5py")
     ours = observation(["AA", "AZ", "LM"])
     nd.simulate.write_uvfits(ours, tmp_path / "ours.uvfits")
-    getattr(pyuvdata.UVData.from_file(tmp_path / "ours.uvfits"), f"write_{form}")(str(tmp_path / f"theirs.{form}"))
+    theirs = pyuvdata.UVData.from_file(tmp_path / "ours.uvfits")
+    getattr(theirs, f"write_{form}")(str(tmp_path / f"theirs.{form}"), **options)
     back = nd.load(tmp_path / f"theirs.{form}")
+    places_m = ([each.position_m for each in data.antennas] for data in (back, nd.load(tmp_path / "ours.uvfits")))
+    assert_allclose(*places_m, atol=0.01)
     for name in ("time", "u", "v", "vis", "rl", "lr", "ra_deg", "dec_deg", "frequency_hz"):
         assert_allclose(getattr(back, name), getattr(ours, name), rtol=1e-5, err_msg=name)
     assert_allclose(back.rl_sigma / back.sigma, 2, rtol=1e-5)

@@ -42,6 +42,30 @@ def test_rows_take_the_signs_of_uvfits(tmp_path):
     assert set(nd.load(tmp_path / "obs", where="spw=4").channel_hz) == {8.4e9}
 
 
+def test_longer_integrations_and_wider_channels_weigh_more(tmp_path):
+    data = nd.load(write(tmp_path / "obs", integration_time=[10.0, 10, 10, 40], channel_width=[1e6, 1e6, 9e6]))
+    assert_allclose(data.sigma[np.argsort(abs(data.vis))], 0.5 / np.outer([1, 1, 2], [1, 1, 3]).ravel())
+
+
+def test_telescopes(tmp_path):
+    place = {"longitude": 90.0, "latitude": 0.0, "altitude": 0.0, "antenna_positions": np.eye(3)}
+    feeds = {"feed_array": [[b"y", b"x"]] * 3, "feed_angle": [[0, np.pi / 2]] * 3, "mount_type": [b"fixed"] * 3}
+    antenna = nd.load(write(tmp_path / "obs", **place, **feeds)).antennas[0]
+    assert (antenna.name, antenna.mount, antenna.feed_deg) == ("BR", "fixed", 90)
+    assert_allclose(antenna.position_m, [0, 6378138, 0], atol=1e-6)
+
+
+def test_a_centre_in_b1950(tmp_path):
+    centre = {
+        "cat_lon": np.radians(186.638533),
+        "cat_lat": np.radians(2.328694),
+        "cat_frame": b"fk4",
+        "cat_epoch": 1950,
+    }
+    data = nd.load(write(tmp_path / "obs", **{f"phase_center_catalog__1__{key}": centre[key] for key in centre}))
+    assert_allclose([data.ra_deg, data.dec_deg], [187.277915, 2.052388], atol=3e-4)  # 3C 273
+
+
 def test_the_first_version_of_the_format(tmp_path):
     integers = np.zeros((4, 1, 3, 2), [("r", "i4"), ("i", "i4")])
     integers["r"], integers["i"] = VIS.real[:, None, :, None], VIS.imag[:, None, :, None]
