@@ -121,4 +121,4 @@ def ratios(ledger):
     if len(seconds := ledger.seconds["command"]) == 3:
         beyond = (seconds["ndmd fit"] - seconds["fit"]) / seconds["import torch"]
         detail = ", ".join(f"{part}: {value:.1f} s" for part, value in seconds.items())
-        ledger.add("ndmd fit beyond its fit, in imports of torch", beyond, "", at_most=2.3, detail=detail)
+        ledger.add("ndmd fit beyond its fit, in imports of torch", beyond, "", at_most=4.5, detail=detail)

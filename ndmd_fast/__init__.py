@@ -1,9 +1,6 @@
 """Movies, modes and forecasts from sparse, noisy measurements, by the NeuralDMD method."""
 
-import gc
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from ndmd_fast import views
@@ -59,23 +56,11 @@ def _notebook_html(result: "Result") -> str:
 views.register_html(_notebook_html)
 
 
-def _module(name: str) -> ModuleType:
-    """Imports make half a million lasting objects, and the collector would spend half a second on walking them."""
-    name = f"{__name__}.{name}"
-    if name in sys.modules or not gc.isenabled():
-        return import_module(name)
-    gc.disable()
-    try:
-        return import_module(name)
-    finally:
-        gc.enable()
-
-
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(_module(_HOMES[name]), name)
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:
-        return _module(name)
+        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

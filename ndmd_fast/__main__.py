@@ -1,6 +1,8 @@
 """`python -m ndmd_fast` is the `ndmd` command."""
 
-from ndmd_fast.cli import program
+import sys
+
+from ndmd_fast.cli import main
 
 if __name__ == "__main__":
-    program()
+    sys.exit(main())

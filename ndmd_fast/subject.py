@@ -35,9 +35,8 @@ class Options:
     def as_json(self) -> dict[str, Any]:
         """Plain values, which `fit` takes back if `recipe` is made a `Recipe` again."""
         named = self.recipe == Recipe.named(self.recipe.name)
-        # The default is left out, so that older checkpoints and sweeps still match.
-        given = {name: value for name, value in vars(self).items() if (name, value) != ("stokes", "I")}
-        return given | {"recipe": self.recipe.name if named else asdict(self.recipe), "device": str(self.device)}
+        recipe = self.recipe.name if named else asdict(self.recipe)
+        return vars(self) | {"recipe": recipe, "device": str(self.device)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

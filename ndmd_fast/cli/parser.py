@@ -173,7 +173,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--workers", type=flags.whole, metavar="N", help="local processes (default: one a core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, as in tcp://HOST:8786")
     parser.add_argument(
-        "--rank-by", metavar="COLUMN", help="lowest first (default: holdout_rmse, chi2 or residual_rms)"
+        "--rank-by",
+        metavar="COLUMN",
+        help="lowest first (default: holdout_rmse, chi2 with uninflated errors, or residual_rms)",
     )
     parser.add_argument("--no-reports", dest="reports", action="store_false", help="write no report for each fit")
     _quiet(parser)

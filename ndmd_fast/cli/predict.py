@@ -18,7 +18,7 @@ from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.tables.text import read_text_table
-from ndmd_fast.report.folder import result_file
+from ndmd_fast.report.folder import PREDICTIONS, result_file
 from ndmd_fast.result import Result, open_result
 
 _MOST_ROWS = 20_000_000
@@ -26,7 +26,7 @@ _MOST_ROWS = 20_000_000
 
 def run(args: Namespace) -> int:
     source = result_file(args.result)
-    path = args.output or source.with_name("predictions.csv")
+    path = args.output or source.with_name(PREDICTIONS)
     if path.suffix.lower() != ".csv":
         raise InputError(f"{path}: the name must end in .csv")
     protect_inputs([source, args.places], [path])

@@ -11,7 +11,7 @@ from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.errors import InputError
 from ndmd_fast.report.display import time_text, title_of
 from ndmd_fast.report.film import Film, Reel
-from ndmd_fast.report.folder import result_file
+from ndmd_fast.report.folder import RENDERING, result_file
 from ndmd_fast.report.screen import Screen
 from ndmd_fast.report.view import linear_frames
 from ndmd_fast.result import Result, export, open_result
@@ -25,7 +25,7 @@ _MOST_GIF_FRAMES = 2000
 
 def run(args: Namespace) -> int:
     source = result_file(args.result)
-    path = args.output or source.with_name("render.nc")
+    path = args.output or source.with_name(RENDERING)
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, .h5 or .hdf5 (eht-imaging), or .gif")
     protect_inputs([source], [path])

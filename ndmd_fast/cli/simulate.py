@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from ndmd_fast import simulate
+from ndmd_fast.cli import flags
 from ndmd_fast.cli.console import protect_inputs, refuse_existing
 from ndmd_fast.cli.parser import SCENES
 from ndmd_fast.errors import InputError
+from ndmd_fast.simulate.movie_files import files_of
 
 _SCHEDULE = ("target", "cadence_seconds", "scan_minutes", "gap_minutes", "bandwidth_hz")
 
 
 def run(args: Namespace) -> int:
-    protect_inputs([Path(each) for each in (*args.movie, args.array)], [args.output])
+    protect_inputs([flags.path(args.array), *_movie_files(args.movie)], [args.output])
     refuse_existing(args.output, overwrite=args.overwrite)
     if args.array.lower() not in simulate.ARRAYS and Path(args.array).exists():
         _refuse(_given(args, *_SCHEDULE), "coverage that is copied from a file")
@@ -27,6 +29,14 @@ def run(args: Namespace) -> int:
     simulate.write_uvfits(data, args.output, overwrite=args.overwrite)
     print(f"Wrote {args.output}: {repr(data).strip('<>')}")
     return 0
+
+
+def _movie_files(names: list[str]) -> list[Path]:
+    """Folders and patterns stand for the frames in them."""
+    try:
+        return [path for name in names for path in files_of(name)]
+    except InputError:  # a built-in scene, or an error that the reader will raise
+        return []
 
 
 def _scene(args: Namespace) -> simulate.Scene:

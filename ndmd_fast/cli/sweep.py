@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from ndmd_fast.cli import flags
 from ndmd_fast.cli.console import with_flags
-from ndmd_fast.cli.fit import check_folder
+from ndmd_fast.cli.folder import check_folder
 from ndmd_fast.survey import sweep
 from ndmd_fast.survey.gallery import GALLERY, cell_text, varied_settings
 from ndmd_fast.survey.table import TABLE

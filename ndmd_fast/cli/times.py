@@ -11,7 +11,6 @@ from ndmd_fast.result import Result
 from ndmd_fast.result.jet_traits import distinct_times
 
 _MOST_FRAMES = 1_000_000
-_MOST_FORECAST_FRAMES = 4096
 
 
 def requested_times(result: Result, args: Namespace, usual: np.ndarray) -> np.ndarray:
@@ -42,10 +41,15 @@ def requested_times(result: Result, args: Namespace, usual: np.ndarray) -> np.nd
 
 
 def forecast_times(result: Result, span: float) -> np.ndarray:
-    """Times after the data, at their usual cadence, up to `span` past their end."""
-    ahead = span / result.domain.time_span
-    count = min(math.ceil(ahead / _cadence(result) - 1e-3), _MOST_FORECAST_FRAMES) if span else 0
-    steps = np.linspace(0, ahead, max(count, bool(span)) + 1)[1:]
+    """Times after the data, at their usual cadence. The last is `span` past their end."""
+    ahead, cadence = span / result.domain.time_span, _cadence(result)
+    count = max(math.ceil(ahead / cadence - 1e-3), bool(span))
+    if count > _MOST_FRAMES:
+        raise InputError(
+            f"at the data's cadence the forecast has {count:,} frames, over the limit of {_MOST_FRAMES:,}; "
+            "shorten --forecast, or use `ndmd render` with --frames or --step"
+        )
+    steps = np.minimum(cadence * np.arange(1, count + 1), ahead)
     return result.domain.unscale_time(result.domain.scale_time(result.times[-1]) + steps)
 
 

@@ -5,6 +5,8 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +16,28 @@ from ndmd_fast.errors import InputError
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _DLPACK_CPU = 1
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 def warn(message: str) -> None:
     """Tell the user about their data, pointing at their own line of code."""
+    for listener in _listeners.get():
+        listener.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[str]]:
+    """Gather what this thread passes to `warn`, whether or not the user's filters show it."""
+    heard: list[str] = []
+    token = _listeners.set((*_listeners.get(), heard))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)
 
 
 def read_only(values: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ class Samples:
         sigma: Standard deviation of each reading, or None to have the fit estimate it.
         name, units, x_name, y_name: Labels for results and figures.
         history: Where the data came from and what was done to them.
+        warnings: What `load` warned of. A fit passes them on to its result.
     """
 
     x: np.ndarray
@@ -46,6 +47,7 @@ class Samples:
     x_name: str = ""
     y_name: str = ""
     history: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         history = (self.history,) if isinstance(self.history, str) else tuple(map(str, self.history))
@@ -127,7 +129,7 @@ class Samples:
         import xarray as xr
 
         variables = {name: ("row", getattr(self, name)) for name in COLUMNS if getattr(self, name) is not None}
-        attrs = {f"label_{name}": getattr(self, name) for name in _LABELS}
+        attrs = {f"label_{name}": getattr(self, name) for name in _LABELS} | {"warnings": json.dumps(self.warnings)}
         return xr.Dataset(
             variables,
             attrs=attrs | {"kind": "samples", "geographic": int(self.geographic), "steps": json.dumps(self.history)},
@@ -142,6 +144,7 @@ class Samples:
             }
             fields |= {name: dataset.attrs[f"label_{name}"] for name in _LABELS}
             fields |= {"geographic": dataset.attrs["geographic"], "history": tuple(json.loads(dataset.attrs["steps"]))}
+            fields["warnings"] = tuple(json.loads(dataset.attrs.get("warnings", "[]")))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the dataset does not hold complete samples: {error}") from None
         return cls(**fields)

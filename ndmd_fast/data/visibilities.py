@@ -13,7 +13,7 @@ import numpy as np
 
 from ndmd_fast.data.antennas import Antenna, feed_rotation_rad
 from ndmd_fast.data.averaging import average_rows
-from ndmd_fast.data.checks import as_number, as_numbers, listed, on_host, read_only, require
+from ndmd_fast.data.checks import as_number, as_numbers, listed, listening, on_host, read_only, require
 from ndmd_fast.data.cross_hands import ABSENT, CROSS_COLUMNS, DETACHED, FLAGGED, Lineage, checked_cross_hands
 from ndmd_fast.data.scattering import sgra_kernel
 from ndmd_fast.errors import InputError
@@ -76,6 +76,7 @@ class Visibilities:
         deblurred: The scattering towards Sgr A* was divided out.
         simulated: The data were made by `simulate.observe`.
         history: Where the data came from and what was done to them, for people to read. No fit depends on it.
+        warnings: What `load` and `average` warned of. A fit passes them on to its result.
     """
 
     time: np.ndarray
@@ -101,6 +102,7 @@ class Visibilities:
     deblurred: bool = False
     simulated: bool = False
     history: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     _lineage: InitVar[Lineage] = Lineage()  # noqa: RUF009
 
     def __post_init__(self, _lineage: Lineage) -> None:
@@ -237,7 +239,9 @@ class Visibilities:
         """
         seconds = as_number("seconds", seconds, positive=not channels)
         step = f"average(seconds={seconds:g}{', channels=True' if channels else ''})"
-        return self._derive(step, **average_rows(self, seconds, channels))
+        with listening() as heard:
+            rows = average_rows(self, seconds, channels)
+        return self._derive(step, warnings=(*self.warnings, *heard), **rows)
 
     def inflate_sigma(self, fraction: float = 0.0, jy: float = 0.0) -> Visibilities:
         """Add systematic error in quadrature: σ² + (fraction · |V|)² + jy². Average first, or it averages down.
@@ -338,6 +342,7 @@ class Visibilities:
                 variables[name + ending] = ("row", part, {"units": _UNITS[name]} if name in _UNITS else {})
         attrs = {name: getattr(self, name) for name in (*_METADATA, "bandwidth_hz")}
         attrs |= {name: int(getattr(self, name)) for name in _MARKS}
+        attrs["warnings"] = json.dumps(self.warnings)
         attrs["antennas"] = json.dumps([astuple(antenna) for antenna in self.antennas])
         if self._why_no_cross_hands not in (None, ABSENT):
             attrs["no_cross_hands"] = self._why_no_cross_hands
@@ -359,6 +364,7 @@ class Visibilities:
             for name, step in _MARKS.items():
                 fields[name] = dataset.attrs.get(name, any(line.startswith(step) for line in history))
             fields["bandwidth_hz"] = dataset.attrs.get("bandwidth_hz", 0.0)
+            fields["warnings"] = tuple(json.loads(dataset.attrs.get("warnings", "[]")))
             fields["antennas"] = [Antenna(*each) for each in json.loads(dataset.attrs.get("antennas", "[]"))]
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"the dataset does not hold complete visibilities: {error}") from None

@@ -107,7 +107,8 @@ def fit(
         saved.discard()
     result.provenance["seconds"] = time.perf_counter() - began
     for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=3)  # past the decorator
+        if message not in getattr(data, "warnings", ()):  # those were raised as the data were read
+            warnings.warn(message, FitWarning, stacklevel=3)  # past the decorator
     return result
 
 

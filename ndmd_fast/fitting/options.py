@@ -32,8 +32,8 @@ def checked_options(**given: Any) -> Options:
         backend=resolve_backend(str(given["backend"]), device),
         data_terms=optional("data_terms", checked_data_terms),
         holdout=_holdout(given["holdout"]),
-        stokes=checked_stokes(given.get("stokes", "I")),
-        transform=_transform(given.get("transform")),
+        stokes=checked_stokes(given["stokes"]),
+        transform=_transform(given["transform"]),
     )
 
 

@@ -61,7 +61,7 @@ def conclude(data: Any, options: Options, start: Start, ending: Ending, progress
         holdout=assessment.holdout,
         noise=assessment.noise,
         history=progress.deferred_history(),
-        warnings=(*own_warnings, *start.warnings, *assessment.warnings),
+        warnings=(*own_warnings, *start.warnings, *assessment.warnings, *getattr(data, "warnings", ())),
         recipe=options.recipe,
         # Through JSON, so that it is the same after saving and opening.
         provenance=json.loads(json.dumps(provenance, default=lambda value: value.tolist())),

@@ -24,7 +24,7 @@ def data_digest(data: Any) -> str:
         value = getattr(data, field.name)
         if isinstance(value, np.ndarray):
             digest.update(f"{field.name} {value.dtype} {value.shape}".encode() + value.tobytes())
-        elif isinstance(value, int | float | tuple) and field.name != "history":
+        elif isinstance(value, int | float | tuple) and field.name not in ("history", "warnings"):
             digest.update(f"{field.name} {value}".encode())
     return digest.hexdigest()
 

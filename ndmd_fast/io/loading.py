@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ndmd_fast.data import Samples, Visibilities
-from ndmd_fast.data.checks import as_numbers, warn
+from ndmd_fast.data.checks import as_numbers, listening, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.archives import unpacked_measurement_set
 from ndmd_fast.io.combining import combine
@@ -111,8 +111,11 @@ def load(
     if not sources:
         raise InputError("the list of files is empty; check the pattern that made it")
     # Damaged numbers are found by their values afterwards, and reported better than NumPy would.
-    with np.errstate(all="ignore"):
-        return combine(_load_all(sources, options))
+    with np.errstate(all="ignore"), listening() as heard:
+        data = combine(parts := _load_all(sources, options))
+    said = tuple(dict.fromkeys([*(text for part in parts for text in part.warnings), *heard]))
+    object.__setattr__(data, "warnings", said)  # as for `history` below
+    return data
 
 
 def _load_all(sources: Sequence[Any], options: Options) -> list[Visibilities | Samples]:

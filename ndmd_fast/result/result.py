@@ -35,7 +35,6 @@ from ndmd_fast.result.spectrum import Ranking, complex_modes, mode_coordinate, r
 from ndmd_fast.terminal import encodable
 from ndmd_fast.training.recipes import Recipe
 
-_MOST_DEFAULT_TIMES = 4096
 _PREVIEW_VALUES = 1 << 20
 
 
@@ -79,8 +78,8 @@ class Result:
 
     @property
     def times(self) -> np.ndarray:
-        """The observed times, or 4,096 of them if there are more."""
-        return _thinned(np.unique(self.data.time), _MOST_DEFAULT_TIMES)
+        """The observed times."""
+        return np.unique(self.data.time)
 
     @property
     @insulated()

@@ -41,7 +41,7 @@ def read_movie(source: Any, variable: str | None) -> StoredMovie:
         return StoredMovie("the array", source[None] if source.ndim == 2 else source)
     if isinstance(source, xr.DataArray | xr.Dataset):
         return _from_xarray("the movie", source, variable)
-    paths = _paths(source)
+    paths = files_of(source)
     name = paths[0].name if len(paths) == 1 else f"{paths[0].name} to {paths[-1].name}"
     try:
         magic = _magic(paths[0])
@@ -61,7 +61,7 @@ def _magic(path: Path) -> bytes:
         return file.read(8)
 
 
-def _paths(source: Any) -> list[Path]:
+def files_of(source: Any) -> list[Path]:
     if isinstance(source, list | tuple) and source and all(isinstance(each, str | os.PathLike) for each in source):
         return [Path(each).expanduser() for each in source]
     if not isinstance(source, str | os.PathLike):

@@ -11,9 +11,10 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ndmd_fast.errors import InputError
+from ndmd_fast.report.markup import is_our_page
 from ndmd_fast.survey.jobs import FITS_FOLDER, plan_jobs
 from ndmd_fast.survey.settings import Settings
-from ndmd_fast.survey.table import RANKABLE, build_table, write_table
+from ndmd_fast.survey.table import RANKABLE, TABLE, build_table, is_our_table, write_table
 from ndmd_fast.terminal import redraws
 
 __all__ = ["sweep"]
@@ -45,19 +46,22 @@ def sweep(
         workers: Local processes, by default one for each core. With 0 the fits run in this process.
         client: A Dask client, cluster or scheduler address. Its workers must see `output` and the files.
         rank_by: The score by which the fits of each data set are ranked, lowest first. By default the first of
-            "holdout_rmse", "chi2" and "residual_rms" that all of them have.
+            "holdout_rmse", "chi2" and "residual_rms" that all of them have; χ² is taken with uninflated errors.
         reports: Write an HTML report for each fit.
         progress: Show a progress bar.
     """
     # These bring matplotlib and loky, and `ndmd fit` needs only the settings from this package.
     from ndmd_fast.survey.executors import run_here, run_in_processes, run_on_cluster
-    from ndmd_fast.survey.gallery import write_gallery
+    from ndmd_fast.survey.gallery import GALLERY, write_gallery
 
     if workers is not None and (client is not None or not isinstance(workers, int) or workers < 0):
         raise InputError("workers counts local processes: give a whole number, zero or more, or else give a client")
     if rank_by is not None and rank_by not in RANKABLE:
         raise InputError(f"cannot rank by {rank_by!r}; choose from {', '.join(RANKABLE)}")
     folder = Path(output).expanduser().absolute()
+    for path, is_ours in ((folder / TABLE, is_our_table), (folder / GALLERY, is_our_page)):
+        if path.exists() and not is_ours(path):
+            raise InputError(f"{path} was not written by a sweep, and would be replaced; choose another folder")
     jobs = plan_jobs(data, settings, seeds, folder, reports=reports)
     (folder / FITS_FOLDER).mkdir(parents=True, exist_ok=True)
     records = {job.name: record for job in jobs if (record := job.finished_record())}

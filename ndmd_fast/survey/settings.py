@@ -12,6 +12,7 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.measurements import Measurements
+from ndmd_fast.data.scattering import sgra_kernel
 from ndmd_fast.errors import InputError
 from ndmd_fast.fitting import fit
 from ndmd_fast.io import load
@@ -68,6 +69,17 @@ def prepare(source: Any, settings: Settings) -> Any:
     if selection := _among(steps, _SELECTION):
         data = data.select(**selection)
     return data.deblur() if "deblur" in steps else data
+
+
+def uninflated_sigma(data: Any, settings: Settings) -> np.ndarray | None:
+    """What σ of prepared data would be without the noise that `prepare` added; None if it added none."""
+    fraction, jy = settings.get("noise_fraction") or 0, settings.get("noise_jy") or 0
+    if not (fraction or jy):
+        return None
+    if settings.get("deblur"):
+        jy = jy / sgra_kernel(data.u, data.v, data.channel_hz)
+    variance = data.sigma**2 - (fraction * np.abs(data.vis)) ** 2 - jy**2
+    return np.sqrt(np.maximum(variance, np.finfo(float).eps * data.sigma**2))
 
 
 def fit_options(settings: Settings) -> dict[str, Any]:

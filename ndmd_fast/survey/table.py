@@ -1,7 +1,9 @@
 """The outcome of a survey as one table."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from numbers import Real
 from pathlib import Path
@@ -22,8 +24,7 @@ _CHI2_TERMS = (
     "chi2_log_closure_amplitude",
     "chi2_cross_hands",
 )
-RANKABLE = ("holdout_rmse", "chi2", *_CHI2_TERMS, "residual_rms", "seconds")
-_DEFAULT_RANKING = ("holdout_rmse", "chi2", "residual_rms")
+RANKABLE = ("holdout_rmse", "chi2_uninflated", "chi2", *_CHI2_TERMS, "residual_rms", "seconds")
 _OUTCOME = (*RANKABLE[:-1], "modes_found", "omega", "seconds", "warnings", "error")
 _ALWAYS = ("chi2", "warnings", "error")
 
@@ -38,7 +39,9 @@ def build_table(jobs: Sequence[Job], records: Mapping[str, Record], rank_by: str
         # Plain objects keep None apart from numbers, and whole numbers whole.
         cells = [_cell(job.settings.get(name)) for job in jobs]
         table[name] = pd.Series(cells, dtype=object if None in cells else None)
-    shown = [name for name in _OUTCOME if name in outcomes or name in (*_ALWAYS, rank_by)]
+    ranking = _default_ranking(table)
+    hidden = {"chi2_uninflated"} - set(ranking)
+    shown = [name for name in _OUTCOME if name in set(outcomes) - hidden or name in (*_ALWAYS, rank_by)]
     table[shown] = outcomes.reindex(columns=shown)
     table[["warnings", "error"]] = table[["warnings", "error"]].astype(object).fillna("")
     if "modes_found" in table:
@@ -47,7 +50,7 @@ def build_table(jobs: Sequence[Job], records: Mapping[str, Record], rank_by: str
 
     scores = {}
     for label, rows in table[done].groupby("data"):
-        complete = (name for name in _DEFAULT_RANKING if name in rows and rows[name].notna().all())
+        complete = (name for name in ranking if name in rows and rows[name].notna().all())
         scores[label] = rank_by or next(complete, "chi2")
         table.loc[rows.index, "rank"] = rows[scores[label]].rank(method="first", na_option="bottom")
     table["rank"] = table["rank"].astype("Int64")
@@ -55,6 +58,14 @@ def build_table(jobs: Sequence[Job], records: Mapping[str, Record], rank_by: str
     table = table.loc[order.sort_values(["data", "rank"], kind="stable").index].reset_index(drop=True)
     table.attrs = {"settings": names, "ranked_by": scores}
     return table
+
+
+def _default_ranking(table: pd.DataFrame) -> list[str]:
+    """Larger errors lower χ², so it ranks only fits that share their errors."""
+    if "sigma" in table and table["sigma"].nunique(dropna=False) > 1:
+        return ["holdout_rmse", "residual_rms"]
+    inflates = "noise_fraction" in table or "noise_jy" in table
+    return ["holdout_rmse", "chi2_uninflated" if inflates else "chi2", "residual_rms"]
 
 
 def _cell(value: Any) -> Any:
@@ -68,6 +79,12 @@ def _cell(value: Any) -> Any:
     if isinstance(value, list | tuple) and all(isinstance(each, Real | str) for each in value):
         return ",".join(map(str, value))
     return os.fspath(value) if isinstance(value, os.PathLike) else " ".join(repr(value).split())[:80]
+
+
+def is_our_table(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return bool(re.fullmatch(rb"data,rank,status,.*,warnings,error,result\s*", file.readline(1 << 16)))
+    return False
 
 
 def write_table(table: pd.DataFrame, folder: Path) -> None:

@@ -3,13 +3,16 @@
 import math
 import threading
 import traceback
-import warnings
 from contextlib import suppress
 from typing import Any
 
-from ndmd_fast.errors import FitWarning, InputError
+import numpy as np
+
+from ndmd_fast.data.checks import listening
+from ndmd_fast.errors import InputError
 from ndmd_fast.fitting import fit
-from ndmd_fast.report.display import has_errors, residual_rms
+from ndmd_fast.host import silenced
+from ndmd_fast.report.display import has_errors, residual_rms, residuals
 from ndmd_fast.report.film import Reel, write_preview
 from ndmd_fast.report.folder import CHECKPOINT, REPORT, RESULT
 from ndmd_fast.report.page import write_report_page
@@ -17,9 +20,10 @@ from ndmd_fast.report.view import View
 from ndmd_fast.result import Result, open_result
 from ndmd_fast.survey.identity import command_line, source_paths
 from ndmd_fast.survey.jobs import PREVIEW, Job, Record
-from ndmd_fast.survey.settings import fit_options, prepare
+from ndmd_fast.survey.settings import Settings, fit_options, prepare, uninflated_sigma
+from ndmd_fast.training.checkpoint import KeptPath
 
-# torch's seed, warning filters and matplotlib's settings belong to the process, and a Dask worker may have threads.
+# A Dask worker may have threads, and each fit would use all of its cores.
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -47,14 +51,18 @@ def failure(error: BaseException | str) -> Record:
 
 
 def _complete(job: Job) -> Record:
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with silenced(UserWarning), listening() as hints:
         result = _saved_result(job) or _fit(job)
-    notes = [str(each.message) for each in caught or () if each.category in (UserWarning, RuntimeWarning, FitWarning)]
+    (job.folder / CHECKPOINT).unlink(missing_ok=True)
     view = View(result)
     write_preview(Reel("", view.frames[: view.observed], view.scale), view.aspect, job.folder / PREVIEW)
     if job.wants_report:
         write_report_page(view, job.folder / REPORT)
-    return {"status": "done", **_scores(result), "warnings": " ".join(dict.fromkeys([*result.warnings, *notes]))}
+    return {
+        "status": "done",
+        **_scores(result, job.settings),
+        "warnings": " ".join(dict.fromkeys([*result.warnings, *hints])),
+    }
 
 
 def _saved_result(job: Job) -> Result | None:
@@ -67,7 +75,8 @@ def _saved_result(job: Job) -> Result | None:
 
 def _fit(job: Job) -> Result:
     data, checkpoint = prepare(job.source, job.settings), job.folder / CHECKPOINT
-    options: dict[str, Any] = fit_options(job.settings) | {"progress": False, "checkpoint": checkpoint, "resume": True}
+    options = fit_options(job.settings)
+    options.update(progress=False, checkpoint=KeptPath(checkpoint), resume=True)
     was_begun = checkpoint.exists()
     try:
         result = fit(data, **options)
@@ -85,10 +94,19 @@ def _fit(job: Job) -> Result:
     return result
 
 
-def _scores(result: Result) -> dict[str, Any]:
+def _uninflated_chi2(result: Result, settings: Settings) -> float:
+    """χ² with the errors that the data came with, which are the same for every fit of them."""
+    if (sigma := uninflated_sigma(result.data, settings)) is None:
+        return result.chi2
+    squares = np.abs(residuals(result)) ** 2
+    return result.chi2 * float(np.sum(squares / sigma**2) / np.sum(squares / result.data.sigma**2))
+
+
+def _scores(result: Result, settings: Settings) -> dict[str, Any]:
     omega = result.spectrum["omega"].values
     scores = {f"chi2_{term}": chi2 for term, chi2 in result.chi2_terms.items()} | {
         "chi2": result.chi2 if has_errors(result.data) else math.nan,
+        "chi2_uninflated": _uninflated_chi2(result, settings) if has_errors(result.data) else math.nan,
         "holdout_rmse": math.nan if result.holdout is None else float(result.holdout.attrs["rmse"]),
         "residual_rms": residual_rms(result),
         "modes_found": len(omega),

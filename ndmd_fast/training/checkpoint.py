@@ -16,11 +16,15 @@ _SECONDS_BETWEEN_WRITES = 10.0
 _IDENTITY = "identity"
 
 
+class KeptPath(str):
+    """The name of a checkpoint that outlasts its fit. The caller deletes it, once the result is on disk."""
+
+
 class Checkpoint:
     """Named sections of arrays. `identity` holds, as text, all that must be the same for a fit to be resumed."""
 
     def __init__(self, path: str | os.PathLike[str], identity: Mapping[str, str], *, resume: bool):
-        self.path = Path(path).expanduser()
+        self.path, self._kept = Path(path).expanduser(), isinstance(path, KeptPath)
         self._sections: dict[str, dict[str, np.ndarray]] = {}
         self._next_write = 0.0
         if not self.path.exists():
@@ -28,7 +32,7 @@ class Checkpoint:
             try:
                 self._flush()  # a bad path should fail now, not an hour into the fit
             except OSError as error:
-                raise InputError(f"cannot write the checkpoint {self.path}: {error}; choose another place") from error
+                raise InputError(f"the checkpoint {self.path} {error.strerror}") from error
         elif resume:
             self._load(identity)
         else:
@@ -47,7 +51,7 @@ class Checkpoint:
         try:
             self._flush()
         except OSError as error:  # a full disk should cost the checkpoint, not the fit
-            warnings.warn(f"the fit goes on, but {self.path} could not be brought up to date: {error}", stacklevel=2)
+            warnings.warn(f"the fit goes on, but its checkpoint {self.path} {error.strerror}", stacklevel=2)
         self._next_write = time.monotonic() + max(_SECONDS_BETWEEN_WRITES, 20 * (time.monotonic() - began))
 
     def store(self, section: str, tensors: Mapping[str, torch.Tensor]) -> None:
@@ -72,7 +76,8 @@ class Checkpoint:
         warnings.warn(f"the search ended differently from that in {self.path}, so training starts again", stacklevel=2)
 
     def discard(self) -> None:
-        self.path.unlink(missing_ok=True)
+        if not self._kept:
+            self.path.unlink(missing_ok=True)
 
     def _flush(self) -> None:
         flat = {f"{section}/{name}": a for section, arrays in self._sections.items() for name, a in arrays.items()}

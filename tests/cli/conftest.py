@@ -39,7 +39,6 @@ def ndmd(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes longer than a tiny fit."""
-    monkeypatch.setattr("ndmd_fast.report.folder.PICTURES", ())
     monkeypatch.setattr("ndmd_fast.report.pictures.write_pictures", lambda view, folder: None)
 
 

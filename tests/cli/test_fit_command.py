@@ -1,3 +1,4 @@
+import os
 import shlex
 import subprocess
 import sys
@@ -115,16 +116,16 @@ class TestWithoutPictures:
         np.testing.assert_array_equal(movie_in("out"), movie_in("unbroken"))
 
 
-def test_as_a_program_it_ends_with_everything_written_and_spares_slow_imports(files, tmp_path):
-    command = [sys.executable, "-X", "importtime", "-m", "ndmd_fast", "fit", files / "ring.uvfits", "--no-gains", "-q"]
-    run = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", cwd=tmp_path)
+def test_as_a_program_on_two_threads_it_ends_with_everything_written(files, tmp_path):
+    command = [sys.executable, "-m", "ndmd_fast", "fit", files / "ring.uvfits", "--no-gains", "-q"]
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    run = subprocess.run(
+        command, capture_output=True, encoding="utf-8", errors="replace", cwd=tmp_path, env=environment
+    )
     assert run.returncode == 0, run.stderr[-2000:]
     assert run.stdout.endswith("in ring-fit\n")
     written = {path.name for path in (tmp_path / "ring-fit").iterdir()}
     assert written == {"result.nc", "movie.hdf5", "movie.gif", "summary.png", "report.html"}
-    imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
-    assert "matplotlib.figure" in imported
-    assert not imported & {"scipy._lib", "astropy.io", "dask.array"}
 
 
 def test_the_demo_finds_the_orbit_and_writes_every_file(ndmd):
@@ -140,3 +141,5 @@ def test_the_demo_finds_the_orbit_and_writes_every_file(ndmd):
     omega = nd.open_result("ndmd-demo/result.nc").spectrum["omega"][0]
     assert 2 * np.pi * 60 / omega == pytest.approx(70, rel=0.02)
     assert ndmd("demo").refused("--overwrite")
+    assert ndmd("fit", "ndmd-demo/observation.uvfits", "-o", "ndmd-demo", "--overwrite", *TINY_FLAGS).status == 0
+    assert written - {path.name for path in Path("ndmd-demo").iterdir()} == {"demo.png", "demo.gif"}

@@ -26,16 +26,6 @@ def test_help_imports_nothing_heavy(tmp_path):
     assert not imported & {"torch", "numpy", "xarray", "pandas", "matplotlib", "scipy", "astropy"}
 
 
-@pytest.mark.parametrize(("ending", "status"), [("3", 3), ("sys.exit(2)", 2), ("1 / 0", 1)])
-def test_the_quick_exit_keeps_the_status_the_output_and_the_work_of_exit_handlers(ending, status, tmp_path):
-    program = (
-        "import atexit, sys; from ndmd_fast.cli.process import run_alone; "
-        f"run_alone(lambda: atexit.register(print, 'cleaned', end='') and {ending})"
-    )
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=tmp_path)
-    assert (run.returncode, run.stdout) == (status, "cleaned")
-
-
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_has_help(ndmd, command):
     run = ndmd(command, "--help")

@@ -106,7 +106,7 @@ def test_a_checkpoint_serves_only_the_fit_that_wrote_it(interrupted, tmp_path):
 
 def test_a_checkpoint_that_cannot_be_written_is_refused_before_the_fit(steps_taken, tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(nd.InputError, match="cannot write the checkpoint"):
+    with pytest.raises(nd.InputError, match=r"the checkpoint .* cannot be written"):
         quiet_fit(observation(gains=True), checkpoint=tmp_path / "file" / "checkpoint")
     assert not steps_taken
 

@@ -96,4 +96,4 @@ def test_with_neither_the_reason_names_both_and_the_remedy(host_cuda, monkeypatc
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     reason = launchers.unavailable(torch.device("cuda", 5))
-    assert all(part in reason for part in ("invalid device ordinal", "CuPy", "'gpu' extra")), reason
+    assert all(part in reason for part in ("invalid device ordinal", "CuPy", "'cuda13' extra")), reason

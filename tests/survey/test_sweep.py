@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -37,8 +38,8 @@ def test_a_grid_is_fitted_ranked_and_not_fitted_again(sweep, fitted):
     settings = TINY_SETTINGS | {"gains": False, "noise_jy": [None, 0.5]}
     table = sweep("ring.uvfits", settings, seeds=[0, 1])
     assert table["rank"].tolist() == [1, 2, 3, 4]
-    assert table["noise_jy"].tolist() == [0.5, 0.5, None, None]
-    assert table["chi2"].tolist() == sorted(nd.open_result(path).chi2 for path in table["result"])
+    assert table["chi2_uninflated"].is_monotonic_increasing
+    assert table["chi2"].tolist() == [nd.open_result(path).chi2 for path in table["result"]]
     assert pd.read_csv("out/survey.csv")["chi2"].tolist() == pytest.approx(table["chi2"].tolist())
     gallery = Path("out/gallery.html").read_text(encoding="utf-8")
     places = [gallery.index(Path(path).parent.name) for path in table["result"]]
@@ -52,6 +53,39 @@ def test_a_grid_is_fitted_ranked_and_not_fitted_again(sweep, fitted):
     assert not fitted
     sweep("ring.uvfits", settings | {"noise_jy": 0.5}, seeds=range(3))
     assert fitted == [2]
+
+
+def test_inflated_errors_do_not_win(sweep):
+    grids = [{}, {"noise_fraction": 0.3}, {"noise_jy": 0.1}]
+    data, common = observation().deblur(), {"gains": False, "deblur": True}
+    table = sweep("ring.uvfits", [common | grid for grid in grids])
+    assert table["noise_fraction"][0] is None and table["noise_jy"][0] is None and table["chi2"].idxmax() == 0
+    for path, chi2 in zip(table["result"], table["chi2_uninflated"], strict=True):
+        misfit = np.abs(nd.open_result(path).prediction - data.vis) / data.sigma
+        assert chi2 == pytest.approx(np.mean(misfit**2) / 2, rel=1e-3)
+
+
+def test_a_column_of_larger_errors_does_not_win(sweep):
+    data = sensors()
+    readings = pd.DataFrame({"lon": data.x, "lat": data.y, "time": data.time, "wind": data.value, "a": 0.02, "b": 2.0})
+    table = sweep(readings, {"value": "wind", "sigma": ["b", "a"]})
+    assert table["sigma"].tolist() == ["a", "b"] and table["chi2"].idxmax() == 0
+
+
+@pytest.mark.parametrize("name", ["survey.csv", "gallery.html"])
+def test_a_file_that_no_sweep_wrote_is_spared(sweep, fitted, name):
+    Path("out").mkdir()
+    Path("out", name).write_text("data,rank,status,mine")
+    with pytest.raises(nd.InputError, match=f"{name} was not written by a sweep"):
+        sweep("ring.uvfits", TINY_SETTINGS)
+    assert Path("out", name).read_text() == "data,rank,status,mine" and not fitted
+
+
+def test_a_fit_that_cannot_be_saved_keeps_its_checkpoint(sweep):
+    with mock.patch.object(nd.Result, "save", side_effect=OSError("full")):
+        assert sweep("ring.uvfits", TINY_SETTINGS)["status"].tolist() == ["failed"]
+    (checkpoint,) = Path("out").rglob("checkpoint.npz")
+    assert sweep("ring.uvfits", TINY_SETTINGS)["status"].tolist() == ["done"] and not checkpoint.exists()
 
 
 def test_a_failure_is_recorded_stops_nothing_and_is_tried_again(sweep):

@@ -95,7 +95,9 @@ def _launcher(device: int) -> LibraryLauncher | CupyLauncher:
                 return kind(device)
         except Exception as error:  # CuPy's compiler and driver errors share no narrower base.
             failures.append(f"not {kind.origin} ({error})")
-    raise RuntimeError(f"the gain solver was {', and '.join(failures)}; install ndmd_fast with its 'gpu' extra")
+    raise RuntimeError(
+        f"the gain solver was {', and '.join(failures)}; install ndmd_fast with its 'cuda12' or 'cuda13' extra"
+    )
 
 
 def _current_stream(tensor: Tensor) -> tuple[int, int]:

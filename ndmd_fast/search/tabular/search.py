@@ -42,8 +42,8 @@ class Solution:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], table: Table) -> "Solution":
-        broadband, share, smooth, length, nugget, *close_share = arrays["scalars"].tolist()  # not in older checkpoints
-        blend = Blend(share, Variogram(smooth, length, nugget), *close_share)
+        broadband, share, smooth, length, nugget, close_share = arrays["scalars"].tolist()
+        blend = Blend(share, Variogram(smooth, length, nugget), close_share)
         basis = Basis(table, arrays["lines"].view(complex), broadband=bool(broadband))
         errors = arrays["errors"].view(complex)
         return cls(basis, Prior.from_arrays(arrays), arrays["fade"], errors, blend)

@@ -35,12 +35,10 @@ def test_the_close_share_grows_as_the_prior_overrates_the_stations_own_variance(
     assert least <= choose_blend(Completion(solution.basis, np.arange(60), 0, 0), prior).close_share <= most
 
 
-def test_a_checkpoint_keeps_the_blend_and_may_lack_the_close_share(solution):
+def test_a_checkpoint_keeps_the_blend(solution):
     blend, table = solution.blend._replace(close_share=0.4), solution.basis.table
     arrays = replace(solution, blend=blend).to_arrays()
     assert Solution.from_arrays(arrays, table).blend == blend
-    older = Solution.from_arrays(arrays | {"scalars": arrays["scalars"][:-1]}, table)
-    assert older.blend == blend._replace(close_share=0)
 
 
 def test_the_close_map_is_blended_in_between_the_stations_and_not_at_them(model):
