@@ -1,8 +1,6 @@
 """`python -m ndmd_fast` is the `ndmd` command."""
 
-import sys
-
-from ndmd_fast.cli import main
+from ndmd_fast.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

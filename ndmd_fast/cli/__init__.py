@@ -10,6 +10,11 @@ from ndmd_fast.cli.console import INTERRUPTED, explain, show_warning
 from ndmd_fast.cli.parser import build_parser
 
 
+def program() -> None:
+    """What `ndmd` runs. Other programs call `main`."""
+    sys.exit(main())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     parser = build_parser()
