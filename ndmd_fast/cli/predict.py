@@ -12,12 +12,16 @@ from ndmd_fast.cli import flags
 from ndmd_fast.cli.console import protect_inputs, refuse_existing
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.names import plain
 from ndmd_fast.io.options import Options
-from ndmd_fast.io.tables.columns import Positions, find_positions, has_times, time_columns
+from ndmd_fast.io.tables.columns import has_times, time_columns
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
+from ndmd_fast.io.tables.places import Positions, find_positions
 from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.tables.text import read_text_table
+from ndmd_fast.io.tables.zones import with_zones
+from ndmd_fast.io.units import converted
 from ndmd_fast.report.folder import PREDICTIONS, result_file
 from ndmd_fast.result import Result, open_result
 
@@ -59,7 +63,11 @@ def _read_points(
     domain, numbers, geographic = result.domain, NumberReader(table, options), result.domain.kind == "geographic"
     if not len(table):
         raise InputError("the table has no rows; list a place in each")
-    if options.x is None and options.y is None and {domain.x_name, domain.y_name} <= set(table.columns):
+    if (
+        options.x is None
+        and options.y is None
+        and {plain(domain.x_name), plain(domain.y_name)} <= set(map(plain, table.columns))
+    ):
         options = replace(options, x=domain.x_name, y=domain.y_name)
     if (found := find_positions(table, options)) is None:
         raise InputError(
@@ -70,10 +78,14 @@ def _read_points(
             f"it gives longitude and latitude, but the fit is in {domain.x_name} and {domain.y_name}; "
             "give the places in those, or name the columns with x= and y="
         )
-    x, y = Positions(found.x, found.y, geographic).read(numbers)
+    places = Positions(found.x, found.y, geographic).read(numbers).in_units_of(domain.x_name, domain.y_name)
+    x, y = places.x, places.y
     missing, times = {"position": np.isnan(x + y)}, None
     if timed and (options.time is not None or has_times(table, options)):
-        times = read_times(table, time_columns(table, options, numbers), numbers, options)
+        names = time_columns(table, options, numbers)
+        times, units = with_zones(table, names, read_times(table, names, numbers, options), x, y, geographic)
+        if times.dtype.kind != "M" and not domain.uses_datetimes:
+            times = converted(times, units, getattr(result.data, "time_units", ""), repr(names[0]))
         missing["time"] = np.isnan(times)
     for what, rows in missing.items():
         if rows.any():

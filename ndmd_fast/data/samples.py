@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 COLUMNS = ("x", "y", "time", "value", "sigma")
-_LABELS = ("name", "units", "x_name", "y_name")
+_LABELS = ("name", "units", "x_name", "y_name", "time_units")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,7 +31,8 @@ class Samples:
         time: Numbers in any unit (float64), or datetimes (datetime64[ns], UTC). Durations become hours.
         value: The readings.
         sigma: Standard deviation of each reading, or None to have the fit estimate it.
-        name, units, x_name, y_name: Labels for results and figures.
+        name, units, x_name, y_name: Labels for results and figures. Those of x and y may end in units: "x (km)".
+        time_units: The unit of times that are numbers; or "UTC", for dates whose source gave their zone.
         history: Where the data came from and what was done to them.
         warnings: What `load` warned of. A fit passes them on to its result.
     """
@@ -46,6 +47,7 @@ class Samples:
     units: str = ""
     x_name: str = ""
     y_name: str = ""
+    time_units: str = ""
     history: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -77,6 +79,7 @@ class Samples:
             "units": str(self.units),
             "x_name": str(self.x_name or ("longitude" if self.geographic else "x")),
             "y_name": str(self.y_name or ("latitude" if self.geographic else "y")),
+            "time_units": str(self.time_units),
             "history": history,
         }
         for name, value in checked.items():
@@ -142,7 +145,7 @@ class Samples:
             fields: dict[str, Any] = {
                 name: dataset[name].values for name in COLUMNS if name != "sigma" or name in dataset
             }
-            fields |= {name: dataset.attrs[f"label_{name}"] for name in _LABELS}
+            fields |= {name: dataset.attrs.get(f"label_{name}", "") for name in _LABELS}
             fields |= {"geographic": dataset.attrs["geographic"], "history": tuple(json.loads(dataset.attrs["steps"]))}
             fields["warnings"] = tuple(json.loads(dataset.attrs.get("warnings", "[]")))
         except (KeyError, TypeError, ValueError) as error:

@@ -31,6 +31,7 @@ _KINDS = {
     b"\x89HDF\r\n\x1a\n": "hdf5",
     b"PAR1\x15": "parquet",
 }
+_NOTES = (".txt", ".md", ".pdf", ".html", ".xml", ".json", ".png")  # what is packed beside grids
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "it is an Excel workbook of the old kind (.xls), or has a password; save it as plain .xlsx",
     b"\x93NUMPY": "it is a NumPy array with no coordinates; build Samples(x=, y=, time=, value=) from it",
@@ -61,7 +62,7 @@ def read_content(path: Path) -> Content:
                 break
         if archives.is_archive(content[:512]):
             members = archives.members_of(content)
-            if not archives.is_workbook(members) and archives.measurement_set_in(members) is None:
+            if not _kind_of_archive(members):
                 content = _read_bounded(archives.only_member(members))
     if not len(content):
         raise NothingToReadError("the file is empty")
@@ -69,19 +70,44 @@ def read_content(path: Path) -> Content:
 
 
 def kind_of(content: Content) -> str:
-    """One of "fits", "netcdf", "hdf5", "grib", "parquet", "workbook", "packed set" and "text", whatever its name."""
-    start = content[:512]
-    if archives.is_archive(start):
-        members = archives.members_of(content)
-        if not archives.is_workbook(members) and archives.measurement_set_in(members) is None:
-            raise InputError("it is an archive within an archive; unpack it and name a file")
-        return "workbook" if archives.is_workbook(members) else "packed set"
+    """ "fits", "netcdf", "hdf5", "grib", "parquet", "workbook", "packed set", "packed grids" or "text"."""
+    for magic, cause in _FOREIGN.items():
+        if content[: len(magic)] == magic:
+            raise InputError(cause)
+    if not archives.is_archive(content[:512]):
+        return _kind_of_start(content[:512])
+    if not (kind := _kind_of_archive(archives.members_of(content))):
+        raise InputError("it is an archive within an archive; unpack it and name a file")
+    return kind
+
+
+def packed_grids(content: Content) -> Iterator[tuple[str, bytes, str]]:
+    """The name, content and kind of each NetCDF or GRIB file of an archive."""
+    for member in _without_notes(archives.members_of(content)):
+        with archives.naming_damage():
+            held = _read_bounded(member.open())
+        yield str(member.path), held, _kind_of_start(held[:512])
+
+
+def _without_notes(members: list[archives.Member]) -> list[archives.Member]:
+    return [member for member in members if member.path.suffix.lower() not in _NOTES]
+
+
+def _kind_of_archive(members: list[archives.Member]) -> str | None:
+    """None if it is no more than a wrapping."""
+    if archives.is_workbook(members):
+        return "workbook"
+    if archives.measurement_set_in(members) is not None:
+        return "packed set"
+    with archives.naming_damage():
+        kinds = {_kind_of_start(member.open().read(512)) for member in _without_notes(members) if len(members) > 1}
+    return "packed grids" if kinds and kinds <= {"netcdf", "hdf5", "grib"} else None
+
+
+def _kind_of_start(start: bytes) -> str:
     for magic, kind in _KINDS.items():
         if start.startswith(magic):
             return kind
-    for magic, cause in _FOREIGN.items():
-        if start.startswith(magic):
-            raise InputError(cause)
     grib = start.find(b"GRIB")  # a bulletin heading may come first
     return "grib" if grib >= 0 and start[grib + 7 : grib + 8] in (b"\x01", b"\x02") else "text"
 

@@ -32,10 +32,16 @@ def checked_item(group: h5py.Group, name: str, file_bytes: int) -> h5py.Group | 
     return item
 
 
-def check_top_level(path: Path, file_bytes: int) -> None:
+def checked_groups(path: Path, file_bytes: int, *, deep: bool) -> list[str]:
+    """The paths of the root and, if `deep`, of the groups below it, once all that they hold has been checked."""
     with h5py.File(path, "r") as file:
-        for name in file:
-            checked_item(file, name, file_bytes)
+        groups = [file["/"]]
+        for group in groups:
+            items = (checked_item(group, name, file_bytes) for name in group)
+            groups += [item for item in items if deep and isinstance(item, h5py.Group) and item not in groups]
+            if len(groups) > limits.MAX_GROUPS:
+                raise InputError(f"it has more than the limit of {limits.MAX_GROUPS} groups; save one by itself")
+        return [group.name for group in groups]
 
 
 def is_uvh5(path: Path) -> bool:

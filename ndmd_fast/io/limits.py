@@ -9,6 +9,7 @@ MAX_LINE_CHARACTERS = 2**20
 MAX_CELLS = 200_000_000  # rows times columns of a table
 MAX_COLUMNS = 10_000
 MAX_ARCHIVED_FILES = 20_000
+MAX_GROUPS = 200  # of a NetCDF file; each is opened
 MAX_FITS_HEADER_BYTES = 64 * 2**20  # AIPS histories reach a few megabytes
 
 

@@ -112,7 +112,11 @@ def load(
         raise InputError("the list of files is empty; check the pattern that made it")
     # Damaged numbers are found by their values afterwards, and reported better than NumPy would.
     with np.errstate(all="ignore"), listening() as heard:
-        data = combine(parts := _load_all(sources, options))
+        data = combine(parts := _load_all(sources, options), bounded=start is not None or end is not None)
+        if isinstance(data, Samples) and not all(isinstance(each, Samples) for each in sources):
+            from ndmd_fast.io.blunders import without_blunders
+
+            data = without_blunders(data)
     said = tuple(dict.fromkeys([*(text for part in parts for text in part.warnings), *heard]))
     object.__setattr__(data, "warnings", said)  # as for `history` below
     return data
@@ -186,8 +190,7 @@ def _read_file(path: Path, options: Options, origins: Origins) -> Visibilities |
         return _read_table(table, replace(options, sheet=None), sites)
     if kind in ("text", "parquet"):
         return _read_table(_table_in(content, kind, options), options)
-    with as_file(path, content) as file:
-        return _read_arrays(file, content, kind, options, origins)
+    return _read_arrays(path, content, kind, options, origins)
 
 
 def _read_measurement_set(folder: Path, options: Options) -> Visibilities:
@@ -201,8 +204,9 @@ def _read_arrays(path: Path, content: Content, kind: str, options: Options, orig
         from ndmd_fast.io.hdf5 import is_uvh5
         from ndmd_fast.io.visibilities.uvh5 import read_uvh5
 
-        if is_uvh5(path):
-            return read_uvh5(path, options)
+        with as_file(path, content) as file:
+            if is_uvh5(file):
+                return read_uvh5(file, options)
     from ndmd_fast.io.grids.files import open_grid
 
     with open_grid(path, content, kind, options) as dataset:
@@ -280,7 +284,7 @@ def _read_dataset(dataset: xr.Dataset, options: Options, origins: Origins) -> Vi
     import xarray as xr
 
     from ndmd_fast.io.grids.samples import read_grid
-    from ndmd_fast.io.grids.sites import site_positions
+    from ndmd_fast.io.tables.places import read_sites
 
     if "format_version" in dataset.attrs and "fit" in dataset.attrs:
         raise InputError("it is a saved fit, not data; open it with open_result, whose .data holds what was fitted")
@@ -288,8 +292,11 @@ def _read_dataset(dataset: xr.Dataset, options: Options, origins: Origins) -> Vi
     if kind in ("samples", "visibilities") and "steps" in dataset.attrs:
         options.allow_only(f"saved {kind}")
         return Samples.from_dataset(xr.decode_cf(dataset)) if kind == "samples" else Visibilities.from_dataset(dataset)
-    if any("scale_factor" in field.attrs or "_FillValue" in field.attrs for field in dataset.variables.values()):
+    if any({"scale_factor", "_FillValue", "_Unsigned"} & field.attrs.keys() for field in dataset.variables.values()):
         dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)  # opened without unpacking
     return read_grid(
-        dataset, options, None if options.sites is None else site_positions(_sites_table(options.sites)), origins
+        dataset,
+        options,
+        None if options.sites is None else read_sites(_sites_table(options.sites), Options())[1],
+        origins,
     )

@@ -23,6 +23,7 @@ _USUAL = {
     "hour": "hour hr hh hours",
     "minute": "minute minutes mi",
     "second": "second seconds sec ss",
+    "zone": "tz tz_cd tzone zeitzone tz_offset utc_offset gmt_offset utcoffset gmtoffset",
     "frame": "frame step timestep time_step",
     "value": "value values val reading measurement observation obs observed",
     "sigma": "sigma std stdev stddev std_dev sd err error uncertainty unc stderr standard_deviation",
@@ -75,7 +76,9 @@ def role_of(label: str) -> str | None:
         if form in _ROLES:
             return _ROLES[form]
     first, last = name.partition("_")[0], name.rpartition("_")[2]
-    if last in _ERROR_ENDINGS:
+    if "timezone" in name.replace("_", ""):
+        return "zone"
+    if _SUFFIX.sub("", name).rpartition("_")[2] in _ERROR_ENDINGS:
         return "sigma"
     return "other" if first in ("unnamed", "qc", "flag") or last in ("id", "flag", "qc", "attributes") else None
 

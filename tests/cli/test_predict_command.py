@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from small_fields import HOURS, sensor_result
+from small_fields import HOURS, sensor_result, sensors
+
+import ndmd_fast as nd
 
 
 def test_places_with_times_keep_their_own_columns(ndmd, files):
@@ -20,6 +22,16 @@ def test_places_with_times_keep_their_own_columns(ndmd, files):
     for name, values in sensor_result().predict(x=[-175, 178], y=[45.5, 44], time=when, coverage=0.5).items():
         assert table[name].to_numpy() == pytest.approx(values.values)
     assert ndmd("predict", files / "map.nc", "at.csv", "-o", "out.csv").refused("exists", "--overwrite")
+
+
+def test_places_and_times_are_brought_to_the_fits_units(ndmd):
+    data = sensors()
+    rows = {"x (m)": 1e3 * (data.x % 360), "y (m)": 1e3 * data.y, "time (h)": HOURS.repeat(24), "wind": data.value}
+    (result := nd.fit(rows, progress=False)).save("plane.nc")
+    Path("at.csv").write_text("name,x,y,time\n,km,km,s\nfarm,175,45.5,9000\n")
+    assert ndmd("predict", "plane.nc", "at.csv", "-o", "out.csv").status == 0
+    expected = result.predict(x=175e3, y=45.5e3, time=2.5)["value"].values
+    assert pd.read_csv("out.csv")["value"].to_numpy() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("flags", "times"), [((), len(HOURS)), (("--times", "2020-03-02", "2020-03-03"), 2)])

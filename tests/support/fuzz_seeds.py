@@ -15,6 +15,8 @@ TABLES = {
     "57850.1 AA JC 620 -336 0.4 -12 0.5 9 0.1 0.1 0 M87\n57850.2 AA SM 621 -337 0.3 3 0.3 1 0.1 0.1 1 M87\n",
     "laboratory": "WellName,lat,lon,depth,Analyte,SampleDate,Result,Unit\nW1,51d56'N,10 15 W,3,Zn,40100,12.5,mg/l\n"
     "W1,51d56'N,10 15 W,3,Zn,40100,12.5,mg/l\nW2,52°N,9°W,4,Zn,40130,1,mg/L\n",
+    "zones": "x (km),y,time,tz,h (m),h_err\n,ft,,,,%\n0,0,2021-10-31 02:30,Europe/Vienna,1,2\n"
+    "900,5,2021-10-31 02:30,UTC+1,2,2\n901,6,2021-10-31 03:00,EST,99,1\n",
     "wide": "site,lon,lat,13/01/66,14/01/71\nA,1,2,3,4\nB,5,6,7,NA\n",
 }
 DATES = ["2024-01-31T12:00:00.5+01:00", "13/01/66\n1/2/71", "Mon, 3 Feb 2024 6:30 pm", "20240131\n20240201", "40100.5"]
@@ -36,7 +38,7 @@ def uvfits(folder):
 
 
 def classic_netcdf(folder):
-    time = ("time", [58.0, 60.0], {"units": "days since 2024-01-01", "calendar": "noleap"})
+    time = ("time", [58.0, 60.0], {"units": "days since 2024-01-01 06:00 0:00", "calendar": "noleap"})
     packed = (("time", "lat", "lon"), np.ones((2, 2, 2), "i2"), {"scale_factor": 0.5, "valid_range": [0, 9]})
     ragged = {"size": ("site", [2, 1], {"sample_dimension": "obs"}), "x": ("site", [1.0, 2]), "y": ("site", [3.0, 4])}
     ragged["depth"] = ("obs", [1.0, 2, 3], {"positive": "down"})

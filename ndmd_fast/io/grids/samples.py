@@ -1,6 +1,7 @@
 """Samples from labelled arrays: regular and curvilinear grids, station series and tracks."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.grids.calendars import Origins, decoded_times, without_jumps
+from ndmd_fast.io.grids.cells import Cells
 from ndmd_fast.io.grids.layouts import line_of, on_one_grid, without_raggedness
-from ndmd_fast.io.grids.sites import Sites, plan_bilinear
+from ndmd_fast.io.grids.sites import plan_bilinear
 from ndmd_fast.io.grids.variables import (
     at_levels,
     attribute,
@@ -27,17 +29,17 @@ from ndmd_fast.io.grids.variables import (
     with_bare_axes_numbered,
 )
 from ndmd_fast.io.names import speed_name
-from ndmd_fast.io.options import SAMPLE_OPTIONS, Options, as_list
+from ndmd_fast.io.options import SAMPLE_OPTIONS, Options
 from ndmd_fast.io.readings import count_repeats, row_keys, warn_of_directions
 from ndmd_fast.io.tables.dates import within
-from ndmd_fast.io.tables.numerals import without_codes, without_fill_values
+from ndmd_fast.io.tables.places import Places
+from ndmd_fast.io.units import in_degrees, sigma_in_units, units_in, with_units
 
-_NETCDF_FILL = 9.9e36  # what an unwritten float reads as, when the file declares no fill value
 _CELLS_AT_ONCE = 2**22
 _SMALLER = "read less with start= and end=, stride= or sites="
 
 
-def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None, origins: Origins) -> Samples:
+def read_grid(dataset: xr.Dataset, options: Options, sites: Places | None, origins: Origins) -> Samples:
     options.allow_only("a grid", *SAMPLE_OPTIONS, "stride")
     if sites is not None and options.stride is not None:
         raise InputError("stride= and sites= do not go together; leave one out")
@@ -59,22 +61,36 @@ def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None, origin
         limits.check_rows(dataset[name].size, f"values of {name}", "cut out a part first")
     _check_one_level(dataset, (x, y, time), levels_along(dataset, dims, [x, y, time, *fields]))
 
-    dataset = _thinned(dataset.reset_coords()[[x, y, time, *fields]], options, x, y, time)
-    labels, model_dates = decoded_times(dataset[time], origins)
+    stated = {name: attribute(dataset[name], "units") for name in (x, y, time, *fields)}
+    x_name, y_name = ("", "") if geographic else (with_units(name, stated[name]) for name in (x, y))
+    if sites is not None:
+        sites = _on_the_axes(sites, geographic, options, x_name, y_name)
+    _check_one_span(dataset[values[0]], origins)
+    sources = {
+        column: [Cells(dataset, name, time, options) for name in names]
+        for column, names in (("value", values), ("sigma", fields[len(values) :]))
+        if names
+    }
+    needed = [x, y, time, *(name for readers in sources.values() for reader in readers for name in reader.needed)]
+    dataset = _thinned(dataset.reset_coords()[list(dict.fromkeys(needed))], options, x, y, time)
+    for name in (x, y) if geographic else ():
+        dataset[name] = dataset[name].dims, in_degrees(dataset[name].values.astype(float), stated[name])
+    labels, model_dates, time_units = decoded_times(dataset[time], origins)
     wanted = within(labels, options)
     if labels.ndim == 1 and not wanted.all():
         dataset, labels = dataset.isel({dataset[time].dims[0]: np.flatnonzero(wanted)}), labels[wanted]
         model_dates, wanted = None if model_dates is None else model_dates[wanted], wanted[wanted]
     labels = labels if model_dates is None else without_jumps(labels, model_dates, origins)
     times = xr.Variable(dataset[time].dims, labels)
-    sources = {"value": values} | ({"sigma": [sigma]} if sigma else {})
     if sites is None:
-        columns = _on_grid(dataset, options, times, (x, y), sources)
+        columns = _on_grid(dataset, times, (x, y), sources)
     else:
-        columns = _at_sites(dataset, options, times, (x, y), sources, sites, geographic)
+        columns = _at_sites(dataset, times, (x, y), sources, sites, geographic)
 
     keep = np.isfinite(columns["value"]) & np.isfinite(columns["x"] + columns["y"]) & ~np.isnan(columns["time"])
     if sigma:
+        given, wanted_units = stated[sigma], stated[values[0]] or options.units or ""
+        columns["sigma"] = sigma_in_units(columns["sigma"], given, columns["value"], wanted_units, sigma)
         keep &= np.isfinite(columns["sigma"]) & (columns["sigma"] > 0)
     if not keep.any():
         raise NothingToReadError(
@@ -97,9 +113,31 @@ def read_grid(dataset: xr.Dataset, options: Options, sites: Sites | None, origin
         name=name,
         history=tuple(steps),
         units=units,
-        x_name="" if geographic else x,
-        y_name="" if geographic else y,
+        x_name=x_name,
+        y_name=y_name,
+        time_units=time_units,
     )
+
+
+def _on_the_axes(sites: Places, geographic: bool, options: Options, x_name: str, y_name: str) -> Places:
+    if geographic:
+        return replace(
+            sites, x=in_degrees(sites.x, units_in(sites.x_name)), y=in_degrees(sites.y, units_in(sites.y_name))
+        )
+    if sites.geographic and options.geographic is None:
+        raise InputError(
+            f"sites= gives longitudes and latitudes, but the grid's axes are {x_name!r} and {y_name!r}; give the sites "
+            "in that projection, or if the axes are in degrees, pass geographic=True"
+        )
+    return sites.in_units_of(x_name, y_name)
+
+
+def _check_one_span(field: xr.DataArray, origins: Origins) -> None:
+    if (hours := field.attrs.get("total_over_hours")) and origins.setdefault("total_over_hours", hours) != hours:
+        raise InputError(
+            f"{field.name!r} is accumulated over {hours:g} h, but over {origins['total_over_hours']:g} h in an earlier "
+            "file; join the GRIB files into one, as with `cat`, and each step is given its own total"
+        )
 
 
 def _check_one_level(dataset: xr.Dataset, axes: tuple[str, ...], levels: dict[str, np.ndarray]) -> None:
@@ -123,61 +161,23 @@ def _thinned(dataset: xr.Dataset, options: Options, x: str, y: str, time: str) -
     return dataset.isel(dict.fromkeys(space, slice(None, None, int(min(stride, 2**62)))))
 
 
-def _is_valid(cells: np.ndarray, variable: xr.Variable) -> np.ndarray:
-    """Whether values lie within the range that the CF attributes allow, which xarray does not apply."""
-    valid = np.abs(cells) < _NETCDF_FILL
-    attrs, encoding = variable.attrs, variable.encoding
-    bounds = np.ravel(attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")]))
-    stated = [attrs[name] for name in ("valid_range", "valid_min", "valid_max") if name in attrs]
-    if not stated or len(bounds) != 2 or any(np.asarray(bound).dtype.kind not in "iuf" for bound in stated):
-        return valid
-    if "_Unsigned" in encoding:  # the bounds are then stored with the wrong sign
-        return valid
-    # Integer bounds on packed data are packed too. Many files state them unpacked, as floats.
-    if np.asarray(stated[0]).dtype.kind != "f" and ("scale_factor" in encoding or "add_offset" in encoding):
-        cells = np.rint((cells - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1))
-    low, high = bounds
-    return valid & (low is None or cells >= low) & (high is None or cells <= high)
-
-
-def _without_undeclared_fills(cells: np.ndarray, variable: xr.Variable, name: str) -> np.ndarray:
-    encoding = variable.encoding
-    if "scale_factor" in encoding and not {"_FillValue", "missing_value"} & encoding.keys():
-        packed = np.rint((cells - encoding.get("add_offset", 0)) / encoding["scale_factor"])
-        cells = np.where(np.isnan(without_fill_values(packed, f"the packed integers of {name!r}")), np.nan, cells)
-    return without_fill_values(cells, f"variable {name!r}")
-
-
-def _field(dataset: xr.Dataset, names: list[str], options: Options, sizes: dict[Any, int]) -> np.ndarray:
+def _field(dataset: xr.Dataset, readers: list[Cells], sizes: dict[Any, int]) -> np.ndarray:
     """A variable, or the speed of two, as float64 over `sizes` with NaN where it is unobserved."""
-    components = []
-    for name in names:
-        variable = dataset[name].variable
-        cells = without_codes(np.asarray(variable.values, float), as_list(options.missing))
-        cells = np.where(_is_valid(cells, variable), cells, np.nan)
-        if options.missing is None:
-            cells = _without_undeclared_fills(cells, variable, name)
-        variable = xr.Variable(variable.dims, cells)
-        if "expver" in variable.dims:
-            # ERA5 puts final data under version 1 and the newest months under 5; each is NaN where the other holds.
-            first, *others = (variable.isel(expver=index) for index in np.argsort(dataset["expver"].values))
-            for other in others:
-                first = first.fillna(other)
-            variable = first
-        components.append(variable.squeeze([dim for dim in variable.dims if dim not in sizes]).set_dims(sizes).values)
-    return np.hypot(*components) if len(components) == 2 else components[0]
+    variables = (reader.read(dataset) for reader in readers)
+    components = [each.squeeze([dim for dim in each.dims if dim not in sizes]).set_dims(sizes) for each in variables]
+    return np.hypot(*(each.values for each in components)) if len(components) == 2 else components[0].values
 
 
 def _on_grid(
-    dataset: xr.Dataset, options: Options, times: xr.Variable, axes: tuple[str, str], sources: dict[str, list[str]]
+    dataset: xr.Dataset, times: xr.Variable, axes: tuple[str, str], sources: dict[str, list[Cells]]
 ) -> dict[str, np.ndarray]:
     x, y = (dataset[name].variable.to_base_variable() for name in axes)
     sizes = {**times.sizes, **y.sizes, **x.sizes}
     limits.check_rows(
-        max(math.prod(sizes.values()), *(dataset[name].size // 2 for name in sources["value"])), "points", _SMALLER
+        max(math.prod(sizes.values()), *(dataset[each.name].size // 2 for each in sources["value"])), "points", _SMALLER
     )
     columns = {name: variable.set_dims(sizes).values for name, variable in (("x", x), ("y", y), ("time", times))}
-    columns |= {column: _field(dataset, names, options, sizes) for column, names in sources.items()}
+    columns |= {column: _field(dataset, readers, sizes) for column, readers in sources.items()}
     # Rising axes, so that the same field gives the same samples whichever way the file stores it.
     for axis, dim in enumerate(sizes):
         if any(
@@ -190,34 +190,33 @@ def _on_grid(
 
 def _at_sites(
     dataset: xr.Dataset,
-    options: Options,
     times: xr.Variable,
     axes: tuple[str, str],
-    sources: dict[str, list[str]],
-    sites: Sites,
+    sources: dict[str, list[Cells]],
+    sites: Places,
     geographic: bool,
 ) -> dict[str, np.ndarray]:
     x, y = (dataset[name] for name in axes)
     if x.ndim != 1 or y.ndim != 1 or len({*x.dims, *y.dims, *times.dims}) != 2 + times.ndim:
         raise InputError(
             f"sites= needs a grid with one axis each for x and y, which {axes[0]!r} and {axes[1]!r} are not; "
-            "leave it out, or name such axes with x= and y="
+            "leave it out, or name the axes of the projection with x= and y=, and give the sites in those"
         )
     plan = plan_bilinear(x.values.astype(float), y.values.astype(float), sites, geographic)
     dataset = dataset.isel({y.dims[0]: plan.rows, x.dims[0]: plan.columns})
     limits.check_rows(times.size * len(plan.x), "readings at the sites", "read less with start= and end=")
     if not times.ndim:
         times, dataset = times.set_dims("_time"), dataset.assign_coords(_time=[0])
-    lead, cells = times.dims[0], dataset[sources["value"][0]].size // len(times)
+    lead, cells = times.dims[0], dataset[sources["value"][0].name].size // len(times)
     limits.check_rows(cells, "points around the sites at each time", "cut out a part first")
     step = max(1, _CELLS_AT_ONCE // cells)
     columns = {}
-    for column, names in sources.items():
+    for column, readers in sources.items():
         pieces = []
         for start in range(0, len(times), step):
             part = dataset.isel({lead: slice(start, start + step)})
             pieces.append(
-                plan(_field(part, names, options, {dim: part.sizes[dim] for dim in (*times.dims, *y.dims, *x.dims)}))
+                plan(_field(part, readers, {dim: part.sizes[dim] for dim in (*times.dims, *y.dims, *x.dims)}))
             )
         columns[column] = np.concatenate(pieces)
     shape = columns["value"].shape

@@ -6,24 +6,10 @@ import numpy as np
 
 from ndmd_fast.data.checks import warn
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.options import Options
-from ndmd_fast.io.tables.columns import find_positions, no_positions
-from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.samples import usable_rows, without_notes
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.places import Places
 
-Sites = tuple[np.ndarray, np.ndarray]
 # Axes are often float32, so a site meant to lie on the edge can miss it by a rounding error.
 _EDGE_TOLERANCE = 1e-7
-
-
-def site_positions(table: Table) -> Sites:
-    if (positions := find_positions(table, Options())) is None:
-        raise InputError(f"in sites=, {no_positions(table)}".partition(";")[0] + "; rename them so")
-    table, _, notes = without_notes(table, Options(), [positions.x, positions.y])
-    x, y = positions.read(NumberReader(table, Options()))
-    keep, _ = usable_rows(table, {"no position in sites=": np.isnan(x + y)}, notes)
-    return x[keep], y[keep]
 
 
 @dataclass(frozen=True)
@@ -44,19 +30,20 @@ class Bilinear:
         return np.where(self.weights > 0, corners * self.weights, 0).sum(axis=(-3, -2))
 
 
-def plan_bilinear(x_axis: np.ndarray, y_axis: np.ndarray, sites: Sites, geographic: bool) -> Bilinear:
-    x, y = sites
+def plan_bilinear(x_axis: np.ndarray, y_axis: np.ndarray, sites: Places, geographic: bool) -> Bilinear:
+    x, y = sites.x, sites.y
     columns, x_weights = _bracket(x_axis, x, geographic)
     rows, y_weights = _bracket(y_axis, y, False)
     inside = np.isfinite(x_weights[0] + y_weights[0])
     extent = f"x {x_axis[0]:g} to {x_axis[-1]:g}, y {y_axis.min():g} to {y_axis.max():g}"
     if not inside.any():
         raise InputError(
-            f"none of the {len(x):,} sites (x {x.min():g} to {x.max():g}, y {y.min():g} to {y.max():g}) "
+            f"none of the {len(x):,} sites "
+            f"(x {np.fmin.reduce(x):g} to {np.fmax.reduce(x):g}, y {np.fmin.reduce(y):g} to {np.fmax.reduce(y):g}) "
             f"lies within the grid ({extent}); give sites= that do"
         )
     if not inside.all():
-        warn(f"dropped {(~inside).sum():,} of {len(x):,} sites, which lie outside the grid ({extent})")
+        warn(f"dropped {(~inside).sum():,} of {len(x):,} sites, which lie nowhere within the grid ({extent})")
     rows, columns = rows[:, None, inside], columns[None, :, inside]
     return Bilinear(
         x[inside],

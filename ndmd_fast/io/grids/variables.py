@@ -1,5 +1,7 @@
 """Which variables of a dataset are the positions, the time and the field."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
@@ -26,17 +28,15 @@ def _names(dataset: xr.Dataset) -> list[str]:
 
 def role_in_dataset(variable: xr.DataArray) -> str | None:
     """What a variable is, by its CF attributes or else its name."""
-    units, standard = (
-        attribute(variable, "units").lower().replace("degrees", "degree"),
-        attribute(variable, "standard_name"),
-    )
+    units, standard = attribute(variable, "units").lower(), attribute(variable, "standard_name")
+    compass = match[1][0] if (match := re.fullmatch(r"deg(?:ree)?s?[ _]?(e|east|w|west|n|north)", units)) else None
     if plain(str(variable.name)).endswith(("bnds", "bounds", "vertices")):
         return "other"
-    if standard == "longitude" or units in ("degree_east", "degree_e"):
+    if standard == "longitude" or compass in ("e", "w"):
         return "longitude"
-    if standard == "latitude" or units in ("degree_north", "degree_n"):
+    if standard == "latitude" or compass == "n":
         return "latitude"
-    if standard == "time" or " since " in units or variable.dtype.kind == "M":
+    if standard == "time" or " since " in units or " as %y" in units or variable.dtype.kind == "M":
         return "time"
     if (axis := attribute(variable, "axis").upper()) in ("X", "Y", "T"):
         return {"X": "x", "Y": "y", "T": "time"}[axis]
@@ -53,24 +53,23 @@ def _with_role(dataset: xr.Dataset, role: str) -> list[str]:
 
 def at_levels(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     for wanted, label in options.conditions().items():
-        columns = [name for name in _labels(dataset) if dataset[name].ndim == 1]
+        columns = [name for name in _labels(dataset) if dataset[name].ndim <= 1]
         dim = find("where", wanted, dict.fromkeys([*map(str, dataset.sizes), *columns]))
-        held = dataset[dim].values
+        held = np.atleast_1d(dataset[dim].values)
         try:
-            numeric = held.dtype.kind in "iuf"
-            hits = (
-                np.isclose(held, float(label), rtol=1e-6, atol=0)
-                if numeric
-                else np.char.strip(held.astype(str)) == str(label)
-                if held.dtype.kind in "SO"
-                else held == np.array(label, held.dtype.kind)
-            )
+            if held.dtype.kind in "iuf":
+                hits = np.isclose(held, float(label), rtol=1e-6, atol=0)
+            elif held.dtype.kind in "SOU":
+                hits = np.char.strip(held.astype(str)) == str(label)
+            else:
+                hits = held == np.array(label, held.dtype.kind)
         except (TypeError, ValueError):
             hits = np.zeros(1, bool)
         if not np.any(hits):
             raise InputError(f"{dim} has no entry {label!r}; it holds {listed(held[:50])}")
         rows = np.flatnonzero(hits)
-        dataset = dataset.isel({dataset[dim].dims[0]: int(rows[0]) if dim in dataset.sizes or len(rows) == 1 else rows})
+        chosen = int(rows[0]) if dim in dataset.sizes or len(rows) == 1 else rows
+        dataset = dataset.isel(dict.fromkeys(dataset[dim].dims, chosen))
     return dataset
 
 
@@ -129,6 +128,32 @@ def find_time(dataset: xr.Dataset, options: Options) -> str:
     raise InputError(f"nothing is named like a time, among {listed(_names(dataset), 40)}; name it with time=")
 
 
+def ancillaries(dataset: xr.Dataset, name: str) -> list[str]:
+    """The variables that describe the readings of another, by its word, by their standard name or by their own."""
+    field, standard = dataset[name], attribute(dataset[name], "standard_name")
+    return [
+        other
+        for other, variable in zip(_labels(dataset), dataset.variables.values(), strict=True)
+        if other != name and variable.dtype.kind in "iuf" and set(variable.dims) <= set(field.dims)
+        if other in attribute(field, "ancillary_variables").split()
+        or (standard and str(variable.attrs.get("standard_name")).startswith(standard + " "))
+        or ("flag_meanings" in variable.attrs and plain(other).rpartition("_")[0] == plain(name))
+    ]
+
+
+def field_names(dataset: xr.Dataset, among: list[str] | None = None) -> list[str]:
+    """The variables that are readings, and no axis, flag or error of others."""
+    names = [str(name) for name, field in dataset.data_vars.items() if field.ndim and field.dtype.kind in "iufc"]
+    described = {other for name in names for other in attribute(dataset[name], "ancillary_variables").split()}
+    return [
+        name
+        for name in (names if among is None else among)
+        if role_in_dataset(dataset[name]) in (None, "value") or plain(name) == "t"
+        if name not in described and "flag_meanings" not in dataset[name].attrs
+        if not attribute(dataset[name], "standard_name").endswith((" standard_error", "_binary_mask"))
+    ]
+
+
 def find_values(
     dataset: xr.Dataset, options: Options, axes: tuple[str, ...], dims: tuple
 ) -> tuple[list[str], str | None]:
@@ -138,22 +163,22 @@ def find_values(
         for name, field in dataset.data_vars.items()
         if name not in (*axes, sigma) and field.dtype.kind in "iufc" and set(dims) <= set(field.dims)
     ]
-    candidates = [name for name in spanning if role_in_dataset(dataset[name]) in (None, "value") or plain(name) == "t"]
+    candidates = field_names(dataset, spanning)
     candidates = [name for name in candidates if not _is_vertical_axis(dataset[name])] or candidates or spanning
     values = choose_values(options.value, as_list(options.value), _labels(dataset), candidates)
     if options.sigma is None and len(values) == 1:
-        own = (plain(values[0]), "")
-        sigma = only(
-            "sigma",
-            [
-                name
-                for name in spanning
-                if name not in values
-                and role_in_dataset(dataset[name]) == "sigma"
-                and plain(name).rpartition("_")[0] in own
-                and plain(name) != "sd"
-            ],
-        )  # sd is snow depth
+        stated = [
+            name
+            for name in ancillaries(dataset, values[0])
+            if attribute(dataset[name], "standard_name").endswith("standard_error")
+        ]
+        named = [
+            name
+            for name in spanning
+            if name not in (*values, "sd", "SD") and role_in_dataset(dataset[name]) == "sigma"  # sd is snow depth
+            if plain(name).rpartition("_")[0] in (plain(values[0]), "")
+        ]
+        sigma = only("sigma", stated or named)
     return values, sigma
 
 

@@ -1,10 +1,8 @@
-"""Which columns of a table hold the position, the time and the value."""
+"""Which columns of a table hold the time and the value."""
 
-import itertools
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from ndmd_fast.data.checks import listed
@@ -15,43 +13,8 @@ from ndmd_fast.io.options import Options, as_list
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.table import Table
 
+_UNIT_ENDING = re.compile(r"_([kcmu]?m|ft)$")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-
-
-@dataclass(frozen=True)
-class Positions:
-    """The columns that say where a row is."""
-
-    x: str
-    y: str
-    geographic: bool
-
-    def read(self, numbers: NumberReader, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        x, y = (numbers.read(name, angle=self.geographic, rows=rows) for name in (self.x, self.y))
-        return x, y
-
-
-def find_positions(table: Table, options: Options) -> Positions | None:
-    x, y = (
-        None if name is None else find(option, name, table.columns)
-        for option, name in (("x", options.x), ("y", options.y))
-    )
-    for guess, (x_role, y_role) in itertools.product((role_of, loose_role_of), (("longitude", "latitude"), ("x", "y"))):
-        xs, ys = ([given] if given else with_role(table, role, guess) for given, role in ((x, x_role), (y, y_role)))
-        if xs and ys:
-            x, y = str(only("x", xs)), str(only("y", ys))
-            if (guess(x), guess(y)) == ("latitude", "longitude") and options.geographic is not False:
-                raise InputError(f"x={x!r} and y={y!r} are the wrong way round: x is longitude and y is latitude")
-            named_so = (guess(x), guess(y)) == ("longitude", "latitude")
-            return Positions(x, y, named_so if options.geographic is None else options.geographic)
-    return None
-
-
-def no_positions(table: Table) -> InputError:
-    return InputError(
-        f"no columns are named like longitude and latitude, or x and y, among {listed(table.columns, 40)}; "
-        "name them with x= and y=, or give the stations' positions with sites="
-    )
 
 
 def with_role(table: Table, role: str, guess: Callable[[str], str | None] = role_of) -> list[str]:
@@ -169,12 +132,8 @@ def value_columns(
         errors = [
             name for name in free if role_of(name) == "sigma" and name not in values and numbers.holds_numbers(name)
         ]
-        own = [
-            name
-            for name in errors
-            if plain(name).rpartition("_")[0] in (plain(values[0]), plain(values[0]).partition("_")[0])
-        ]
-        sigma = only(
-            "sigma", own or [name for name in errors if role_of(plain(name).rpartition("_")[0] or "std") == "sigma"]
-        )
+        stems = {name: _UNIT_ENDING.sub("", plain(name)) for name in (*errors, values[0])}
+        of = {name: stems[name].rpartition("_")[0] for name in errors}
+        own = [name for name in errors if of[name] in (stems[values[0]], stems[values[0]].partition("_")[0])]
+        sigma = only("sigma", own or [name for name in errors if role_of(of[name] or "std") == "sigma"])
     return values, sigma

@@ -291,9 +291,9 @@ def _parts_of(match: re.Match[str], order: str) -> tuple[float, float, float]:
     )
 
 
-def within(times: np.ndarray, options: Options) -> np.ndarray:
-    """Which times lie from `start` to `end`."""
-    keep = np.ones(times.shape, bool)
+def within(times: np.ndarray, options: Options, slack: Any = 0) -> np.ndarray:
+    """Which times lie from `start` to `end`, or, if they are dates, within `slack` of that."""
+    keep, slack = np.ones(times.shape, bool), slack if times.dtype.kind == "M" else 0
     for name, bound in (("start", options.start), ("end", options.end)):
         if bound is None:
             continue
@@ -309,7 +309,7 @@ def within(times: np.ndarray, options: Options) -> np.ndarray:
         except (TypeError, ValueError):
             kind = "a date such as 2024-01-31T12:00" if times.dtype.kind == "M" else "a number, like the data's times"
             raise InputError(f"{name}= must be {kind}, not {bound!r}") from None
-        keep &= ~(times < first if name == "start" else times > last)
+        keep &= ~(times < first - slack if name == "start" else times > last + slack)
     if not keep.any():
         raise NothingToReadError(
             f"start= and end= leave nothing: the data run from {np.nanmin(times)} to {np.nanmax(times)}"

@@ -10,10 +10,12 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.names import loose_role_of, plain, role_of
 from ndmd_fast.io.options import Options
-from ndmd_fast.io.tables.columns import find_positions, has_times, no_positions, with_role
+from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
 from ndmd_fast.io.tables.dates import is_date
 from ndmd_fast.io.tables.numerals import NumberReader
+from ndmd_fast.io.tables.places import Places, find_positions, read_sites
 from ndmd_fast.io.tables.table import Table, as_text
+from ndmd_fast.io.units import units_in
 
 
 def _keys(cells: np.ndarray) -> pd.Index:
@@ -23,11 +25,11 @@ def _keys(cells: np.ndarray) -> pd.Index:
 
 def with_site_positions(table: Table, sites: Table, options: Options) -> Table:
     """Add positions by station name, to a table with a station column or with a column for each station."""
-    if (positions := find_positions(sites, options)) is None:
-        raise InputError(f"in sites=, {no_positions(sites)}")
+    sites, places = read_sites(sites, options)
     if find_positions(table, Options()) is not None:
         raise InputError("the table has positions of its own, so sites= does not apply; leave it out")
-    labels = [name for name in sites.columns if name not in (positions.x, positions.y)]
+    labels = [name for name in sites.columns if loose_role_of(name) not in ("x", "y", "longitude", "latitude")]
+    labels = [name for name in labels if name not in (options.x, options.y)]
     known = {label: _keys(sites.columns[label]) for label in labels if role_of(label) in ("station", "other", None)}
     # A column that both tables have names the station too, whatever it is called.
     shared = [name for name in table.columns if plain(name) in map(plain, known) and role_of(name) is None]
@@ -49,14 +51,35 @@ def with_site_positions(table: Table, sites: Table, options: Options) -> Table:
     name, label = max(
         matches, key=lambda pair: (matches[pair], role_of(pair[1]) == "station", plain(pair[0]) == plain(pair[1]))
     )
-    x, y = positions.read(NumberReader(sites, Options()))
-    places = pd.DataFrame({"key": known[label], "x": x, "y": y}).drop_duplicates()
-    places = places[places["key"].isin(own[name])].set_index("key")
-    if not places.index.is_unique:
-        raise InputError(f"sites= gives station {places.index[places.index.duplicated()][0]!r} two positions; keep one")
-    found = places.reindex(own[name])
-    x_name, y_name = ("longitude", "latitude") if positions.geographic else ("x", "y")
-    return replace(table, columns=table.columns | {x_name: found["x"].to_numpy(), y_name: found["y"].to_numpy()})
+    index, stations = pd.factorize(table.columns[name], use_na_sentinel=False)
+    rows = _looked_up(stations, sites.columns[label], places)[index]
+    if len(np.unique(rows[rows >= 0])) < len(np.unique(index[rows >= 0])):
+        times = [table.columns[each] for each in time_columns(table, options, NumberReader(table, options))]
+        one, both = (pd.MultiIndex.from_arrays([each, *times])[rows >= 0].duplicated() for each in (rows, index))
+        if (clash := one & ~both).any():
+            spellings = pd.unique(table.columns[name][rows == rows[rows >= 0][clash.argmax()]])
+            raise InputError(
+                f"stations {listed(spellings)} report at one time, but sites= lists only one; add the rest"
+            )
+    names = ("longitude", "latitude") if places.geographic else ("x", "y")
+    return replace(
+        table,
+        columns=table.columns
+        | {axis: np.append(each, np.nan)[rows] for axis, each in zip(names, (places.x, places.y), strict=True)},
+        units=table.units | {"x": units_in(places.x_name), "y": units_in(places.y_name)},
+    )
+
+
+def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Places) -> np.ndarray:
+    """Each station's row among the sites, or -1. A name as it is spelt comes first, so that A and a stay apart."""
+    rows = np.full(len(stations), -1)
+    for spelt in (lambda cells: pd.Index(cells).astype(str), _keys):
+        sites = pd.DataFrame({"key": spelt(listed_as), "x": places.x, "y": places.y}).drop_duplicates()
+        keys = sites["key"][sites["key"].isin(wanted := spelt(stations[rows < 0]))]
+        if not keys.is_unique:
+            raise InputError(f"sites= gives station {keys[keys.duplicated()].iloc[0]!r} two positions; keep one")
+        rows[rows < 0] = np.append(keys.index, -1)[pd.Index(keys).get_indexer(wanted)]
+    return rows
 
 
 def _by_station(table: Table, stations: list[str]) -> Table:

@@ -38,7 +38,7 @@ class NumberReader:
     """Reads the columns of one table as float64, with NaN where there is no reading."""
 
     def __init__(self, table: Table, options: Options) -> None:
-        self._table, self._decimal = table, options.decimal
+        self.table, self._decimal = table, options.decimal
         self._codes = {code.casefold() for code in as_list(options.missing)}
         self._starts = tuple(code[:-1] for code in self._codes if code.endswith("*") and code.strip("*"))
         self._guess_codes = options.missing is None
@@ -52,7 +52,7 @@ class NumberReader:
 
     def holds_numbers(self, name: str) -> bool:
         """Whether most of what a column holds is numbers."""
-        cells = self._table.columns[name]
+        cells = self.table.columns[name]
         if cells.dtype != object:
             return cells.dtype.kind in "iuf" and bool(np.isfinite(cells).any())
         for sample in (cells[:: len(cells) // _EVIDENCE_CELLS + 1], cells):
@@ -65,7 +65,7 @@ class NumberReader:
 
         Outside `rows`, text that is no number counts as no reading.
         """
-        cells = self._table.columns[name]
+        cells = self.table.columns[name]
         if cells.dtype == object:
             index, distinct = pd.factorize(cells)
             matters = np.bincount(index if rows is None else index[rows], minlength=len(distinct)) > 0
@@ -100,7 +100,7 @@ class NumberReader:
                 if np.isnan(numbers[position]) and matters[position]:
                     limit = re.match(r"[A-Za-z ]{0,9}[<>]", cell)  # as in <0.05, below the limit of detection
                     raise InputError(
-                        f"{self._table.locate(name, cell)} is not a number; correct it, or if it "
+                        f"{self.table.locate(name, cell)} is not a number; correct it, or if it "
                         f"stands for no reading pass missing={limit[0] + '*' if limit else cell[:60]!r}"
                     )
         for position, readings in doubtful.items():
@@ -115,17 +115,17 @@ class NumberReader:
         marks = marks or self._marks_in_table
         if len(marks) == 1:
             return next(iter(marks))
-        if not marks and "." in cell and self._table.delimiter != ";":
+        if not marks and "." in cell and self.table.delimiter != ";":
             return "."
         raise InputError(
-            f"{self._table.locate(name, cell)} is ambiguous: its mark may be decimal or group thousands; "
+            f"{self.table.locate(name, cell)} is ambiguous: its mark may be decimal or group thousands; "
             "pass decimal='.' or decimal=','"
         )
 
     @cached_property
     def _marks_in_table(self) -> set[str]:
         marks = set()
-        for name, cells in self._table.columns.items():
+        for name, cells in self.table.columns.items():
             for cell in pd.unique(cells)[:_EVIDENCE_CELLS] if cells.dtype == object else ():
                 readings = _readings(cell)
                 if len(readings) == 1 or (readings and role_of(name) in ("longitude", "latitude")):
@@ -178,6 +178,10 @@ def without_fill_values(numbers: np.ndarray, place: str) -> np.ndarray:
     # A short code such as 99 is often a true reading, and a long positive one may end a long tail.
     needed = np.where(distinct <= -999, 0.5, np.where(np.abs(distinct) < 100, 1.0, 2.0)) * (high - low)
     far = (gap > np.maximum(needed, 0.5 * np.abs(distinct))) | ((distinct < 0) & (low >= 0))
+    if (numbers == distinct[-1]).sum() <= 2 and distinct[-1] < 1000:
+        # A rare one may end a heavy tail, as a downpour does: the further the tail has gone, the further it may go.
+        middle, upper = np.quantile(distinct[~suspect], [0.5, 0.9])
+        far[-1] &= (distinct[-1] - high) * (upper - middle) >= (high - middle) ** 2
     if not (fills := distinct[suspect & far]).size:
         return numbers
     warn(

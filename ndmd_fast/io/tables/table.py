@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ndmd_fast.io.names import plain
+from ndmd_fast.io.units import units_in
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
-_NO_UNIT = re.compile(r"(?!1/[a-z]|1e-\d$)[-+−(]?[.,]?\d|[NSEW] ?\d")  # a number, a date or an angle
+_NO_UNIT = re.compile(r"(?!1/[a-z]|1e-\d$)[-+−(]?[.,]?\d|[NSEW] ?\d|(?!.*since).*\d{4}")  # a number, a date or an angle
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class Table:
         return replace(
             self, columns={name: cells[rows] for name, cells in self.columns.items()}, lines=self.lines[rows]
         )
+
+    def units_of(self, name: str, *, of_time: bool = False) -> str:
+        return self.units.get(name) or units_in(name, of_time=of_time)
 
     def locate(self, name: str, cell: object) -> str:
         """Where a cell is first found, as the start of a message."""

@@ -12,9 +12,10 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import plain, split_units
 from ndmd_fast.io.options import TEXT_OPTIONS, Options
+from ndmd_fast.io.readings import row_keys
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.samples import usable_rows, without_notes
+from ndmd_fast.io.tables.rows import usable_rows, without_notes
 from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.visibilities.ehtim_arrays import ARRAY_COLUMNS, array_antennas, derotated, listed_antennas
 from ndmd_fast.io.visibilities.hands import (
@@ -99,13 +100,13 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
             f"it looks like a table of visibilities, but among {listed(table.columns, 40)} there is no Stokes I "
             f"column for {listed(lacking)}; the columns needed are time, T1, T2, U, V, Iamp, Iphase and Isigma"
         )
-    table, stated_units, notes = without_notes(table, options, [labels["u"], labels["v"]])
+    table, notes = without_notes(table, options, [labels["u"], labels["v"]])
     table, chosen = _wanted_rows(table, labels, options)
     numbers = NumberReader(table, options)
 
     def read(role: str) -> np.ndarray:
         scales = _SCALES.get(role.split()[-1], _JANSKYS)
-        units = (split_units(labels[role])[1] or stated_units.get(labels[role], "")).casefold().strip("-")
+        units = (split_units(labels[role])[1] or table.units.get(labels[role], "")).casefold().strip("-")
         if units not in scales:
             raise InputError(f"column {labels[role]!r} is in {units!r}; convert it to {listed(filter(None, scales))}")
         cells = table.columns[labels[role]]
@@ -118,9 +119,9 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
         for name in others
     }
     columns: dict[str, Any] = {role: read(role) for role in ("u", "v")}
-    time_units = (split_units(labels["time"])[1] or stated_units.get(labels["time"], "")).casefold().strip("-")
+    time_units = (split_units(labels["time"])[1] or table.units.get(labels["time"], "")).casefold().strip("-")
     columns["time"], mjd, timing = _hours(table, labels, time_units, numbers, options)
-    columns["station1"], columns["station2"] = _stations(table, labels["station1"], labels["station2"])
+    columns["station1"], columns["station2"] = _stations(table, columns["time"], labels["station1"], labels["station2"])
     metadata = _metadata(table.preamble, options)
     if mjd is not None:
         metadata["mjd"] = mjd
@@ -226,13 +227,22 @@ def _intensity_columns(products: dict[str, Weighted], first: np.ndarray, second:
     return {"vis": np.where(total.weight > 0, total.value, np.nan), "sigma": total.sigma}
 
 
-def _stations(table: Table, *labels: str) -> np.ndarray:
-    """Both columns of names. A name typed in two ways would be two stations, so each gets its usual spelling."""
+def _stations(table: Table, time: np.ndarray, *labels: str) -> np.ndarray:
+    """Both columns of names. One typed in two ways gets its usual spelling, unless the two observe together."""
     index, names = pd.factorize(np.stack([table.columns[label].astype(str) for label in labels], axis=1).ravel())
     if table.guessed_encoding and not "".join(names).isascii():
         warn("the file is not UTF-8, so station names were read as Windows-1252; if they look wrong, pass encoding=")
-    spelling = {name.casefold().rstrip("."): name for name in names[np.argsort(np.bincount(index))]}
-    return np.array([spelling[name.casefold().rstrip(".")] for name in names])[index].reshape(-1, 2).T
+
+    def baselines(stations: np.ndarray) -> int:
+        pairs = np.sort(pd.factorize(stations)[0][index].reshape(-1, 2))
+        return len(np.unique(row_keys(time, *pairs.T)[pairs[:, 0] != pairs[:, 1]]))
+
+    usual: dict[str, str] = {}
+    for name in names[np.argsort(-np.bincount(index))]:
+        if (spelling := usual.setdefault(name.casefold().rstrip("."), name)) != name:
+            merged = np.where(names == name, spelling, names)
+            names = merged if baselines(merged) == baselines(names) else names
+    return np.array(names, str)[index].reshape(-1, 2).T
 
 
 def _faults(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -152,3 +152,47 @@ def test_one_empty_file_does_not_spoil_a_list(write, rows):
 def test_a_complex_column_is_refused_as_complex():
     with pytest.raises(nd.InputError, match="complex"):
         nd.load(pd.DataFrame({"x": [1], "y": 2, "time": 3, "psi": 1j}))
+
+
+def network(x, y, names=("lon", "lat")):
+    return pd.DataFrame({names[0]: x, names[1]: y, "time": 0, "v": np.arange(len(x))})
+
+
+def test_a_position_of_zero_far_from_the_others_is_none():
+    x, y = np.c_[[0, 0], np.random.default_rng(0).random((2, 9)) + np.array([[8], [47]])]
+    for source in (network(x, y), [network(x[:1], y[:1]), network(x[1:], y[1:])], network(1e5 * x, 1e5 * y, "xy")):
+        with pytest.warns(UserWarning, match="1 readings at exactly 0, 0"):
+            assert_allclose(nd.load(source).x / nd.load(source).y, x[1:] / y[1:])
+
+
+def test_a_station_that_is_truly_at_zero_stays():
+    assert len(nd.load(network([0, -10, -23, -35, -10, 8], [0, 0, 0, 0, -6, -6]))) == 6  # buoys on the equator
+    assert len(nd.load(network([0, 50, 51, 50], [0, 0, 0, 10], "xy"))) == 4
+
+
+@pytest.mark.parametrize("code", [99, 99.9])
+def test_a_downpour_is_no_code_but_a_gale_of_99_is(code):
+    rng = np.random.default_rng(1)
+    rain, wind = np.append(rng.gamma(0.6, 4, 60).round(1), 38), 6 * rng.weibull(2, 60).round(1)
+
+    def highest(*values):
+        return nd.load(pd.DataFrame({"x": 1, "y": 1, "v": np.hstack(values)}).rename_axis("time")).value.max()
+
+    assert highest(rain, code) == code
+    with pytest.warns(UserWarning, match=f"took {code} in|dropped"):
+        assert (highest(wind, code), highest(rain, [code] * 5)) == (wind.max(), 38)
+
+
+def test_stations_that_differ_only_in_case(write):
+    readings = write("station,time,v", "A,0,1", "a,0,2", "b,0,3", "B,1,4")
+    assert list(nd.load(readings, sites=write("station,x,y", "A,1,1", "a,2,1", "B,3,1")).x) == [1, 2, 3, 3]
+    assert list(nd.load(readings, sites=write("station,x,y", "A,1,1"), where="station=A").value) == [1]
+    with pytest.raises(nd.InputError, match="A, a report at one time"):
+        nd.load(readings, sites=write("station,x,y", "A,1,1", "B,3,1"))
+
+
+@pytest.mark.parametrize(("pairs", "stations"), [("A,B a,B", "ABa"), ("A,a A,B", "ABa"), ("A,B A,C b,C B,D", "ABCD")])
+def test_telescopes_that_differ_only_in_case(write, pairs, stations):
+    path = write("time,T1,T2,U,V,amp,phase,sigma", *(f"1,{pair},1e9,1e9,1,0,0.1" for pair in pairs.split()))
+    data = nd.load(path, frequency_hz=1e11)
+    assert {*data.station1, *data.station2} == set(stations)
