@@ -5,7 +5,6 @@ import json
 import os
 from collections.abc import Sequence
 from html import escape
-from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib
@@ -112,7 +111,7 @@ class Film(NamedTuple):
         palette, overlays = np.concatenate([self.reels[0].palette(), *inks]), self._overlays(boxes)
         stage = Image.new("L", (backdrop.width, backdrop.height + _FOOTER_PIXELS))
         stage.paste(_nearest(backdrop, palette))
-        font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 13)
+        font = ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/DejaVuSans.ttf", 13)
         pictures, coasts = [], self._coasts(boxes[0])
         for frame in range(len(self.times)):
             picture = stage.copy()

@@ -13,6 +13,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -60,11 +61,11 @@ def _storable(text: str) -> str:
 def to_bytes(groups: Mapping[str, xr.Dataset]) -> bytes:
     """Build the file in memory: HDF5 does not recover cleanly from a full disk, and a plain write does."""
     buffer = io.BytesIO()
-    for number, (group, dataset) in enumerate(groups.items()):
-        encoding = {name: _encoding(variable, name in dataset.dims) for name, variable in dataset.variables.items()}
-        # `to_netcdf` would ask a running Dask cluster for a lock on the buffer, which fails.
-        with xr.backends.H5NetCDFStore.open(buffer, "a" if number else "w", group=group, lock=False) as store:
-            dataset.dump_to_store(store, encoding=encoding)
+    with h5netcdf.File(buffer, "w", decode_vlen_strings=True) as file:
+        for group, dataset in groups.items():
+            encoding = {name: _encoding(each, name in dataset.dims) for name, each in dataset.variables.items()}
+            # `to_netcdf` would ask a running Dask cluster for a lock on the buffer, which fails.
+            dataset.dump_to_store(xr.backends.H5NetCDFStore(file, group, "w", lock=False), encoding=encoding)
     return buffer.getvalue()
 
 
@@ -203,8 +204,6 @@ def _fields(file: BinaryIO, fit: Mapping[str, Any], prefix: str, data: Any) -> d
 
 
 def _description(file: BinaryIO) -> dict[str, Any]:
-    import h5netcdf
-
     with h5netcdf.File(file, "r") as root:
         attrs = dict(root.attrs)
     if attrs.get("format") != FORMAT:
