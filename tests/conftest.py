@@ -13,6 +13,21 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # for the tests that ask for two
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# CI runs the suite before and after it adds the extras. This file lists the tests that need not run again.
+PASSED = os.environ.get("NDMD_PASSED_TESTS")
+
+
+def pytest_collection_modifyitems(items):
+    if PASSED:
+        passed = set(Path(PASSED).read_text(encoding="utf-8").splitlines())
+        items[:] = [item for item in items if item.nodeid not in passed]
+
+
+def pytest_terminal_summary(terminalreporter):
+    if PASSED and "PYTEST_XDIST_WORKER" not in os.environ:
+        with open(PASSED, "a", encoding="utf-8") as file:
+            file.writelines(f"{report.nodeid}\n" for report in terminalreporter.stats.get("passed", ()))
+
 
 @pytest.fixture(scope="session")
 def real_data():

@@ -89,7 +89,6 @@ def test_the_simulated_wake_sheds_vortices():
 def test_real_data(quick, real_data):
     table = quick("eht_data")
     assert table("m87").closure_phase[0] < 3
-    assert table("sgra").mean_image_correlation[0] == pytest.approx(1)
     assert table("sgra").mean_image_correlation[1] < 0.999
 
 

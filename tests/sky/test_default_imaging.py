@@ -63,6 +63,7 @@ def test_turbulence_is_followed_and_its_forecast_fades():
 
 def test_a_smooth_inclined_disk_is_not_broken_into_knots():
     """With a rough prior in every positive search, the error is 0.026."""
+    pytest.importorskip("ehtim")
     scene = simulate.scatter(simulate.turbulent_disk(inclination_deg=80, seed=3), npix=64)
     result = fitted(scene, fit={"fov_uas": 120}, array="ngeht+", cadence_seconds=300, fractional_noise=0.02)
     assert errors(result, scene, result.times[::4]) < 0.017

@@ -121,7 +121,6 @@ def test_bare_axes_count_pixels_and_frames():
 
 
 def test_model_calendars():
-    pytest.importorskip("cftime")
 
     def days(calendar):
         return field().assign_coords(

@@ -71,7 +71,6 @@ def test_wrf(tmp_path, own_positions):
 
 
 def model_run(calendar, start, periods, freq="D"):
-    pytest.importorskip("cftime")
     time = xr.date_range(start, periods=periods, freq=freq, calendar=calendar, use_cftime=True)
     return xr.DataArray(np.ones((periods, 1, 1)), {"time": time, "y": [0.0], "x": [0.0]}, name="u")
 
