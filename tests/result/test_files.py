@@ -55,7 +55,7 @@ def test_a_fit_of_samples_comes_back_whole_and_is_plain_netcdf(tmp_path):
 
 
 def test_an_exported_movie_follows_the_cf_conventions(tmp_path):
-    result, times = weather(), np.array(["2020-03-02T00:30", "2020-03-01T06:00", "2020-03-01T09:00"], "datetime64[s]")
+    result, times = weather(), np.array(["2020-03-02T00:30", "2020-03-01T06:00", "2020-03-01T09:00"], "M8[ns]")
     result.export_movie(tmp_path / "movie.nc", times, x=[-170, -165], y=[55, 45], std=True)
     dataset = xr.load_dataset(tmp_path / "movie.nc")
     assert dataset["wind_speed"].equals(result.movie(np.sort(times), x=[-170, -165], y=[55, 45]))

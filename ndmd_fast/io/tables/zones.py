@@ -31,14 +31,14 @@ def with_zones(
     east = x if geographic else np.full(len(x), np.nan)
     for name in names:
         text = match[0] if (match := _ZONE_IN_A_NAME.search(name)) else table.units_of(name) or name.rpartition("_")[2]
-        if not text[:1].isdigit() and (zone := zone_named(text, pd.Series(east).median())):
+        if not text[:1].isdigit() and (zone := zone_named(text, pd.Series(east).dropna().median())):
             # Many who write CET mean summer time too.
             return in_utc(times, row_keys(x, y), zone), "UTC" * (text.upper() in ("UTC", "GMT") or not text.isalpha())
     if (column := _zone_column(table)) is None:
         return times, ""
     utc = np.full_like(times, "NaT")
     for (cell, _), rows in pd.Series(times).groupby([table.columns[column], np.nan_to_num(east) // 30]).indices.items():
-        if (zone := zone_named(as_text(cell), pd.Series(east[rows]).median())) is not None:
+        if (zone := zone_named(as_text(cell), pd.Series(east[rows]).dropna().median())) is not None:
             utc[rows] = in_utc(times[rows], row_keys(x[rows], y[rows]), zone)
         if cell != "" and (np.isnat(utc[rows]) & known[rows] & ~np.isnan(x[rows])).any():
             fault = "skips an hour that the table has" if zone else "is no time zone, or could be several"
