@@ -139,8 +139,9 @@ def test_noise_alone_and_a_field_too_small_are_warned_of():
 def test_an_epoch_that_cannot_be_imaged_is_named():
     good, later = observe(knots()), observe(knots(), day=365)
     assert "2011-01-01 have under 4 stations" in fit(nd.load([good, later.select(stations="S0,S1")])).warnings[0]
+    both = nd.load([good, later])
     with pytest.raises(nd.InputError, match="2011-01-01 is zero"):
-        fit(nd.load([good, dataclasses.replace(later, vis=0 * later.vis)]))
+        fit(dataclasses.replace(both, vis=both.vis * (both.time < 24)))
 
 
 def test_which_data_are_taken_for_jets():
