@@ -39,6 +39,12 @@ def disk(rng, east, north):
     return profile * beaming, minor, major
 
 
+def flat_disk(rng, east, north):
+    major, minor = turned(east, north, rng.uniform(0, 2 * np.pi))
+    minor = minor / rng.uniform(0.6, 1)
+    return 1 + np.tanh((0.55 - np.hypot(major, minor)) / rng.uniform(0.04, 0.2)), minor, major
+
+
 def lensed_disk(rng, east, north):
     """The look of a ray-traced flow: a disk with a sharp inner edge, its far side lifted, a photon ring and a glow."""
     tilt, angle = np.arccos(rng.random()), rng.uniform(0, 2 * np.pi)
@@ -58,13 +64,15 @@ def lensed_disk(rng, east, north):
 
 
 ROUND = {
-    "thin ring": lambda *args: ring(*args, (0.03, 0.08), (0, 0.5)),
+    "thin ring": lambda *args: ring(*args, (0.02, 0.08), (0, 0.5)),
     "thick ring": lambda *args: ring(*args, (0.1, 0.22), (0, 0.5)),
     "crescent": lambda *args: ring(*args, (0.06, 0.18), (0.6, 1)),
     "disk": disk,
+    "flat disk": flat_disk,
     "lensed disk": lensed_disk,
 }
-CHANCES = {"thin ring": 1, "thick ring": 1, "crescent": 1.2, "disk": 1.3, "lensed disk": 3, "double": 1, "jet": 1.5}
+CHANCES = {"thin ring": 1.3, "thick ring": 1, "crescent": 1.2, "disk": 1.3, "flat disk": 0.5, "lensed disk": 3}
+CHANCES |= {"double": 1, "jet": 1.2}
 
 
 def round_source(rng, kind, east, north, omega):
@@ -73,24 +81,28 @@ def round_source(rng, kind, east, north, omega):
     image, (across, along) = unit(image), np.broadcast_arrays(across, along)
     if rng.random() < (0.3 if omega else 0.1):
         share, sigma, start = rng.uniform(0.06, 0.3), rng.uniform(0.08, 0.18), rng.uniform(0, 2 * np.pi)
-        orbit = rng.uniform(0.45, 0.65)
+        orbit, shears = rng.uniform(0.45, 0.65), rng.random() < 0.3
+        keplerian = ((across**2 + along**2 + 0.1) / (orbit**2 + 0.1)) ** -0.75
 
         def with_spot(hours):
-            angle = (start + omega * hours)[:, None, None]
+            turn = omega * (hours - hours.mean())[:, None, None]
+            angle = start + turn * (1 + 0.3 * shears * (keplerian - 1))
             squared = (across - orbit * np.sin(angle)) ** 2 + (along - orbit * np.cos(angle)) ** 2
             return (1 - share) * image + share * unit(np.exp(-0.5 * squared / sigma**2))
 
-        return with_spot, f"{kind} with a spot of {share:.0%}"
+        return with_spot, f"{kind} with a {'shearing ' * shears}spot of {share:.0%}"
     if not omega and rng.random() < 0.5:
         return lambda hours: image[None], kind
     contrast, rate = rng.uniform(0.15, 0.9), 0.6 * omega or 1.0
-    field = ShearedField(rate, rng.uniform(2.5, 8) / abs(rate), int(rng.integers(1 << 30)))
+    flickers = rng.random() < 0.25
+    life_rad = rng.uniform(0.5, 1.5) if flickers else rng.uniform(2.5, 8)
+    field = ShearedField(rate, life_rad / abs(rate), int(rng.integers(1 << 30)))
     radius, azimuth = 2 * np.hypot(across, along), np.arctan2(across, along)
 
     def turbulent(hours):
         return image * np.exp(contrast * field.at(hours, radius, azimuth))
 
-    return turbulent, f"{kind} with turbulence of {contrast:.2f}"
+    return turbulent, f"{kind} with {'flicker' if flickers else 'turbulence'} of {contrast:.2f}"
 
 
 def double(rng, east, north, omega):

@@ -20,6 +20,7 @@ import ndmd_fast as nd
 from ndmd_fast import analysis, simulate
 from ndmd_fast.analysis.images import _best_shift
 from ndmd_fast.simulate.flaws import without_missing
+from ndmd_fast.simulate.gains import remember
 from ndmd_fast.simulate.pixels import PixelScene, interpolate_in_time
 from ndmd_fast.simulate.scene import RADIANS_PER_UAS, sky_axis
 
@@ -102,6 +103,10 @@ def _scene(rng, hours, size_uas, flux_jy, omega) -> simulate.Scene:
     times = np.linspace(hours[0], hours[-1], _TRUE_FRAMES if omega else 1)
     frames = frames_at(times - hours[0])
     frames = frames * flux_jy / frames.sum((1, 2)).mean()
+    if omega and rng.random() < 0.3:  # a light curve that changes by up to 20 % within minutes
+        curve = rng.normal(size=len(times))
+        remember(curve, times, np.ptp(times) * log_uniform(rng, 0.03, 0.3))
+        frames, name = frames * np.exp(rng.uniform(0.05, 0.2) * curve)[:, None, None], f"{name} and a light curve"
     span = (hours[0], hours[-1])
     return PixelScene(name, interpolate_in_time(name, times, frames), axis * size_uas, axis * size_uas, span, None)
 

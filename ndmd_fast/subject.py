@@ -30,7 +30,13 @@ class Options:
     data_terms: dict[str, float] | None = None
     holdout: float | None = None
     stokes: str = "I"
+    imager: str = "auto"
     transform: str | None = None
+
+    @property
+    def host_backend(self) -> str:
+        """For work that stays on the CPU, whatever the device."""
+        return self.backend if self.device.type == "cpu" else "auto"
 
     def as_json(self) -> dict[str, Any]:
         """Plain values, which `fit` takes back if `recipe` is made a `Recipe` again."""
@@ -50,6 +56,8 @@ class Assessment:
     gains: Callable[[], xr.DataArray] | None = None
     holdout: xr.Dataset | None = None
     noise: Callable[[], xr.Dataset] | xr.Dataset | None = None
+    leakage: xr.Dataset | None = None
+    gain_ratio: xr.DataArray | None = None
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # joins the start's notes in the provenance
 

@@ -68,103 +68,70 @@ struct GainSolution {
   void* gradient;                                              // like the model
 };
 
-// The arguments of normal_matrix in kernels/reference/dense.py, which explains them.
-struct BeatSums {
-  const double* table;  // (pairs of columns, beats) complex
-  const Index* slots;   // (2, modes, modes)
-  Index beats, modes;
-};
+// The instructions of kernels/instructions.py, which explains them. An Index that names an array is its first node.
+constexpr float kLargestExponent = 40, kPhaseLeak = 0.5, kFastest = 5, kLongestStep = 0.4;
+constexpr int kPhaseIterations = 2;
+enum class Operation : Index { kLinear, kBilinear, kExp, kLog, kCos, kReciprocal, kProduct, kMovie, kMovieAdjoint, kMisfit };
 
-struct WaveAtoms {
-  const Index *mode, *columns;  // (count), (count, 2)
-  const double* weights;        // (count, 2)
+struct Term {
+  std::int32_t first, second;
+  float weight;
+};
+struct Sums {
   Index count;
+  const std::int32_t *out, *ends;  // (count)
+  const Term* terms;
 };
 
-// The arguments of the kernels in kernels/reference/atoms.py, which explains them.
-struct Spectra {
-  const double *still, *peak, *centre, *width;  // (functions)
-  const double *omega, *level;                  // (modes)
-  Index modes, functions;
+struct Elementwise {
+  Index count, out;
+  const std::int32_t* in;
 };
 
-struct AtomMovie {
-  const Index *mode, *pairs;  // (count), (count, 2)
-  const double* weights;      // (count, 2)
-  Index count;
-  const double *omega, *times;  // (modes), (frames)
-  Index frames, columns;
+struct MatrixProduct {
+  Index rows, columns, depth, out;
+  Index left, left_row, left_step, right, right_step, right_column;
+  const float* table;  // takes the place of the nodes of `left`, unless it is null
 };
 
-// The arguments of the kernels in kernels/reference/rows.py, which explains them.
-struct ComplexRows {
-  const void* values;  // (N) complex, of doubles or else of floats
-  bool doubles;
+struct Movie {
+  Index frames, channels, points, half, still, weights, visibilities, adjoints, kept, scratch;
+  const Index *line_ends, *function_ends;  // (half), (4)
+  const Index* counts;                     // (packs): the points in use
+  const float* functions;                  // (pixels of a quadrant, functions)
+  const float* phases;                     // (packs, points, x or y, half, cos or sin, frame in pack)
 };
 
-struct RowGains {
-  const double* logs;                      // (T, S) complex
-  const Index *baselines, *frame_offsets;  // (N, 2), (T + 1)
-  Index frames, stations;
+struct Misfit {
+  Index groups, most_stations, model, weights, out, adjoints, scratch;
+  const std::int32_t *row_ends, *stations;  // (groups)
+  const std::int32_t* baselines;            // (N, 2): the later station first
+  const float* observed;                    // (N) complex
 };
 
-struct Turns {
-  double *turn, *target, *strength;  // (N) complex, (N) complex, (N)
+struct Instruction {
+  Operation operation;
+  const void* arguments;
 };
 
-// The argument of unexplained_power in kernels/reference/orbits.py, which explains it.
-struct Curves {
-  const float *time, *phase_rate, *present, *varying, *trends;  // (baselines, samples), times 1, 2, 1, 1 and kTrends
-  Index baselines, samples;
-};
-constexpr int kTrends = 3;
-
-// The arguments of frame_grams in kernels/reference/grams.py, which explains them.
-struct TurnedRows {
-  const float* responses;  // (N, images) complex, with rows `stride` complex numbers apart
-  Index stride, images;
-  const double* extra;                       // (N), or null
-  const double *turn, *target;               // (N) complex
-  const Index *frame_offsets, *bin_offsets;  // (T + 1), (bins + 1)
-  Index bins;
+// Each group of chains has its own (nodes, chains in a group) values.
+struct Program {
+  const Instruction* instructions;
+  Index count, nodes, parameters, adjoints, groups;
+  const std::int32_t* parameter_nodes;
+  float* values;
 };
 
-struct StationTerms {
-  const Index* baselines;  // (N, 2)
-  const double* strength;  // (N)
-  const double* widths;    // (2, stations)
-  const double* slow;      // (T, stations, slow_columns)
-  Index stations, slow_columns;
-};
-
-struct Grams {
-  double *triangles, *projection, *energy, *volume;  // (bins, pairs of columns), (bins, columns), (bins), (bins)
-};
-
-// The fields of StillTables and the arguments of descend_stills in kernels/cpu/stills.py. sky/still.py explains them.
-struct StillGrid {
-  const float *axis, *cosines, *spectrum, *radius;  // (npix), (npix, terms), (terms, terms), (npix, npix)
-  const float *phases, *is_short;                   // from fill_phases; (N)
-  const float* offset_scale;                        // (S)
-  Index npix, terms, rows;
-};
-
-struct StillPrior {
-  double first_flux, flux_step, resolved_step, resolved_price, shape_step, shape_prior, tail;
-  double offset_step, offset_tail, common_offset;
-};
-
-struct SpotTable {
-  const float* rows;                // (N, 3): time, and phase per unit east and north; null if there is no spot
-  const float *steps, *precisions;  // of each parameter
-};
-
-struct StillStarts {
-  float *position, *gradient;  // (count, parameters)
-  double* loss;                // (count)
-  const float *width, *holes;  // (count), (count, npix, npix)
-  const bool* round;           // (count)
-  Index count, steps;
+// The arguments of `advance` in kernels/reference/chains.py, which explains them.
+struct Dynamics {
+  float *velocity, *squares;  // (groups, parameters, chains in a group)
+  const float* scale;         // the same
+  float* step;                // (groups, chains in a group)
+  const std::uint32_t* keys;  // the same
+  float* sums;                // (groups, watches, chains in a group)
+  const Index* watched;
+  Index watches, steps;
+  double friction, stiffness, pace;
 };
 
 struct Kernels {
@@ -179,40 +146,15 @@ struct Kernels {
   void (*samples_backward)(SamplePlan, Model, const float* grad_values, float* grad_modes, float* grad_dynamics,
                            int threads);
   void (*solve_gains)(GainSettings, GainProblem, GainSolution, int threads);
-  void (*normal_matrix)(BeatSums, WaveAtoms, double* matrix, int threads);
-  bool (*cholesky)(double* matrix, Index size, int threads);
-  void (*inverse_diagonal)(const double* factor, Index size, double* diagonal, int threads);
-  void (*frame_grams)(TurnedRows, StationTerms, Grams, int threads);
-  void (*beat_sums)(const double* triangles, const double* times, Index frames, Index pairs, const double* beats,
-                    Index count, double* table, int threads);
-  void (*gram_products)(const double* triangles, Index frames, Index columns, const double* vectors, Index count,
-                        double* products, int threads);
-  void (*power_left)(TurnedRows, StationTerms, double* power, int threads);
-  void (*weighted_sums)(const float* responses, Index images, const Index* row_offsets, Index bins,
-                        const float* weights, Index count, float* sums, int threads);
-  void (*azimuthal_mean)(const float* image, Index npix, const float* centres, Index count, double rings_per_pixel,
-                         float* means, int threads);
-  void (*descend_stills)(StillGrid, StillPrior, SpotTable, GainSettings, GainProblem, StillStarts, int threads);
-  Index (*strongest_atoms)(Spectra, const double* curvature, const double* power, double faintest, Index most,
-                           Index* places, double* variances);
-  void (*atom_trajectories)(AtomMovie, const double* unknowns, Index count, double* trajectories, int threads);
-  void (*atom_projection)(AtomMovie, const double* per_frame, Index count, double* unknowns, int threads);
-  void (*substitute)(const double* upper, Index size, bool transposed, const double* vectors, Index count,
-                     double* solutions, int threads);
-  void (*bounded_step)(const double* gradient, const double* hessian, const double* bound, Index size, Index tries,
-                       double* step);
-  void (*with_gains)(ComplexRows values, RowGains, double* out, int threads);
-  void (*turned_rows)(ComplexRows model, const double* observed, const double* errors, RowGains, const bool* bound,
-                      Turns, int threads);
-  double (*misfit)(ComplexRows measured, const double* observed, const double* sigma, Index rows, double floor);
-  void (*unexplained_power)(Curves, const float* orbits, Index count, bool drifting, double ridge, float* scores,
-                            int threads);
   Index (*grid_table_floats)(Index npix);
   Index (*gridded_work)(Index npix, Index frames, Index rows);
   void (*fill_stencils)(const double* u, const double* v, const Index* frame_offsets, Index frames, Index npix,
                         Stencil* stencils, float* table);
   void (*gridded_forward)(GridPlan, const float* frames, float* vis, int threads);
   void (*gridded_backward)(GridPlan, const float* grad_vis, float* grad_frames, int threads);
+  void (*evaluate_chains)(Program, int threads);
+  void (*advance_chains)(Program, Dynamics, int threads);
+  int group, pack;
 };
 
 extern const Kernels baseline, avx2, avx512;

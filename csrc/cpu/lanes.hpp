@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "simd.hpp"
+#include "chains.hpp"
 
 namespace ndmd {
 namespace {
@@ -125,11 +125,12 @@ void solve(const T* factors, Index size, T* vector) {
 }
 
 // In place, the factors to A⁻¹, from the last column to the first by Takahashi's recurrence.
-inline void invert(Both* matrix, Index size, Both* column) {
+template <class T>
+void invert(T* matrix, Index size, T* column) {
   for (Index j = size - 2; j >= 0; --j) {
     for (Index i = j + 1; i < size; ++i) column[i] = matrix[packed(i, j)];
     for (Index i = j + 1; i < size; ++i) {
-      Both entry{};
+      T entry{};
       for (Index k = j + 1; k <= i; ++k) entry = entry - matrix[packed(i, k)] * column[k];
       for (Index k = i + 1; k < size; ++k) entry = entry - matrix[packed(k, i)] * column[k];
       matrix[packed(i, j)] = entry;

@@ -73,30 +73,15 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   define(level, "samples_forward", kernels.samples_forward);
   define(level, "samples_backward", kernels.samples_backward);
   define(level, "solve_gains", kernels.solve_gains);
-  define(level, "normal_matrix", kernels.normal_matrix);
-  define(level, "cholesky", kernels.cholesky);
-  define(level, "inverse_diagonal", kernels.inverse_diagonal);
-  define(level, "frame_grams", kernels.frame_grams);
-  define(level, "beat_sums", kernels.beat_sums);
-  define(level, "gram_products", kernels.gram_products);
-  define(level, "power_left", kernels.power_left);
-  define(level, "weighted_sums", kernels.weighted_sums);
-  define(level, "azimuthal_mean", kernels.azimuthal_mean);
-  define(level, "descend_stills", kernels.descend_stills);
-  define(level, "strongest_atoms", kernels.strongest_atoms);
-  define(level, "atom_trajectories", kernels.atom_trajectories);
-  define(level, "atom_projection", kernels.atom_projection);
-  define(level, "substitute", kernels.substitute);
-  define(level, "bounded_step", kernels.bounded_step);
-  define(level, "with_gains", kernels.with_gains);
-  define(level, "turned_rows", kernels.turned_rows);
-  define(level, "misfit", kernels.misfit);
-  define(level, "unexplained_power", kernels.unexplained_power);
   define(level, "grid_table_floats", kernels.grid_table_floats);
   define(level, "gridded_work", kernels.gridded_work);
   define(level, "fill_stencils", kernels.fill_stencils);
   define(level, "gridded_forward", kernels.gridded_forward);
   define(level, "gridded_backward", kernels.gridded_backward);
+  define(level, "evaluate_chains", kernels.evaluate_chains);
+  define(level, "advance_chains", kernels.advance_chains);
+  level.attr("GROUP") = kernels.group;
+  level.attr("PACK") = kernels.pack;
   module.attr("levels")[name] = level;
 }
 

@@ -66,6 +66,7 @@ _FITTING: _Flags = {
     "flux": (_literal, "JY|FILE", "total flux, or a light curve: a table of hours and Jy (default: auto)"),
     "data_terms": (str, "A,B", "fit these: visibility, amplitude, closure_phase, log_closure_amplitude"),
     "stokes": (str, "I|IQU", "IQU also fits linear polarisation, from the cross hands (default: I)"),
+    "imager": (str, "NAME", "auto (the default), compact or jet"),
     "holdout": (non_negative, "SHARE", "leave this share of the stations out, and report the error there"),
     "transform": (
         lambda text: None if text == "none" else text,

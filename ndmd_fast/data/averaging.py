@@ -8,6 +8,7 @@ import numpy as np
 
 from ndmd_fast.data.checks import warn
 from ndmd_fast.data.cross_hands import turned_round
+from ndmd_fast.data.faraday import derotated_hands, rotation_measure
 
 if TYPE_CHECKING:
     from ndmd_fast.data.visibilities import Visibilities
@@ -53,16 +54,18 @@ def average_rows(data: Visibilities, seconds: float, channels: bool) -> dict[str
         "station2": data.station2[first],
         "channel_hz": _merged_frequency(data, low * len(index.stations) + high)[first] if channels else channel[first],
         "bandwidth_hz": merged * data.bandwidth_hz,
-    } | _averaged_cross_hands(data, sign < 0, group, data.sigma[first])
+    } | _averaged_cross_hands(
+        derotated_hands(data, channels and rotation_measure(data)[0]), sign < 0, group, data.sigma[first]
+    )
 
 
 def _averaged_cross_hands(
-    data: Visibilities, turned: np.ndarray, group: np.ndarray, unit_sigma: np.ndarray
+    hands: dict[str, np.ndarray], turned: np.ndarray, group: np.ndarray, unit_sigma: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each hand with its own weights, taken relative to one `unit_sigma` for each group."""
-    if data.rl is None:
+    if not hands:
         return {}
-    rows, averaged = turned_round(data._cross_hands, turned), {}
+    rows, averaged = turned_round(hands, turned), {}
     for hand in ("rl", "lr"):
         weight = (unit_sigma[group] / rows[f"{hand}_sigma"]) ** 2
         total = np.bincount(group, weight)

@@ -4,12 +4,17 @@ import numpy as np
 
 HOURS_PER_YEAR = 24 * 365.25
 _GAP_HOURS = 30.0  # one session has shorter gaps, even if it sees the source only at its two ends
+_DAYTIME_HOURS = 8.0  # no track has so long a gap, and two on following days have a longer one
 _MJD_ZERO = np.datetime64("1858-11-17", "ms")
 
 
-def epoch_slices(hours: np.ndarray) -> list[slice]:
+def night_slices(hours: np.ndarray) -> list[slice]:
+    return epoch_slices(hours, _DAYTIME_HOURS)
+
+
+def epoch_slices(hours: np.ndarray, gap_hours: float = _GAP_HOURS) -> list[slice]:
     """The runs of sorted `hours` that belong to one observation."""
-    edges = [0, *(np.flatnonzero(np.diff(hours) > _GAP_HOURS) + 1).tolist(), len(hours)]
+    edges = [0, *(np.flatnonzero(np.diff(hours) > gap_hours) + 1).tolist(), len(hours)]
     return list(map(slice, edges[:-1], edges[1:]))
 
 

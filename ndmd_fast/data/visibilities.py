@@ -236,6 +236,7 @@ class Visibilities:
         Args:
             seconds: Length of a bin; 0 leaves the times as they are.
             channels: Also merge all channels of a baseline, at their mean u and v. Otherwise each stays apart.
+                Faraday rotation is first taken out of the cross hands, which then hold the angle at `frequency_hz`.
         """
         seconds = as_number("seconds", seconds, positive=not channels)
         step = f"average(seconds={seconds:g}{', channels=True' if channels else ''})"

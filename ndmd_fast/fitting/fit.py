@@ -5,8 +5,6 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -17,11 +15,9 @@ from ndmd_fast.fitting.isolation import isolated_torch
 from ndmd_fast.fitting.options import checked_options
 from ndmd_fast.fitting.outcome import Ending, conclude
 from ndmd_fast.fitting.provenance import open_checkpoint
-from ndmd_fast.fitting.stokes import add_stokes, check_stokes_data
 from ndmd_fast.fitting.subjects import load_data, subject_for
 from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.result import Result
-from ndmd_fast.search.parallel import in_one_step, team_for
 from ndmd_fast.training import Progress, Recipe, Start, train
 from ndmd_fast.training.checkpoint import Checkpoint
 
@@ -45,6 +41,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     stokes: str = "I",
+    imager: str = "auto",
 ) -> Result:
     """Fit a NeuralDMD model. Ctrl-C returns the best fit so far; a doubtful fit raises a `FitWarning`.
 
@@ -67,7 +64,8 @@ def fit(
             The movie is then a median, and the modes are those of the transformed field.
         checkpoint: A file that holds the state of the fit until it is finished.
         resume: Go on from `checkpoint`, if it exists.
-        stokes: "IQU" also fits linear polarisation, from the cross hands.
+        stokes: "IQU" also fits linear polarisation, from the cross hands, with the stations' leakage.
+        imager: "compact" for a source of a few fringes that may move, or "jet". "auto" lets the data choose.
     """
     began = time.perf_counter()
     options = checked_options(
@@ -82,11 +80,11 @@ def fit(
         data_terms=data_terms,
         holdout=holdout,
         stokes=stokes,
+        imager=imager,
         transform=transform,
     )
     data = load_data(data)
     subject = subject_for(data, options)
-    check_stokes_data(data, options)
     options = beside_operator(data, options, device, backend)
     saved = open_checkpoint(checkpoint, resume, data, options)
 
@@ -94,14 +92,12 @@ def fit(
         try:
             start = subject.begin(data, options, bar)
             bar.offer(lambda: start)
-            start, converged = _refined(start, options.device, bar, saved)
+            converged = _refine(start, bar, saved)
             result = conclude(data, options, start, Ending.CONVERGED if converged else Ending.UNCONVERGED, bar)
         except KeyboardInterrupt:
             if bar.best_so_far is None:
                 raise
             result, saved = conclude(data, options, bar.best_so_far(), Ending.INTERRUPTED, bar), None
-        else:
-            result = add_stokes(result, options, bar)
 
     if saved and not result.provenance["interrupted"]:
         saved.discard()
@@ -112,14 +108,8 @@ def fit(
     return result
 
 
-def _refined(start: Start, device: torch.device, bar: Progress, saved: Checkpoint | None) -> tuple[Start, bool]:
-    """The start with its model trained, and whether that converged."""
-    parts = start.model, start.likelihood, start.schedule
-    refine = partial(train, *parts, penalty=start.penalty, progress=bar, checkpoint=saved)
-    if start.draw_meanwhile is None:
-        with torch_on_one_thread(start.small_steps):
-            return start, refine()
-    with team_for(device) as team:
-        drawn = team.begin([in_one_step(start.draw_meanwhile)])
-        converged = refine()
-        return replace(start, posterior=drawn()[0], draw_meanwhile=None), converged
+def _refine(start: Start, bar: Progress, saved: Checkpoint | None) -> bool:
+    """Train the model, if it has a likelihood, and say whether that converged."""
+    with torch_on_one_thread(start.small_steps):
+        likelihood = start.likelihood
+        return likelihood is None or train(start.model, likelihood, start.schedule, progress=bar, checkpoint=saved)

@@ -6,9 +6,8 @@ from typing import Any
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.errors import InputError
 from ndmd_fast.fitting.devices import checked_device
-from ndmd_fast.fitting.stokes import checked_stokes
 from ndmd_fast.kernels import resolve_backend
-from ndmd_fast.sky.options import checked_data_terms, checked_flux, checked_gains
+from ndmd_fast.sky.options import checked_data_terms, checked_flux, checked_gains, checked_imager, checked_stokes
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Recipe
 
@@ -33,6 +32,7 @@ def checked_options(**given: Any) -> Options:
         data_terms=optional("data_terms", checked_data_terms),
         holdout=_holdout(given["holdout"]),
         stokes=checked_stokes(given["stokes"]),
+        imager=checked_imager(given["imager"]),
         transform=_transform(given["transform"]),
     )
 

@@ -1,6 +1,7 @@
 """From a trained model to a `Result`."""
 
 import json
+from dataclasses import replace
 from enum import Enum, auto
 from typing import Any
 
@@ -10,6 +11,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.fitting.provenance import describe_fit
 from ndmd_fast.fitting.subjects import subject_for
 from ndmd_fast.result import Result
+from ndmd_fast.result.polarised import Component
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Start
 
@@ -60,6 +62,13 @@ def conclude(data: Any, options: Options, start: Start, ending: Ending, progress
         gains=assessment.gains,
         holdout=assessment.holdout,
         noise=assessment.noise,
+        leakage=assessment.leakage,
+        gain_ratio=assessment.gain_ratio,
+        polarisation={
+            name: Component(part, replace(assessment.domain, name=name), drawn)
+            for name, (part, drawn) in zip("QU", start.polarisation, strict=False)
+        }
+        or None,
         history=progress.deferred_history(),
         warnings=(*own_warnings, *start.warnings, *assessment.warnings, *getattr(data, "warnings", ())),
         recipe=options.recipe,

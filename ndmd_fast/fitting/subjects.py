@@ -9,7 +9,7 @@ from ndmd_fast.subject import Options, Subject
 
 # For each kind of data: its module, and the options that only it takes.
 _SUBJECTS = {
-    "visibilities": ("ndmd_fast.sky.subject", ("fov_uas", "flux", "data_terms", "gains")),
+    "visibilities": ("ndmd_fast.sky.subject", ("fov_uas", "flux", "data_terms", "gains", "stokes", "imager")),
     "samples": ("ndmd_fast.fields.samples", ("holdout", "transform")),
     "measurements": ("ndmd_fast.fields.operator", ("holdout",)),
 }
@@ -27,6 +27,6 @@ def subject_for(data: Any, options: Options) -> Subject:
     kind = str(kind_of(data))
     module, own = _SUBJECTS[kind]
     for name in (name for _, names in _SUBJECTS.values() for name in names if name not in own):
-        if not isinstance(getattr(options, name), bool | None):
+        if not isinstance(value := getattr(options, name), bool) and value != getattr(Options, name):
             raise InputError(f"{name}= does not apply to {kind}, which these data are; leave it out")
     return cast(Subject, import_module(module))

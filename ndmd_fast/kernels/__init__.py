@@ -46,9 +46,9 @@ def gain_kernels(backend: str) -> ModuleType:
     return _load(BACKENDS[backend].gains)
 
 
-def dense_kernels(backend: str) -> ModuleType:
-    """The dense search's kernels for a resolved back end. Only the CPU has compiled ones."""
-    return _load("cpu.dense" if backend == "cpu" else "reference.dense")
+def chain_kernels(backend: str) -> ModuleType:
+    """The sampler's kernels for a resolved back end. Only the CPU has compiled ones."""
+    return _load("cpu.chains" if backend == "cpu" else "reference.chains")
 
 
 def _obstacle(backend: str, device: torch.device) -> str | None:

@@ -19,18 +19,19 @@ import xarray as xr
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.errors import InputError
-from ndmd_fast.model import Domain, Posterior
+from ndmd_fast.model import Domain, NeuralDMD, Posterior
 from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.model.storage import describe_model, rebuild_model
 from ndmd_fast.result.data_kinds import class_of, kind_of
-from ndmd_fast.result.polarised import Polarisation
+from ndmd_fast.result.polarised import Component
+from ndmd_fast.result.version2 import polarised_component
 from ndmd_fast.training.recipes import Recipe
 from ndmd_fast.version import __version__
 
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
-FORMAT, FORMAT_VERSION = "ndmd_fast result", 2  # version 1 lacks only parts that are optional now
+FORMAT, FORMAT_VERSION = "ndmd_fast result", 3  # earlier ones lack optional parts, and see `version2`
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SEAL, _DIGEST_BYTES = b"ndmd_fast sha256", 32
 _POSTERIORS = {"posterior": Posterior, "kriged_posterior": KrigedPosterior}
@@ -102,37 +103,39 @@ def _rival_prefix(number: int) -> str:
 
 def _stored_form(result: "Result") -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """One fit without its data: a description fit for JSON, and groups of arrays."""
-    architecture, weights = describe_model(result.model)
-    groups = {
-        "weights": xr.Dataset({dtype: (f"{dtype}_index", values) for dtype, values in weights.items()}),
-        "prediction": _split_complex(xr.DataArray(result.prediction)),
-        "training": result.history,
-    }
-    if isinstance(result.posterior, KrigedPosterior):
-        groups["kriged_posterior"] = _unlabelled(vars(result.posterior))
-    elif result.posterior is not None:
-        parts = {name: getattr(result.posterior, name) for name in _POSTERIOR_DIMS}
-        draws = {name: (_POSTERIOR_DIMS[name], part.numpy()) for name, part in parts.items() if part is not None}
-        groups["posterior"] = xr.Dataset(draws)
-    if result.gains is not None:
-        groups["gains"] = _split_complex(result.gains.rename(time="gain_time"))  # groups inherit the top's "time"
-    if result.holdout is not None:
-        groups["holdout"] = result.holdout
-    if result.noise is not None:
-        groups["noise"] = result.noise
-    if result.polarisation is not None:
-        groups["polarisation"] = result.polarisation.to_dataset()
-    description = {
-        "model": architecture,
-        "domain": asdict(result.domain),
+    description, groups = _stored_model("", result.model, result.domain, result.posterior)
+    groups |= {"prediction": _split_complex(xr.DataArray(result.prediction)), "training": result.history}
+    for name, component in (result.polarisation or {}).items():
+        description[name], own = _stored_model(f"{name}_", *component)
+        groups |= own
+    for name in ("gains", "gain_ratio"):
+        if (gains := getattr(result, name)) is not None:
+            groups[name] = _split_complex(gains.rename(time="gain_time"))  # groups inherit the top's "time"
+    if result.leakage is not None:
+        groups["leakage"] = _split_complex(result.leakage.to_dataarray("term"))
+    groups |= {name: table for name in ("holdout", "noise") if (table := getattr(result, name)) is not None}
+    return description | {
         "recipe": asdict(result.recipe),
         "chi2": result.chi2,
         "chi2_terms": result.chi2_terms,
         "warnings": result.warnings,
         "provenance": result.provenance,
         "groups": list(groups),
-    }
-    return description, groups
+    }, groups
+
+
+def _stored_model(
+    prefix: str, model: NeuralDMD, domain: Domain, posterior: Posterior | KrigedPosterior | None
+) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    architecture, weights = describe_model(model)
+    groups = {"weights": xr.Dataset({dtype: (f"{dtype}_index", values) for dtype, values in weights.items()})}
+    if isinstance(posterior, KrigedPosterior):
+        groups["kriged_posterior"] = _unlabelled(vars(posterior))
+    elif posterior is not None:
+        parts = {name: getattr(posterior, name) for name in _POSTERIOR_DIMS}
+        draws = {name: (_POSTERIOR_DIMS[name], part.numpy()) for name, part in parts.items() if part is not None}
+        groups["posterior"] = xr.Dataset(draws)
+    return {"model": architecture, "domain": asdict(domain)}, {prefix + name: group for name, group in groups.items()}
 
 
 def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -181,21 +184,32 @@ def _fields(file: BinaryIO, fit: Mapping[str, Any], prefix: str, data: Any) -> d
     def group(name: str, decode_times: bool = True) -> xr.Dataset:
         return _group(file, prefix + name, decode_times)
 
-    stored, gains = fit["groups"], None
-    if "gains" in stored:
-        gains = _join_complex(group("gains", decode_times=False)).rename(gain_time="time").rename("gains")
-    return {
-        "model": rebuild_model(fit["model"], _arrays(group("weights"))),
-        "domain": Domain(**{name: _as_tuples(value) for name, value in fit["domain"].items()}),
-        "posterior": next((kind(**_arrays(group(name))) for name, kind in _POSTERIORS.items() if name in stored), None),
+    def component(about: Mapping[str, Any], start: str) -> Component:
+        drawn = (kind(**_arrays(group(start + name))) for name, kind in _POSTERIORS.items() if start + name in stored)
+        domain = Domain(**{name: _as_tuples(value) for name, value in about["domain"].items()})
+        return Component(rebuild_model(about["model"], _arrays(group(f"{start}weights"))), domain, next(drawn, None))
+
+    def gains(name: str) -> xr.DataArray | None:
+        return _join_complex(group(name, False)).rename(gain_time="time").rename(name) if name in stored else None
+
+    stored, leakage = fit["groups"], None
+    total, polarisation = component(fit, ""), {name: component(fit[name], f"{name}_") for name in "QU" if name in fit}
+    if "polarisation" in stored:
+        polarisation = {name: polarised_component(group("polarisation"), total, name) for name in "QU"}
+    if "leakage" in stored:
+        leakage = _join_complex(group("leakage")).to_dataset("term")
+        leakage = leakage.assign({name: leakage[name].real for name in ("right_error", "left_error")})
+    return total._asdict() | {
         "data": data,
         "prediction": _join_complex(group("prediction")).values,
         "chi2": fit["chi2"],
         "chi2_terms": fit["chi2_terms"],
-        "gains": gains,
+        "gains": gains("gains"),
+        "gain_ratio": gains("gain_ratio"),
+        "leakage": leakage,
         "holdout": group("holdout") if "holdout" in stored else None,
         "noise": group("noise") if "noise" in stored else None,
-        "polarisation": Polarisation.from_dataset(group("polarisation")) if "polarisation" in stored else None,
+        "polarisation": polarisation or None,
         "history": group("training"),
         "warnings": tuple(fit["warnings"]),
         "recipe": Recipe(**fit["recipe"]),

@@ -16,6 +16,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
 from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result import export, netcdf
+from ndmd_fast.result.calibration import calibrated
 from ndmd_fast.result.deferred import Deferred
 from ndmd_fast.result.field_frames import FieldFrames
 from ndmd_fast.result.frames import Frames
@@ -24,7 +25,6 @@ from ndmd_fast.result.insulation import insulated
 from ndmd_fast.result.labels import time_coordinate, value_attrs, variable_name
 from ndmd_fast.result.polarised import (
     Component,
-    Polarisation,
     held_under_total,
     joint_ranking,
     regridded,
@@ -50,6 +50,8 @@ class Result:
         chi2: Reduced χ², about 1 for a good fit.
         chi2_terms: For visibilities, that of the visibilities, amplitudes, closure phases and log closure amplitudes.
         gains: Complex gains (time, station), NaN where a station is absent; None if none were solved for.
+        leakage: After a fit with stokes="IQU" and gains, each station's two D-terms, with their errors.
+        gain_ratio: The same fit's ratio of the gains of R and L (time, station), whose geometric mean is `gains`.
         prediction: The model at each row of `data`, with the gains applied.
         holdout: The error at the data that were left out, if any were.
         noise: What the fit learnt about the errors of the data; None if it took them as given.
@@ -74,7 +76,9 @@ class Result:
     provenance: dict[str, Any]
     noise: Deferred[xr.Dataset | None] = Deferred(optional=True)  # noqa: RUF009
     rivals: tuple["Result", ...] = ()
-    polarisation: Polarisation | None = None
+    polarisation: dict[str, Component] | None = None
+    leakage: xr.Dataset | None = None
+    gain_ratio: xr.DataArray | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -222,6 +226,14 @@ class Result:
         grid = {"npix": npix, "x": x, "y": y, "fov_uas": fov_uas}
         netcdf.write_bytes(path, export.movie_bytes(self, path, time, grid, std, beam), overwrite)
 
+    def calibrated(self) -> Any:
+        """The visibilities that were fitted, row for row, with the gains and any leakage taken out of every hand."""
+        if self.domain.kind != "sky":
+            raise InputError(
+                "calibrated() applies only to fits of visibilities; `prediction` holds the model at each row"
+            )
+        return self.data if self.gains is None else calibrated(self.data, self.gains, self.leakage, self.gain_ratio)
+
     def __repr__(self) -> str:
         count = len(self.model.fade)
         doubts = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" if self.warnings else ""
@@ -240,15 +252,10 @@ class Result:
     def _joint_ranking(self) -> tuple[Ranking, np.ndarray]:
         return joint_ranking(self._ranking, Grid(self.domain), self._component("Q"), self._component("U"))
 
-    @cached_property
-    def _components(self) -> dict[str, Component]:
-        return {"I": Component(self.model, self.domain, cast(Posterior | None, self.posterior))}
-
     def _component(self, stokes: str) -> Component:
         require_stokes(stokes, self.polarisation)
-        if self.polarisation and stokes not in self._components:
-            self._components[stokes] = self.polarisation.component(self._components["I"], stokes)
-        return self._components[stokes]
+        total = Component(self.model, self.domain, cast(Posterior | None, self.posterior))
+        return (self.polarisation or {}).get(stokes, total)
 
     def _require_posterior(self, stokes: str = "I") -> Any:
         if (posterior := self._component(stokes).posterior) is None:
@@ -260,8 +267,8 @@ class Result:
     def _frames(self, time: ArrayLike | None, *grid: Any, stokes: str = "I") -> Frames | FieldFrames:
         model, domain, _ = self._component(stokes)
         time = domain.parse_time(self.times if time is None else time)
-        kind = Frames if self.domain.kind == "sky" else FieldFrames
-        return kind(model, regridded(Grid(self.domain, *grid), domain), time)
+        on_grid = regridded(Grid(self.domain, *grid), domain)
+        return Frames(model, on_grid, time, self.model) if domain.kind == "sky" else FieldFrames(model, on_grid, time)
 
     def _labelled(self, values: torch.Tensor, frames: Frames | FieldFrames, description: str) -> xr.DataArray:
         coords = {"time": time_coordinate(self.domain, frames.time), **frames.grid.coords()}

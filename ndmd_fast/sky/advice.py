@@ -16,11 +16,9 @@ from ndmd_fast.sky.scatter import short_rows
 
 _POOR_CHI2 = 2.0
 _LOW_CHI2 = 0.1
-_LARGE_FRACTION = 0.06  # of systematic error; the EHT's files need 1 to 4 %
-# Squared, as a share of the movie at half a fringe. On the suite, fits with errors over 0.2 lay above it, and nearly
-# all with errors under 0.05 below.
-UNDECIDED = 0.08
-_STILL_WITHIN = 0.4  # of a still image's linear posterior, which ignores positivity
+_LARGE_NOISE = 0.07  # beyond the thermal, in amplitudes; the EHT's files need 1 to 5 %
+_UNDECIDED = 0.04  # the draws' mean squared distance from the movie, as a share of it, at half a fringe
+_RIM_SHARE = 0.15
 _FEWEST_FREE = 100  # independent numbers in the data, for an image that is more than its prior
 _SGR_A_DEG, _NEAR_DEG = (266.41682, -29.00784), 0.01
 _LEAST_SEEN, _LENGTH_GROUPS = 0.32, 30  # on the suite, wide sources of which less was seen had errors over 0.3
@@ -50,12 +48,12 @@ def scattering_hint(data: Visibilities) -> str | None:
 
 
 def missing_spacings(imaging: Imaging) -> Iterator[str]:
-    """For a wide source. There all starts can agree on a wrong image, so their spread is no guide."""
+    """For a wide source. There all chains can agree on a wrong image, so their spread is no guide."""
     data, apart = imaging.data, ~short_rows(imaging.data)
     power = np.abs(data.vis[apart]) ** 2 - 2 * data.sigma[apart] ** 2
     groups = np.array_split(np.argsort(np.hypot(data.u, data.v)[apart]), min(_LENGTH_GROUPS, len(power)))
     seen_jy = math.sqrt(max(0.0, *(np.median(power[group]) for group in groups)))
-    if (share := seen_jy / (imaging.flux.mean_jy + imaging.flux.resolved_jy)) < _LEAST_SEEN:
+    if (share := seen_jy / imaging.flux.mean_jy) < _LEAST_SEEN:
         yield (
             f"The source is wide, and no baseline between two sites sees more than {share:.0%} of its flux. So the "
             "data leave its outline and its faint parts undecided, by more than the error bars say; sharp, bright "
@@ -66,13 +64,13 @@ def missing_spacings(imaging: Imaging) -> Iterator[str]:
 def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -> Iterator[str]:
     """`notes` are those of the start and of the assessment."""
     chi2 = notes["learnt_chi2"]
-    pixel_uas = notes["fov_uas"] / notes["npix"]
+    pixel_uas = notes.get("pixel_uas", notes["fov_uas"] / notes["npix"])
     stations, freedom = len(imaging.data._index.stations), notes["degrees_of_freedom"]
     remedies = "; or ".join(_remedies(imaging))
     if not chi2 <= _POOR_CHI2:
-        against = " even against the noise that it learnt" * ("systematic_fraction" in notes)
+        against = " even against the noise that it learnt" * ("learnt_noise" in notes)
         yield f"The fit is poor: reduced χ² is {chi2:.3g}{against}, where 1 is good. Try to {remedies}."
-    elif (fraction := notes.get("systematic_fraction", 0)) > _LARGE_FRACTION:
+    elif (fraction := notes.get("learnt_noise", 0)) > _LARGE_NOISE:
         yield (
             f"The fit is poor: it has to put {fraction:.0%} of each amplitude down to systematic error, which may be "
             f"motion or structure that it missed. Try to {remedies}."
@@ -108,7 +106,7 @@ def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -
             f"The field of view, {notes['fov_uas']:.3g} µas, is smaller than the array's resolution, "
             f"{imaging.beam_uas:.3g} µas. Raise fov_uas= (in microarcseconds), or leave it out."
         )
-    elif (share := _rim_share(mean_image)) > 0.15:
+    elif (share := notes.get("rim_share", _rim_share(mean_image))) > _RIM_SHARE:
         yield (
             f"{share:.0%} of the flux lies at the rim of the field, so the source may not fit in "
             f"{notes['fov_uas']:.3g} µas. Raise fov_uas=, or leave it out."
@@ -121,16 +119,10 @@ def _site_count(data: Visibilities) -> int:
 
 
 def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
-    if "spread_between_starts" not in notes:
+    if (spread := notes.get("spread", 0)) < _UNDECIDED:
         return
-    moves, between = notes["motion"] != "still", notes["spread_between_starts"]
-    within = notes["spread_within_start"] * (1 if moves else _STILL_WITHIN)
-    if between + within < UNDECIDED:
-        return
-    shape = not moves or notes["spread_of_mean_image"] > 0.4 * between
-    what = (
-        "the source's shape" if not moves else "the source's shape and its motion" if shape else "how the source moves"
-    )
+    moves = notes["motion"] != "still"
+    what = "the source's shape and its motion" if moves else "the source's shape"
     cures = ["more stations, or a second band"] + ["a longer track"] * (not moves)
     cures += ["phases that are calibrated (then pass gains=False)"] * imaging.solves_gains
     cures += ["the flux of the compact source (flux=)"] * (imaging.solves_gains and imaging.options.flux is None)
@@ -139,9 +131,20 @@ def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
         check = "recipe='fast' gives error bars and rivals that show how"
     yield (
         f"The data leave {what} undecided: {'movies' if moves else 'images'} that fit them differ from this one by "
-        f"about {math.sqrt(between + within):.0%} (RMS, at half the array's resolution). {check}. "
+        f"about {math.sqrt(spread):.0%} (RMS, at half the array's resolution). {check}. "
         f"What would settle it: {'; or '.join(cures)}."
     )
+
+
+def polarisation_doubts(spread: float, noise: float) -> Iterator[str]:
+    """`spread` is the variance of Q + iU over its mean's square, and `noise` what the cross hands need, in amplitudes."""
+    if noise > _LARGE_NOISE:
+        yield (
+            "The cross hands fit no polarised sky, as when the stations' R−L phases have not been aligned, or the file "
+            "names the wrong mounts. So do not trust Q and U: correct those, and fit again."
+        )
+    elif spread > 1:
+        yield "The cross hands show no polarisation above their noise, so Q and U are upper limits: read their std."
 
 
 def _rim_share(image: np.ndarray) -> float:

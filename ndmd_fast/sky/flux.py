@@ -20,7 +20,6 @@ class Flux:
     curve_jy: np.ndarray  # (T,)
     weights: np.ndarray  # (T,), summing to 1
     light_curve: LightCurve | None = None  # what a result needs in order to apply the rule "frames" at any time
-    resolved_jy: float = 0.0  # besides all this, and seen only by the baselines inside one site
 
     @classmethod
     def given(cls, light_curve: LightCurve, hours: np.ndarray) -> "Flux":
@@ -43,12 +42,10 @@ class Flux:
         rule: Literal["mean", "free"] = "mean" if length[short].max() <= _UNRESOLVED * length.max() else "free"
         return cls(rule, mean, curve, seen / seen.sum())
 
-    def beside(self, resolved_jy: float) -> "Flux":
-        """With this much more on the shortest baselines. They then no longer measure the image's own flux."""
-        if not resolved_jy or self.rule == "frames":
-            return replace(self, resolved_jy=resolved_jy)
-        share = max(1 - resolved_jy / self.mean_jy, 0.02)
-        return Flux("free", share * self.mean_jy, share * self.curve_jy, self.weights, None, resolved_jy)
+    def at(self, hours: np.ndarray) -> np.ndarray:
+        """Of a flux that was given."""
+        assert self.light_curve
+        return np.interp(hours, *self.light_curve)
 
     def every(self, count: int, first: int) -> "Flux":
         """The rule for a batch of frames."""

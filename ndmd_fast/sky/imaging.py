@@ -1,15 +1,16 @@
-"""An imaging problem before a field of view and a grid are chosen: what a search for visibilities starts from."""
+"""An imaging problem before a field of view and a grid are chosen: what every fit of visibilities starts from."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from ndmd_fast.data import Visibilities, site_of
 from ndmd_fast.data.checks import listed
+from ndmd_fast.data.faraday import derotated_hands, rotation_measure
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain
-from ndmd_fast.sky.calibration import Calibration
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.gains import StationPriors
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS, VisibilityLikelihood
@@ -17,7 +18,6 @@ from ndmd_fast.sky.terms import ClosureTerm
 from ndmd_fast.subject import LightCurve, Options
 
 DEFAULT_AMPLITUDE_PRIOR = 0.1
-_CLOSURE_PRIOR = 0.5  # gains this loose leave only the closure quantities
 _NEGATIVITY_PER_ROW = 30.0
 
 
@@ -28,12 +28,12 @@ class Imaging:
         modes: As in `fit`, but 0 if there is only one time stamp.
         terms: The weight of each data term.
         amplitude_prior, phase_prior: (S,) in the order of `data._index.stations`.
-        prior_given: (S,) True where the user set the prior, which a search should then leave alone.
+        prior_given: (S,) True where the user set the prior, which a fit should then leave alone.
         beam_uas: The fringe spacing of the longest baseline.
     """
 
-    def __init__(self, data: Visibilities, options: Options, calibration: Calibration | None = None):
-        self.data, self.options, self.calibration = data, options, calibration
+    def __init__(self, data: Visibilities, options: Options):
+        self.data, self.options = data, options
         self.hours = data._index.times
         if len(self.hours) == 1 and options.modes:
             raise InputError(f"modes={options.modes} needs data at more than one time; use modes=0 for a still image")
@@ -45,7 +45,35 @@ class Imaging:
         self.solves_gains = options.gains is not False
         self.terms = options.data_terms or {"visibility": 1.0}
         self.amplitude_prior, self.phase_prior, self.prior_given = self._station_priors()
-        self.flux = self._flux().beside(calibration.resolved_jy if calibration else 0.0)
+        self.flux = self._flux()
+
+    @cached_property
+    def rotation_measure(self) -> tuple[float, float]:
+        return rotation_measure(self.data) if self.options.stokes != "I" else (0.0, 0.0)
+
+    @cached_property
+    def derotated(self) -> Visibilities:
+        """The data with the cross hands that are to be fitted, if any, turned to the angle of the band's centre."""
+        if self.data.rl is None:
+            return self.data
+        hands = derotated_hands(self.data, self.rotation_measure[0])
+        return replace(self.data, **(hands if self.options.stokes != "I" else dict.fromkeys(hands)))  # type: ignore[arg-type]
+
+    @property
+    def phase_widths(self) -> np.ndarray:
+        """(S,) zero for calibrated phases, and infinite for free ones. Closures and amplitudes are blind to them."""
+        if "visibility" not in self.terms:
+            return np.full(len(self.phase_prior), np.inf)
+        return self.phase_prior if self.solves_gains else np.zeros(len(self.phase_prior))
+
+    @property
+    def slides(self) -> bool:
+        """Whether the data are blind to a shift of the image."""
+        return bool(np.isfinite(self.phase_widths).sum() < 2)
+
+    @property
+    def frees_amplitudes(self) -> bool:
+        return not {"visibility", "amplitude"} & set(self.terms)
 
     def domain(self, fov_uas: float, npix: int) -> Domain:
         edges = (fov_uas / 2, -fov_uas / 2)  # column 0 is east, and row 0 north
@@ -65,31 +93,7 @@ class Imaging:
             y_name="offset north",
         )
 
-    def priors(self) -> StationPriors | None:
-        return self._priors(self.amplitude_prior, self.phase_prior, ~self.prior_given) if self.solves_gains else None
-
-    def search_priors(self) -> tuple[StationPriors | None, np.ndarray]:
-        """Priors for a search, and the stations whose widths it may learn.
-
-        It always works on complex visibilities. For other data terms it frees the gains that they ignore.
-        """
-        if "visibility" in self.terms:
-            return self.priors(), ~self.prior_given
-        fixed = np.zeros_like(self.prior_given)
-        widths = self.amplitude_prior * self.solves_gains if "amplitude" in self.terms else fixed + _CLOSURE_PRIOR
-        return self._priors(widths, fixed + np.inf, fixed), fixed
-
-    def _priors(self, amplitude: np.ndarray, phase: np.ndarray, learnt: np.ndarray) -> StationPriors:
-        stations, slow = self.data._index.stations, amplitude[None]
-        if self.calibration:
-            slow = self.calibration.slow_widths(stations, amplitude, learnt)
-            amplitude = np.maximum(amplitude, learnt * self.calibration.wander_of(stations))
-        amplitudes, phases, slow_widths = (
-            torch.tensor(a, device=self.options.device) for a in (amplitude, phase, slow)
-        )
-        return StationPriors(amplitudes, phases, len(self.hours), slow_widths)
-
-    def on(self, data: Visibilities, calibration: Calibration | None = None) -> "Imaging":
+    def on(self, data: Visibilities) -> "Imaging":
         """The same task for these rows, averaged or thinned."""
         options = self.options
         if isinstance(options.flux, tuple) and np.ndim(options.flux) == 1:  # one for each of the user's time stamps
@@ -97,31 +101,24 @@ class Imaging:
         if isinstance(options.gains, dict):  # thinning may lose a station
             present = {*data._index.stations, *map(site_of, data._index.stations)}
             options = replace(options, gains={name: prior for name, prior in options.gains.items() if name in present})
-        return Imaging(data, replace(options, modes=0) if len(data._index.times) == 1 else options, calibration)
+        return Imaging(data, replace(options, modes=0) if len(data._index.times) == 1 else options)
 
-    def likelihood(
-        self,
-        domain: Domain,
-        *,
-        priors: StationPriors | None = None,
-        noise_floor_jy: float = 0.0,
-        negativity_weight: float | None = None,
-        flux: Flux | None = None,
-    ) -> VisibilityLikelihood:
-        options = self.options
+    def likelihood(self, domain: Domain, negativity_weight: float | None = None) -> VisibilityLikelihood:
+        """For the paper's networks."""
+        options, widths = self.options, (self.amplitude_prior, self.phase_prior)
         if negativity_weight is None:
             negativity_weight = _NEGATIVITY_PER_ROW * len(self.data) / len(self.hours)
         likelihood = VisibilityLikelihood(
             self.data,
             domain,
-            flux or self.flux,
-            priors=priors or self.priors(),
+            self.flux,
+            priors=StationPriors(*(torch.tensor(each, device=options.device) for each in widths))
+            if self.solves_gains
+            else None,
             terms=self.terms,
             negativity_weight=options.recipe.negativity * negativity_weight,
             device=options.device,
             backend=options.backend,
-            noise_floor_jy=noise_floor_jy,
-            band_limited=options.recipe.start == "search",
         )
         for name, term in likelihood.terms.items():
             if isinstance(term, ClosureTerm) and not term.independent:

@@ -15,12 +15,10 @@ from ndmd_fast.model import Domain, ModeField, pixel_centres
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.gains import MarginalGains, StationPriors
 from ndmd_fast.sky.rows import Rows
-from ndmd_fast.sky.scatter import short_length
 from ndmd_fast.sky.terms import plain_term
 
 RADIANS_PER_UAS = math.pi / 180 / 3600e6
 _CLOSURES_PER_ROW = 6  # all those of 8 stations; for larger arrays, a sample that costs about as much as the transform
-_GRID_REACH = 0.45  # cycles per pixel; longer baselines would alias
 # A fixed flux makes the data blind to the model's overall size, which a prior would then shrink to nothing. So the
 # model's own mean total is held to 1 within this width.
 _FLUX_PIN = 0.01
@@ -31,8 +29,6 @@ class VisibilityLikelihood(Likelihood):
     """The weighted data terms, plus a penalty on negative brightness.
 
     `negativity_weight` multiplies Σ over frames of the mean of min(frame, 0)², in the model's units.
-    `noise_floor_jy` is added to σ in quadrature. A `band_limited` model is zero on baselines that its grid would
-    alias; those rows get no weight, but still count in χ².
     """
 
     def __init__(
@@ -46,14 +42,11 @@ class VisibilityLikelihood(Likelihood):
         negativity_weight: float,
         device: torch.device,
         backend: str,
-        noise_floor_jy: float = 0.0,
-        band_limited: bool = False,
     ):
         super().__init__()
         self.domain, self.priors, self.weights, self.backend = domain, priors, dict(terms), backend
-        self.negativity_weight, self.noise_floor_jy, self.band_limited = negativity_weight, noise_floor_jy, band_limited
+        self.negativity_weight = negativity_weight
         self.axis = pixel_centres(domain.shape[0], device)
-        self._short = short_length(data)
         self._softening_jy = self.axis.new_zeros(())
         times = torch.tensor(domain.scale_time(data._index.times), device=device)
         self._attach(Rows.of(data), times, flux, share=1.0)
@@ -65,14 +58,6 @@ class VisibilityLikelihood(Likelihood):
         self.rows, self.times, self.flux, self.share = rows, times, flux, share
         self.plan = ops.plan_fourier(rows.u * pixel, rows.v * pixel, rows.frame_offsets, npix, device=device)
         self.sigma = torch.tensor(rows.sigma, device=device)
-        self.resolved_jy = torch.tensor(
-            flux.resolved_jy * (np.hypot(rows.u, rows.v) < self._short), device=device
-        ).float()
-        self.in_band: Tensor | None = None
-        reach = np.maximum(abs(rows.u), abs(rows.v)) * pixel
-        if self.band_limited and reach.min() < _GRID_REACH < reach.max():
-            self.in_band = torch.tensor(reach <= _GRID_REACH, device=device)
-            self.sigma += 10 * flux.mean_jy * ~self.in_band
         self._curve = torch.tensor(flux.curve_jy / self.domain.value_scale, dtype=torch.float32, device=device)
         self._frame_weights = torch.tensor(flux.weights, dtype=torch.float32, device=device)
         self.terms = {name: self._term(name) for name in self.weights}
@@ -81,7 +66,7 @@ class VisibilityLikelihood(Likelihood):
         rows, gain_error = self.rows, self.axis.new_zeros(())
         if self.priors is not None:
             if name == "visibility":
-                return MarginalGains(rows, self.times, self.priors, self.backend, self.share)
+                return MarginalGains(rows, self.priors, self.backend)
             widths = [self.priors.amplitude[torch.tensor(ends)] for ends in (rows.station1, rows.station2)]
             gain_error = torch.hypot(*widths)
         most = _CLOSURES_PER_ROW * len(rows.vis) + 10_000
@@ -97,7 +82,7 @@ class VisibilityLikelihood(Likelihood):
 
     def forward(self, modes: Tensor, dynamics: Tensor) -> Score:
         visibilities, negativity, total = self.predict(modes, dynamics)
-        sigma = torch.hypot(self.sigma, self._softening_jy + self.noise_floor_jy)
+        sigma = torch.hypot(self.sigma, self._softening_jy)
         loss = self.negativity_weight * negativity.double()
         if self.flux.rule != "free":
             loss = loss + self.share / _FLUX_PIN**2 * (total - 1).square()
@@ -118,9 +103,7 @@ class VisibilityLikelihood(Likelihood):
             dynamics = dynamics / total
         visibilities, negativity = ops.modal_visibilities(modes, dynamics, self.plan, backend=self.backend)
         pixels = len(self.axis) ** 2
-        if self.in_band is not None:
-            visibilities = visibilities * self.in_band
-        return visibilities * (self.domain.value_scale / pixels) + self.resolved_jy, negativity / pixels, total
+        return visibilities * (self.domain.value_scale / pixels), negativity / pixels, total
 
     def split(self, count: int) -> list[Likelihood]:
         """Batches of whole frames, since gains and closures belong to a frame, each spanning the observation."""

@@ -64,3 +64,15 @@ def checked_data_terms(terms: Any) -> dict[str, float]:
     return {
         name: as_number(f"the weight of {name}", terms[name], positive=True) for name in TERM_NAMES if name in terms
     }
+
+
+def checked_stokes(stokes: Any) -> str:
+    if not isinstance(stokes, str) or stokes.upper() not in ("I", "IQU"):
+        raise InputError(f"stokes must be 'I' or 'IQU', not {stokes!r}; Q and U rest on I, and V is not fitted")
+    return stokes.upper()
+
+
+def checked_imager(imager: Any) -> str:
+    if not isinstance(imager, str) or imager not in ("auto", "compact", "jet"):
+        raise InputError(f"imager must be 'auto', 'compact' or 'jet', not {imager!r}")
+    return imager

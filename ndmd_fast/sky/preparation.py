@@ -1,4 +1,4 @@
-"""Raw visibilities made ready for a search: σ put right, and averaged as far as the data allow."""
+"""Raw visibilities made ready for a fit: σ put right, and averaged as far as the data allow."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.host import silenced
-from ndmd_fast.sky.scatter import Systematic, sigma_scale, systematic_error, tracks_of
+from ndmd_fast.sky.scatter import sigma_scale, tracks_of
 
 _EARTH_RAD_PER_SECOND = 7.292e-5
 _SMEARING = 0.25  # radians by which the outermost emission turns in half a bin: it loses 1 % of its amplitude
@@ -46,11 +46,8 @@ class Preparation:
         smearing = math.pi * self.reach_fringes * np.ptp(data.channel_hz) / data.frequency_hz
         if group.max() + 1 == len(data) or smearing > _SMEARING or _loss(data.vis, data.sigma, group) > STILL_LOSS:
             return data
-        return _quietly_averaged(data, channels=True)
-
-    @cached_property
-    def systematic(self) -> Systematic:
-        return systematic_error(self.scaled, time_bins(self.scaled._index.times, self.longest_seconds))
+        with silenced(UserWarning):  # the loss has been judged already
+            return data.average(0, channels=True)
 
     @property
     def longest_seconds(self) -> float:
@@ -70,25 +67,11 @@ class Preparation:
 
     @cached_property
     def still(self) -> Visibilities:
-        return self.averaged(self.still_seconds)
+        return quietly_averaged(self.scaled, self.still_seconds)
 
     @cached_property
     def moving(self) -> Visibilities:
-        return self.averaged(self.moving_seconds)
-
-    @property
-    def frames_per_error(self) -> float:
-        """How many frames of `moving` one systematic error lasts for."""
-        times = self.moving._index.times
-        return len(times) / (time_bins(times, self.longest_seconds)[-1] + 1)
-
-    def averaged(self, seconds: float) -> Visibilities:
-        data = self.scaled
-        if not seconds:
-            return data
-        times, bins = data._index.times, time_bins(data._index.times, seconds)
-        stamps = np.bincount(bins, times) / np.bincount(bins)
-        return _quietly_averaged(replace(data, time=stamps[bins[data._index.frame]]), channels=False)
+        return quietly_averaged(self.scaled, self.moving_seconds)
 
     def _coherent_seconds(self, seconds: float, tolerated: float) -> float:
         """The longest bins, up to `seconds`, that lose no more amplitude than is tolerated; 0 for none."""
@@ -136,7 +119,11 @@ def _loss(vis: np.ndarray, sigma: np.ndarray, group: np.ndarray) -> float:
     return float(np.quantile(1 - np.sqrt(np.maximum(kept[strong], 0) / power[strong]) - chance, 0.75))
 
 
-def _quietly_averaged(data: Visibilities, *, channels: bool) -> Visibilities:
-    """Merge the rows of each time stamp. The loss has been judged already."""
+def quietly_averaged(data: Visibilities, seconds: float) -> Visibilities:
+    """In `time_bins`, whose loss has been judged already; 0 leaves the times as they are."""
+    if not seconds:
+        return data
+    times, bins = data._index.times, time_bins(data._index.times, seconds)
+    stamps = np.bincount(bins, times) / np.bincount(bins)
     with silenced(UserWarning):
-        return data.average(0, channels=True) if channels else data.average(1e-3)
+        return replace(data, time=stamps[bins[data._index.frame]]).average(1e-3)

@@ -1,16 +1,13 @@
-"""The sizes that visibilities imply: resolution, source size and place, field of view and working grid."""
+"""The sizes that visibilities imply: resolution, source size and place, and field of view."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
-_PIXELS_PER_FRINGE = 6.0  # the envelope resolves features well below the fringe spacing
-_LENGTH_IN_FRINGES = 0.3
-_NPIX_RANGE = (32, 128)
 _FIELD_IN_WIDTHS = 3.5
 _FIELD_IN_FRINGES = (5.0, 28.0)
 _MOST_ROWS = 4000  # for the map that finds the source
@@ -22,30 +19,17 @@ class Scales:
     width_uas: float  # FWHM of the Gaussian that matches the first fall in amplitude
     centre_uas: tuple[float, float]  # east, north
     fov_uas: float
-    npix: int
-    free_phases: bool
 
     @classmethod
     def of(cls, imaging: Imaging) -> "Scales":
         """Unless the user set it, the field fits the bright source."""
         options, fringe = imaging.options, detected_fringe_uas(imaging)
         width, centre = _source_width_uas(imaging, np.abs(imaging.data.vis)), (0.0, 0.0)
-        unreferenced = imaging.solves_gains and bool(np.isinf(imaging.phase_prior).all())
-        free_phases = unreferenced or "visibility" not in imaging.terms
-        if not free_phases:
+        if not imaging.slides:
             searched_uas = options.fov_uas or 2 * _natural_fov_uas(width, fringe)
             width, centre = _place(imaging, width, _source_centre_uas(imaging, max(width, fringe), searched_uas))
         fov = options.fov_uas or _natural_fov_uas(width, fringe) + 2 * max(map(abs, centre))
-        return cls(fringe, width, centre, fov, 0, free_phases).with_field(imaging, fov)
-
-    def with_field(self, imaging: Imaging, fov_uas: float) -> "Scales":
-        natural = int(np.clip(8 * round(_PIXELS_PER_FRINGE * fov_uas / self.fringe_uas / 8), *_NPIX_RANGE))
-        return replace(self, fov_uas=fov_uas, npix=imaging.options.recipe.npix or natural)
-
-    @property
-    def length(self) -> float:
-        """The smoothness of the prior on a mode, in pixels."""
-        return _LENGTH_IN_FRINGES * max(self.fringe_uas * self.npix / self.fov_uas, 3)
+        return cls(fringe, width, centre, fov)
 
 
 def _place(imaging: Imaging, width_uas: float, centre_uas: tuple[float, float]) -> tuple[float, tuple[float, float]]:

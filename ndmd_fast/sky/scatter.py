@@ -1,4 +1,4 @@
-"""What the visibilities tell of their own errors, with no image: the scale of σ, and errors that do not close."""
+"""What the visibilities tell of the scale of their own σ, with no image."""
 
 import math
 from typing import NamedTuple
@@ -18,15 +18,6 @@ _SELF_CALIBRATED = 1.12  # by which it lowers the scatter of amplitudes and phas
 _WHITE = 1.35  # differences over two steps are as large as over one if they are noise, and four times that if signal
 _NOISELESS = 1e-4  # a smaller scale is rounding, as in a simulation without noise
 _MOST_CLOSURES = 100_000
-_FRACTIONS = np.r_[0, np.geomspace(0.001, 0.2, 47)]
-_TAIL = 6.0  # degrees of freedom of the closures' Student-t, so that one bad scan does not decide
-
-
-class Systematic(NamedTuple):
-    """The share of each amplitude by which each real component errs, beyond σ and the gains."""
-
-    fraction: float  # 0 unless it is clearly seen
-    at_most: float  # at about 95 %; infinite if no stations share a site
 
 
 class _Series(NamedTuple):
@@ -75,7 +66,7 @@ def sigma_scale(data: Visibilities) -> float | None:
     candidates = [
         _Series(*(column[long] for column in (track, data.time, vis, variance))),
         _Series(*(column[clear & faint] for column in (track, data.time, amplitude, variance))),
-        _closure_phases(data, track, clear & (amplitude > _CLEAR_SNR / 2 * rough[0] * data.sigma))[0],
+        _closure_phases(data, track, clear & (amplitude > _CLEAR_SNR / 2 * rough[0] * data.sigma)),
     ]
     found = [(estimate, series) for series in candidates if (estimate := _scatter(series, 1))]
     if not found:
@@ -108,8 +99,8 @@ def _scatter(series: _Series, step: int) -> tuple[float, float] | None:
     return float(np.median(np.abs(misses)) / 0.6745), 1.5 / math.sqrt(len(misses))
 
 
-def _closure_phases(data: Visibilities, track: np.ndarray, usable: np.ndarray) -> tuple[_Series, np.ndarray]:
-    """Those whose rows are all `usable`, unwrapped along each triangle; and their rows (K, 3)."""
+def _closure_phases(data: Visibilities, track: np.ndarray, usable: np.ndarray) -> _Series:
+    """Those whose rows are all `usable`, unwrapped along each triangle."""
     # A sample of the triangles would break their tracks, so large data give their first rows.
     count = max(_MOST_CLOSURES * 3 // len(data._index.stations), 1000)
     legs, signs, _ = find_closures(Rows(*(column[:count] for column in Rows.of(data))), 3, 2 * _MOST_CLOSURES)
@@ -120,26 +111,4 @@ def _closure_phases(data: Visibilities, track: np.ndarray, usable: np.ndarray) -
     legs, signs = legs[order], signs[order]
     phase = np.unwrap((np.angle(data.vis[legs]) * signs).sum(1))
     variance = ((data.sigma[legs] / np.abs(data.vis[legs])) ** 2).sum(1)
-    return _Series(triangle[order], data.time[legs[:, 0]], phase, variance), legs
-
-
-def systematic_error(data: Visibilities, bins: np.ndarray) -> Systematic:
-    """From triangles with two corners at one site, whose closure phase is zero whatever the sky.
-
-    σ must be right. `bins` numbers the time stamps that such an error is taken to last for.
-    """
-    short = short_rows(data)
-    if not short.any():
-        return Systematic(0.0, math.inf)
-    series, legs = _closure_phases(data, tracks_of(data)[0], np.abs(data.vis) > _CLEAR_SNR * data.sigma)
-    trivial = short[legs].any(1)
-    key = series.track * (bins.max() + 1) + bins[data._index.frame[legs[:, 0]]]
-    group, weight = np.unique(key[trivial], return_inverse=True)[1], 1 / series.variance[trivial]
-    if len(group) == 0 or group.max() < 10:
-        return Systematic(0.0, math.inf)
-    total = np.bincount(group, weight)
-    phase = np.bincount(group, weight * np.angle(np.exp(1j * series.values[trivial]))) / total
-    variance = (1 / total + 3 * _FRACTIONS[:, None] ** 2) * (_TAIL - 1) / _TAIL
-    cost = (np.log(variance) + (_TAIL + 1) * np.log1p(phase**2 / variance / _TAIL)).sum(1)
-    cost = (cost - cost.min()) / 2  # triangles share legs, and errors outlast a bin
-    return Systematic(float(_FRACTIONS[cost.argmin()]) if cost[0] > 4 else 0.0, float(_FRACTIONS[cost < 4].max()))
+    return _Series(triangle[order], data.time[legs[:, 0]], phase, variance)

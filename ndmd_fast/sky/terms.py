@@ -3,9 +3,11 @@
 The χ² are those of eht-imaging (Chael et al. 2018, ApJ 857, 23).
 """
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ndmd_fast.data import Visibilities
 from ndmd_fast.sky.closure_sets import find_closures
 from ndmd_fast.sky.rows import Rows
 
@@ -73,3 +75,15 @@ def plain_term(
     if name == "amplitude":
         return AmplitudeTerm(rows, device, gain_error)
     return ClosureTerm(rows, device, 3 if name == "closure_phase" else 4, most_closures)
+
+
+def reduced_chi2(
+    data: Visibilities, prediction: np.ndarray, freedom: float, most_closures: int = 200_000
+) -> dict[str, float]:
+    """Of every term, against the user's σ. A sample of that many closures is good to about 1 %."""
+    rows, model, sigma = Rows.of(data), torch.tensor(prediction), torch.tensor(data.sigma)
+    terms = {
+        name: float(plain_term(name, rows, sigma.device, most_closures=most_closures)(model, sigma)[1])
+        for name in TERM_NAMES
+    }
+    return terms | {"visibility": terms["visibility"] * 2 * len(data) / max(freedom, 1)}

@@ -25,7 +25,7 @@ _MOST_SMALL_PRODUCTS = 1 << 24  # in a layer: 4,096 places at the usual width
 class WithPrior(Likelihood):
     """The `data`'s terms, and a Gaussian prior on the modes where the data see them. Subclasses write `score`.
 
-    A `Start.penalty` would have to run the network a second time. `sizes` (M,) are expected of the moving modes.
+    `sizes` (M,) are expected of the moving modes.
     """
 
     def __init__(self, data: Likelihood, sizes: Tensor):
@@ -36,10 +36,6 @@ class WithPrior(Likelihood):
     def strengths(self, dynamics: Tensor) -> Tensor:
         """(2M,) the power that the dynamics give each moving row, over what is expected."""
         return dynamics[:, 1:].square().mean(0) / self._variances
-
-    def bare(self) -> Likelihood:
-        """The data's terms alone, as training has left them."""
-        return self.data
 
     def split(self, count: int) -> Sequence[Likelihood]:
         parts, batches = self.data.split(count), []
@@ -57,7 +53,7 @@ class WithPrior(Likelihood):
 
 
 def without_prior(start: AnyStart) -> AnyStart:
-    return replace(start, likelihood=start.likelihood.bare()) if isinstance(start.likelihood, WithPrior) else start
+    return replace(start, likelihood=start.likelihood.data) if isinstance(start.likelihood, WithPrior) else start
 
 
 def scan_recipe(recipe: Recipe) -> Recipe:

@@ -10,6 +10,7 @@ from ndmd_fast.errors import InputError
 _CHOICES = {"start": ("search", "scan", "zernike", "random"), "spectrum": ("networks", "direct")}
 _WHOLE_RANGES = {
     "npix": (4, 2048),
+    "chains": (1, 4096),
     "steps": (0, 10**7),
     "posterior_draws": (0, 4096),
     "width": (1, 4096),
@@ -36,6 +37,7 @@ class Recipe:
     start: Literal["search", "scan", "zernike", "random"] = "search"  # all but the first train the paper's networks
     npix: int | None = None  # pixels along a side of the working grid; None lets the fit choose
     steps: int | None = None  # steps of the trainer; None lets the fit choose
+    chains: int | None = None  # of the sampler, in multiples of eight; None lets the fit choose
     negativity: float = 1.0  # multiplies the penalty on negative brightness in images of the sky; 0 turns it off
     posterior_draws: int = 32  # draws kept for error bars, which only the search gives
 

@@ -6,26 +6,24 @@ from typing import Any
 
 from ndmd_fast.likelihood import Likelihood
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
-from ndmd_fast.training.objective import Penalty
 from ndmd_fast.training.recipes import Schedule
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Start:
-    """A model and all that is needed to refine it. The trainer changes `model` and `likelihood` in place.
+    """A model and, if it is yet to be refined, all that is needed for that. The trainer changes both in place.
 
     A `posterior` that is a function is called after refinement, before the modes are frozen, and may also set the
-    model's `fade`. One that does not depend on the refinement is given as `draw_meanwhile`, and is drawn beside it.
+    model's `fade`.
     """
 
     model: NeuralDMD
-    likelihood: Likelihood
     domain: Domain
+    likelihood: Likelihood | None = None
     schedule: Schedule = field(default_factory=Schedule)
-    penalty: Penalty | None = None
     small_steps: bool = False  # too small for torch to share among threads
     posterior: Posterior | Callable[[NeuralDMD], Posterior | None] | None = None
-    draw_meanwhile: Callable[[], Posterior | None] | None = None
+    polarisation: tuple[tuple[NeuralDMD, Posterior | None], ...] = ()  # Stokes Q and U, on the same domain
     rivals: tuple["Start", ...] = ()  # other models that fit about as well; they are judged, but not refined
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # what was chosen, fit for JSON; kept as provenance

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.data import Visibilities
-from ndmd_fast.search.parallel import Guess, Team, in_one_step
+from ndmd_fast.search.parallel import side_by_side
 from ndmd_fast.sky.jets.bins import Bins, frames_of
 from ndmd_fast.sky.jets.components import brightness, round_components, shifted, unit_visibilities, visibilities
 from ndmd_fast.sky.jets.ensemble import EpochImage, combined
@@ -57,8 +57,8 @@ class Task:
 Watcher = Callable[[Estimate], None]
 
 
-def image_epoch(task: Task, generator: torch.Generator, watch: Watcher, team: Team) -> EpochImage:
-    """`watch` sees the estimate after each round of the first fit and of the third. The others run beside those."""
+def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> EpochImage:
+    """`watch` sees the estimate after each round of the first fit and of the third."""
     prepared, bins = _binned(task)
     data, seconds, band_share = task.data, prepared.still_seconds, _BAND_SHARE
     beliefs, field, spot = _beginning(task, bins, prepared)
@@ -68,18 +68,18 @@ def image_epoch(task: Task, generator: torch.Generator, watch: Watcher, team: Te
 
     steps = _LAST_STEPS if task.steps is None else task.steps
 
-    def further(number: int, bins: Bins) -> Estimate:
+    def finished(number: int, check: Callable[[], None]) -> Estimate:
         def seen(estimate: Estimate) -> None:
-            team.pause()
+            check()
             if number == 2:
                 watch(estimate)
 
         own = torch.Generator().manual_seed(generator.initial_seed() + number)
-        return refine(_grow(_first_estimate(task, bins, beliefs, spot), field, own, seen), steps, 1.0)
+        return refine(
+            _grow(_first_estimate(task, bins, beliefs, spot), field, own, seen) if number else first, steps, 1.0
+        )
 
-    # The first fit also settles how the data are binned, which it seldom changes.
-    first_bins = bins
-    second = team.ahead(partial(further, 1, bins)) if task.fits > 1 and len(bins) <= _MOST_BINS else Guess(None, team)
+    # The first fit also settles how the data are binned.
     first = grow(bins.every(math.ceil(len(bins) / _MOST_BINS)), spot)
     if len(bins) > _MOST_BINS:  # phases wander too fast to average; with an image, they can be taken out first
         if seconds < prepared.longest_seconds and task.phase.all():
@@ -95,18 +95,12 @@ def image_epoch(task: Task, generator: torch.Generator, watch: Watcher, team: Te
             bins, first = finer, grow(finer, first.components)
 
     count = np.clip(int(_MOST_WORK / len(bins) / len(first.components) ** 2), 1, task.fits)
-    if count == 1 or bins is not first_bins:
-        second.drop()
-    later = team.begin([in_one_step(partial(further, number, bins)) for number in range(2, count)])
-    fits = [refine(first, steps, 1.0), *later()]
-    if count > 1:
-        fits.insert(1, second.take() or further(1, bins))
+    fits = side_by_side([partial(finished, number) for number in range(count)])
     return combined(fits, task.draws, generator)
 
 
-def unexplained_share(task: Task) -> float:
-    """The share of the signal, beyond thermal noise, that a quick image of some of the data misses."""
-    task = replace(task, field_fringes=None, flux_jy=None)
+def quick_look(task: Task, reach_fringes: float) -> tuple[float, float]:
+    """Of a quick image: the share of the signal that it misses beyond the noise, and of its flux that lies out of reach."""
     prepared, bins = _binned(task)
     bins = bins.every(math.ceil(len(bins) / _QUICK_BINS))
     beliefs, field, components = _beginning(task, bins, prepared)
@@ -115,7 +109,9 @@ def unexplained_share(task: Task) -> float:
     )
     errors, usual = estimate.errors, prepared.sigma_scale if prepared.measured_scale else _POOREST_WEIGHTS
     beyond = max(errors.scale**2 - (1.5 * usual) ** 2, 0) * (bins.sigma.median() / bins.vis.abs().mean()) ** 2
-    return math.sqrt(errors.fraction**2 + beyond)
+    image = estimate.components
+    far = (image[:, 1:3] - _brightest_place(image)).norm(dim=1) > reach_fringes
+    return math.sqrt(errors.fraction**2 + beyond), float(image[far, 0].sum() / image[:, 0].sum())
 
 
 def _binned(task: Task) -> tuple[Preparation, Bins]:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.data.epochs import epoch_hours
-from ndmd_fast.likelihood import Likelihood
 from ndmd_fast.model import DirectSpectrum, NeuralDMD, Posterior
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.sky.imaging import Imaging
@@ -81,7 +80,6 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
 
     return JetStart(
         model=model.requires_grad_(False),
-        likelihood=Likelihood(),
         domain=domain,
         posterior=posterior,
         epochs=epochs,

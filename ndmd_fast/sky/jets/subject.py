@@ -5,23 +5,32 @@ from functools import partial
 import numpy as np
 import torch
 
-from ndmd_fast.data import Visibilities
+from ndmd_fast.errors import InputError
+from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.model.threads import one_blas_thread
-from ndmd_fast.search.parallel import Team, team_for
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.jets.ensemble import EpochImage, combined
 from ndmd_fast.sky.jets.epoch import MOST_ROUNDS, Task, image_epoch
 from ndmd_fast.sky.jets.handover import hand_over
 from ndmd_fast.sky.jets.refinement import Estimate
-from ndmd_fast.sky.jets.tasks import tasks_of
-from ndmd_fast.subject import Options
+from ndmd_fast.sky.jets.tasks import FREED_BY_TERMS, tasks_of
 from ndmd_fast.training import Progress, Start
 
 
 @torch.no_grad()
 @one_blas_thread(scipy_too=False)
-def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
-    imaging = Imaging(data, options)
+def begin(imaging: Imaging, progress: Progress) -> Start:
+    options = imaging.options
+    if options.recipe.name != "fast":
+        raise InputError(
+            f"recipe={options.recipe.name!r} images compact sources, and a jet needs more detail than its network "
+            "holds; use recipe='fast', or imager='compact'"
+        )
+    if frozenset(imaging.terms) not in FREED_BY_TERMS:
+        raise InputError(
+            f"the jet imager cannot fit {' and '.join(imaging.terms)} alone; add closure_phase and an amplitude term, "
+            "leave out data_terms=, or pass imager='compact'"
+        )
     tasks, epochs, lowest = tasks_of(imaging), list[EpochImage](), [np.inf]
 
     def watch(estimate: Estimate) -> None:
@@ -31,14 +40,14 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
             lowest[0] = estimate.cost
             progress.offer(partial(hand_over, imaging, [combined([estimate])]))
 
-    def image(task: Task, team: Team) -> dict[str, np.ndarray]:
+    def image(task: Task) -> dict[str, np.ndarray]:
         seed = np.random.SeedSequence([options.seed, len(epochs)]).generate_state(1)[0]
-        return image_epoch(task, torch.Generator().manual_seed(int(seed)), watch, team)._asdict()
+        return image_epoch(task, torch.Generator().manual_seed(int(seed)), watch)._asdict()
 
     usual_rounds = MOST_ROUNDS // 3 * (1 + (tasks[0].fits > 2))
-    with team_for(torch.device("cpu")) as team:
+    with torch_on_one_thread():
         for task in tasks:
             progress.stage("image", usual_rounds * len(tasks), done=usual_rounds * len(epochs))
-            epochs.append(EpochImage(**progress.remember(f"epoch {len(epochs)}", partial(image, task, team))))
+            epochs.append(EpochImage(**progress.remember(f"epoch {len(epochs)}", partial(image, task))))
             progress.offer(partial(hand_over, imaging, epochs.copy()))
     return hand_over(imaging, epochs)

@@ -54,7 +54,7 @@ def tasks_of(imaging: Imaging) -> list[Task]:
                 steps=options.recipe.steps,
                 fits=_FITS_ALONE if len(epochs) == 1 else _FITS_IN_SERIES,
                 draws=options.recipe.posterior_draws,
-                backend=options.backend if options.device.type == "cpu" else "auto",
+                backend=options.host_backend,
             )
         )
     return tasks

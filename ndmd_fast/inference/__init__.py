@@ -1,0 +1,1 @@
+"""Samplers. They know no subject."""

@@ -1,0 +1,65 @@
+"""The user's data as the sampler takes them: night by night, with σ put right, and averaged for a still or a moving source."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ndmd_fast.data import Visibilities
+from ndmd_fast.data.epochs import night_slices
+from ndmd_fast.sky.advice import require_detection
+from ndmd_fast.sky.compact.nights import Night
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
+from ndmd_fast.sky.preparation import Preparation
+from ndmd_fast.sky.scales import Scales
+from ndmd_fast.sky.scatter import short_length
+
+_HARMONICS_IN_AN_HOUR, _HARMONICS_POWER = 13.6, 0.6  # a long track is followed less closely, or it would cost too much
+_FEWEST_HARMONICS = 2
+
+
+class Observation:
+    def __init__(self, imaging: Imaging):
+        data, self.imaging = imaging.data, imaging
+        data, nights = imaging.derotated, night_slices(data.time)
+        self.preparations = [
+            Preparation(data._take(np.r_[rows], "one night") if nights[1:] else data) for rows in nights
+        ]
+        largest = max(self.preparations, key=lambda each: len(each.raw)).still
+        require_detection(largest)
+        scales = Scales.of(imaging.on(largest))
+        self.fringe_uas, self.centre_uas = (
+            scales.fringe_uas,
+            (0.0, 0.0) if imaging.options.fov_uas else scales.centre_uas,
+        )
+        self.window_hours = max(float(np.ptp(each.raw.time)) for each in self.preparations) or 1.0
+
+    @cached_property
+    def still(self) -> list[Night]:
+        return [self._night(each.raw, each.still) for each in self.preparations]
+
+    @cached_property
+    def moving(self) -> list[Night]:
+        return [self._night(each.raw, each.moving) for each in self.preparations]
+
+    @cached_property
+    def harmonics(self) -> int:
+        """Of the continuum: 18 for 1.6 h, and no more than the time stamps can hold."""
+        stamps = max(len(each.raw._index.times) for each in self.preparations)
+        return max(
+            round(min(_HARMONICS_IN_AN_HOUR * max(self.window_hours, 1) ** _HARMONICS_POWER, stamps / 2.5)),
+            _FEWEST_HARMONICS,
+        )
+
+    def _night(self, raw: Visibilities, data: Visibilities) -> Night:
+        imaging, amplitude = self.imaging, abs(data.vis)
+        is_short = np.hypot(data.u, data.v) < short_length(data)
+        if imaging.options.flux is not None:
+            unit_jy = imaging.flux.at(data._index.times).mean()
+        else:
+            unit_jy = np.median(amplitude[is_short]) if is_short.any() else np.quantile(amplitude, 0.97)
+        uv, stations = (
+            np.c_[data.u, data.v] * RADIANS_PER_UAS * self.fringe_uas,
+            np.searchsorted(imaging.data._index.stations, data._index.stations),
+        )
+        return Night(data, uv, is_short, float(raw.time[[0, -1]].mean()), float(unit_jy or amplitude.max()), stations)
