@@ -45,6 +45,22 @@ def flat_disk(rng, east, north):
     return 1 + np.tanh((0.55 - np.hypot(major, minor)) / rng.uniform(0.04, 0.2)), minor, major
 
 
+def glow(rng, east, north):
+    """Faint light that falls as a power of the radius."""
+    radius = np.hypot(east, north)
+    return unit(np.hypot(radius, 0.3) ** -rng.uniform(2, 3.5) * np.exp(-((radius / (0.9 * REACH)) ** 8)))
+
+
+def lobes(rng, east, north):
+    """No ring: one or two drawn-out lobes in a glow, as in a flow that is seen edge-on or is strongly beamed."""
+    along, across = turned(east, north, rng.uniform(0, 2 * np.pi))
+    length, width, apart = rng.uniform(0.15, 0.4), rng.uniform(0.06, 0.2), rng.uniform(0.15, 0.45)
+    aside = across - rng.uniform(0, 0.35) + rng.uniform(0, 0.6) * along**2
+    first, second = (np.exp(-np.hypot((along - sign * apart) / length, aside / width)) for sign in (1, -1))
+    image = unit(first + rng.choice([0, rng.uniform(0.3, 1)]) * second)
+    return image + rng.uniform(0.1, 0.7) * glow(rng, east, north), east, north
+
+
 def lensed_disk(rng, east, north):
     """The look of a ray-traced flow: a disk with a sharp inner edge, its far side lifted, a photon ring and a glow."""
     tilt, angle = np.arccos(rng.random()), rng.uniform(0, 2 * np.pi)
@@ -57,10 +73,9 @@ def lensed_disk(rng, east, north):
     direct = (1 + np.tanh((radius - edge) / 0.04)) * np.hypot(radius, edge) ** -rng.uniform(3, 5.5)
     beaming = (1 - rng.uniform(0.25, 0.5) * np.sin(tilt) * major / np.hypot(impact, 0.2)) ** -3
     photons = np.exp(-0.5 * ((impact - 0.5) / rng.uniform(0.015, 0.03)) ** 2)
-    glow = np.exp(-0.5 * (impact / rng.uniform(0.45, 0.7)) ** 2)
     taper = np.exp(-((impact / (0.85 * REACH)) ** 8))
-    parts = unit(direct * beaming * taper), unit(photons * beaming), unit(glow * taper)
-    return np.tensordot([1, rng.uniform(0.08, 0.4), rng.uniform(0.03, 0.25)], parts, 1), minor, major
+    parts = unit(direct * beaming * taper), unit(photons * beaming), glow(rng, east, north)
+    return np.tensordot([1, rng.uniform(0.08, 0.4), rng.uniform(0.03, 0.6)], parts, 1), minor, major
 
 
 ROUND = {
@@ -70,9 +85,10 @@ ROUND = {
     "disk": disk,
     "flat disk": flat_disk,
     "lensed disk": lensed_disk,
+    "lobes": lobes,
 }
 CHANCES = {"thin ring": 1.3, "thick ring": 1, "crescent": 1.2, "disk": 1.3, "flat disk": 0.5, "lensed disk": 3}
-CHANCES |= {"double": 1, "jet": 1.2}
+CHANCES |= {"lobes": 2.5, "double": 1, "jet": 1.2}
 
 
 def round_source(rng, kind, east, north, omega):
@@ -98,9 +114,10 @@ def round_source(rng, kind, east, north, omega):
     life_rad = rng.uniform(0.5, 1.5) if flickers else rng.uniform(2.5, 8)
     field = ShearedField(rate, life_rad / abs(rate), int(rng.integers(1 << 30)))
     radius, azimuth = 2 * np.hypot(across, along), np.arctan2(across, along)
+    finer = rng.choice([1, 1, 2])  # eddies of half the length
 
     def turbulent(hours):
-        return image * np.exp(contrast * field.at(hours, radius, azimuth))
+        return image * np.exp(contrast * field.at(finer * hours, radius, finer * azimuth))
 
     return turbulent, f"{kind} with {'flicker' if flickers else 'turbulence'} of {contrast:.2f}"
 

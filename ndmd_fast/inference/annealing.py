@@ -35,10 +35,14 @@ def anneal(sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int
             log_weight += slope * (variance - following) * bool(following)
         weight = np.exp(WEIGHT_POWER * np.where(sound, log_weight - log_weight[sound].max(), -np.inf))
         parents, is_last = np.arange(count), variance and (not following or number == len(variances) - 1)
-        if is_last or not sound.all() or weight.sum() ** 2 < _LEAST_EFFECTIVE * count * (weight**2).sum():
+        if is_last or weight.sum() ** 2 < _LEAST_EFFECTIVE * count * (weight**2).sum():
             places = (parents + sampler.random.random()) / count * weight.sum()
             copies = np.bincount(np.searchsorted(weight.cumsum(), places).clip(max=count - 1), minlength=count)
             parents[copies == 0] = np.repeat(parents, np.maximum(copies - 1, 0))
-            sampler.replace(parents)
             log_weight[:] = 0
+        else:
+            parents[~sound] = sampler.random.choice(parents[sound], (~sound).sum())
+            log_weight = log_weight[parents]
+        if (parents != np.arange(count)).any():
+            sampler.replace(parents)
         yield parents

@@ -44,8 +44,10 @@ class Sampler:
         self._velocity, self._squares = random.standard_normal(shape, np.float32), np.zeros(shape, np.float32)
         self._step = np.full(count, _FIRST_STEP, np.float32)
 
-    def position(self) -> dict[str, np.ndarray]:
-        return {name: self.read(nodes) for name, nodes in self._named.items()}
+    def read_all(self, named: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        values = self.read(np.concatenate([nodes.ravel() for nodes in named.values()]))
+        parts = np.split(values, np.cumsum([nodes.size for nodes in named.values()])[:-1], axis=1)
+        return {name: part.reshape(self.count, *named[name].shape) for name, part in zip(named, parts, strict=True)}
 
     def read(self, nodes: np.ndarray) -> np.ndarray:
         """Nodes other than the parameters are those of the last evaluation."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ndmd_fast.sky.compact.disc import MIRROR
 from ndmd_fast.sky.compact.model import Layout
-from ndmd_fast.sky.compact.motion import Continuum, Periodic, waves
+from ndmd_fast.sky.compact.motion import Continuum, waves
 from ndmd_fast.sky.compact.nights import Night
 
 _SAME_FREQUENCY = 0.5  # radians in a window
@@ -40,12 +40,16 @@ class Draws:
         near = abs(omega - np.quantile(omega, 0.5, method="lower")) < _SAME_FREQUENCY
         return self.taken(np.where(near, np.arange(len(self)), np.resize(np.flatnonzero(near), len(self))))
 
+    def fundamental(self) -> np.ndarray:
+        """(draw,) in radians per window."""
+        curve = self.layout.motion or self.layout.light_curve
+        return self.values.get("frequency", np.full(len(self), curve.omega[0] if isinstance(curve, Continuum) else 1.0))
+
     def _series(self, name: str, times: np.ndarray) -> Tensor:
         """(draw, T, ...) from the weights of waves in time. `times` may differ from draw to draw."""
         weights = torch.tensor(self.values[name])
         count = weights.shape[1] // 2
-        periodic = isinstance(self.layout.motion, Periodic)
-        omega = np.outer(self.values["frequency"], np.arange(1, count + 1)) if periodic else Continuum(count, 1).omega
+        omega = np.outer(self.fundamental(), np.arange(1, count + 1))
         table = torch.tensor(waves(times, omega), dtype=torch.float32)
         return (table @ weights.reshape(len(self), 2 * count, -1)).unflatten(2, weights.shape[2:] or (1,))
 

@@ -15,7 +15,7 @@ _OFFSET_RANGE, _LEAST_OFFSET = 1.0, 0.002
 _TIGHTEST_PHASE = 1e-3  # radians
 
 
-def drift(hyper: Hyperparameters, name: str, times: np.ndarray, pace: int, *shape: int) -> Array:
+def drift(hyper: Hyperparameters, name: str, times: np.ndarray, pace: float, *shape: int) -> Array:
     """(T, ...) damped random walks of unit variance."""
     rates = np.pi * np.arange(1, _DRIFT_TERMS + 1) / _DRIFT_PERIOD
     size = (1 + hyper("gain_coherence").square() * (rates / pace) ** 2).reciprocal().normalised() ** 0.5
@@ -24,7 +24,7 @@ def drift(hyper: Hyperparameters, name: str, times: np.ndarray, pace: int, *shap
 
 
 def log_amplitudes(
-    hyper: Hyperparameters, imaging: Imaging, night: Night, number: int, times: np.ndarray, pace: int
+    hyper: Hyperparameters, imaging: Imaging, night: Night, number: int, times: np.ndarray, pace: float
 ) -> tuple[Array, Array]:
     """Of the gains (T, S): an offset, a drift and a scatter, less the mean of the offsets. And that mean."""
     graph, own, every = hyper.graph, night.stations, len(imaging.amplitude_prior)
@@ -51,7 +51,7 @@ def log_amplitudes(
 
 
 def cross_hands(
-    hyper: Hyperparameters, imaging: Imaging, night: Night, number: int, times: np.ndarray, pace: int, stokes: Array
+    hyper: Hyperparameters, imaging: Imaging, night: Night, number: int, times: np.ndarray, pace: float, stokes: Array
 ) -> Array:
     """RL and LR (N, 2, complex) from I, Q and U (N, 3, complex), with leakage and the R/L gains, to first order."""
     index, own, every = night.data._index, night.stations, len(imaging.amplitude_prior)

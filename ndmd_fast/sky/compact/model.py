@@ -11,11 +11,9 @@ from ndmd_fast.sky.compact.disc import PIXEL_WIDTH, Disc, Functions
 from ndmd_fast.sky.compact.hyperpriors import Hyperparameters
 from ndmd_fast.sky.compact.motion import Motion
 from ndmd_fast.sky.compact.nights import Night
+from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
-
-STILL_CYCLES, MOVING_CYCLES = 2.2, 1.25  # per fringe, that the fields reach
-USUAL_RADIUS = 3.15  # fringes; a wider field is less fine
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,18 +24,18 @@ class Layout:
     centre_uas: tuple[float, float]
     disc: Disc
     window_hours: float  # of the longest night
-    pace: int  # harmonics of the continuum
-    light_curve: Motion | None
-    motion: Motion | None
-    polarised: bool
+    pace: float  # of the continuum
+    light_curve: Motion | None = None
+    motion: Motion | None = None
+    polarised: bool = False
 
     @cached_property
     def still(self) -> Functions:
-        return self.disc.functions(STILL_CYCLES * min(1, USUAL_RADIUS / self.disc.radius) ** 0.6)
+        return self.disc.functions(SETTINGS.still_cycles * min(1, SETTINGS.radii[0] / self.disc.radius) ** 0.6)
 
     @cached_property
     def moving(self) -> Functions:
-        return self.disc.functions(MOVING_CYCLES * min(1, USUAL_RADIUS / self.disc.radius) ** 0.6)
+        return self.disc.functions(SETTINGS.moving_cycles * min(1, SETTINGS.radii[0] / self.disc.radius) ** 0.6)
 
     def times(self, night: Night, hours: np.ndarray) -> np.ndarray:
         return (hours - night.middle_hours) / self.window_hours

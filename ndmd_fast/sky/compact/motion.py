@@ -4,14 +4,15 @@ Time is counted in windows, from the middle of a night. A pattern that turns at 
 so both give each order its own spectrum, over the waves exp(i(mθ + ωt)) of positive and of negative ω.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ndmd_fast.ops.graph import Array, phasor
 from ndmd_fast.sky.compact.hyperpriors import Hyperparameters
 
-PERIOD = 1.3  # windows, after which the Fourier basis repeats
+OVERTONES = 1.5  # the link makes further harmonics, and this many times those of the fields are kept
 _FREQUENCY_PRIOR = 1.0  # radians in a window, about the frequency that the continuum suggested
 
 
@@ -24,11 +25,15 @@ def waves(times: np.ndarray, omega: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Continuum:
     harmonics: int
-    pace: int  # the harmonics of the whole fit, which set the unit of time; a first stage may have fewer
+    period: float  # in windows. What lies beyond the window is the forecast
+    pace: float  # steps in a window: the unit of time of the hyperpriors
+
+    def slower(self, factor: float) -> "Continuum":
+        return replace(self, harmonics=math.ceil(self.harmonics / factor))
 
     @property
     def omega(self) -> np.ndarray:
-        return 2 * np.pi / PERIOD * np.arange(1, self.harmonics + 1)
+        return 2 * np.pi / self.period * np.arange(1, self.harmonics + 1)
 
     def waves(self, hyper: Hyperparameters, times: np.ndarray) -> np.ndarray:
         return waves(times, self.omega)
@@ -42,8 +47,8 @@ class Continuum:
         return (power + hyper("white_tail").square() * (0.5 / self.harmonics)).reshape(self.harmonics, 2, -1)
 
     def log_flux(self, hyper: Hyperparameters, night: int, times: np.ndarray) -> Array:
-        """A damped random walk, on twice as many harmonics, with a mean of zero at `times`."""
-        finer = Continuum(2 * self.harmonics, self.pace)
+        """A damped random walk, on more harmonics, with a mean of zero at `times`."""
+        finer = self.slower(1 / OVERTONES)
         power = (1 + hyper("flux_coherence").square() * (finer.omega / self.pace) ** 2).reciprocal().normalised()
         size = (power**0.5 * hyper("flux_change")).reshape(-1, 1)
         weights = (size * hyper.graph.normal(f"curve {night}", finer.harmonics, 2)).reshape(-1)

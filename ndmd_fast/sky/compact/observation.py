@@ -1,5 +1,6 @@
 """The user's data as the sampler takes them: night by night, with σ put right, and averaged for a still or a moving source."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.epochs import night_slices
 from ndmd_fast.sky.advice import require_detection
+from ndmd_fast.sky.compact.motion import Continuum
 from ndmd_fast.sky.compact.nights import Night
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
@@ -14,8 +16,9 @@ from ndmd_fast.sky.preparation import Preparation
 from ndmd_fast.sky.scales import Scales
 from ndmd_fast.sky.scatter import short_length
 
-_HARMONICS_IN_AN_HOUR, _HARMONICS_POWER = 13.6, 0.6  # a long track is followed less closely, or it would cost too much
-_FEWEST_HARMONICS = 2
+_STEPS_IN_AN_HOUR, _STEPS_POWER, _FEWEST_STEPS = 13.6, 0.6, 2  # a long track is followed less closely, to bound its cost
+_CYCLES_IN_A_STEP = 0.65
+_FORECAST_HOURS, _FORECAST_WINDOWS = 2.0, (0.25, 1.25)
 
 
 class Observation:
@@ -43,13 +46,12 @@ class Observation:
         return [self._night(each.raw, each.moving) for each in self.preparations]
 
     @cached_property
-    def harmonics(self) -> int:
-        """Of the continuum: 18 for 1.6 h, and no more than the time stamps can hold."""
+    def continuum(self) -> Continuum:
+        """It has 18 steps in 1.6 h, and no more than the time stamps can hold."""
         stamps = max(len(each.raw._index.times) for each in self.preparations)
-        return max(
-            round(min(_HARMONICS_IN_AN_HOUR * max(self.window_hours, 1) ** _HARMONICS_POWER, stamps / 2.5)),
-            _FEWEST_HARMONICS,
-        )
+        pace = max(min(_STEPS_IN_AN_HOUR * max(self.window_hours, 1) ** _STEPS_POWER, stamps / 2.5), _FEWEST_STEPS)
+        period = 1 + float(np.clip(_FORECAST_HOURS / self.window_hours, *_FORECAST_WINDOWS))
+        return Continuum(math.ceil(_CYCLES_IN_A_STEP * pace * period), period, pace)
 
     def _night(self, raw: Visibilities, data: Visibilities) -> Night:
         imaging, amplitude = self.imaging, abs(data.vis)

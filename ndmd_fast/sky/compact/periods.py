@@ -7,7 +7,7 @@ from ndmd_fast.sky.compact.alignment import moved, shifts_onto_mean, smoothed_sp
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.motion import Continuum, waves
 
-_FEWEST_CYCLES, _FEWEST_RIGID_CYCLES = 1.4, 0.6  # in the window
+FEWEST_CYCLES, _FEWEST_RIGID_CYCLES = 1.4, 0.6  # in the window
 _HARMONICS, _EXPLAINED = 3, 0.85  # that many must explain this share of the mean movie's variance
 _COHERENT = 0.4  # windows for which a turning pattern lasts
 
@@ -22,7 +22,7 @@ def hinted_frequency(draws: Draws) -> float | None:
     products = (movie - movie.mean(0)) @ (movie - movie.mean(0)).T
     rotation, tried = (
         draws.median("rotation") * layout.pace,
-        np.arange(2 * np.pi * _FEWEST_CYCLES, layout.motion.omega[-1], 0.05),
+        np.arange(2 * np.pi * FEWEST_CYCLES, layout.motion.omega[-1], 0.05),
     )
     if len(tried) and len(times) > 4 * _HARMONICS:
         table = waves(times, np.outer(tried, np.arange(1, _HARMONICS + 1)))

@@ -11,7 +11,7 @@ from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.sky.advice import missing_spacings, polarisation_doubts, scattering_hint
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.findings import learnt_from, main_hyperparameters
-from ndmd_fast.sky.compact.model import USUAL_RADIUS
+from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
 from ndmd_fast.sky.compact.observation import Observation
 from ndmd_fast.sky.compact.stages import Stages
@@ -67,7 +67,7 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
         "learnt_noise": float(np.hypot(draws.median("floor"), draws.median("systematic"))),
         "hyperparameters": main_hyperparameters(draws),
     }
-    warnings = [*missing_spacings(imaging)] if layout.disc.radius > USUAL_RADIUS and not imaging.options.fov_uas else []
+    warnings = [*missing_spacings(imaging)] if layout.disc.radius > SETTINGS.radii[0] and not imaging.options.fov_uas else []
     if layout.polarised:
         warnings += polarisation_doubts(
             summary.polarised_spread(), float(np.hypot(draws.median("cross_floor"), draws.median("cross_systematic")))

@@ -13,7 +13,7 @@ from ndmd_fast.model.modes import cosine_features
 from ndmd_fast.sky.compact.alignment import moved, shifts_onto_mean, smoothed_spectra
 from ndmd_fast.sky.compact.disc import PIXEL_WIDTH
 from ndmd_fast.sky.compact.draws import Draws
-from ndmd_fast.sky.compact.motion import PERIOD, Continuum, Periodic
+from ndmd_fast.sky.compact.motion import OVERTONES, Continuum, Periodic
 from ndmd_fast.sky.compact.timeline import switches
 from ndmd_fast.sky.imaging import Imaging
 
@@ -22,7 +22,9 @@ _FINER, _MOST_COSINES = 1.5, 192  # for each pixel, and along a side
 _PASSED = (
     0.35  # cycles per pixel from which the pixels' response is brought down to nothing, or they would show as ripple
 )
-DETAIL, SLOPE = 1.0, 1.0
+# The texture that no baseline sees begins here, in cycles per fringe, and has this many times the power of the band
+# before it. That puts the suite's pixels within their intervals, without overstating the error at half a fringe.
+_UNSEEN, _LAST_SEEN, _UNSEEN_POWER = 1.2, (0.7, 1.0), 2.5
 _HALF_FRINGE = 0.5 / 2.355  # σ of the blur at which movies are compared
 _MOST_MODES = 500
 _SLOW_FADE = 1.5  # per observed window, of what differs between nights
@@ -35,11 +37,10 @@ class Summary:
     def __init__(self, imaging: Imaging, draws: Draws):
         self.imaging, self.draws, layout = imaging, draws, draws.layout
         motion, disc = layout.motion, layout.disc
-        self._harmonics, self._side = 2 * motion.harmonics if motion else 0, 2 * (disc.half + _MARGIN)
+        overtones = OVERTONES if isinstance(motion, Continuum) else 2
+        self._harmonics, self._side = math.ceil(overtones * motion.harmonics) if motion else 0, 2 * (disc.half + _MARGIN)
         samples = 2 * self._harmonics + 2 if motion else 1
-        self._omega = (
-            abs(draws.values["frequency"]) if isinstance(motion, Periodic) else np.full(len(draws), 2 * np.pi / PERIOD)
-        )
+        self._omega = abs(draws.fundamental())
         times = np.outer(2 * np.pi / self._omega, np.arange(samples) / samples)
         self._frames = [disc.images(draws.quadrants(number, times), _MARGIN) for number in range(len(draws.nights))]
         spectra = [
@@ -55,11 +56,8 @@ class Summary:
                 torch.tensor((centres.mean((0, 1)) - centres)[..., None, ::-1] / disc.pixel, dtype=torch.float32)
             )
         # For comparing the draws: those frames that lie within the data.
-        seen = (
-            np.flatnonzero(abs((times[0] / PERIOD + 0.5) % 1 - 0.5) <= 0.5 / PERIOD)
-            if isinstance(motion, Continuum)
-            else np.arange(samples)
-        )
+        period = motion.period if isinstance(motion, Continuum) else 1
+        seen = np.flatnonzero(abs((np.arange(samples) / samples + 0.5) % 1 - 0.5) <= 0.5 / period)
         seen = seen[:: len(seen) // 16 + 1]
         pairs = zip(spectra, self._shifts, strict=True)
         self._soft = torch.cat(
@@ -167,19 +165,19 @@ class Summary:
             yield down.mT @ (self._with_detail(frames, draw) if detailed else frames) @ across / self.domain.value_scale
 
     def _with_detail(self, frames: Tensor, draw: int) -> Tensor:
-        """With a draw of the texture that is finer than any baseline sees: as strong as the finest that they do see."""
+        """With a draw of the texture that is finer than any baseline sees."""
         generator, pixel = torch.Generator().manual_seed(self.imaging.options.seed ^ draw), self.draws.layout.disc.pixel
         down, across = (
             each(self._side, pixel, dtype=torch.float32) for each in (torch.fft.fftfreq, torch.fft.rfftfreq)
         )
         cycles, spectra = torch.hypot(down[:, None], across), torch.fft.rfft2(frames)
         noise = torch.randn(frames.shape[1:], generator=generator, dtype=torch.float32)
-        detail = torch.fft.rfft2(frames[:, :1] * noise) * (cycles > 1) / cycles.clamp(min=1) ** SLOPE
+        detail = torch.fft.rfft2(frames[:, :1] * noise) * (cycles > _UNSEEN)
         seen, unseen = (
             each.abs().square().sum((0, 2, 3), keepdim=True)
-            for each in (spectra * ((cycles > 0.7) & (cycles <= 1)), detail)
+            for each in (spectra * (cycles == cycles.clamp(*_LAST_SEEN)), detail)
         )
-        return torch.fft.irfft2(spectra + detail * (DETAIL * seen / (unseen + 1e-30)).sqrt())
+        return torch.fft.irfft2(spectra + detail * (_UNSEEN_POWER * seen / (unseen + 1e-30)).sqrt())
 
     def _modes(self, frames: Tensor, omega: np.ndarray, mixing: np.ndarray) -> Tensor:
         """(draw, night, T, ...) -> the rows of a model (draw, 1 + 2M, ...), whose time starts with the data."""
@@ -203,5 +201,6 @@ class Summary:
         mixing = weights.T[wave, :, None] * np.eye(count + 1)[harmonic, None]
         windows = domain.time_span / layout.window_hours
         # The basis holds the posterior's own forecast until it comes round to the start of the data.
-        fade = np.where(harmonic, windows / (PERIOD - 1) * isinstance(layout.motion, Continuum), _SLOW_FADE)
+        rate = windows / (layout.motion.period - 1) if isinstance(layout.motion, Continuum) else 0
+        fade = np.where(harmonic, rate, _SLOW_FADE)
         return (omega * windows * harmonic + slow[wave])[1:], fade[1:], mixing

@@ -1,7 +1,5 @@
 """Whether data are better served by the jet imager than by the model of a compact, moving source."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 
@@ -14,15 +12,16 @@ from ndmd_fast.sky.scatter import short_rows
 from ndmd_fast.subject import Options
 
 _FEWEST_STATIONS, _FEWEST_ROWS = 5, 100
-_SHORT_SHARE = 0.2  # of the longest baseline: without shorter ones, a field of many fringes cannot be imaged
-_CORE_SHARE = 0.1  # of its flux, or more, that a source with a core shows on the longest baselines
+_SHORT_SHARE = 0.12  # of the longest baseline: unless a tenth are shorter, a field of many fringes cannot be imaged
 _WIDE_SHARE = 0.7  # of its flux, or less, that a source many fringes across shows at a tenth of the longest
-_MOVING_SHARE = 0.08  # of the signal that a still image misses
+# By whether it is that wide: the least share of its flux that a core shows on the longest baselines, and the share of
+# the signal that a quick image may miss of a still source.
+_CORE_SHARE, _MOVING_SHARE = {True: 0.1, False: 0.25}, {True: 0.12, False: 0.03}
 _REACH_FRINGES, _FAR_SHARE = 3.0, 0.015  # so much of a jet's flux lies further than this from its core
 
 
 def suits(imaging: Imaging) -> bool:
-    """Yes if the best observed epoch is still, and reaches beyond the compact field, on an array that can image that.
+    """Yes if the best observed epoch is still, and has a core and flux beyond the compact field, on an array that can image that.
 
     Only the visibilities count. The options do not, nor the frequency, nor the dates.
     """
@@ -36,10 +35,10 @@ def suits(imaging: Imaging) -> bool:
     if np.quantile(length, 0.1) > _SHORT_SHARE:
         return False
     total = np.median(amplitude[length <= np.quantile(length, 0.03)])
-    is_wide = np.median(amplitude[np.argsort(abs(length - 0.1))[: len(length) // 10 + 1]]) < _WIDE_SHARE * total
-    if not (is_wide or np.median(amplitude[length > 0.5]) > _CORE_SHARE * total):
+    is_wide = bool(np.median(amplitude[np.argsort(abs(length - 0.1))[: len(length) // 10 + 1]]) < _WIDE_SHARE * total)
+    if np.median(amplitude[length > 0.5]) < _CORE_SHARE[is_wide] * total:
         return False
     with torch.no_grad(), torch_on_one_thread():
-        (task,) = tasks_of(Imaging(data, replace(Options(), backend=imaging.options.host_backend)))
+        (task,) = tasks_of(Imaging(data, Options(backend=imaging.options.host_backend)))
         unexplained, far = quick_look(task, _REACH_FRINGES)
-    return unexplained < _MOVING_SHARE and far > _FAR_SHARE
+    return unexplained < _MOVING_SHARE[is_wide] and far > _FAR_SHARE

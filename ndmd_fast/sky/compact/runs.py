@@ -1,0 +1,84 @@
+"""One run of the sampler on one form of the model."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmd_fast.inference.annealing import anneal
+from ndmd_fast.inference.langevin import Sampler
+from ndmd_fast.sky.compact.draws import Draws
+from ndmd_fast.sky.compact.model import Layout, Model
+from ndmd_fast.sky.compact.nights import Night
+from ndmd_fast.sky.compact.settings import SETTINGS
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.training import Progress
+
+_MOST_STEPS_AT_ONCE = 200  # between two looks at the chains, and at Ctrl-C
+_SETTLING = 0.3  # share of the steps after the annealing, before the first draw
+
+
+class Schedule(NamedTuple):
+    stage: str
+    steps: int
+    variance: float  # that is added at first, in typical amplitudes squared
+    share: float  # of the steps, in which it falls to nothing
+    kept: int  # draws of each chain
+
+
+class Run(NamedTuple):
+    draws: Draws
+    position: Mapping[str, np.ndarray]  # where the chains ended
+
+    @property
+    def noise(self) -> float:
+        """That it learnt, beyond the usual."""
+        systematic = max(self.draws.median("systematic") - SETTINGS.usual_systematic, 0)
+        return math.hypot(self.draws.median("floor"), systematic)
+
+
+@dataclass
+class Runner:
+    """Each run has its own random numbers, and is kept in the checkpoint. `offer` is shown the chains as they go."""
+
+    imaging: Imaging
+    chains: int
+    progress: Progress
+    offer: Callable[[Draws], None]
+    count: int = 0
+
+    def run(self, layout: Layout, nights: list[Night], start: Mapping[str, np.ndarray], schedule: Schedule) -> Run:
+        self.count += 1
+        arrays = self.progress.remember(f"run {self.count}", lambda: self._sample(layout, nights, start, schedule))
+        values, position = (
+            {name.removeprefix(part): each for name, each in arrays.items() if name.startswith(part)}
+            for part in ("draws ", "position ")
+        )
+        return Run(Draws(layout, nights, values, self.chains), position)
+
+    def _sample(
+        self, layout: Layout, nights: list[Night], start: Mapping[str, np.ndarray], schedule: Schedule
+    ) -> dict[str, np.ndarray]:
+        options, model = self.imaging.options, Model(self.imaging, layout, nights)
+        random = np.random.default_rng([options.seed, self.count])
+        sampler = Sampler(model.graph, self.chains, random, options.backend, options.device, start)
+        levels = max(min(SETTINGS.levels, schedule.steps), schedule.steps // _MOST_STEPS_AT_ONCE, 2 * schedule.kept)
+        falling, least = int(schedule.share * levels), float(np.median([night.least_variance for night in nights]))
+        variances = np.geomspace(schedule.variance, min(least, schedule.variance), falling)
+        first = min(falling + _SETTLING * (levels - falling), levels - schedule.kept)
+        marks, draws = np.linspace(levels - 1, first, schedule.kept).round(), list[dict[str, np.ndarray]]()
+        steps, lag = max(schedule.steps // levels, 1), SETTINGS.lag * math.sqrt(model.values)
+
+        self.progress.stage(schedule.stage, levels)
+        for level, parents in enumerate(anneal(sampler, model.added, np.pad(variances, (0, levels - falling)), steps, lag)):
+            draws = [{name: values[parents] for name, values in each.items()} for each in draws]
+            sampler.evaluate()
+            latest = sampler.read_all(model.recorded)
+            if level in marks:
+                draws.append(latest)
+            self.offer(Draws(layout, nights, latest, self.chains))
+            self.progress.advance(chi2=float(np.median(latest["chi2"])))
+        found = {f"draws {name}": np.concatenate([each[name] for each in draws]) for name in model.recorded}
+        return found | {f"position {name}": each for name, each in sampler.read_all(model.graph.parameters).items()}
