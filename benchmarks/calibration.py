@@ -1,57 +1,52 @@
-"""How often do the 90 % intervals of a default fit hold the truth?  python benchmarks/calibration.py [--gains]"""
+"""Simulation-based calibration: the sampler on data from its own prior.  python benchmarks/calibration.py [--gains]
+
+If the sampler is exact, the truth's rank among the draws is uniform, so half of the truths lie in the 50 % intervals.
+"""
 
 import argparse
-import warnings
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-import ndmd_fast as nd
-from ndmd_fast import analysis, simulate
+from ndmd_fast.sky.compact.hyperpriors import LOG_NORMAL, NORMAL
+from ndmd_fast.sky.compact.motion import Continuum
+from ndmd_fast.sky.compact.runs import Runner, Schedule
+from ndmd_fast.sky.compact.settings import SETTINGS
+from ndmd_fast.training import Progress
 
-Z_90 = 1.645
-FOV_UAS, NPIX = 160.0, 48
-KINDS = ("ring with a spot", "ring with a spot", "turbulent disk")
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
+from small_models import observe_own_prior, small_model
 
 
-def trial(seed: int, gains: bool) -> dict[str, object]:
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-    omega, size_uas = rng.choice([-1, 1]) * rng.uniform(4, 10), rng.uniform(44, 56)
-    if kind == "turbulent disk":
-        shape = {"contrast": rng.uniform(0.4, 0.7), "width": rng.uniform(0.1, 0.16)}
-        scene = simulate.turbulent_disk(omega=0.6 * omega, size_uas=size_uas, seed=seed, **shape)
-    else:
-        shape = {"spot_fraction": rng.uniform(0.08, 0.25), "asymmetry": rng.uniform(0, 0.6)}
-        scene = simulate.ring_with_spot(omega=omega, size_uas=size_uas, **shape)
-    data = simulate.observe(scene, cadence_seconds=120, gains=gains, seed=seed)
-    result = nd.fit(data, fov_uas=FOV_UAS, gains=gains, seed=seed, progress=False)
-
-    row: dict[str, object] = {"scene": kind}
-    for label, hours in (("window", result.times[::8]), ("forecast", result.times[-1] + np.array([0.2, 0.6, 1.2]))):
-        truth, movie = scene.movie(hours, npix=NPIX, fov_uas=FOV_UAS), result.movie(hours, npix=NPIX)
-        if gains:  # position is not measured, so the truth is moved onto the fit, with one shift for all frames
-            truth = analysis.align(truth, movie)
-        source = truth.values > 0.1 * truth.values.max((1, 2), keepdims=True)
-        row[label] = np.mean((abs(movie.values - truth.values) < Z_90 * result.std(hours, npix=NPIX).values)[source])
-    if kind != "turbulent disk":
-        nearest = result.spectrum.isel(mode=int(np.abs(result.spectrum.omega.values - abs(omega)).argmin()))
-        row["frequency"] = float(abs(nearest.omega - abs(omega)) < Z_90 * nearest.omega_error)
-    return row
+def ranks(seed: int, gains: bool, steps: int) -> dict[str, np.ndarray]:
+    """The share of the draws that lie below the truth, for the hyperparameters and the weights of the fields."""
+    model = small_model(Continuum(6, 2.0, 5), half=8, cadence_seconds=300, gains=gains, seed=seed)
+    truth = observe_own_prior(model, np.random.default_rng(seed))
+    runner = Runner(model.imaging, SETTINGS.chains, Progress(False, None), lambda draws: None)
+    variance = len(model.nights[0].data) / SETTINGS.first_information
+    first = runner.run(model, {}, Schedule("anneal", SETTINGS.first_steps, variance, SETTINGS.first_share, 2))
+    last = runner.run(model, first.position, Schedule("sample", steps, SETTINGS.last_noise**2, SETTINGS.last_share, 4))
+    below = {name: (values < truth[name]).mean(0).ravel() for name, values in last.draws.values.items()}
+    hyperparameters = [below[name] for name in below if name in LOG_NORMAL | NORMAL and below[name].size == 1]
+    return {"hyperparameters": np.concatenate(hyperparameters)} | {
+        label: below[f"{name} 0"] for label, name in (("motion", "moving"), ("light curve", "curve"), ("flux", "log flux"))
+    }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gains", action="store_true", help="observe and fit with unknown station gains")
-    parser.add_argument("--count", type=int, default=30)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--gains", action="store_true")
+    parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--steps", type=int, default=SETTINGS.moving_steps)
     options = parser.parse_args()
-    warnings.simplefilter("ignore", nd.FitWarning)
-    rows = []
-    for seed in range(options.first_seed, options.first_seed + options.count):
-        rows.append(trial(seed, options.gains))
-        print(seed, rows[-1], flush=True)
-    table = pd.DataFrame(rows)
-    print(pd.concat([table, table.assign(scene="all")]).groupby("scene").mean().round(2))
+    trials = [ranks(seed, options.gains, options.steps) for seed in range(options.trials)]
+    table = {
+        name: {f"{level:.0%}": np.mean([np.mean(abs(each[name] - 0.5) < level / 2) for each in trials]) for level in (0.5, 0.9)}
+        for name in trials[0]
+    }
+    print(pd.DataFrame(table).round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """What a fit of the sky learnt and assumed, in plain words."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,21 @@ _MOTIONS = {
     "periodic": "it repeats with one period, and the forecast goes on for ever",
     "lines": "a few sharp periods, and the forecast goes on for ever",
 }
+_HYPERPARAMETERS = {
+    "flux_jy": ("compact flux", "Jy"),
+    "flux_change_rms": ("RMS change of log flux", ""),
+    "envelope_size_uas": ("size of the envelope", "µas"),
+    "texture_rms": ("RMS texture of log I", ""),
+    "round_texture_rms": ("RMS round texture", ""),
+    "nightly_change_rms": ("RMS change between nights", ""),
+    "moving_rms": ("RMS moving part", ""),
+    "coherence_hours": ("life of a feature", "h"),
+    "rotation_rad_per_hour": ("rotation, north through east", "rad/h"),
+    "frequency_rad_per_hour": ("frequency", "rad/h"),
+    "systematic_fraction": ("systematic error", ""),
+    "leakage_rms": ("RMS leakage", ""),
+}
+_AGREEING = 0.75  # share of the draws' variance that may lie between chains
 
 
 def describe_findings(result: "Result") -> dict[str, str]:
@@ -26,19 +42,26 @@ def describe_findings(result: "Result") -> dict[str, str]:
     facts = _noise_facts(noise)
     if "gain_offset" in noise:
         facts["station gains"] = _gains_text(noise)
-    if "starts" in notes:
-        asked = options.get("modes")
-        facts["motion"] = "none, as asked" if asked == 0 else _MOTIONS[notes["motion"]]
-        assumed = ["the source is as compact as the data allow"]
-        assumed += ["its pattern tends to turn about its centre"] * bool(notes["rotation_prior"])
-        assumed += ["its position is arbitrary, as the phases are"] * (options.get("gains") is True)
-        facts["assumed"] = "; ".join(assumed)
-        rivals = {0: "none", 1: "1 fits about as well"}.get(
-            len(result.rivals), f"{len(result.rivals)} fit about as well"
-        )
-        spread = f"they differ by {notes['spread_between_starts'] ** 0.5:.0%} RMS"
-        facts["starts"] = f"{notes['starts']}, and {spread}; rivals that look different: {rivals}"
+    if "motion" in notes:
+        facts["motion"] = "none, as asked" if options.get("modes") == 0 else _MOTIONS[notes["motion"]]
+    if "chains" in notes:
+        facts["assumed"] = "the source is compact, and may be round or turn about its centre"
+        facts["assumed"] += "; its position is arbitrary, as the phases are" * (options.get("gains") is True)
+        facts["chains"] = _chains_text(notes, len(result.rivals))
+        for name, (low, median, high) in notes["hyperparameters"].items():
+            label, unit = _HYPERPARAMETERS[name]
+            facts[label] = f"{median:.3g} {unit} (90 % between {low:.3g} and {high:.3g})".replace("  ", " ")
     return facts | ({"hint": hint} if (hint := scattering_hint(result.data)) else {})
+
+
+def _chains_text(notes: Mapping[str, Any], rivals: int) -> str:
+    between = notes["spread_between_chains"]
+    verdict = "agree" if between < _AGREEING else "have not mixed"
+    verdict = f"fall into groups, of which {rivals} are shown as rivals" if rivals else verdict
+    return (
+        f"{notes['chains']}, and they {verdict}. Draws differ from the mean by {notes['spread'] ** 0.5:.0%} RMS, at "
+        f"half the array's resolution; {between:.0%} of that variance lies between the chains"
+    )
 
 
 def _noise_facts(noise: xr.Dataset) -> dict[str, str]:

@@ -21,7 +21,11 @@ def rivals_figure(view: View) -> Figure | None:
     times = view.times[: view.observed]
     movies = [screen.arrange(each.movie(times, **screen.where)) for each in results]
     names = ["This fit", *(f"Rival {number}" for number in range(1, len(results)))]
-    labels = [f"{name}, χ² {each.chi2:.3g}" for name, each in zip(names, results, strict=True)]
+    shares = (each.provenance.get("notes", {}).get("share") for each in results)
+    labels = [
+        f"{name}, " + (f"{share:.0%} of the draws" if share else f"χ² {each.chi2:.3g}")
+        for name, each, share in zip(names, results, shares, strict=True)
+    ]
     if view.moves:
         frames = np.linspace(0, len(times) - 1, _RIVAL_FRAMES + 2).round().astype(int)[1:-1].tolist()
         rows, titles = [[movie.mean(0), *movie[frames]] for movie in movies], ["mean", *map(view.label_of, frames)]

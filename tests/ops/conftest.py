@@ -1,7 +1,5 @@
 import pytest
 
-from ndmd_fast import kernels
-
 LEVELS = ["baseline", "avx2", "avx512"]
 
 
@@ -24,8 +22,3 @@ def compiled_backend(request, monkeypatch):
 @pytest.fixture(params=["reference", *LEVELS])
 def backend(request, monkeypatch):
     return "reference" if request.param == "reference" else use_level(request.param, monkeypatch)
-
-
-@pytest.fixture
-def dense(backend):
-    return kernels._load(f"{backend}.dense")
