@@ -1,8 +1,8 @@
 # The source always ships, so that CuPy can compile it where the library is missing or too new for the driver.
 set(destination ndmd_fast/kernels/cuda)
-install(FILES cholesky.cuh gains.cuh DESTINATION ${destination})
+install(DIRECTORY ./ DESTINATION ${destination} FILES_MATCHING PATTERN "*.cuh")
 
-option(NDMD_CUDA "Build the CUDA gain solver if nvcc is found" ON)
+option(NDMD_CUDA "Build the CUDA kernels if nvcc is found" ON)
 if(NOT NDMD_CUDA)
   return()
 endif()
@@ -10,7 +10,7 @@ endif()
 include(CheckLanguage)
 check_language(CUDA)
 if(NOT CMAKE_CUDA_COMPILER)
-  message(STATUS "No working nvcc: the CUDA gain solver will be compiled at run time through CuPy")
+  message(STATUS "No working nvcc: the CUDA kernels will be compiled at run time through CuPy")
   return()
 endif()
 
@@ -21,7 +21,7 @@ endif()
 # An nvcc that is too old for these architectures must not break the install for those who need no GPU.
 execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --list-gpu-code OUTPUT_VARIABLE known_architectures ERROR_QUIET)
 if(NOT known_architectures MATCHES "sm_90")
-  message(STATUS "nvcc is older than 11.8: the CUDA gain solver will be compiled at run time through CuPy")
+  message(STATUS "nvcc is older than 11.8: the CUDA kernels will be compiled at run time through CuPy")
   return()
 endif()
 enable_language(CUDA)

@@ -1,26 +1,11 @@
 // Small Hermitian systems in shared memory, worked on by all the threads of a block.
 // Every function that takes a Systems must be called by the whole block, and ends with a barrier.
-// No header is included, so that NVRTC needs no CUDA toolkit.
-
-// Shares the indices 0 to count − 1 among the block's threads. A thread keeps the same indices in every such loop.
-// Most of these loops go round once, so unrolling them would only slow the compiler.
-#define FOR_OWN(index, count) _Pragma("unroll 1") for (int index = threadIdx.x; index < (count); index += blockDim.x)
 
 namespace ndmd {
 
-struct Complex {
-    double real, imag;
-};
+using Complex = ComplexOf<double>;
 
-__device__ inline Complex operator+(Complex a, Complex b) { return {a.real + b.real, a.imag + b.imag}; }
-__device__ inline Complex operator-(Complex a, Complex b) { return {a.real - b.real, a.imag - b.imag}; }
-__device__ inline Complex operator*(double a, Complex b) { return {a * b.real, a * b.imag}; }
-__device__ inline Complex operator*(Complex a, Complex b) {
-    return {a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real};
-}
-__device__ inline Complex conjugate(Complex z) { return {z.real, -z.imag}; }
 __device__ inline double conjugate(double x) { return x; }
-__device__ inline double power(Complex z) { return z.real * z.real + z.imag * z.imag; }
 __device__ inline double power(double x) { return x * x; }
 
 // Where entry (row, column), row > column, lies in a packed strict lower triangle.
@@ -115,16 +100,6 @@ __device__ inline void invert(const Systems<double>& systems, double* scratch, d
         }
     }
     __syncthreads();
-}
-
-// The sum of one term from each thread. All threads get the same bits, so they may branch on it around a barrier.
-__device__ inline double block_sum(double term, double* terms) {
-    terms[threadIdx.x] = term;
-    __syncthreads();
-    double sum = 0;
-    for (unsigned thread = 0; thread < blockDim.x; ++thread) sum += terms[thread];
-    __syncthreads();
-    return sum;
 }
 
 }  // namespace ndmd

@@ -2,10 +2,6 @@
 // ndmd_fast/kernels/reference/gains.py states the method, and its names are kept here.
 // A vector of 2S numbers holds the S log-amplitudes and then the S phases.
 
-#ifndef __CUDACC_RTC__  // NVRTC is handed both files as one text.
-#include "cholesky.cuh"
-#endif
-
 namespace ndmd {
 
 constexpr double PI = 3.141592653589793;
@@ -319,7 +315,6 @@ struct Frame {
 }  // namespace ndmd
 
 extern "C" __global__ void __launch_bounds__(128, 1) solve_gains(const ndmd::GainArguments arguments) {
-    extern __shared__ double shared_memory[];
     ndmd::Frame frame(arguments, shared_memory);
     frame.load_priors();
     frame.sum_pairs();

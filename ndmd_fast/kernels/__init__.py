@@ -4,20 +4,29 @@ import warnings
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from ndmd_fast.errors import InputError
 
-__all__ = ["BACKENDS", "describe_backends", "gain_kernels", "linear_kernels", "resolve_backend"]
+__all__ = [
+    "BACKENDS",
+    "chain_count",
+    "chain_kernels",
+    "describe_backends",
+    "fault_of",
+    "gain_kernels",
+    "linear_kernels",
+    "resolve_backend",
+]
 
 
 class Backend(NamedTuple):
     """The subpackages that hold a back end's kernels; they are imported on first use."""
 
     linear: str  # synthesis, nudft and modal_visibilities
-    gains: str
+    gains: str  # and the sampler
 
 
 BACKENDS = {
@@ -28,7 +37,7 @@ BACKENDS = {
 }
 _FASTEST_FIRST = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}
 # A plain dict, because torch.compile would trace through functools.cache into the imports.
-_RESOLVED: dict[tuple[str, torch.device | str], str] = {}
+_RESOLVED: dict[tuple[Any, ...], str] = {}
 
 
 @cache
@@ -47,8 +56,15 @@ def gain_kernels(backend: str) -> ModuleType:
 
 
 def chain_kernels(backend: str) -> ModuleType:
-    """The sampler's kernels for a resolved back end. Only the CPU has compiled ones."""
-    return _load("cpu.chains" if backend == "cpu" else "reference.chains")
+    """The sampler's kernels for a resolved back end."""
+    return _load(f"{BACKENDS[backend].gains}.chains")
+
+
+def chain_count(backend: str, device: torch.device, usual: int) -> int:
+    """The CUDA sampler runs a chain on each multiprocessor, so that many take about as long as the usual number."""
+    if backend != "cuda" or device.type != "cuda":
+        return usual
+    return max(torch.cuda.get_device_properties(device).multi_processor_count // usual, 1) * usual
 
 
 def _obstacle(backend: str, device: torch.device) -> str | None:
@@ -65,13 +81,19 @@ def _obstacle(backend: str, device: torch.device) -> str | None:
     return None
 
 
-def _first_that_works(candidates: tuple[str, ...], device: torch.device) -> str:
+@cache
+def fault_of(backend: str, device: torch.device, operation: Any) -> str | None:
+    """Why a back end cannot be trusted with an operation of `selftest`, or None. On a GPU, that is tried out once."""
+    if (reason := _obstacle(backend, device)) or device.type != "cuda":
+        return reason
+    return _load("selftest").first_use_check(operation, backend, device)
+
+
+def _first_that_works(candidates: tuple[str, ...], device: torch.device, operation: Any = None) -> str:
     passed_over = []
     chosen = "reference"
     for backend in candidates:
-        reason = _obstacle(backend, device)
-        if reason is None and device.type == "cuda" and backend != "reference":
-            reason = _load("selftest").first_use_check(backend, device)
+        reason = fault_of(backend, device, operation) if operation else _obstacle(backend, device)
         if reason is None:
             chosen = backend
             break
@@ -89,17 +111,21 @@ def _resolve(name: str, device: torch.device) -> str:
         raise InputError(f"backend={name!r} is unknown; choose 'auto' or one of {', '.join(map(repr, BACKENDS))}")
     if reason := _obstacle(name, device):
         raise InputError(f"backend={name!r} cannot run on {device}: {reason}. backend='auto' picks one that can")
-    return _first_that_works((name,), device)
+    return name
 
 
-def resolve_backend(name: str, device: torch.device | str) -> str:
-    """The back end that `name` means on `device`. Asking for a missing one is an error.
+def resolve_backend(name: str, device: torch.device | str, operation: Any = None) -> str:
+    """The back end that `name` means on `device`, and for this `operation`. Asking for a missing one is an error.
 
-    A fallback warns, once: "auto" passing over a missing back end, or a GPU back end failing its first-use check.
+    A fallback warns, once: "auto" passing over a missing back end, or a GPU's operation failing its first-use check.
     """
-    key = name, device
-    if key not in _RESOLVED:
-        _RESOLVED[key] = _resolve(name, torch.device(device))
+    if (name, device) not in _RESOLVED:
+        _RESOLVED[name, device] = _resolve(name, torch.device(device))
+    backend = _RESOLVED[name, device]
+    if operation is None or backend not in _FASTEST_FIRST["cuda"]:
+        return backend
+    if (key := (backend, device, operation)) not in _RESOLVED:
+        _RESOLVED[key] = _first_that_works((backend,), torch.device(device), operation)
     return _RESOLVED[key]
 
 

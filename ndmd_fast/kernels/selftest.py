@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from ndmd_fast import kernels
+from ndmd_fast.host import silenced
+from ndmd_fast.kernels.graphs import EAGER_STEPS, GraphedStep
 from ndmd_fast.version import __version__
 
 TOLERANCE = 1e-5  # relative L2 error
@@ -31,6 +33,8 @@ class Size(NamedTuple):
     stations: int
 
 
+# A method of `_Workload`, or a function from the layers above, which sees to its own graphs.
+Operation = str | Callable[[Size, str, torch.device, torch.dtype], Call]
 # Every length passes the edge of a tile, and the gain solver needs more than the default 48 KiB of shared memory.
 _TINY = Size(npix=17, components=17, frames=17, stations=7)
 _TINY_GAINS = Size(npix=1, components=1, frames=2, stations=50)
@@ -118,12 +122,20 @@ class _Workload:
 _OPERATIONS = ("synthesis", "synthesis_at_samples", "nudft", "modal_visibilities", "gain_marginal")
 
 
-def _call(operation: str, size: Size, backend: str, device: torch.device, dtype: torch.dtype = torch.float32) -> Call:
+def name_of(operation: Operation) -> str:
+    return operation if isinstance(operation, str) else operation.__name__
+
+
+def _call(
+    operation: Operation, size: Size, backend: str, device: torch.device, dtype: torch.dtype = torch.float32
+) -> Call:
+    if callable(operation):
+        return operation(size, backend, device, dtype)
     call: Call = getattr(_Workload(size, backend, device, dtype), operation)()
     return call
 
 
-def _error(found: Sequence[Tensor], operation: str, size: Size) -> float:
+def _error(found: Sequence[Tensor], operation: Operation, size: Size) -> float:
     """The largest relative error among the outputs; NaN if any is."""
     expected = _call(operation, size, "reference", _CPU, torch.float64)()
     pairs = [
@@ -133,16 +145,16 @@ def _error(found: Sequence[Tensor], operation: str, size: Size) -> float:
     return float(torch.stack([(mine - exact).norm() / exact.norm() for mine, exact in pairs]).max())
 
 
-def _configurations(backend: str, operation: str) -> list[AbstractContextManager[None]]:
+def _configurations(backend: str, operation: Operation) -> list[AbstractContextManager[None]]:
     """A context for each configuration that the autotuner might pick."""
-    if kernels.BACKENDS[backend].linear != "triton" or operation == "gain_marginal":
+    if kernels.BACKENDS[backend].linear != "triton" or operation == "gain_marginal" or callable(operation):
         return [nullcontext()]
     from ndmd_fast.kernels.triton.launch import CONFIGURATIONS, pinned
 
     return [pinned(configuration) for configuration in range(CONFIGURATIONS)]
 
 
-def _tiny_error(operation: str, backend: str, device: torch.device) -> float:
+def _tiny_error(operation: Operation, backend: str, device: torch.device) -> float:
     errors = []
     for size in (_TINY, _TINY_GAINS) if operation == "gain_marginal" else (_TINY,):
         for configuration in _configurations(backend, operation):
@@ -156,16 +168,15 @@ def _describe(error: Exception) -> str:
     return f"{type(error).__name__}: {lines[0]}" + (f" ... {lines[-1].strip()}" if len(lines) > 1 else "")
 
 
-def first_use_check(backend: str, device: torch.device) -> str | None:
+def first_use_check(operation: Operation, backend: str, device: torch.device) -> str | None:
     """Why a back end failed a tiny comparison with the reference, or None if it passed."""
-    advice = "please report this with the output of `ndmd selftest`"
-    for operation in _OPERATIONS:
-        try:
-            error = _tiny_error(operation, backend, device)
-        except Exception as fault:  # Compilers and drivers raise all sorts, and any of them means the same here.
-            return f"its {operation} raised {_describe(fault)}; {advice}"
-        if not error < TOLERANCE:
-            return f"its {operation} differs from the reference by {error:.1e}, over {TOLERANCE:.0e}; {advice}"
+    name, advice = name_of(operation), "please report this with the output of `ndmd selftest`"
+    try:
+        error = _tiny_error(operation, backend, device)
+    except Exception as fault:  # Compilers and drivers raise all sorts, and any of them means the same here.
+        return f"its {name} raised {_describe(fault)}; {advice}"
+    if not error < TOLERANCE:
+        return f"its {name} differs from the reference by {error:.1e}, over {TOLERANCE:.0e}; {advice}"
     return None
 
 
@@ -181,25 +192,27 @@ def _milliseconds(call: Call, device: torch.device) -> float:
     return 1e3 * float(np.median(seconds))
 
 
-def _replayed(call: Call) -> Sequence[Tensor]:
+def _replayed(call: Call, device: torch.device) -> Sequence[Tensor]:
     """The outputs of a call that was recorded in a CUDA graph. Recording fails if the call waits for the GPU."""
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.graph(graph):
-        outputs = call()
-    graph.replay()
-    torch.cuda.synchronize()
-    return outputs
+    outputs: list[Sequence[Tensor]] = []
+    step = GraphedStep(lambda: outputs.append(call()), device)
+    with silenced(UserWarning):
+        for _ in range(EAGER_STEPS + 1):
+            step()
+    if step.failure is not None:
+        raise RuntimeError(f"capture failed: {step.failure}")
+    return outputs[-1]
 
 
-def _check_and_time(operation: str, backend: str, device: torch.device) -> tuple[float, str]:
+def _check_and_time(operation: Operation, backend: str, device: torch.device) -> tuple[float, str]:
     errors = [_tiny_error(operation, backend, device)]
     if kernels.BACKENDS[backend].linear == "triton" and device.type == "cpu":
         return errors[0], "not timed in the interpreter"
     call = _call(operation, _TIMED, backend, device)
     errors.append(_error(call(), operation, _TIMED))
     timing = f"{_milliseconds(call, device):8.3f} ms"
-    if device.type == "cuda":
-        errors.append(_error(_replayed(call), operation, _TIMED))
+    if device.type == "cuda" and not callable(operation):
+        errors.append(_error(_replayed(call, device), operation, _TIMED))
     return float(np.max(errors)), timing
 
 
@@ -220,7 +233,7 @@ def _devices(backend: str) -> list[torch.device]:
     return gpus if gpus and kernels.BACKENDS[backend].linear == "triton" else [_CPU]
 
 
-def run_selftest() -> tuple[str, bool]:
+def run_selftest(more: Sequence[Operation] = ()) -> tuple[str, bool]:
     """Compare and time every available back end. Returns a block for a bug report, and whether all passed."""
     lines, failures = list(_machine()), 0
     lines += [
@@ -232,13 +245,13 @@ def run_selftest() -> tuple[str, bool]:
     for backend, description in kernels.describe_backends().items():
         lines += ["", f"{backend}: {description}"]
         for device in _devices(backend) if description.startswith("available") else []:
-            for operation in _OPERATIONS:
+            for operation in (*_OPERATIONS, *more):
                 try:
                     error, timing = _check_and_time(operation, backend, device)
                     passed, outcome = error < TOLERANCE, f"{error:7.1e}  {timing}"
                 except Exception as fault:  # The report is for exactly these.
                     passed, outcome = False, _describe(fault)
                 failures += not passed
-                lines.append(f"  {'ok' if passed else 'FAILED':6} {device!s:6} {operation:20} {outcome}")
+                lines.append(f"  {'ok' if passed else 'FAILED':6} {device!s:6} {name_of(operation):20} {outcome}")
     lines += ["", f"{failures} comparison(s) FAILED." if failures else "All comparisons passed."]
     return "\n".join(lines), not failures

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ndmd_fast.model.modes import ModeField
 from ndmd_fast.model.spectrum import DirectSpectrum, Spectrum, SpectrumNetworks
+from ndmd_fast.ops.networks import SpectrumDynamics, is_fused
 
 
 class NeuralDMD(nn.Module):
@@ -25,6 +26,8 @@ class NeuralDMD(nn.Module):
 
     def dynamics(self, times: Tensor) -> Tensor:
         """The weight of each row of the modes at each time: (T,) -> (T, C), float32."""
+        if is_fused(times) and isinstance(self.spectrum, SpectrumNetworks):
+            return SpectrumDynamics.apply(times, self.fade, self.spectrum.max_rate, *self.spectrum.numbers())
         return modal_dynamics(self.spectrum(), times, self.fade).float()
 
     def forward(self, points: Tensor, times: Tensor) -> Tensor:

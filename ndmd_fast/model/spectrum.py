@@ -86,6 +86,13 @@ class SpectrumNetworks(nn.Module):
         sizes = nn.functional.softplus(raw[: 1 + self.count], threshold=40)
         return Spectrum(-decay, omega, sizes[1:], raw[1 + self.count :], sizes[:1])
 
+    def numbers(self) -> list[Tensor]:
+        """In the order in which the fused kernels read them."""
+        both = self.rates, self.amplitudes
+        hidden = [number for each in both for number in (each.latent, *each.hidden.parameters())]
+        last = zip(*((each.last.weight, each.last.bias, each.pace) for each in both), strict=True)
+        return [*hidden, *(number for pair in last for number in pair)]
+
     def assign(self, alpha: Tensor | ArrayLike, omega: Tensor | ArrayLike, b: Tensor | ArrayLike | None = None) -> None:
         """Make the networks give these values, by solving for their last biases. See `Spectrum.of`."""
         target = Spectrum.of(alpha, omega, b)

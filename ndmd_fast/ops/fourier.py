@@ -65,7 +65,7 @@ _modal.set_derivative(
 def nudft(frames: Tensor, plan: FourierPlan, *, backend: str = "auto") -> Tensor:
     """frames (T, n, n) -> V (N,) = Σ I exp(+2πi(ux + vy)). Column 0 is east, row 0 north, the origin at (n − 1)/2."""
     frames = check_tensor("frames", frames, (plan.frames, plan.npix, plan.npix), REAL, plan.device)
-    backend = resolve_backend(backend, plan.device)
+    backend = resolve_backend(backend, plan.device, "nudft")
     return _nudft(frames, plan.tables(backend, frames.dtype), plan.rows, backend)
 
 
@@ -78,5 +78,5 @@ def modal_visibilities(
     """
     modes = check_tensor("modes", modes, (None, plan.npix, plan.npix), REAL, plan.device)
     dynamics = check_tensor("dynamics", dynamics, (plan.frames, modes.shape[0]), (modes.dtype,), plan.device)
-    backend = resolve_backend(backend, plan.device)
+    backend = resolve_backend(backend, plan.device, "modal_visibilities")
     return _modal(modes, dynamics, plan.tables(backend, modes.dtype), plan.rows, backend)

@@ -116,7 +116,7 @@ def gain_marginal(
         start = _double("start", start, (plan.frames, plan.stations), COMPLEX, device)
     if iterations < 0:
         raise InputError(f"iterations must be 0 or more, not {iterations}")
-    backend = resolve_backend(backend, device)
+    backend = resolve_backend(backend, device, "gain_marginal")
     data = observed, sigma, amplitude_prior, phase_prior, start
     arguments = model, plan.frame_index, *data, plan.tables(backend), plan.frames, iterations, backend
     if not is_eager(model):

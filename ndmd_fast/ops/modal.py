@@ -54,7 +54,7 @@ def synthesis(modes: Tensor, dynamics: Tensor, plan: SamplePlan | None = None, *
     points, frames, device = (None, None, modes.device) if plan is None else (plan.points, plan.frames, plan.device)
     modes = check_tensor("modes", modes, (None, points), REAL, device)
     dynamics = check_tensor("dynamics", dynamics, (frames, modes.shape[0]), (modes.dtype,), device)
-    backend = resolve_backend(backend, device)
+    backend = resolve_backend(backend, device, "synthesis" if plan is None else "synthesis_at_samples")
     if plan is None:
         return _synthesis(modes, dynamics, [], None, backend)
     return _synthesis(modes, dynamics, plan.tables(backend, modes.dtype), plan.rows, backend)

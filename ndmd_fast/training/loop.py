@@ -8,12 +8,13 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from ndmd_fast.kernels.graphs import repeatable
 from ndmd_fast.likelihood import Likelihood
 from ndmd_fast.training.checkpoint import Checkpoint
 from ndmd_fast.training.objective import Objective, Penalty
 from ndmd_fast.training.progress import Progress
 from ndmd_fast.training.recipes import Schedule
-from ndmd_fast.training.step import LOG_COLUMNS, GraphedStep, Stepper
+from ndmd_fast.training.step import LOG_COLUMNS, Stepper
 
 _STEPS_BETWEEN_LOOKS = 10  # only then does the host wait for a GPU, to report, stop or checkpoint
 _LOSS, _CHI2, _RATE, _BEST = range(len(LOG_COLUMNS))
@@ -55,7 +56,7 @@ def train(
 
 def _run(stepper: Stepper, progress: Progress, stage: str, checkpoint: Checkpoint | None) -> None:
     schedule, device = stepper.schedule, stepper.log.device
-    step = GraphedStep(stepper.step, device, stepper.state) if device.type == "cuda" else stepper.step
+    step = repeatable(stepper.step, device, stepper.state)
     done, between = int(stepper.count), _STEPS_BETWEEN_LOOKS
     if device.type == "cpu" and schedule.patience < between:
         between = 1

@@ -1,6 +1,6 @@
 """The loss and its gradient as functions of one flat vector, which is all that an optimiser sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -20,6 +20,8 @@ class Objective:
         self.batches = list(likelihood.split(batches)) if batches > 1 else [likelihood]
         self.parameters = [p for p in nn.ModuleList([model, likelihood]).parameters() if p.requires_grad and p.numel()]
         self._sizes = [parameter.numel() for parameter in self.parameters]
+        types = [parameter.dtype for parameter in self.parameters]
+        self._by_type = [[k for k, own in enumerate(types) if own == each] for each in dict.fromkeys(types)]
 
     def squares(self) -> dict[int, list[slice]]:
         """Where the square matrices lie in the vector, by their side: those of the modes, if the model has any."""
@@ -31,12 +33,11 @@ class Objective:
         return found
 
     def position(self) -> Tensor:
-        return _flatten([parameter.detach() for parameter in self.parameters])
+        return self._flattened([parameter.detach() for parameter in self.parameters])
 
     @torch.no_grad()
     def move_to(self, position: Tensor) -> None:
-        for parameter, values in zip(self.parameters, position.split(self._sizes), strict=True):
-            parameter.copy_(values.view(parameter.shape))
+        self._copy(self.parameters, self._views(position))
 
     @torch.no_grad()
     def whole(self, position: Tensor) -> Tensor:
@@ -50,13 +51,22 @@ class Objective:
         with torch.enable_grad():
             loss, chi2 = self._score(self.batches[batch], len(self.batches))
             gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        return Score(loss.detach(), chi2.detach().double()), _flatten(list(gradients))
+        return Score(loss.detach(), chi2.detach().double()), self._flattened(gradients)
 
     def _score(self, likelihood: Likelihood, weight: int) -> Score:
         loss, chi2 = likelihood.score(self.model)
         loss = loss.double() * weight
         return Score(loss if self.penalty is None else loss + self.penalty(self.model), chi2)
 
+    def _views(self, flat: Tensor) -> list[Tensor]:
+        return [part.view(each.shape) for part, each in zip(flat.split(self._sizes), self.parameters, strict=True)]
 
-def _flatten(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1).double() for tensor in tensors])
+    def _flattened(self, tensors: Sequence[Tensor]) -> Tensor:
+        flat = tensors[0].new_empty(sum(self._sizes), dtype=torch.float64)
+        self._copy(self._views(flat), [each.contiguous() for each in tensors])
+        return flat
+
+    def _copy(self, targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+        """One launch for all the parameters of a type."""
+        for alike in self._by_type:
+            torch._foreach_copy_([targets[k] for k in alike], [sources[k] for k in alike])

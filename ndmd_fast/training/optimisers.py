@@ -8,6 +8,7 @@ All state is in tensor attributes that are updated in place: that is what gets r
 import torch
 from torch import Tensor
 
+from ndmd_fast.ops.networks import fused_kernels, is_fused
 from ndmd_fast.training.recipes import Schedule
 
 
@@ -34,11 +35,27 @@ class Adam:
         self.schedule, self.squares = schedule, squares or {}
         self.position = position.clone()
         self.mean, self.square = torch.zeros_like(position), torch.zeros_like(position)
-        self.rate = position.new_full((), schedule.learning_rate)
-        self.count, self.waited = position.new_zeros(()), position.new_zeros(())
-        self.plateau = position.new_full((), torch.inf)
+        self.pace = position.new_zeros(4)
+        self.rate, self.count, self.waited, self.plateau = self.pace
+        self.rate.fill_(schedule.learning_rate)
+        self.plateau.fill_(torch.inf)
 
     def advance(self, loss: Tensor, gradient: Tensor, best_position: Tensor) -> None:
+        move, warmth, unsound = (self._fused_move if is_fused(gradient) else self._move)(loss, gradient)
+        for side, places in self.squares.items():
+            ahead = torch.stack([self.mean[place].lerp(gradient[place], 0.1) for place in places])
+            turned = orthogonalised(ahead.view(-1, side, side)) * (self.schedule.matrix_rate * self.rate * warmth)
+            for place, matrix in zip(places, turned, strict=True):
+                move[place] = matrix.flatten()
+        self.position.sub_(move)
+        assign_where(unsound, self.position, best_position)
+
+    def _fused_move(self, loss: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
+        plan = self.schedule
+        steps = plan.steps, plan.warmup_steps, plan.cooling_steps, plan.anneal_steps, plan.plateau_steps
+        return fused_kernels().adam_move(loss, gradient, (self.mean, self.square, self.pace), steps)
+
+    def _move(self, loss: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
         sound = gradient.sum().isfinite() & ~loss.isnan()
         self._follow_plateau(loss, sound)
         gradient = torch.where(sound, gradient, 0.0)
@@ -49,14 +66,7 @@ class Adam:
         if self.schedule.cooling_steps:
             warmth *= ((self.schedule.steps + 1 - self.count) / self.schedule.cooling_steps).clamp(max=1)
         rate = self.rate * warmth * (1 - 0.999**self.count).sqrt() / (1 - 0.9**self.count)
-        move = (self.mean * rate).div_(self.square.sqrt().add_(1e-12))
-        for side, places in self.squares.items():
-            ahead = torch.stack([self.mean[place].lerp(gradient[place], 0.1) for place in places])
-            turned = orthogonalised(ahead.view(-1, side, side)) * (self.schedule.matrix_rate * self.rate * warmth)
-            for place, matrix in zip(places, turned, strict=True):
-                move[place] = matrix.flatten()
-        self.position.sub_(move)
-        assign_where(~sound, self.position, best_position)
+        return (self.mean * rate).div_(self.square.sqrt().add_(1e-12)), warmth, ~sound
 
     def _follow_plateau(self, loss: Tensor, sound: Tensor) -> None:
         progress = (loss + 1e-4 * loss.abs() < self.plateau) | (self.count <= self.schedule.anneal_steps)

@@ -23,7 +23,10 @@ import triton
 import triton.testing
 from triton.backends.compiler import GPUTarget
 
+from ndmd_fast.fitting.workloads import WORKLOADS
 from ndmd_fast.kernels import triton as kernels
+from ndmd_fast.kernels.cuda import launchers
+from ndmd_fast.kernels.selftest import Size
 from ndmd_fast.kernels.triton.launch import CONFIGURATIONS, pinned
 from ndmd_fast.kernels.triton.tiles import VERSION
 
@@ -104,6 +107,11 @@ def launch_every_kernel(frames, npix, components, rows):
     kernels.modal_backward(*kernels.modal_forward(modes, dynamics, fourier, rows), modes, dynamics, fourier)
 
 
+def launch_the_kernels_of_whole_fits(size):
+    for workload in WORKLOADS:
+        workload(size, "cuda", torch.device("meta"), torch.float32)()
+
+
 def variable_offset_types(code):
     """The integer types that are added to pointers, constants aside."""
     constants = set(re.findall(r"(%\w+) = arith\.constant", code))
@@ -121,13 +129,15 @@ def compile_kernels(architectures):
     """One record for each binary. Sizes of one, multiples of 16 and past 2³¹ would each add more if specialised."""
     driver = AbsentDriver()
     triton.runtime.driver.set_active(driver)
-    triton.testing.do_bench = time_one_launch
+    triton.testing.do_bench, launchers.launch = time_one_launch, lambda *arguments: None
     for driver.architecture in architectures:
         for configuration in range(CONFIGURATIONS):
             with pinned(configuration):
                 launch_every_kernel(frames=97, npix=50, components=21, rows=2037)
         for sizes in ((1, 1, 1, 1), (16, 2**16, 16, 16)):  # through the autotuner
             launch_every_kernel(*sizes)
+        for size in (Size(npix=17, components=3, frames=5, stations=4), Size(npix=4, components=1, frames=8, stations=2)):
+            launch_the_kernels_of_whole_fits(size)
     for key, binary in driver.binaries.items():
         files = triton.runtime.cache.get_cache_manager(key)
         with open(files.get_file(f"{binary['kernel']}.ttir")) as file:

@@ -3,7 +3,6 @@
 import io
 import os
 import shutil
-import struct
 import subprocess
 from pathlib import Path
 
@@ -23,6 +22,7 @@ def build(source, output, *flags):
         "-std=c++20",
         "-O1",
         "-pthread",
+        "-fno-strict-aliasing",
         "-Wall",
         "-Wextra",
         "-Werror",
@@ -43,14 +43,12 @@ def build_sanitized(sanitizers, folder):
 def launch_through(program, **environment):
     """A stand-in for `launchers.launch` that raises RuntimeError with the report of a sanitizer."""
 
-    def launch(tensors, frames, stations, iterations):
+    def launch(kernel, shape, tensors, numbers):
         arrays = [np.empty(0) if tensor is None else tensor.detach().numpy() for tensor in tensors]
-        shape = frames, launchers.block_threads(stations), launchers.shared_bytes(stations), stations, iterations
-        request = struct.pack("5q", *shape) + b"".join(
-            struct.pack("q", item.nbytes) + item.tobytes() for item in arrays
-        )
+        buffers = b"".join(launchers.packed([item.nbytes]) + item.tobytes() for item in arrays)
+        request = launchers.packed([*shape, len(arrays)]) + buffers + launchers.packed(numbers)
         variables = os.environ | {"TSAN_OPTIONS": "halt_on_error=1"} | environment
-        run = subprocess.run([program], input=request, capture_output=True, env=variables, timeout=300)
+        run = subprocess.run([program, kernel], input=request, capture_output=True, env=variables, timeout=300)
         if run.returncode or run.stderr:
             raise RuntimeError(run.stderr.decode())
         reply = io.BytesIO(run.stdout)

@@ -3,6 +3,8 @@
 It runs one program at a time, reads any address, and multiplies in full float32 whatever precision was asked for.
 """
 
+import itertools
+
 import numpy as np
 
 
@@ -27,7 +29,7 @@ class _Launch:
     def __init__(self, tensors):
         self.tensors = tensors
         assert all(tensor.is_contiguous() for tensor in self.tensors)
-        self.read, self.writes, self.patched_modules = set(), {}, set()
+        self.reads, self.writes, self.patched_modules, self.clock = {}, {}, set(), itertools.count()
 
     def _locate(self, addresses):
         for index, tensor in enumerate(self.tensors):
@@ -36,20 +38,25 @@ class _Launch:
                 return index, (addresses.astype(np.int64) - start) // tensor.element_size()
         raise AssertionError("an access lies outside every argument")
 
-    def note(self, pointers, mask, *, writing):
+    def note(self, pointers, mask, program, *, writing):
         addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
         if addresses.size:
             index, elements = self._locate(addresses)
-            if writing:
-                self.writes.setdefault(index, []).append(elements)
-            else:
-                self.read.add(index)
+            (self.writes if writing else self.reads).setdefault(index, []).append((elements, program, next(self.clock)))
 
     def check_owners(self):
-        for index, elements in self.writes.items():
-            assert index not in self.read, "an output is also read, so programs could race"
-            counts = np.bincount(np.concatenate(elements), minlength=self.tensors[index].numel())
-            assert (counts == 1).all(), "each element of an output must be written exactly once"
+        """An argument that is both read and written, such as the chains' nodes, need not be written in full."""
+        for index, writes in self.writes.items():
+            counts, writer, written = np.zeros((3, self.tensors[index].numel()), int)
+            for elements, program, time in writes:
+                np.add.at(counts, elements, 1)
+                writer[elements], written[elements] = hash(program), time
+            assert (counts == 1).all() or (index in self.reads and counts.max() == 1), (
+                "each element of an output must be written exactly once"
+            )
+            for elements, program, time in self.reads.get(index, ()):
+                own = (writer[elements] == hash(program)) & (written[elements] > time)
+                assert (own | (counts[elements] == 0)).all(), "only its writer may read an output, and only beforehand"
 
 
 def install(monkeypatch):
@@ -61,18 +68,18 @@ def install(monkeypatch):
     call, load, store = Kernel.__call__, InterpreterBuilder.create_masked_load, InterpreterBuilder.create_masked_store
     call_inlined, launches = InterpretedFunction.__call__, []
 
-    def audited_call(kernel, grid, tensors, sizes):
-        assert all(0 < length < 2**16 for length in grid(kernel.configs[0].kwargs))
+    def audited_call(kernel, grid, tensors, sizes, *chosen):
+        assert all(0 < length < 2**16 for length in (grid(kernel.configs[0].kwargs) if callable(grid) else grid))
         launches.append(_Launch(tensors))
-        call(kernel, grid, tensors, sizes)
+        call(kernel, grid, tensors, sizes, *chosen)
         launches.pop().check_owners()
 
     def audited_load(builder, pointers, mask, *rest):
-        launches[-1].note(pointers, mask, writing=False)
+        launches[-1].note(pointers, mask, builder.grid_idx, writing=False)
         return load(builder, pointers, mask, *rest)
 
     def audited_store(builder, pointers, value, mask, *rest):
-        launches[-1].note(pointers, mask, writing=True)
+        launches[-1].note(pointers, mask, builder.grid_idx, writing=True)
         return store(builder, pointers, value, mask, *rest)
 
     def dot(builder, left, right, total, precision, *rest):

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 import pytest
 import torch
 
-from ndmd_fast.training.step import GraphedStep
+from ndmd_fast.kernels.graphs import GraphedStep
 
 DEVICE = torch.device("cpu", 0)
 

@@ -1,4 +1,4 @@
-"""The batched gain solver of csrc/cuda, with the signatures of `kernels.reference`. Not yet run on a GPU."""
+"""The gain solver and the sampler of csrc/cuda, with the signatures of `kernels.reference`. Not yet run on a GPU."""
 
 from ndmd_fast.kernels.cuda.gains import prepare_gains, solve_gains
 from ndmd_fast.kernels.cuda.launchers import describe, unavailable

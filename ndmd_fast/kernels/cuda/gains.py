@@ -47,5 +47,6 @@ def solve_gains(
     _, pair, present, order, frame_offsets = tables
     *solution, gradient = empty_solution(observed, frames, stations)
     inputs = model.to(torch.complex128), *data, pair, present, order, frame_offsets
-    launchers.launch([*inputs, *solution, gradient], frames, stations, iterations)
+    shape = frames, launchers.block_threads(stations), launchers.shared_bytes(stations)
+    launchers.launch("solve_gains", shape, [*inputs, *solution, gradient], (stations, iterations))
     return *solution, gradient.to(model.dtype)

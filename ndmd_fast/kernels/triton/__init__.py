@@ -1,5 +1,6 @@
 """Triton kernels for synthesis and the Fourier transform, with the signatures of `kernels.reference`.
 
+`movie` has those of the sampler, and `networks` those that train the paper's networks.
 They have run in Triton's interpreter and been compiled for sm_80, sm_89 and sm_90, but not yet run on a GPU.
 """
 

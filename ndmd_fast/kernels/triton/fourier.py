@@ -34,14 +34,16 @@ def _add_parts(values: Tensor, parts: int) -> Tensor:
     return values if parts == 1 else values.unflatten(0, (-1, parts)).sum(1)
 
 
+def phase_steps(cycles_per_pixel: np.ndarray) -> np.ndarray:
+    """The phase gained over half a pixel, in units of 2⁻³² turn. Whole turns are dropped here, in float64."""
+    return np.rint(np.fmod(cycles_per_pixel, 2) * 2**31).astype(np.int64).astype(np.int32)
+
+
 def prepare_fourier(
     u: np.ndarray, v: np.ndarray, frame_offsets: np.ndarray, npix: int, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
-    """u, v (N,) float64 in cycles per pixel -> their phase steps (N,) int32, and the offsets of frames and parts.
-
-    A step is the phase gained over half a pixel, in units of 2⁻³² turn. Whole turns are dropped here, in float64.
-    """
-    steps = [np.rint(np.fmod(frequency, 2) * 2**31).astype(np.int64).astype(np.int32) for frequency in (u, v)]
+    """u, v (N,) float64 in cycles per pixel -> their phase steps (N,) int32, and the offsets of frames and parts."""
+    steps = phase_steps(u), phase_steps(v)
     return [torch.tensor(table, device=device) for table in (*steps, frame_offsets, _part_offsets(frame_offsets, npix))]
 
 

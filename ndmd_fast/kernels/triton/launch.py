@@ -11,13 +11,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-Grid = Callable[[dict[str, Any]], tuple[int, ...]]
+Grid = Callable[[dict[str, Any]], tuple[int, ...]] | tuple[int, ...]
 
 # Triton makes its own library functions compiled or interpreted when it is imported, and ours must match them.
 INTERPRETED = not isinstance(tl.zeros, triton.JITFunction)
 # About two programs for each multiprocessor of the largest target (an H100 has 132). Not yet tuned on a GPU.
 _ENOUGH_PROGRAMS = 256
-CONFIGURATIONS = 2  # of each kernel; every one adds seconds of compiling to the first use
+CONFIGURATIONS = 2  # at most, of each kernel; every one adds seconds of compiling to the first use
 
 _pinned: list[int] = []
 
@@ -56,15 +56,18 @@ def _time_briefly(launch: Callable[[], None], quantiles: Sequence[float]) -> lis
 class Kernel:
     """A Triton kernel with its autotuning configurations.
 
-    No argument is specialised on its value or alignment. A configuration thus has one binary, the one that the
-    compile tests inspect, and a new shape never compiles in the middle of a fit.
+    No argument is specialised on its value or alignment, unless `any_value` names those that are not; the callers then
+    keep the others aligned. A configuration thus has one binary, the one that the compile tests inspect, and a new
+    shape never compiles in the middle of a fit.
     """
 
-    def __init__(self, function: Callable[..., None], configs: Sequence[triton.Config], key: Sequence[str]) -> None:
+    def __init__(
+        self, function: Callable[..., None], configs: Sequence[triton.Config], key: Sequence[str], any_value: Sequence[str]
+    ) -> None:
         parameters = inspect.signature(function).parameters.values()
-        run_time = [parameter.name for parameter in parameters if parameter.annotation is not tl.constexpr]
+        run_time = [*any_value] or [each.name for each in parameters if each.annotation is not tl.constexpr]
         self.name = function.__name__
-        self.configs = list(configs)
+        self.configs = list({str(config): config for config in configs}.values())  # an older Triton may leave two alike
         self.jitted = triton.jit(function, do_not_specialize=run_time, do_not_specialize_on_alignment=run_time)
         self._key = list(key)
 
@@ -73,20 +76,24 @@ class Kernel:
         """Made on first use, because Triton 3.2's autotuner asks for a GPU's driver at once."""
         return triton.autotune(self.configs, key=self._key, do_bench=_time_briefly)(self.jitted)
 
-    def __call__(self, grid: Grid, tensors: Sequence[Tensor], sizes: Sequence[int]) -> None:
-        """Queue the kernel on torch's current stream. All tensors are contiguous."""
+    def __call__(self, grid: Grid, tensors: Sequence[Tensor], sizes: Sequence[int], chosen: int = 0) -> None:
+        """Queue the kernel on torch's current stream. All tensors are contiguous. One with no key runs as `chosen`."""
         # Configurations sum in different orders, so a tuned choice can change the last bits from run to run.
-        if _pinned or INTERPRETED or torch.are_deterministic_algorithms_enabled():
-            launcher, options = self.jitted, self.configs[_pinned[-1] if _pinned else 0].all_kwargs()
-        else:
+        fixed = _pinned or INTERPRETED or torch.are_deterministic_algorithms_enabled()
+        if self._key and self.configs[1:] and not fixed:
             launcher, options = self._tuned, {}
+        else:
+            chosen = _pinned[-1] % len(self.configs) if self._key and _pinned else chosen
+            launcher, options = self.jitted, self.configs[chosen].all_kwargs()
         with torch.cuda.device_of(tensors[0]):  # Triton launches on the current device, wherever the data are.
-            launcher[grid](*tensors, *sizes, **options, enable_fp_fusion=True)
+            launcher[grid](*tensors, *map(int, sizes), **options, enable_fp_fusion=True)
 
 
-def kernel(*configs: triton.Config, key: Sequence[str]) -> Callable[[Callable[..., None]], Kernel]:
+def kernel(
+    *configs: triton.Config, key: Sequence[str] = (), any_value: Sequence[str] = ()
+) -> Callable[[Callable[..., None]], Kernel]:
     """Decorates a kernel. It is tuned again for each new value of the arguments named in `key`."""
-    return lambda function: Kernel(function, configs, key)
+    return lambda function: Kernel(function, configs, key, any_value)
 
 
 def blocks(length: int, block: int) -> int:

@@ -69,3 +69,24 @@ def phasor(step: tl.tensor, half_pixels: tl.tensor) -> tuple[tl.tensor, tl.tenso
     cos = 1 + xx * (-1 / 2 + xx * (1 / 24 + xx * (-1 / 720 + xx * (1 / 40320 + xx * highest))))
     sin = 1 + xx * (-1 / 6 + xx * (1 / 120 + xx * (-1 / 5040 + xx * (1 / 362880 + xx * (-1 / 39916800)))))
     return sign * cos, sign * x * sin
+
+
+@triton.jit
+def double(VALUE: tl.constexpr) -> tl.tensor:
+    """A constant with all its digits. A bare one may be rounded to float32."""
+    return tl.full((), VALUE, tl.float64)
+
+
+@triton.jit
+def sigmoid(x: tl.tensor) -> tl.tensor:
+    return 1 / (1 + tl.exp(-x))
+
+
+@triton.jit
+def silu(x: tl.tensor) -> tl.tensor:
+    return x * sigmoid(x)
+
+
+@triton.jit
+def silu_slope(x: tl.tensor) -> tl.tensor:
+    return sigmoid(x) * (1 + x * (1 - sigmoid(x)))

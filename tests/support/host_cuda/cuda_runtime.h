@@ -15,7 +15,7 @@
 #define __shared__
 #define __launch_bounds__(threads, blocks)
 #define __syncthreads() host::synchronise(__LINE__)
-// Turns the kernel's `extern __shared__ double shared_memory[]` into the declaration of this pointer.
+// Turns the kernels' `extern __shared__ double shared_memory[]` into the declaration of this pointer.
 #define shared_memory (*host_shared_memory)
 extern "C" {
 double (*host_shared_memory)[];
@@ -24,6 +24,8 @@ double (*host_shared_memory)[];
 using std::isfinite;
 using std::isinf;
 inline double rsqrt(double x) { return 1 / std::sqrt(x); }
+inline float rsqrtf(float x) { return 1 / std::sqrt(x); }
+inline float cospif(float x) { return std::cos(M_PI * x); }
 inline void sincospi(double x, double* sine, double* cosine) { sincos(M_PI * x, sine, cosine); }
 
 struct dim3 {
@@ -46,7 +48,7 @@ void* launch_stream = nullptr;
 
 namespace host {
 
-constexpr int DEVICES = 2, MOST_THREADS = 128, DEFAULT_SHARED_BYTES = 48 * 1024, SM_89_SHARED_BYTES = 99 * 1024;
+constexpr int DEVICES = 2, MOST_THREADS = 1024, DEFAULT_SHARED_BYTES = 48 * 1024, SM_89_SHARED_BYTES = 99 * 1024;
 static int device = 0, allowed_shared_bytes[DEVICES] = {DEFAULT_SHARED_BYTES, DEFAULT_SHARED_BYTES};
 // Two are used in turn. With one, the thread sanitizer would order a thread that is slow to wake after the others'
 // next arrival, and so miss nearly every race.
