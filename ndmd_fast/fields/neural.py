@@ -19,7 +19,7 @@ from ndmd_fast.likelihood import Score
 from ndmd_fast.model import Domain, LatticeModes, ModeNetwork
 from ndmd_fast.search.matrix_free.problem import Problem
 from ndmd_fast.subject import Options
-from ndmd_fast.training import Progress, Recipe
+from ndmd_fast.training import Progress
 from ndmd_fast.training.neural import (
     WithPrior,
     has_small_steps,
@@ -35,27 +35,34 @@ _FEWEST_PASSES = 20  # through all the batches
 _ENCODED_POWER = 0.9
 _PACE = 0.5
 _PRICE = 4.0  # 1 left a week of ERA5 wind overfitted
+_CPU = torch.device("cpu")
+
+Setting = Callable[[Options], tuple[Callable[[], Problem], GaussianLikelihood]]  # on the options' device
 
 
 def first_model(
-    problem: Callable[[], Problem],
-    likelihood: GaussianLikelihood,
+    setting: Setting,
     domain: Domain,
     options: Options,
     progress: Progress,
     notes: Mapping[str, Any],
+    runs_on: Callable[[torch.device], bool] = bool,
 ) -> FieldStart:
-    """`search.first_model`, for the neural recipe too."""
+    """`search.first_model`, for the neural recipe too. Its scan is many small steps, and so goes to the CPU if it can."""
     if options.recipe.name != "neural":
-        return search.first_model(problem, likelihood, domain, options, progress, notes)
+        return search.first_model(*setting(options), domain, options, progress, notes)
     scanning = replace(options, recipe=scan_recipe(options.recipe))
+    if moved := options.device != _CPU and runs_on(_CPU):
+        scanning = replace(scanning, device=_CPU, backend=options.host_backend)
+    problem, likelihood = setting(scanning)
     scan = search.first_model(problem, likelihood, domain, scanning, progress, notes)
-    return _from_scan(scan, options.recipe, options.seed)
+    return _from_scan(scan, setting(options)[1] if moved else likelihood, options)
 
 
 @torch.no_grad()
-def _from_scan(scan: FieldStart, recipe: Recipe, seed: int) -> FieldStart:
-    likelihood = cast(GaussianLikelihood, scan.likelihood)
+def _from_scan(scan: FieldStart, trained: GaussianLikelihood, options: Options) -> FieldStart:
+    likelihood, recipe, seed = cast(GaussianLikelihood, scan.likelihood), options.recipe, options.seed
+    trained.learned_variance = likelihood.learned_variance
     rows = likelihood.locate(scan.model.modes)
     sizes = mode_sizes(scan.model, rows)
     static = rows[0].double().square().mean().sqrt().clamp(min=max(0.1 * max(sizes.tolist(), default=0.0), 1e-9))
@@ -71,8 +78,8 @@ def _from_scan(scan: FieldStart, recipe: Recipe, seed: int) -> FieldStart:
     price = _PRICE * freedom * likelihood.learned_variance / likelihood.noise_variance
     return replace(
         scan,
-        likelihood=_Restrained(likelihood, sizes, price),
-        model=with_spectrum_of(scan.model, network, torch.cat([static[None], sizes]), recipe, seed),
+        likelihood=_Restrained(trained, sizes.to(options.device), price),
+        model=with_spectrum_of(scan.model, network, torch.cat([static[None], sizes]), recipe, seed).to(options.device),
         schedule=neural_schedule(recipe, steps, batches=batches, pace=_PACE),
         small_steps=has_small_steps(recipe, rows.shape[1] // batches),
         notes={**scan.notes, "bandwidth": bandwidth},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -15,7 +16,7 @@ from ndmd_fast.fields.gaussian import Readings
 from ndmd_fast.fields.neural import first_model
 from ndmd_fast.fields.operator_checks import compare_adjoint, live_entries, phase_warnings, zero_warnings
 from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
-from ndmd_fast.fields.operator_probe import Instrument, find_scales
+from ndmd_fast.fields.operator_probe import Instrument, find_scales, runs_on
 from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, with_holdout
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.model import Domain
@@ -57,26 +58,11 @@ def assess(data: Measurements, options: Options, start: Start) -> Assessment:
 
 
 def _start(data: Measurements, measured: np.ndarray, options: Options, progress: Progress) -> FieldStart:
-    device, timeline = options.device, Timeline.of(data.time)
-    instrument = Instrument(data, measured, device)
+    instrument, timeline = Instrument(data, measured, options.device), Timeline.of(data.time)
     scales = find_scales(instrument)
     instrument.gradient_factor, warnings = compare_adjoint(instrument, scales)
     if instrument.gradient_factor != 1:
         scales = find_scales(instrument)
-    order = torch.tensor(timeline.frame_index, device=device)
-
-    def measure(movie: torch.Tensor) -> torch.Tensor:
-        return instrument(scales.offset + scales.scale * movie.index_select(0, order)) / scales.unit
-
-    readings = Readings(
-        times=timeline.times,
-        values=instrument.values,
-        sigma=instrument.sigma,
-        unit=scales.unit,
-        device=device,
-        backend=options.backend,
-    )
-    likelihood = OperatorLikelihood(measure, scales.linear, data.shape, readings)
     domain = Domain(
         kind="plane",
         x_edges=(-0.5, data.shape[1] - 0.5),
@@ -91,17 +77,36 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
         units=data.units,
     )
 
-    def problem() -> Problem:
-        y, x = (lattice_axis(count) for count in data.shape)
-        rows, columns = (Axis.build(nodes, np.ones(len(nodes)), len(nodes)) for nodes in (y, x))
-        pixels = len(y) * len(x)
-        bank_modes = 0 if options.modes == 0 else timeline.bank_modes(len(data.time) * pixels, pixels)
-        initial = None if scales.initial is None else likelihood.values.new_tensor(scales.initial.ravel())
-        space = SeparableSpace((rows, columns), y, x, data.shape, device)
-        return likelihood.problem(space, timeline.clock(), bank_modes, initial=initial)
+    def setting(options: Options) -> tuple[Callable[[], Problem], OperatorLikelihood]:
+        own, device = Instrument(data, measured, options.device), options.device
+        own.gradient_factor, order = instrument.gradient_factor, torch.tensor(timeline.frame_index, device=device)
+
+        def measure(movie: torch.Tensor) -> torch.Tensor:
+            return own(scales.offset + scales.scale * movie.index_select(0, order)) / scales.unit
+
+        readings = Readings(
+            times=timeline.times,
+            values=own.values,
+            sigma=own.sigma,
+            unit=scales.unit,
+            device=device,
+            backend=options.backend,
+        )
+        likelihood = OperatorLikelihood(measure, scales.linear, data.shape, readings)
+
+        def problem() -> Problem:
+            y, x = (lattice_axis(count) for count in data.shape)
+            rows, columns = (Axis.build(nodes, np.ones(len(nodes)), len(nodes)) for nodes in (y, x))
+            pixels = len(y) * len(x)
+            bank_modes = 0 if options.modes == 0 else timeline.bank_modes(len(data.time) * pixels, pixels)
+            initial = None if scales.initial is None else likelihood.values.new_tensor(scales.initial.ravel())
+            space = SeparableSpace((rows, columns), y, x, data.shape, device)
+            return likelihood.problem(space, timeline.clock(), bank_modes, initial=initial)
+
+        return problem, likelihood
 
     notes = {"operator": "linear" if scales.linear else "nonlinear"}
-    start = first_model(problem, likelihood, domain, options, progress, notes)
+    start = first_model(setting, domain, options, progress, notes, partial(runs_on, data))
     mended = {} if instrument.gradient_factor == 1 else {"gradient_factor": instrument.gradient_factor}
     if ignored := len(data) - int(measured.sum()):
         mended["ignored_values"] = ignored

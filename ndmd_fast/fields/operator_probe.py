@@ -18,6 +18,14 @@ def as_real(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).ravel().view(float)
 
 
+def runs_on(data: Measurements, device: torch.device) -> bool:
+    frames = torch.ones((len(data.time), *data.shape), device=device, requires_grad=True, dtype=torch.float32)
+    try:
+        return data.operator is not None and bool(data.operator(frames.clone()).device == device)
+    except Exception:  # the user's code may raise anything
+        return False
+
+
 class Instrument:
     """The operator as a function from frames (T, ny, nx) to real numbers (N,), in the order of `value`."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -108,18 +109,20 @@ def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
             shape, view = layout.view(rows=2 * len(tabulation.table.times))
             return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress)
 
-    readings = Readings(
-        times=timeline.times, values=anomalies, sigma=sigma, unit=unit, device=options.device, backend=options.backend
-    )
-    likelihood = SampleLikelihood(layout.points, layout.point_index, timeline.frame_index, readings)
+    def setting(options: Options) -> tuple[Callable[[], Problem], SampleLikelihood]:
+        device, backend = options.device, options.backend
+        readings = Readings(times=timeline.times, values=anomalies, sigma=sigma, unit=unit, device=device, backend=backend)
+        likelihood = SampleLikelihood(layout.points, layout.point_index, timeline.frame_index, readings)
 
-    def problem() -> Problem:
-        progress.stage("spatial functions", 1)
-        weights = likelihood.weights.double().square().cpu().numpy().clip(min=1e-30)
-        space = layout.space(anomalies / unit, weights, options.device)
-        return likelihood.problem(space, timeline.clock(weights), bank_modes, weight=float(weights.sum()))
+        def problem() -> Problem:
+            progress.stage("spatial functions", 1)
+            weights = likelihood.weights.double().square().cpu().numpy().clip(min=1e-30)
+            space = layout.space(anomalies / unit, weights, device)
+            return likelihood.problem(space, timeline.clock(weights), bank_modes, weight=float(weights.sum()))
 
-    return first_model(problem, likelihood, domain, options, progress, {"layout": layout.kind})
+        return problem, likelihood
+
+    return first_model(setting, domain, options, progress, {"layout": layout.kind})
 
 
 def _domain(

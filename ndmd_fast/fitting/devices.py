@@ -1,18 +1,26 @@
 """Where a fit runs."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
-from ndmd_fast.kernels import resolve_backend
+from ndmd_fast.fitting import workloads
+from ndmd_fast.fitting.isolation import full_float32
+from ndmd_fast.kernels import BACKENDS, fault_of, resolve_backend
+from ndmd_fast.kernels.threads import is_forked
+from ndmd_fast.ops.networks import fusing
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Recipe
 
 
 def checked_device(name: Any, backend: Any, recipe: Recipe) -> torch.device:
-    """Only networks go to a GPU unasked: a search is small float64 steps, with reads on the host between them."""
+    """Before the data are known, "auto" takes a GPU only for networks. `placed` has the last word."""
     if name == "auto":
         suits_gpu = backend in ("cuda", "triton") or (backend != "cpu" and recipe.start != "search")
         name = "cuda" if suits_gpu and torch.cuda.is_available() else "cpu"
@@ -30,22 +38,44 @@ def checked_device(name: Any, backend: Any, recipe: Recipe) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
 
 
-def beside_operator(data: Any, options: Options, device: Any, backend: str) -> Options:
+def placed(data: Any, options: Options, device: Any, backend: str) -> Options:
+    """With the device and back end that suit these data. `device` and `backend` are as the user gave them.
+
+    The sampler suits a GPU. The searches do not: they are small float64 steps, with reads on the host between them.
+    """
+    if not isinstance(data, Visibilities):
+        return _beside_operator(data, options, device, backend)
+    if options.recipe.name != "fast" or options.imager == "jet":
+        return options
+    if options.backend == "cuda":
+        return replace(options, backend=resolve_backend("cuda", options.device, workloads.sampler))
+    if (device, backend) != ("auto", "auto") or not torch.cuda.is_available() or is_forked():  # CUDA survives no fork
+        return options
+    if fault := fault_of("cuda", torch.device("cuda"), workloads.sampler):  # the C++ kernels beat plain torch there
+        warnings.warn(f"The fit stays on the CPU, because 'cuda' cannot be used: {fault}", RuntimeWarning, stacklevel=4)
+        return options
+    return replace(options, device=checked_device("cuda", backend, options.recipe), backend="cuda")
+
+
+@contextmanager
+def on_device(options: Options) -> Iterator[None]:
+    """What holds while a fit runs: no TF32 on a GPU, and the networks' fused kernels if they pass their check."""
+    fused = options.recipe.start != "search" and BACKENDS[options.backend].linear == "triton"
+    fused = fused and resolve_backend(options.backend, options.device, workloads.networks) != "reference"
+    with full_float32(options.device), fusing(options.device if fused else None):
+        yield
+
+
+def _beside_operator(data: Any, options: Options, device: Any, backend: str) -> Options:
     """Under device="auto", a fit goes where the user's operator keeps its own tensors, such as a mask."""
     if device != "auto" or backend not in ("auto", "reference") or not torch.cuda.is_available():
         return options
     if getattr(data, "operator", None) is None:
         return options
+    from ndmd_fast.fields.operator_probe import runs_on
+
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     for candidate in dict.fromkeys([options.device, torch.device("cpu"), *gpus]):
-        if _operator_runs(data, candidate):
+        if runs_on(data, candidate):
             return replace(options, device=candidate, backend=resolve_backend(backend, candidate))
     return options  # the fit's own check will say what is wrong with the operator
-
-
-def _operator_runs(data: Any, device: torch.device) -> bool:
-    frames = torch.ones((len(data.time), *data.shape), device=device, requires_grad=True, dtype=torch.float32)
-    try:
-        return bool(data.operator(frames.clone()).device == device)
-    except Exception:  # the user's code may raise anything
-        return False

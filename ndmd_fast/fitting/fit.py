@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ndmd_fast.errors import FitWarning
-from ndmd_fast.fitting.devices import beside_operator
+from ndmd_fast.fitting.devices import on_device, placed
 from ndmd_fast.fitting.isolation import isolated_torch
 from ndmd_fast.fitting.options import checked_options
 from ndmd_fast.fitting.outcome import Ending, conclude
@@ -54,7 +54,7 @@ def fit(
         flux: Total flux in Jy, or a light curve (hours, Jy). By default it comes from the shortest baselines.
         recipe: A `Recipe`, or a name. "neural" and "paper" train the paper's networks, and give no error bars.
         seed: The same seed gives the same result, on the same machine and number of threads.
-        device: "cpu", "cuda" or "cuda:1". "auto" takes a GPU to train networks, or if the operator's tensors are there.
+        device: "cpu", "cuda" or "cuda:1". "auto" takes a GPU for the sampler, networks, or an operator that is there.
         backend: Which kernels: "auto", "cpu", "triton", "cuda" or "reference".
         progress: Show a bar with χ² and the time left.
         data_terms: Among "visibility" (the default), "amplitude", "closure_phase" and "log_closure_amplitude";
@@ -85,10 +85,10 @@ def fit(
     )
     data = load_data(data)
     subject = subject_for(data, options)
-    options = beside_operator(data, options, device, backend)
+    options = placed(data, options, device, backend)
     saved = open_checkpoint(checkpoint, resume, data, options)
 
-    with closing(Progress(progress, saved)) as bar:
+    with on_device(options), closing(Progress(progress, saved)) as bar:
         try:
             start = subject.begin(data, options, bar)
             bar.offer(lambda: start)

@@ -43,7 +43,7 @@ def conclude(data: Any, options: Options, start: Start, ending: Ending, progress
     with torch.no_grad():
         model.modes = model.modes.freeze()
         assessment = subject_for(data, options).assess(data, options, start)
-    provenance = describe_fit(data, options) | {
+    provenance = describe_fit(data, options, start) | {
         "converged": ending is Ending.CONVERGED,
         "interrupted": ending is Ending.INTERRUPTED,
         "notes": {**start.notes, **assessment.notes},

@@ -12,7 +12,9 @@ import numpy as np
 import torch
 
 from ndmd_fast.errors import InputError
+from ndmd_fast.kernels import resolve_backend
 from ndmd_fast.subject import Options
+from ndmd_fast.training import Start
 from ndmd_fast.training.checkpoint import Checkpoint
 from ndmd_fast.version import __version__
 
@@ -29,7 +31,9 @@ def data_digest(data: Any) -> str:
     return digest.hexdigest()
 
 
-def describe_fit(data: Any, options: Options) -> dict[str, Any]:
+def describe_fit(data: Any, options: Options, start: Start) -> dict[str, Any]:
+    # Jets and tables of stations are fitted on the CPU, whatever the device.
+    on_device = start.likelihood is not None or start.notes.get("imager") == "compact"
     return {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {
@@ -39,8 +43,8 @@ def describe_fit(data: Any, options: Options) -> dict[str, Any]:
             "python": platform.python_version(),
         },
         "options": options.as_json(),
-        "backend": options.backend,
-        "device": str(options.device),
+        "backend": options.backend if on_device else resolve_backend(options.host_backend, "cpu"),
+        "device": str(options.device) if on_device else "cpu",
         "threads": torch.get_num_threads(),
         "data_sha256": data_digest(data),
         "data_history": list(getattr(data, "history", ())),

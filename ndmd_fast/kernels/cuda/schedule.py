@@ -29,7 +29,7 @@ class Outputs(NamedTuple):
 
 class PlacedMovie(NamedTuple):
     movie: Movie
-    fields: int  # (frames, channels, 4, pixels): kept for the adjoint, which writes the slopes of their parts after them
+    fields: int  # scratch nodes, for the fields that the adjoint needs, and then for the slopes of their parts
 
 
 @dataclass

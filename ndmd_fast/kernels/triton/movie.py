@@ -13,7 +13,7 @@ from ndmd_fast.kernels.triton import movie_kernels as kernels
 from ndmd_fast.kernels.triton.fourier import phase_steps
 from ndmd_fast.kernels.triton.launch import blocks
 
-Placed = tuple[Movie, int]  # with the first node of its fields, (frames, channels, 4, pixels), and then of their slopes
+Placed = tuple[Movie, int]  # with the scratch nodes for its fields, and then for their slopes (frames, channels, 4, pixels)
 
 
 def movie_launches(movies: Sequence[Placed], adjoints: int, values: Tensor) -> Iterator[Callable[[], None]]:

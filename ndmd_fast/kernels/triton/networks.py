@@ -56,7 +56,7 @@ def spectrum_backward(grad: Tensor, flat: Tensor, times: Tensor, fade: Tensor, m
     tensors, sizes = _spectrum_arguments(flat, times, fade, max_rate)
     partials = flat.new_empty(blocks(1 + len(fade), spectrum_kernels.MODES.value), len(tensors[0]))
     grad_last = flat.new_empty(len(tensors[1]) - (4 * len(fade) + 1))
-    spectrum_kernels.spectrum_backward((len(partials),), [*tensors, grad, partials, grad_last], sizes)
+    spectrum_kernels.spectrum_backward((len(partials), 2), [*tensors, grad, partials, grad_last], sizes)
     return add_up(partials), grad_last
 
 

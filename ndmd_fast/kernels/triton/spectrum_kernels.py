@@ -56,17 +56,24 @@ def _network(hidden: tl.tensor) -> tuple[tl.tensor, ...]:
 @triton.jit
 def _rows(mode: tl.tensor, count: tl.tensor, which: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Of the read-out, for the decays (0), frequencies, sizes or phases (3); and which of them exist."""
-    return which * count + mode - (which < 2), (mode <= count) & ((mode > 0) | (which == 2))
+    return which * count + mode - tl.where(which < 2, 1, 0), (mode <= count) & (mode >= tl.where(which == 2, 0, 1))
+
+
+@triton.jit
+def _pace(last: tl.tensor, row: tl.tensor, live: tl.tensor, count: tl.tensor) -> tl.tensor:
+    return tl.load(last + (4 * count + 1) * (_WIDTH + 1) + row, live, 0.0)
 
 
 @triton.jit
 def _read_out(
-    last: tl.tensor, mode: tl.tensor, count: tl.tensor, which: tl.tensor, sums: tl.tensor
+    hidden: tl.tensor, last: tl.tensor, mode: tl.tensor, count: tl.tensor, network: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """With its pace."""
-    row, live = _rows(mode, count, which)
-    pace = tl.load(last + (4 * count + 1) * (_WIDTH + 1) + row, live, 0.0)
-    return pace * _layer(last, row, 4 * count + 1, live, silu(sums)), pace
+    """Both kinds of output of one network, before their sigmoids or softplus."""
+    _, _, sums = _network(hidden + network * HIDDEN)
+    row, live = _rows(mode, count, 2 * network)
+    first = _pace(last, row, live, count) * _layer(last, row, 4 * count + 1, live, silu(sums))
+    row, live = _rows(mode, count, 2 * network + 1)
+    return first, _pace(last, row, live, count) * _layer(last, row, 4 * count + 1, live, silu(sums))
 
 
 @triton.jit
@@ -112,39 +119,13 @@ def spectrum_forward(
     """Grid: (blocks of times, blocks of modes)."""
     frame, mode = span(program(0) * TIMES, TIMES)[:, None], span(program(1) * MODES, MODES)
     max_rate = max_rate_bits.to(tl.float64, bitcast=True)
-    _, _, rates = _network(hidden)
-    _, _, amplitudes = _network(hidden + HIDDEN)
-    decay, _ = _read_out(last, mode, count, 0, rates)
-    frequency, _ = _read_out(last, mode, count, 1, rates)
-    size, _ = _read_out(last, mode, count, 2, amplitudes)
-    phase, _ = _read_out(last, mode, count, 3, amplitudes)
+    decay, frequency = _read_out(hidden, last, mode, count, 0)
+    size, phase = _read_out(hidden, last, mode, count, 1)
     t, modulus = tl.load(times + frame, frame < frames, 0.0), _softplus(size).to(tl.float32)[None, :]
     real, imag = _waves(t, fade, mode, count, -max_rate * sigmoid(decay), max_rate * sigmoid(frequency), phase)
     out, first, second = _columns(dynamics, frame, frames, mode, count)
     tl.store(out, modulus * real, first)
     tl.store(out + 1, modulus * imag, second)
-
-
-@triton.jit
-def _read_out_back(
-    last: tl.tensor,
-    grad_last: tl.tensor,
-    mode: tl.tensor,
-    count: tl.tensor,
-    which: tl.tensor,
-    sums: tl.tensor,
-    grad: tl.tensor,
-) -> tl.tensor:
-    row, live = _rows(mode, count, which)
-    return _layer_back(last, grad_last, row, 4 * count + 1, live, silu(sums), grad) * silu_slope(sums)
-
-
-@triton.jit
-def _network_back(hidden: tl.tensor, grad_hidden: tl.tensor, latent: tl.tensor, first: tl.tensor, grad: tl.tensor) -> None:
-    row = span(0, _WIDTH)
-    grad = _layer_back(hidden + _SECOND, grad_hidden + _SECOND, row, _WIDTH, row >= 0, silu(first), grad)
-    grad = _layer_back(hidden + _LATENT, grad_hidden + _LATENT, row, _WIDTH, row >= 0, latent, grad * silu_slope(first))
-    tl.store(grad_hidden + span(0, _LATENT), grad)
 
 
 @kernel(_CONFIG)
@@ -160,14 +141,10 @@ def spectrum_backward(
     count: tl.int64,
     max_rate_bits: tl.int64,
 ) -> None:
-    """Grid: (blocks of modes,)."""
+    """Grid: (blocks of modes, networks)."""
     mode, max_rate = span(program(0) * MODES, MODES), max_rate_bits.to(tl.float64, bitcast=True)
-    rate_latent, rate_first, rates = _network(hidden)
-    amplitude_latent, amplitude_first, amplitudes = _network(hidden + HIDDEN)
-    decay, decay_pace = _read_out(last, mode, count, 0, rates)
-    frequency, frequency_pace = _read_out(last, mode, count, 1, rates)
-    size, size_pace = _read_out(last, mode, count, 2, amplitudes)
-    phase, phase_pace = _read_out(last, mode, count, 3, amplitudes)
+    decay, frequency = _read_out(hidden, last, mode, count, 0)
+    size, phase = _read_out(hidden, last, mode, count, 1)
     decay, frequency, zero = sigmoid(decay), sigmoid(frequency), tl.zeros((TIMES, MODES), tl.float64)
     growing, speeding, scaling, turning = zero, zero, zero, zero
     for start in range(0, frames, TIMES):
@@ -180,12 +157,20 @@ def spectrum_backward(
         growing, speeding = growing + along * tl.maximum(t, 0.0), speeding + across * t
         scaling, turning = scaling + along, turning + across
 
-    modulus, grad_hidden = _softplus(size), partial_grad_hidden + program(0) * 2 * HIDDEN
-    grad_decay = -tl.sum(growing, 0) * modulus * max_rate * decay * (1 - decay) * decay_pace
-    grad_frequency = tl.sum(speeding, 0) * modulus * max_rate * frequency * (1 - frequency) * frequency_pace
-    grad = _read_out_back(last, grad_last, mode, count, 0, rates, grad_decay)
-    grad += _read_out_back(last, grad_last, mode, count, 1, rates, grad_frequency)
-    _network_back(hidden, grad_hidden, rate_latent, rate_first, grad)
-    grad = _read_out_back(last, grad_last, mode, count, 2, amplitudes, tl.sum(scaling, 0) * sigmoid(size) * size_pace)
-    grad += _read_out_back(last, grad_last, mode, count, 3, amplitudes, tl.sum(turning, 0) * modulus * phase_pace)
-    _network_back(hidden + HIDDEN, grad_hidden + HIDDEN, amplitude_latent, amplitude_first, grad)
+    network, modulus = program(1), _softplus(size)
+    if network == 0:
+        grad_first = -tl.sum(growing, 0) * modulus * max_rate * decay * (1 - decay)
+        grad_second = tl.sum(speeding, 0) * modulus * max_rate * frequency * (1 - frequency)
+    else:
+        grad_first, grad_second = tl.sum(scaling, 0) * sigmoid(size), tl.sum(turning, 0) * modulus
+    own, grad_own = hidden + network * HIDDEN, partial_grad_hidden + (2 * program(0) + network) * HIDDEN
+    latent, first_sums, sums = _network(own)
+    grad, unit = tl.zeros((_WIDTH,), tl.float64), span(0, _WIDTH)
+    for kind in tl.static_range(2):
+        row, live = _rows(mode, count, 2 * network + kind)
+        slope = (grad_second if kind else grad_first) * _pace(last, row, live, count)
+        grad += _layer_back(last, grad_last, row, 4 * count + 1, live, silu(sums), slope)
+    grad *= silu_slope(sums)
+    grad = _layer_back(own + _SECOND, grad_own + _SECOND, unit, _WIDTH, unit >= 0, silu(first_sums), grad)
+    grad = _layer_back(own + _LATENT, grad_own + _LATENT, unit, _WIDTH, unit >= 0, latent, grad * silu_slope(first_sums))
+    tl.store(grad_own + span(0, _LATENT), grad)
