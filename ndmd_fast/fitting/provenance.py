@@ -32,8 +32,9 @@ def data_digest(data: Any) -> str:
 
 
 def describe_fit(data: Any, options: Options, start: Start) -> dict[str, Any]:
-    # Jets and tables of stations are fitted on the CPU, whatever the device.
-    on_device = start.likelihood is not None or start.notes.get("imager") == "compact"
+    # Jets and tables of stations stay on the CPU, whatever the device. Of the rest, only the sampler has no likelihood.
+    times = getattr(start.likelihood, "times", torch.empty(0))
+    device = options.device if start.notes.get("imager") == "compact" else times.device
     return {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {
@@ -43,8 +44,8 @@ def describe_fit(data: Any, options: Options, start: Start) -> dict[str, Any]:
             "python": platform.python_version(),
         },
         "options": options.as_json(),
-        "backend": options.backend if on_device else resolve_backend(options.host_backend, "cpu"),
-        "device": str(options.device) if on_device else "cpu",
+        "backend": options.backend if device == options.device else resolve_backend("auto", device),
+        "device": str(device),
         "threads": torch.get_num_threads(),
         "data_sha256": data_digest(data),
         "data_history": list(getattr(data, "history", ())),

@@ -38,6 +38,7 @@ BACKENDS = {
 _FASTEST_FIRST = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}
 # A plain dict, because torch.compile would trace through functools.cache into the imports.
 _RESOLVED: dict[tuple[Any, ...], str] = {}
+_FAULTS: dict[tuple[Any, ...], str | None] = {}
 
 
 @cache
@@ -81,12 +82,13 @@ def _obstacle(backend: str, device: torch.device) -> str | None:
     return None
 
 
-@cache
 def fault_of(backend: str, device: torch.device, operation: Any) -> str | None:
     """Why a back end cannot be trusted with an operation of `selftest`, or None. On a GPU, that is tried out once."""
     if (reason := _obstacle(backend, device)) or device.type != "cuda":
         return reason
-    return _load("selftest").first_use_check(operation, backend, device)
+    if (key := (backend, device, operation)) not in _FAULTS:
+        _FAULTS[key] = _load("selftest").first_use_check(operation, backend, device)
+    return _FAULTS[key]
 
 
 def _first_that_works(candidates: tuple[str, ...], device: torch.device, operation: Any = None) -> str:

@@ -1,6 +1,3 @@
-import contextlib
-import functools
-
 import cuda_on_host
 import numpy as np
 import pytest
@@ -9,7 +6,6 @@ import triton_audit
 
 import ndmd_fast as nd
 from ndmd_fast import kernels, simulate
-from ndmd_fast.kernels import cuda, selftest
 from ndmd_fast.kernels.cuda import launchers
 
 
@@ -17,6 +13,7 @@ from ndmd_fast.kernels.cuda import launchers
 def forget_choices(monkeypatch):
     """These tests fake back ends and devices, and no choice made under a fake may outlive its test."""
     monkeypatch.setattr(kernels, "_RESOLVED", {})
+    monkeypatch.setattr(kernels, "_FAULTS", {})
     yield
     launchers._launcher.cache_clear()
 
@@ -35,20 +32,23 @@ def interpreter(monkeypatch):
 
 @pytest.fixture(scope="session")
 def host_library(tmp_path_factory):
-    output = tmp_path_factory.mktemp("host_cuda") / "libndmd_cuda.so"
-    return cuda_on_host.build(cuda_on_host.SOURCES / "library.cu", output, "-shared", "-fPIC")
+    return cuda_on_host.build_library(tmp_path_factory.mktemp("host_cuda"))
+
+
+@pytest.fixture(scope="session")
+def thread_sanitized(tmp_path_factory):
+    return cuda_on_host.build_sanitized("thread", tmp_path_factory.mktemp("thread"))
+
+
+@pytest.fixture(scope="session")
+def address_sanitized(tmp_path_factory):
+    return cuda_on_host.build_sanitized("address,undefined", tmp_path_factory.mktemp("address"))
 
 
 @pytest.fixture
 def host_cuda(host_library, interpreter, monkeypatch):
     """Makes backend="cuda" work on CPU tensors: the real wrapper, launcher and kernel, on host threads."""
-    monkeypatch.setattr(launchers, "_library_path", lambda: str(host_library))
-    monkeypatch.setattr(launchers, "_current_stream", lambda tensor: (0, 0))
-    monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    monkeypatch.setattr(cuda, "unavailable", lambda device: None)
-
-
-_first_use_check = functools.cache(selftest.first_use_check)
+    cuda_on_host.install(monkeypatch, host_library)
 
 
 def device_for(backend, stand_in, request):
@@ -59,8 +59,8 @@ def device_for(backend, stand_in, request):
     gpu = torch.device("cuda", torch.cuda.current_device())
     if reason := kernels._obstacle(backend, gpu):
         pytest.skip(reason)
-    assert _first_use_check(backend, gpu) is None  # a fallback would let the tests pass on the reference
-    kernels._RESOLVED[backend, gpu] = backend
+    # The tests are the check here. A fallback would let them pass on the reference.
+    request.getfixturevalue("monkeypatch").setattr(kernels, "fault_of", lambda *arguments: None)
     return gpu
 
 

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
+from importlib import import_module
 from pathlib import Path
 
 import cuda_on_host
@@ -15,22 +16,23 @@ import pytest
 from ndmd_fast.kernels.cuda import launchers
 
 ARCHITECTURES = (80, 89, 90)
+WITHOUT_PRODUCTS = {"sample_products", "spectrum_forward", "spectrum_backward", "adam_move"}
 
 
 def test_triton_kernels_compile_within_limits():
     pytest.importorskip("triton")
-    from ndmd_fast.kernels.triton import fourier_kernels, launch, synthesis_kernels, tiles
+    from ndmd_fast.kernels.triton import launch, tiles
 
     script = Path(cuda_on_host.__file__).with_name("compile_triton.py")
     environment = os.environ | {"TRITON_DISABLE_LINE_INFO": "1"}
     command = [sys.executable, script, "--json", *map(str, ARCHITECTURES)]
     binaries = json.loads(subprocess.check_output(command, env=environment, text=True))
 
-    members = [*vars(fourier_kernels).values(), *vars(synthesis_kernels).values()]
-    configurations = {member.name: len(member.configs) for member in members if isinstance(member, launch.Kernel)}
-    assert set(configurations.values()) == {launch.CONFIGURATIONS}
-    distinct = {m.name: len(set(map(str, m.configs))) for m in members if isinstance(m, launch.Kernel)}
-    expected = {(name, target): count for name, count in distinct.items() for target in ARCHITECTURES}
+    files = Path(launch.__file__).parent.glob("*_kernels.py")
+    members = [member for file in files for member in vars(import_module(f"{launch.__package__}.{file.stem}")).values()]
+    counts = {member.name: len(member.configs) for member in members if isinstance(member, launch.Kernel)}
+    assert max(counts.values()) == launch.CONFIGURATIONS
+    expected = {(name, target): count for name, count in counts.items() for target in ARCHITECTURES}
     assert Counter((binary["kernel"], binary["architecture"]) for binary in binaries) == expected
     for binary in binaries:
         # Before 3.8 a brick cannot have fewer than 16 frames, and the largest kernel runs short of registers.
@@ -41,9 +43,16 @@ def test_triton_kernels_compile_within_limits():
         assert binary["offset_types"] == ["i64"], binary
         assert binary["atomics"] == 0, binary
         precision = "tf32" if tiles._SPLIT_BY_HAND else "tf32x3"
-        assert set(binary["dot_precisions"]) == (set() if binary["kernel"] == "sample_products" else {precision}), (
-            binary
-        )
+        assert set(binary["dot_precisions"]) == (set() if binary["kernel"] in WITHOUT_PRODUCTS else {precision}), binary
+
+
+def test_configurations_that_are_alike_are_not_timed_against_each_other():
+    triton = pytest.importorskip("triton")
+    from ndmd_fast.kernels.triton import fourier_kernels, launch
+
+    first = fourier_kernels.nudft_adjoint.configs[0]
+    twice = launch.kernel(first, triton.Config(**{"kwargs": first.kwargs, "num_warps": 8, "num_stages": 1, "maxnreg": 255}))
+    assert twice(fourier_kernels.nudft_adjoint.jitted.fn).configs == [first]
 
 
 def assert_no_spills(ptxas_report, binaries):
@@ -59,14 +68,15 @@ def test_cuda_source_compiles_with_nvcc(tmp_path):
     command = ["nvcc", *options, cuda_on_host.SOURCES / "library.cu", "-o", tmp_path / "gains.fatbin"]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert_no_spills(run.stderr, len(ARCHITECTURES))
+    assert_no_spills(run.stderr, len(ARCHITECTURES) * len(launchers.HEADERS))
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_shipped_cuda_source_compiles_with_nvrtc(architecture):
+@pytest.mark.parametrize("kernel", launchers.HEADERS)
+def test_shipped_cuda_source_compiles_with_nvrtc(kernel, architecture):
     nvrtc = pytest.importorskip("cupy.cuda").nvrtc
     try:
-        program = nvrtc.createProgram(launchers.kernel_source(), "gains.cu", [], [])
+        program = nvrtc.createProgram(launchers.kernel_source(kernel), f"{kernel}.cu", [], [])
     except (RuntimeError, OSError) as error:
         pytest.skip(f"install nvidia-cuda-nvrtc: {error}")
     options = [*launchers.NVRTC_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v", "--no-cache"]
@@ -74,7 +84,7 @@ def test_shipped_cuda_source_compiles_with_nvrtc(architecture):
         nvrtc.compileProgram(program, options)
     except nvrtc.NVRTCError:
         pytest.fail(nvrtc.getProgramLog(program))
-    assert b"solve_gains" in nvrtc.getCUBIN(program)
+    assert kernel.encode() in nvrtc.getCUBIN(program)
     assert_no_spills(nvrtc.getProgramLog(program), 1)
 
 
@@ -82,7 +92,7 @@ def test_an_installed_package_holds_the_source_and_the_library_that_nvcc_built()
     folder = Path(launchers.__file__).parent
     if folder.is_relative_to(cuda_on_host.SOURCES.parents[1] / "ndmd_fast"):
         pytest.skip("the package is imported from the checkout")
-    assert (folder / "gains.cuh").is_file() and (folder / "cholesky.cuh").is_file()
+    assert all((folder / name).is_file() for names in launchers.HEADERS.values() for name in names)
     if shutil.which("nvcc"):
         with pytest.raises(RuntimeError, match="CUDA reports"):  # It loads, and CUDA refuses the device.
             launchers.LibraryLauncher(device=999)

@@ -1,7 +1,6 @@
 """The CUDA gain solver's own source: on a GPU where there is one, and else on host threads."""
 
 import ctypes
-import re
 
 import cuda_on_host
 import kernel_cases as cases
@@ -90,20 +89,8 @@ def test_launch_goes_to_the_stream_and_device_of_the_tensors(host_library, monke
 
 
 def test_constants_are_those_of_the_reference():
-    declared = dict(re.findall(r"\b([A-Z_]{3,}) = ([\d.e-]+)", launchers.kernel_source()))
-    assert {name: float(value) for name, value in declared.items()} == {
-        name: value for name, value in vars(reference).items() if name.isupper() and name[0] != "_"
-    }
-
-
-@pytest.fixture(scope="module")
-def thread_sanitized(tmp_path_factory):
-    return cuda_on_host.build_sanitized("thread", tmp_path_factory.mktemp("thread"))
-
-
-@pytest.fixture(scope="module")
-def address_sanitized(tmp_path_factory):
-    return cuda_on_host.build_sanitized("address,undefined", tmp_path_factory.mktemp("address"))
+    expected = {name: value for name, value in vars(reference).items() if name.isupper() and name[0] != "_"}
+    assert expected.items() <= cuda_on_host.constants("solve_gains").items()
 
 
 @pytest.mark.parametrize("program", ["thread_sanitized", "address_sanitized"])

@@ -69,13 +69,14 @@ def stand_in_cupy(library):
     class RawKernel:
         def __init__(self, code, name, options):
             assert f"{name}(" in code
+            self.name = name.encode()
 
         def __call__(self, grid, block, arguments, shared_mem):
             (struct,) = arguments
             assert struct.size == 1 and struct.dtype.names, "CuPy passes only a structured array of one item by value"
-            assert not library.ndmd_prepare_gains(current["device"], self.max_dynamic_shared_size_bytes)
+            assert not library.ndmd_prepare(self.name, current["device"], self.max_dynamic_shared_size_bytes)
             stream, words = ctypes.c_void_p(current["stream"]), struct.ctypes.data_as(ctypes.c_void_p)
-            assert not library.ndmd_launch_gains(current["device"], stream, *grid, *block, shared_mem, words)
+            assert not library.ndmd_launch(self.name, current["device"], stream, *grid, *block, shared_mem, words)
 
     streams = SimpleNamespace(from_external=lambda stream: using("stream", stream.__cuda_stream__()[1]))
     cuda = SimpleNamespace(Device=lambda device: using("device", device), Stream=streams)

@@ -10,6 +10,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ndmd_fast as nd
+from ndmd_fast.fitting import workloads
 from ndmd_fast.kernels import selftest
 from ndmd_fast.kernels.cuda import launchers
 from ndmd_fast.model import ModeNetwork, NeuralDMD, SpectrumNetworks
@@ -45,13 +46,13 @@ def test_the_meta_guard_notices(fault):
         fault(torch.empty(2, 2, device=META))
 
 
-@pytest.mark.parametrize("operation", selftest._OPERATIONS)
+@pytest.mark.parametrize("operation", [*selftest._OPERATIONS, workloads.networks])
 @pytest.mark.parametrize("backend", ["reference", "cuda"])
 def test_kernel_wrappers_on_meta_tensors(backend, operation, monkeypatch):
     launch = pytest.importorskip("ndmd_fast.kernels.triton.launch", exc_type=ImportError)
     launched = []
     monkeypatch.setattr(launch.Kernel, "__call__", lambda kernel, grid, *arguments: launched.append(arguments))
-    monkeypatch.setattr(launchers, "launch", lambda tensors, *sizes: launched.append(tensors))
+    monkeypatch.setattr(launchers, "launch", lambda *arguments: launched.append(arguments))
     monkeypatch.setattr(selftest, "_GAIN_ITERATIONS", 1)
     call = selftest._call(operation, selftest._TINY, backend, META)
     with OnlyMeta():
@@ -123,8 +124,11 @@ def test_the_paper_recipe_on_a_simulated_gpu(gpu, visibilities, tiny_paper_recip
     assert_the_gpu_fit_is_the_cpu_fit(gpu, visibilities, fov_uas=160, modes=2, recipe=recipe)
 
 
-def test_the_default_fit_of_visibilities_on_a_simulated_gpu(gpu, visibilities):
-    assert clean_gpu_movie(gpu, visibilities, fov_uas=160, modes=1, recipe=nd.Recipe(npix=12, steps=6)).isfinite().all()
+def test_the_sampler_in_plain_torch_on_a_simulated_gpu(gpu):
+    with gpu:
+        found = selftest._call(workloads.sampler, selftest._TINY, "reference", simulated_gpu.GPU)()
+    assert not gpu.faults, "\n".join(sorted(gpu.faults))
+    assert selftest._error(found, workloads.sampler, selftest._TINY) < selftest.TOLERANCE
 
 
 def test_the_default_fit_of_samples_on_a_simulated_gpu(gpu, samples):

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from ndmd_fast import kernels
+from ndmd_fast.fitting.workloads import WORKLOADS, networks
 from ndmd_fast.kernels import selftest
 
 CPU = torch.device("cpu")
@@ -22,16 +23,17 @@ def spoil(monkeypatch, module, name, change):
 
 def test_the_report_covers_every_available_back_end(monkeypatch):
     monkeypatch.setattr(kernels, "BACKENDS", {name: kernels.BACKENDS[name] for name in ("reference", "cpu", "cuda")})
-    text, passed = selftest.run_selftest()
+    text, passed = selftest.run_selftest(WORKLOADS)
     assert passed, text
     assert f"torch {torch.__version__}" in text
     for block in text.split("\n\n")[1:-1]:
-        assert block.count(" ms") == (0 if "unavailable" in block else 5 * max(1, block.count("gain_marginal")))
+        assert block.count(" ms") == (0 if "unavailable" in block else 7 * max(1, block.count("gain_marginal")))
     assert [block.split(":")[0] for block in text.split("\n\n")[1:-1]] == ["reference", "cpu", "cuda"]
 
 
-def test_the_gpu_kernels_pass_their_first_use_check(small, host_cuda):
-    assert selftest.first_use_check("cuda", CPU) is None
+@pytest.mark.parametrize("operation", [*selftest._OPERATIONS, networks])
+def test_the_gpu_kernels_pass_their_first_use_check(operation, small, host_cuda):
+    assert selftest.first_use_check(operation, "cuda", CPU) is None
 
 
 def test_the_report_names_a_wrong_kernel_and_goes_on_after_a_crash(small, monkeypatch):
@@ -57,7 +59,8 @@ def test_a_failed_first_use_falls_back_to_the_reference_and_warns(
     triton = kernels.linear_kernels("triton", torch.float32)
     spoil(monkeypatch, triton, "grid_forward", lambda movie: change(movie) if interpreter._pinned == [1] else movie)
     check = selftest.first_use_check
-    monkeypatch.setattr(selftest, "first_use_check", lambda backend, device: check(backend, CPU))
+    monkeypatch.setattr(selftest, "first_use_check", lambda operation, backend, device: check(operation, backend, CPU))
     monkeypatch.setattr(kernels, "_obstacle", lambda backend, device: None)
     with pytest.warns(RuntimeWarning, match=f"'reference' back end.*{reason}.*ndmd selftest"):
-        assert kernels.resolve_backend(name, "cuda") == "reference"
+        assert kernels.resolve_backend(name, "cuda", "synthesis") == "reference"
+    assert kernels.resolve_backend(name, "cuda", "synthesis_at_samples") != "reference"

@@ -1,11 +1,16 @@
 """Whole fits through the GPU kernels: on a GPU, or in Triton's interpreter and on host threads."""
 
+import contextlib
+
 import kernel_cases as cases
 import numpy as np
 import pytest
+import simulated_gpu
 import torch
 
 import ndmd_fast as nd
+from ndmd_fast import simulate
+from ndmd_fast.inference.langevin import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::ndmd_fast.FitWarning", "error:.*without a CUDA graph")
 
@@ -33,8 +38,36 @@ def test_samples(triton_device, samples, tiny_paper_recipe):
     assert_same_fit(samples, "triton", triton_device, modes=2, recipe=tiny_paper_recipe)
 
 
+def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(cuda_device, monkeypatch):
+    """Without a GPU, a simulated one replays the launches, so any state that a step kept on the host would show."""
+    data, advance, potentials = simulate.observe(simulate.ring_with_spot(), cadence_seconds=3000, gains=True), Sampler.advance, []
+
+    def noted(sampler, *arguments):
+        found = advance(sampler, *arguments)
+        potentials.append(sampler.read(np.array(sampler.program.potential)))
+        return found
+
+    def fitted(**options):
+        recipe = nd.Recipe(steps=8, chains=8, npix=8, posterior_draws=8)
+        result = nd.fit(data, modes=1, fov_uas=160, recipe=recipe, progress=False, **options)
+        steps, potentials[:] = np.array(potentials), []
+        return result, steps, torch.tensor(result.movie(np.unique(data.time), npix=16).values)
+
+    monkeypatch.setattr(Sampler, "advance", noted)
+    _, expected_steps, expected_movie = fitted(device="cpu")
+    gpu = contextlib.nullcontext() if cuda_device.type == "cuda" else simulated_gpu.install(monkeypatch)
+    if simulated := isinstance(gpu, simulated_gpu.SimulatedGPU):
+        gpu.take_launches(monkeypatch)
+    with gpu:
+        result, steps, movie = fitted()
+    assert (result.provenance["backend"], result.provenance["device"][:4]) == ("cuda", "cuda")
+    assert not simulated or (not gpu.faults and gpu.replays and gpu.checked == ["sampler"])
+    assert np.ptp(expected_steps, axis=0).min() > 10, "a fit that goes nowhere would prove nothing"
+    np.testing.assert_allclose(steps, expected_steps, rtol=1e-4, atol=0.01)
+    assert cases.relative_error(movie, expected_movie) < 1e-4
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="a search is too slow for the interpreter, and needs a GPU")
-@pytest.mark.parametrize("kind", ["visibilities", "samples"])
-def test_the_default_fit_on_a_gpu(kind, cuda_device, request):
-    found, expected = fit_both(request.getfixturevalue(kind), "cuda", cuda_device)
+def test_the_default_fit_of_samples_on_a_gpu(samples, cuda_device):
+    found, expected = fit_both(samples, "cuda", cuda_device)
     assert found.chi2 == pytest.approx(expected.chi2, rel=0.1)  # rounding can steer a search another way

@@ -1,14 +1,18 @@
 """Builds csrc/cuda against the stand-in runtime of host_cuda/, and runs launches in a sanitized process."""
 
+import contextlib
 import io
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
+from ndmd_fast.kernels import cuda
 from ndmd_fast.kernels.cuda import launchers
 
 SOURCES = Path(__file__).parents[2] / "csrc" / "cuda"
@@ -33,6 +37,24 @@ def build(source, output, *flags):
     ]
     subprocess.run(["g++", *options, "-x", "c++", source, "-o", output], check=True)
     return output
+
+
+def build_library(folder):
+    return build(SOURCES / "library.cu", folder / "libndmd_cuda.so", "-shared", "-fPIC")
+
+
+def install(monkeypatch, library):
+    monkeypatch.setattr(launchers, "_library_path", lambda: str(library))
+    monkeypatch.setattr(launchers, "_current_stream", lambda tensor: (0, 0))
+    monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
+    monkeypatch.setattr(cuda, "unavailable", lambda device: None)
+    monkeypatch.setattr(cuda, "describe", lambda: "CUDA gain solver and sampler, on host threads")
+    monkeypatch.setattr("ndmd_fast.kernels.cuda.chains.THREADS", 3)  # a real barrier is slow, and any number will do
+
+
+def constants(kernel):
+    declared = re.findall(r"\b([A-Z_]{3,}) = ([\d.e-]+)", launchers.kernel_source(kernel))
+    return {name: float(value) for name, value in declared}
 
 
 def build_sanitized(sanitizers, folder):

@@ -8,12 +8,16 @@ import contextlib
 import traceback
 from types import SimpleNamespace
 
+import pytest
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_map_only
 
+from ndmd_fast import kernels
+from ndmd_fast.kernels import selftest
+from ndmd_fast.kernels.cuda import launchers
 from ndmd_fast.ops import operator as operators
 
 GPU = torch.device("cuda", 0)
@@ -56,6 +60,34 @@ class SimulatedGPU(TorchFunctionMode):
         super().__init__()
         self.faults, self.capturing, self.replays = set(), False, 0
         self.raises_on_mixing = False  # as CUDA does; otherwise a fit goes on, and shows all its faults at once
+        self.graphs, self.launches, self.crossings, self.checked = [], 0, 0, []
+        self.multi_processor_count = 16
+
+    def take_launches(self, monkeypatch, *, run=True):
+        """Offer the GPU back ends. Their launches count as operators, and their first-use checks are only noted."""
+
+        def taken(launch):
+            def replacement(*arguments):
+                def ours():
+                    with torch._C.DisableTorchFunction(), _disable_current_modes():
+                        return launch(*arguments) if run else None
+
+                is_forward = torch._C._current_graph_task_id() < 0  # a backward pass marks nothing
+                if is_forward and not all(map(_on_gpu, tensors_in(arguments))):
+                    self.note("a kernel is given a CPU tensor")
+                if self.capturing:
+                    self.graphs[-1].operators.append((ours, (), {}, ()))
+                self.launches += 1
+                ours()
+
+            return replacement
+
+        kernel = pytest.importorskip("ndmd_fast.kernels.triton.launch", exc_type=ImportError).Kernel
+        monkeypatch.setattr(kernel, "__call__", taken(kernel.__call__))
+        monkeypatch.setattr(launchers, "launch", taken(launchers.launch))
+        monkeypatch.setattr(operators, "_PLAIN_TENSORS", (Tensor, torch.nn.Parameter))
+        monkeypatch.setattr(kernels, "_obstacle", lambda backend, device: None)
+        monkeypatch.setattr(selftest, "first_use_check", lambda work, *_: self.checked.append(selftest.name_of(work)))
 
     def note(self, fault):
         ours = [frame for frame in traceback.extract_stack() if "/ndmd_fast/" in frame.filename]
@@ -76,8 +108,8 @@ class SimulatedGPU(TorchFunctionMode):
 
         if name in ("numpy", "__array__") and placed[0] and not options.get("force"):
             self.note("a GPU tensor cannot become a NumPy array")
-        elif name in ("numpy", "tolist") and placed[0] and self.capturing:
-            self.note("a step reads values on the host")
+        elif name in ("numpy", "tolist") and placed[0]:
+            self._note_transfer()
         self._check_mixing(name, inputs, placed)
         on_gpu = any(placed) if options.get("device") is None else _is_gpu(options["device"])
         if options.get("device") is not None:
@@ -107,6 +139,7 @@ class SimulatedGPU(TorchFunctionMode):
             self.note(f"{name} mixes CPU and GPU tensors")
 
     def _note_transfer(self):
+        self.crossings += 1
         if self.capturing:
             self.note("a step copies between the host and the GPU")
 
@@ -135,6 +168,7 @@ class _Graph(TorchDispatchMode):
     def __init__(self, gpu):
         super().__init__()
         self.gpu, self.operators, self.fresh = gpu, [], True
+        gpu.graphs.append(self)
 
     def __torch_dispatch__(self, operator, types, arguments=(), options=None):
         options = options or {}
@@ -182,6 +216,7 @@ def install(monkeypatch):
         "device_count": lambda: 1,
         "current_device": lambda: 0,
         "get_device_name": lambda device=None: "simulated GPU",
+        "get_device_properties": lambda device: gpu,
         "synchronize": lambda device=None: None,
         "device": contextlib.nullcontext,
         "stream": contextlib.nullcontext,
@@ -193,6 +228,8 @@ def install(monkeypatch):
     }
     for name, stand_in in stand_ins.items():
         monkeypatch.setattr(torch.cuda, name, stand_in)
+    monkeypatch.setattr(kernels, "_RESOLVED", {})
+    monkeypatch.setattr(kernels, "_FAULTS", {})
     # Each of our kernels becomes one opaque operator, as it is on a GPU. Meta tensors check their insides.
     monkeypatch.setattr(operators, "_PLAIN_TENSORS", ())
     return gpu

@@ -6,6 +6,7 @@ from unittest.mock import Mock
 import pytest
 import torch
 
+from ndmd_fast.kernels import selftest
 from ndmd_fast.kernels.graphs import GraphedStep
 
 DEVICE = torch.device("cpu", 0)
@@ -112,6 +113,18 @@ def test_ctrl_c_in_a_capture_is_raised_after_tidying_up(driver):
         for _ in range(4):
             graphed(1)
     assert count == 3 and driver.current is driver.home
+
+
+def test_the_self_test_reports_a_failed_capture_and_can_go_on(driver):
+    def call():
+        if driver.capturing:
+            driver.spoilt = True
+            raise RuntimeError("the kernel waited")
+
+    with pytest.raises(RuntimeError, match="capture failed: the kernel waited"):
+        selftest._replayed(call, DEVICE)
+    assert driver.current is driver.home and not driver.generator_in_capture
+    assert selftest._replayed(lambda: [driver.capturing], DEVICE)[0].replay.called
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="real capture needs a GPU")

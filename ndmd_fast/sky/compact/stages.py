@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ndmd_fast.inference.langevin import GROUP
+from ndmd_fast.kernels import chain_count
 from ndmd_fast.sky.compact.disc import Disc
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.hyperpriors import NORMAL
@@ -30,7 +31,8 @@ ONLY = False
 class Stages:
     def __init__(self, observation: Observation, progress: Progress, offer: Callable[[Draws], None]):
         self.seen, self.imaging, self.options = observation, observation.imaging, observation.imaging.options
-        self.chains = GROUP * math.ceil((self.options.recipe.chains or SETTINGS.chains) / GROUP)
+        usual = chain_count(self.options.backend, self.options.device, SETTINGS.chains)
+        self.chains = GROUP * math.ceil((self.options.recipe.chains or usual) / GROUP)
         self.runner, self.is_long = Runner(self.imaging, self.chains, progress, offer), observation.window_hours > SETTINGS.long_hours
 
     def sample(self) -> Draws:
