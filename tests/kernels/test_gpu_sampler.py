@@ -152,6 +152,7 @@ def test_a_step_is_a_few_launches_in_a_graph_and_never_waits(name, launches, mon
     gpu.take_launches(monkeypatch, run=False)
     with gpu:
         sampler = Sampler(graph, 8, np.random.default_rng(0), "cuda", simulated_gpu.GPU, {})
+        sampler.write(sampler.program.parameters + sampler.program.adjoints, 1.0)  # as no kernel runs here
         sampler.advance(EAGER_STEPS + 1)
         crossings = []
         for steps in (1, 50):

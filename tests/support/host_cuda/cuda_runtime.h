@@ -89,7 +89,7 @@ cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 blocks, dim3 threads
     if (shared_bytes > host::allowed_shared_bytes[host::device]) return "more shared memory than was asked for";
     launch_device = host::device, launch_stream = stream, blockDim = threads;
     for (blockIdx.x = 0; blockIdx.x < blocks.x; ++blockIdx.x) {
-        std::vector<double> memory(shared_bytes / sizeof(double), NAN);  // A read before a write spoils the result.
+        std::vector<unsigned char> memory(shared_bytes, 0xff);  // NaN, so that a read before a write spoils the result.
         host_shared_memory = reinterpret_cast<double(*)[]>(memory.data());
         std::vector<unsigned long> paths(threads.x);
         std::vector<std::thread> block;
