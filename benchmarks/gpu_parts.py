@@ -89,7 +89,7 @@ def machine():
 
 def kernels():
     for operation in (*selftest._OPERATIONS, *WORKLOADS):
-        what, size = f"`{selftest.name_of(operation)}`, forward and backward", selftest._TIMED
+        what, size = f"`{selftest.name_of(operation)}`", selftest._TIMED
         try:
             checked = held("error against float64", selftest._check_and_time(operation, "cuda", DEVICE)[0], 1e-5)
             measure = seconds_of if callable(operation) else best_seconds  # those see to their own graphs
@@ -131,7 +131,9 @@ def sampler_step(compiled=False):
         motion = Continuum(seen.harmonics, seen.harmonics)
         layout = replace(Stages(seen, None, None)._layouts()[0], motion=motion, light_curve=motion)
         model, what = Model(seen.imaging, layout, seen.moving), f"Sampler's step, {array}, {count} chains"
-        mine, twin = (Sampler(model.graph, count, np.random.default_rng(0), name, DEVICE, {}) for name in ("cuda", "reference"))
+        mine, twin = (
+            Sampler(model.graph, count, np.random.default_rng(0), name, DEVICE, {}) for name in ("cuda", "reference")
+        )
         if compiled:
             compile_instructions(twin._chains)
         for each in (mine, twin):
@@ -165,7 +167,13 @@ def paper_step(compiled=False):
             seconds = best_seconds(partial(stepper.step, 0))
         losses.append(stepper.log[:2, 0])
         who = "ours" if ours is None else "compiled torch" if compiled else "plain torch"
-        row("Paper's step", who, seconds, ours, held("difference in the loss", difference(*losses), 1e-4) if ours else "")
+        row(
+            "Paper's step",
+            who,
+            seconds,
+            ours,
+            held("difference in the loss", difference(*losses), 1e-4) if ours else "",
+        )
         ours = seconds
 
 
@@ -192,7 +200,7 @@ def whole_fit(what, data, devices, **options):
         checked = f"χ² {result.chi2:.3g}, error {errors[device]:.3f}"
         if device == "cpu":
             checked += ", " + held("ours over this", errors["gpu"] / errors["cpu"], 2)
-        who = f"the CPU, {torch.get_num_threads()} threads" if device == "cpu" else "ours"
+        who = f"the CPU, {torch.get_num_threads()} thread(s)" if device == "cpu" else "ours"
         row(what + chains, who, seconds, ours if device == "cpu" else None, checked)
         ours = seconds
 

@@ -26,7 +26,7 @@ SECONDS = {  # the most useful first; gpu_parts.py has those between the first a
     "paper_fit": 90,
     "neural_fit": 90,
     "compiled_kernels": 90,
-    "compiled_sampler_step": 120,
+    "compiled_sampler_step": 180,
     "compiled_paper_step": 90,
     "tests": 180,
 }

@@ -111,7 +111,9 @@ def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
 
     def setting(options: Options) -> tuple[Callable[[], Problem], SampleLikelihood]:
         device, backend = options.device, options.backend
-        readings = Readings(times=timeline.times, values=anomalies, sigma=sigma, unit=unit, device=device, backend=backend)
+        readings = Readings(
+            times=timeline.times, values=anomalies, sigma=sigma, unit=unit, device=device, backend=backend
+        )
         likelihood = SampleLikelihood(layout.points, layout.point_index, timeline.frame_index, readings)
 
         def problem() -> Problem:

@@ -71,7 +71,10 @@ def sampler(size: Size, backend: str, device: torch.device, dtype: torch.dtype) 
 def networks(size: Size, backend: str, device: torch.device, dtype: torch.dtype) -> Call:
     """The model and its gradient, and steps of Adam. The model's own twin has float32 modes, whatever the `dtype`."""
     generator, count = torch.Generator().manual_seed(0), size.components
-    modes, spectrum = ModeNetwork(1 + 2 * count, width=16 * (size.npix // 4), blocks=1), SpectrumNetworks(count, max_rate=7)
+    modes, spectrum = (
+        ModeNetwork(1 + 2 * count, width=16 * (size.npix // 4), blocks=1),
+        SpectrumNetworks(count, max_rate=7),
+    )
     model = NeuralDMD(modes, spectrum, torch.rand(count, generator=generator, dtype=torch.float64)).to(device)
     axis, times = pixel_centres(size.npix, device), pixel_centres(2 * size.frames, device) + 0.5
     shapes = (1 + 2 * count, size.npix, size.npix), (len(times), 1 + 2 * count), (4, 4 * size.npix**2)
@@ -80,7 +83,10 @@ def networks(size: Size, backend: str, device: torch.device, dtype: torch.dtype)
 
     def call() -> Sequence[Tensor]:
         with fusing(device if BACKENDS[backend].linear == "triton" else None), torch.enable_grad():
-            outputs, adam = (modes.on_grid(axis, axis), model.dynamics(times)), Adam(0 * gradients[0].double(), schedule)
+            outputs, adam = (
+                (modes.on_grid(axis, axis), model.dynamics(times)),
+                Adam(0 * gradients[0].double(), schedule),
+            )
             for gradient in gradients.double():
                 adam.advance(gradient.new_ones(()), gradient, gradient)
             found = *outputs, *torch.autograd.grad(outputs, list(model.parameters()), grads), adam.position

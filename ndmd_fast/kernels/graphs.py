@@ -22,9 +22,7 @@ def repeatable(
 class GraphedStep:
     """Runs a step a few times with the same arguments, then captures it and replays the graph."""
 
-    def __init__(
-        self, step: Callable[..., None], device: torch.device, state: Callable[[], dict[str, Tensor]] = dict
-    ):
+    def __init__(self, step: Callable[..., None], device: torch.device, state: Callable[[], dict[str, Tensor]] = dict):
         """`state` gives the tensors that a step changes, so that a failed capture can leave them as they were."""
         self._step, self._device, self._state = step, device, state
         self._stream = torch.cuda.Stream(device)

@@ -51,7 +51,9 @@ def test_configurations_that_are_alike_are_not_timed_against_each_other():
     from ndmd_fast.kernels.triton import fourier_kernels, launch
 
     first = fourier_kernels.nudft_adjoint.configs[0]
-    twice = launch.kernel(first, triton.Config(**{"kwargs": first.kwargs, "num_warps": 8, "num_stages": 1, "maxnreg": 255}))
+    twice = launch.kernel(
+        first, triton.Config(**{"kwargs": first.kwargs, "num_warps": 8, "num_stages": 1, "maxnreg": 255})
+    )
     assert twice(fourier_kernels.nudft_adjoint.jitted.fn).configs == [first]
 
 

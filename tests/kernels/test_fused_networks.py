@@ -1,6 +1,5 @@
 """The kernels that train the paper's networks, against the plain torch that they stand in for."""
 
-import kernel_cases as cases
 import pytest
 import simulated_gpu
 import torch
@@ -47,8 +46,13 @@ def test_a_width_that_the_kernels_do_not_take_stays_with_torch(triton_device, mo
 
 @pytest.mark.parametrize("count", [0, 3, 16])
 def test_spectrum_and_dynamics_at_thousands_of_turns_and_outside_the_window(count, triton_device):
-    omega, b = torch.linspace(1, 2e4, count, dtype=torch.float64), torch.logspace(0, -12, 1 + count, dtype=torch.float64)
-    spectrum = SpectrumNetworks.near(-0.1 - omega / 1e4, omega, b * torch.exp(1j * torch.arange(1 + count)), max_rate=3e4 + 0.1, seed=1)
+    omega, b = (
+        torch.linspace(1, 2e4, count, dtype=torch.float64),
+        torch.logspace(0, -12, 1 + count, dtype=torch.float64),
+    )
+    spectrum = SpectrumNetworks.near(
+        -0.1 - omega / 1e4, omega, b * torch.exp(1j * torch.arange(1 + count)), max_rate=3e4 + 0.1, seed=1
+    )
     model = NeuralDMD(ModeNetwork(1, width=1, blocks=0), spectrum, random(count).abs()).to(triton_device)
     times = torch.linspace(-0.5, 1.5, 40, dtype=torch.float64, device=triton_device)
     parameters, grad = [each for each in spectrum.parameters() if each.numel()], random(40, 1 + 2 * count).float()
@@ -72,7 +76,9 @@ def test_a_frequency_of_nan_reaches_the_dynamics(triton_device):
 @pytest.mark.parametrize("squares", [{}, {4: [slice(3, 19)]}], ids=["plain", "muon"])
 def test_adam_through_plateaus_and_steps_that_are_not_finite(squares, triton_device):
     schedule = Schedule(steps=12, warmup_steps=3, cooling_steps=4, plateau_steps=2, anneal_steps=1, matrix_rate=3.0)
-    losses = torch.tensor([9, 10, 8, 8, 8, 8, torch.nan, 7, 6, torch.inf, 5, 5], dtype=torch.float64, device=triton_device)
+    losses = torch.tensor(
+        [9, 10, 8, 8, 8, 8, torch.nan, 7, 6, torch.inf, 5, 5], dtype=torch.float64, device=triton_device
+    )
     gradients, best = random(12, 1100).to(triton_device), random(1100).to(triton_device)
     gradients[8, 5] = torch.inf
     ours, twin = (Adam(0 * best, schedule, squares) for _ in range(2))
@@ -81,7 +87,9 @@ def test_adam_through_plateaus_and_steps_that_are_not_finite(squares, triton_dev
             ours.advance(loss, gradient, best)
         twin.advance(loss, gradient, best)
         assert torch.equal(ours.pace, twin.pace)
-        assert_close(*([each.position - best, each.mean, each.square] for each in (ours, twin)), 1e-9 if squares else 1e-12)
+        assert_close(
+            *([each.position - best, each.mean, each.square] for each in (ours, twin)), 1e-9 if squares else 1e-12
+        )
     assert twin.rate <= schedule.learning_rate / 8
 
 

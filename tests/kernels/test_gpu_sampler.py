@@ -49,7 +49,9 @@ def model_graph(motion, nights=1, half=2, cadence_seconds=2400, stokes="I", **op
     scene = simulate.polarise(simulate.ring_with_spot())
     data = simulate.observe(scene, cadence_seconds=cadence_seconds, gains=True)
     if nights > 1:
-        rows = {name: np.tile(getattr(data, name), nights) for name in ("u", "v", "vis", "sigma", "station1", "station2")}
+        rows = {
+            name: np.tile(getattr(data, name), nights) for name in ("u", "v", "vis", "sigma", "station1", "station2")
+        }
         data = nd.Visibilities(time=(data.time + 24 * np.arange(nights)[:, None]).ravel(), **rows)
     seen = Observation(Imaging(data, Options(backend="cpu", stokes=stokes, **options)))
     layout = Layout(seen.fringe_uas, (0, 0), Disc(half, 3.0), seen.window_hours, 2, motion, motion, stokes != "I")
@@ -136,7 +138,9 @@ def test_clean_under_sanitizers(sanitized, request, monkeypatch):
 def test_the_thread_sanitizer_notices_a_missing_barrier(header, thread_sanitized, monkeypatch):
     lines = (cuda_on_host.SOURCES / header).read_text().splitlines()
     first = next(number for number, line in enumerate(lines, 1) if "__syncthreads()" in line)
-    monkeypatch.setattr(launchers, "launch", cuda_on_host.launch_through(thread_sanitized, SKIP_BARRIER_ON_LINE=str(first)))
+    monkeypatch.setattr(
+        launchers, "launch", cuda_on_host.launch_through(thread_sanitized, SKIP_BARRIER_ON_LINE=str(first))
+    )
     with pytest.raises(RuntimeError, match="data race"):
         stepped(misfit_program([4, 3]))
 
@@ -146,7 +150,9 @@ def test_constants_are_those_of_the_instructions():
     assert expected.items() <= cuda_on_host.constants("run_chains").items()
 
 
-@pytest.mark.parametrize(("name", "launches"), [("two_nights", 6), ("periodic_and_polarised", 6), ("still_with_priors_on_phases", 5)])
+@pytest.mark.parametrize(
+    ("name", "launches"), [("two_nights", 6), ("periodic_and_polarised", 6), ("still_with_priors_on_phases", 5)]
+)
 def test_a_step_is_a_few_launches_in_a_graph_and_never_waits(name, launches, monkeypatch):
     gpu, graph = simulated_gpu.install(monkeypatch), model_graph(**MODELS[name] | {"half": 14})
     gpu.take_launches(monkeypatch, run=False)

@@ -40,7 +40,11 @@ def test_samples(triton_device, samples, tiny_paper_recipe):
 
 def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(cuda_device, monkeypatch):
     """Without a GPU, a simulated one replays the launches, so any state that a step kept on the host would show."""
-    data, advance, potentials = simulate.observe(simulate.ring_with_spot(), cadence_seconds=3000, gains=True), Sampler.advance, []
+    data, advance, potentials = (
+        simulate.observe(simulate.ring_with_spot(), cadence_seconds=3000, gains=True),
+        Sampler.advance,
+        [],
+    )
 
     def noted(sampler, *arguments):
         found = advance(sampler, *arguments)

@@ -136,7 +136,10 @@ def compile_kernels(architectures):
                 launch_every_kernel(frames=97, npix=50, components=21, rows=2037)
         for sizes in ((1, 1, 1, 1), (16, 2**16, 16, 16)):  # through the autotuner
             launch_every_kernel(*sizes)
-        for size in (Size(npix=17, components=3, frames=5, stations=4), Size(npix=4, components=1, frames=8, stations=2)):
+        for size in (
+            Size(npix=17, components=3, frames=5, stations=4),
+            Size(npix=4, components=1, frames=8, stations=2),
+        ):
             launch_the_kernels_of_whole_fits(size)
     for key, binary in driver.binaries.items():
         files = triton.runtime.cache.get_cache_manager(key)

@@ -86,7 +86,10 @@ class SimulatedGPU(TorchFunctionMode):
         monkeypatch.setattr(kernel, "__call__", taken(kernel.__call__))
         monkeypatch.setattr(launchers, "launch", taken(launchers.launch))
         monkeypatch.setattr(operators, "_PLAIN_TENSORS", (Tensor, torch.nn.Parameter))
-        monkeypatch.setattr(kernels, "_obstacle", lambda backend, device: None)
+        obstacle = kernels._obstacle
+        monkeypatch.setattr(
+            kernels, "_obstacle", lambda name, device: None if _is_gpu(device) else obstacle(name, device)
+        )
         monkeypatch.setattr(selftest, "first_use_check", lambda work, *_: self.checked.append(selftest.name_of(work)))
 
     def note(self, fault):

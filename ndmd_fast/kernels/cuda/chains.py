@@ -32,7 +32,10 @@ class Chains:
         launches, first = list[Callable[[], None]](), 0
         for number, level in enumerate(schedule.levels):
             if level.movies:
-                launches += partial(interpret, first, number), *movie_launches(level.movies, program.adjoints, self.values)
+                launches += (
+                    partial(interpret, first, number),
+                    *movie_launches(level.movies, program.adjoints, self.values),
+                )
                 first = number + 1
         self._run = partial(_run, launches, partial(interpret, first, len(schedule.levels)))
         # A graph keeps its addresses and numbers, so each kind of call has one, with a state to copy into.

@@ -114,7 +114,10 @@ class Schedule:
         fields = self._fields[movie.visibilities], frames * still
         inputs, outputs = [(movie.still, still), weights], [visibilities, fields]
         if movie.adjoint:
-            inputs, outputs = [fields, *self._slopes([visibilities])], [(sum(fields), fields[1]), *self._slopes([weights])]
+            inputs, outputs = (
+                [fields, *self._slopes([visibilities])],
+                [(sum(fields), fields[1]), *self._slopes([weights])],
+            )
         self._level(inputs, outputs, is_launch=True).movies.append(PlacedMovie(movie, fields[0]))
         if movie.adjoint:  # the still field's slope is the sum over the frames
             ones = np.ones(frames, np.float32)
@@ -125,7 +128,9 @@ class Schedule:
 
     def _level(self, inputs: list[tuple[int, int]], outputs: list[tuple[int, int]], is_launch: bool = False) -> Level:
         """The earliest for work on whole arrays, each given as its first node and its length."""
-        read, written = (np.concatenate([first + np.arange(count) for first, count in each]) for each in (inputs, outputs))
+        read, written = (
+            np.concatenate([first + np.arange(count) for first, count in each]) for each in (inputs, outputs)
+        )
         time = int(np.r_[self._ready[read], self._ready[written], self._last_read[written]].max(initial=0))
         self._ready[written] = time = (time // _PHASE + 1) * _PHASE if is_launch else time + 1
         self._last_read[read] = np.maximum(self._last_read[read], time)

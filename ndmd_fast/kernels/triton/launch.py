@@ -62,7 +62,11 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., None], configs: Sequence[triton.Config], key: Sequence[str], any_value: Sequence[str]
+        self,
+        function: Callable[..., None],
+        configs: Sequence[triton.Config],
+        key: Sequence[str],
+        any_value: Sequence[str],
     ) -> None:
         parameters = inspect.signature(function).parameters.values()
         run_time = [*any_value] or [each.name for each in parameters if each.annotation is not tl.constexpr]

@@ -13,7 +13,9 @@ from ndmd_fast.kernels.triton import movie_kernels as kernels
 from ndmd_fast.kernels.triton.fourier import phase_steps
 from ndmd_fast.kernels.triton.launch import blocks
 
-Placed = tuple[Movie, int]  # with the scratch nodes for its fields, and then for their slopes (frames, channels, 4, pixels)
+Placed = tuple[
+    Movie, int
+]  # with the scratch nodes for its fields, and then for their slopes (frames, channels, 4, pixels)
 
 
 def movie_launches(movies: Sequence[Placed], adjoints: int, values: Tensor) -> Iterator[Callable[[], None]]:
@@ -31,7 +33,9 @@ def _records(movie: Movie, fields: int) -> np.ndarray:
     cell = np.arange(frames) * movie.channels
     nodes = movie.still, movie.weights + cell * functions, movie.visibilities + cell * 2 * room
     kept = fields + cell * 4 * pixels
-    return np.stack(np.broadcast_arrays(*nodes, kept, kept + frames * movie.channels * 4 * pixels, 0, movie.counts, room), 1)
+    return np.stack(
+        np.broadcast_arrays(*nodes, kept, kept + frames * movie.channels * 4 * pixels, 0, movie.counts, room), 1
+    )
 
 
 def _launches(group: list[Placed], adjoints: int, values: Tensor) -> Iterator[Callable[[], None]]:
@@ -40,9 +44,16 @@ def _launches(group: list[Placed], adjoints: int, values: Tensor) -> Iterator[Ca
     steps = phase_steps(np.concatenate([each.cycles.ravel() for each, _ in group]))
     widths, ends = np.diff(movie.line_ends, prepend=0), np.r_[0, movie.function_ends].astype(np.int64)
     places = 2 * np.argwhere(np.arange(widths.max()) < widths[:, None])[:, ::-1].astype(np.int32) + 1
-    frames, pixels, longest, most = len(records), len(places), int(np.diff(ends).max()), int(records[:, kernels.COUNT.value].max())
+    frames, pixels, longest, most = (
+        len(records),
+        len(places),
+        int(np.diff(ends).max()),
+        int(records[:, kernels.COUNT.value].max()),
+    )
     tables = records, steps, places, movie.functions.T.astype(np.float32), ends
-    frame_table, *fourier, functions, function_ends = (torch.tensor(each.copy(), device=values.device) for each in tables)
+    frame_table, *fourier, functions, function_ends = (
+        torch.tensor(each.copy(), device=values.device) for each in tables
+    )
     sizes, chain_blocks = (*values.shape[:2], movie.channels, pixels), blocks(len(values), kernels.CHAINS.value)
 
     if not movie.adjoint:

@@ -56,7 +56,9 @@ def _factors(
     cos_x, sin_x = phasor(u, tl.load(places + 2 * pixel, pixel < pixels, 0))
     cos_y, sin_y = phasor(v, tl.load(places + 2 * pixel + 1, pixel < pixels, 0))
     part, cos_x = tl.arange(0, 4)[:, None, None], tl.where(pixel < pixels, cos_x, 0.0)
-    return tl.where(part == 0, cos_x * cos_y, tl.where(part == 1, sin_x * cos_y, tl.where(part == 2, cos_x, -sin_x) * sin_y))
+    return tl.where(
+        part == 0, cos_x * cos_y, tl.where(part == 1, sin_x * cos_y, tl.where(part == 2, cos_x, -sin_x) * sin_y)
+    )
 
 
 @triton.jit
@@ -85,7 +87,11 @@ def movie_forward(
     POINTS: tl.constexpr,
 ) -> None:
     """Grid: (frames × blocks of points, blocks of chains, channels). The first block of points keeps the fields."""
-    record, start, channel = records + program(0) // point_blocks * RECORD, program(0) % point_blocks * POINTS, program(2)
+    record, start, channel = (
+        records + program(0) // point_blocks * RECORD,
+        program(0) % point_blocks * POINTS,
+        program(2),
+    )
     chain, live = _chains(values, chains, nodes)
     point, count, part = span(start, POINTS)[None, :], tl.load(record + COUNT), span(0, 4)[:, None, None]
     first, end, sums = tl.load(ends + part), tl.load(ends + part + 1), tl.zeros((4, CHAINS, POINTS), tl.float32)
@@ -93,7 +99,9 @@ def movie_forward(
         pixel, norm = span(left, PIXELS)[None, :], tl.full((CHAINS, PIXELS, 4), 1, tl.float32)
         inside, images = live & (pixel < pixels), norm
         for source in range(0, tl.where(channel > 0, channels, 1)):  # Q and U each need all three fields
-            parts = tl.load(chain + tl.load(record + STILL) + (4 * source + part) * pixels + pixel, inside[None, :, :], 0.0)
+            parts = tl.load(
+                chain + tl.load(record + STILL) + (4 * source + part) * pixels + pixel, inside[None, :, :], 0.0
+            )
             weights = chain + tl.load(record + WEIGHTS) + source * tl.load(ends + 4)
             for offset in range(0, longest_part, 16):
                 across, down = first + span(offset, 16)[None, None, :], first + span(offset, 16)[None, :, None]
@@ -136,7 +144,13 @@ def movie_adjoint(
     own_steps, total = steps + 2 * tl.load(record + FIRST_POINT), tl.zeros((CHAINS, PIXELS, 4), tl.float32)
     for source in range(tl.minimum(channel, 1), channels):
         # The second and third parts take the imaginary slopes.
-        given = chain + adjoints + tl.load(record + VISIBILITIES) + 2 * source * tl.load(record + ROOM) + (part + 1) // 2 % 2
+        given = (
+            chain
+            + adjoints
+            + tl.load(record + VISIBILITIES)
+            + 2 * source * tl.load(record + ROOM)
+            + (part + 1) // 2 % 2
+        )
         parts = tl.zeros((4, CHAINS, PIXELS), tl.float32)
         for start in range(0, count, POINTS):
             point = span(start, POINTS)

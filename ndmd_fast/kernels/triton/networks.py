@@ -37,9 +37,15 @@ def block_backward(grad: Tensor, hidden: Tensor, sums: Tensor, active: Tensor, *
     return grad_hidden, first[:-1], first[-1], second[:-1], second[-1]
 
 
-def _spectrum_arguments(flat: Tensor, times: Tensor, fade: Tensor, max_rate: float) -> tuple[list[Tensor], tuple[int, ...]]:
+def _spectrum_arguments(
+    flat: Tensor, times: Tensor, fade: Tensor, max_rate: float
+) -> tuple[list[Tensor], tuple[int, ...]]:
     hidden = 2 * spectrum_kernels.HIDDEN.value
-    return [flat[:hidden], flat[hidden:], times, fade], (len(times), len(fade), np.array(max_rate).view(np.int64).item())
+    return [flat[:hidden], flat[hidden:], times, fade], (
+        len(times),
+        len(fade),
+        np.array(max_rate).view(np.int64).item(),
+    )
 
 
 def spectrum_forward(flat: Tensor, times: Tensor, fade: Tensor, max_rate: float) -> Tensor:
@@ -51,7 +57,9 @@ def spectrum_forward(flat: Tensor, times: Tensor, fade: Tensor, max_rate: float)
     return dynamics
 
 
-def spectrum_backward(grad: Tensor, flat: Tensor, times: Tensor, fade: Tensor, max_rate: float) -> tuple[Tensor, Tensor]:
+def spectrum_backward(
+    grad: Tensor, flat: Tensor, times: Tensor, fade: Tensor, max_rate: float
+) -> tuple[Tensor, Tensor]:
     """The gradients of the hidden layers, and of the read-out's weights and biases."""
     tensors, sizes = _spectrum_arguments(flat, times, fade, max_rate)
     partials = flat.new_empty(blocks(1 + len(fade), spectrum_kernels.MODES.value), len(tensors[0]))

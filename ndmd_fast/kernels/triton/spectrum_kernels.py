@@ -84,7 +84,13 @@ def _softplus(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _waves(
-    t: tl.tensor, fade: tl.tensor, mode: tl.tensor, count: tl.tensor, alpha: tl.tensor, omega: tl.tensor, phase: tl.tensor
+    t: tl.tensor,
+    fade: tl.tensor,
+    mode: tl.tensor,
+    count: tl.tensor,
+    alpha: tl.tensor,
+    omega: tl.tensor,
+    phase: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:
     """Both columns (times, modes) of modes of unit size. Only the exponent and the phase need float64."""
     since, moves = tl.maximum(t, 0.0), (mode > 0)[None, :]
@@ -102,7 +108,11 @@ def _columns(
 ) -> tuple[tl.tensor, ...]:
     """Pointers to each mode's first column, and the masks of that column and of the next."""
     inside = (frame < frames) & (mode <= count)[None, :]
-    return dynamics + frame * (2 * count + 1) + tl.maximum(2 * mode - 1, 0)[None, :], inside, inside & (mode > 0)[None, :]
+    return (
+        dynamics + frame * (2 * count + 1) + tl.maximum(2 * mode - 1, 0)[None, :],
+        inside,
+        inside & (mode > 0)[None, :],
+    )
 
 
 @kernel(_CONFIG)
@@ -172,5 +182,7 @@ def spectrum_backward(
         grad += _layer_back(last, grad_last, row, 4 * count + 1, live, silu(sums), slope)
     grad *= silu_slope(sums)
     grad = _layer_back(own + _SECOND, grad_own + _SECOND, unit, _WIDTH, unit >= 0, silu(first_sums), grad)
-    grad = _layer_back(own + _LATENT, grad_own + _LATENT, unit, _WIDTH, unit >= 0, latent, grad * silu_slope(first_sums))
+    grad = _layer_back(
+        own + _LATENT, grad_own + _LATENT, unit, _WIDTH, unit >= 0, latent, grad * silu_slope(first_sums)
+    )
     tl.store(grad_own + span(0, _LATENT), grad)
