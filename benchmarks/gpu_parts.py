@@ -8,6 +8,7 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -22,11 +23,6 @@ from ndmd_fast.inference.langevin import Sampler
 from ndmd_fast.kernels import chain_count, describe_backends, selftest
 from ndmd_fast.kernels.graphs import EAGER_STEPS, repeatable
 from ndmd_fast.sky import subject
-from ndmd_fast.sky.compact.model import Model
-from ndmd_fast.sky.compact.motion import Continuum
-from ndmd_fast.sky.compact.observation import Observation
-from ndmd_fast.sky.compact.stages import Stages
-from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 from ndmd_fast.training.objective import Objective
@@ -124,21 +120,22 @@ def compile_instructions(twin):
             twin._steps[number] = partial(torch.compile(step.func, dynamic=True), *step.args)
 
 
+def moving_source(data):
+    """The graph that a default fit samples last."""
+    recipe = TINY_SAMPLER if INTERPRETED else replace(TINY_SAMPLER, npix=None)
+    with mock.patch.object(Sampler, "__init__", autospec=True, side_effect=Sampler.__init__) as made:
+        nd.fit(data, modes=1, fov_uas=FOV_UAS, recipe=recipe, imager="compact", device="cpu", progress=False)
+    return made.call_args.args[1]
+
+
 def sampler_step(compiled=False):
     for array in ("eht2017",) if INTERPRETED or compiled else ("eht2017", "ngeht"):
-        options = Options(backend="cpu", recipe=TINY_SAMPLER if INTERPRETED else nd.Recipe())
-        seen, count = Observation(Imaging(observed(array), options)), chain_count("cuda", DEVICE, 16)
-        motion = Continuum(seen.harmonics, seen.harmonics)
-        layout = replace(Stages(seen, None, None)._layouts()[0], motion=motion, light_curve=motion)
-        model, what = Model(seen.imaging, layout, seen.moving), f"Sampler's step, {array}, {count} chains"
-        mine, twin = (
-            Sampler(model.graph, count, np.random.default_rng(0), name, DEVICE, {}) for name in ("cuda", "reference")
-        )
+        graph, count = moving_source(observed(array)), chain_count("cuda", DEVICE, 16)
+        mine, twin = (Sampler(graph, count, np.random.default_rng(0), name, DEVICE, {}) for name in ("cuda", "reference"))
         if compiled:
             compile_instructions(twin._chains)
-        for each in (mine, twin):
-            each.write(model.added, 1.0)
-            each.evaluate()
+        mine.evaluate(), twin.evaluate()
+        what = f"Sampler's step, {array}, {count} chains"
         error = difference(*(each.read(each.program.parameters + each.program.adjoints) for each in (mine, twin)))
 
         def state(sampler):

@@ -48,7 +48,7 @@ def first_model(
     notes: Mapping[str, Any],
     runs_on: Callable[[torch.device], bool] = bool,
 ) -> FieldStart:
-    """`search.first_model`, for the neural recipe too. Its scan is many small steps, and so goes to the CPU if it can."""
+    """`search.first_model`, for the neural recipe too. Its scan is many small steps, which suit the CPU."""
     if options.recipe.name != "neural":
         return search.first_model(*setting(options), domain, options, progress, notes)
     scanning = replace(options, recipe=scan_recipe(options.recipe))

@@ -1,6 +1,6 @@
-"""Triton's kernels for the paper's networks and their Adam, which stand in for the plain torch of `model` and `training`.
+"""Triton's kernels for the paper's networks and for Adam, which stand in for plain torch in `model` and `training`.
 
-They do so only within `fusing`, which a fit enters once they have passed their check. So a result never depends on them.
+They do so only within `fusing`, which a fit enters once they have passed their check. A result never needs them.
 """
 
 from collections.abc import Iterator

@@ -19,7 +19,7 @@ class Encoding:
         self._adjoints, self._scratch = program.adjoints, schedule.size
         self.size, levels = schedule.size, schedule.levels
         counts = [(-(-len(level.outputs) // _SLICE), len(level.products), len(level.misfits)) for level in levels]
-        tables = (
+        tables: tuple[ArrayLike, ...] = (
             np.cumsum([(0, 0, 0), *counts], 0),
             *_slices(schedule),
             [self._product(each) for level in levels for each in level.products],
@@ -62,8 +62,8 @@ def _padded(level: Level) -> np.ndarray:
 def _slices(schedule: Schedule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where each slice's terms end, its outputs, and the terms. Padding adds 0 × node 0 × node 0."""
     # A thread's outputs lie a warp apart, so that each load of nodes is of neighbours.
-    places = np.concatenate(list(map(_padded, schedule.levels))).reshape(-1, _AT_ONCE, _SLICE_THREADS)
-    places = places.swapaxes(1, 2).reshape(-1, _SLICE)
+    order = np.concatenate(list(map(_padded, schedule.levels))).reshape(-1, _AT_ONCE, _SLICE_THREADS)
+    places = order.swapaxes(1, 2).reshape(-1, _SLICE)
     out, function, start, length = (np.r_[column, 0][places] for column in schedule.outputs)
     widths = length.max(1)
     ends, owner = np.r_[0, widths.cumsum()], np.repeat(np.arange(len(widths)), widths)

@@ -43,7 +43,7 @@ class Level:
 
 
 class Schedule:
-    """`levels` in order. `terms` are first, second and weight, and `size` counts a chain's nodes with the scratch ones."""
+    """`levels` in order. `terms` are first, second and weight. `size` counts a chain's nodes, scratch included."""
 
     def __init__(self, program: Program):
         self.size, self._adjoints = 2 * program.adjoints, program.adjoints
@@ -73,11 +73,11 @@ class Schedule:
                 ones = np.ones_like(inputs)
                 self._add_sums(out + np.arange(len(inputs)), ones, inputs, 0 * ones, ones, FUNCTIONS.index(name))
             case Product(rows, columns, depth, out, left, _, right, _, table):
-                inputs = [(right, depth * columns), (left, rows * depth * (table is None))]
-                self._level(inputs, [(out, rows * columns)]).products.append(instruction)
+                arrays = [(right, depth * columns), (left, rows * depth * (table is None))]
+                self._level(arrays, [(out, rows * columns)]).products.append(instruction)
             case Misfit(model, weights, out):
-                inputs = [(model, 2 * len(instruction.observed)), (weights, len(instruction.observed))]
-                self._level(inputs, [(out, 1), *self._slopes(inputs)]).misfits.append(instruction)
+                arrays = [(model, 2 * len(instruction.observed)), (weights, len(instruction.observed))]
+                self._level(arrays, [(out, 1), *self._slopes(arrays)]).misfits.append(instruction)
             case Movie():
                 self._add_movie(instruction)
 

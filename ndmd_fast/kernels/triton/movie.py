@@ -1,4 +1,4 @@
-"""Tables and grids of the movie kernels. Movies on the same pixels and functions, as of several nights, share a launch."""
+"""Tables and grids of the movie kernels. Movies on the same pixels and functions share a launch."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence

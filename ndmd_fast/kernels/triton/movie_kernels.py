@@ -182,7 +182,7 @@ def movie_weights(
     adjoints: tl.int64,
     INNER: tl.constexpr,
 ) -> None:
-    """The slopes of the weights, from those of the parts. Grid: (frames × channels × 4, blocks of chains, of functions)."""
+    """The slopes of the weights. Grid: (frames × channels × parts, blocks of chains, blocks of functions)."""
     record, row = records + program(0) // (4 * channels) * RECORD, program(0) % (4 * channels)
     chain, live = _chains(values, chains, nodes)
     function, end = span(tl.load(ends + row % 4) + program(2) * FUNCTIONS, FUNCTIONS), tl.load(ends + row % 4 + 1)

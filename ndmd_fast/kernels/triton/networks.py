@@ -69,7 +69,7 @@ def spectrum_backward(
 
 
 def adam_move(loss: Tensor, gradient: Tensor, state: Sequence[Tensor], steps: Sequence[int]) -> tuple[Tensor, ...]:
-    """Updates the `state`, which is mean, square and pace. Gives the move, the warmth, and whether the step is unsound."""
+    """Updates the `state`: mean, square and pace. Gives the move, the warmth, and whether the step is unsound."""
     (mean, square, pace), move, next_pace = state, torch.empty_like(gradient), gradient.new_empty(6)
     tensors = [gradient, mean, square, move, loss, gradient.sum(), pace, next_pace]
     adam_kernels.adam_move((blocks(len(move), adam_kernels.BLOCK.value),), tensors, (len(move), *steps))

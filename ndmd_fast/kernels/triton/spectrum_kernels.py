@@ -1,8 +1,8 @@
 """Kernels from the weights of the two spectrum networks to the modes' dynamics, and back, in float64.
 
 `model.spectrum.SpectrumNetworks` and `model.neural_dmd.modal_dynamics` are their twin. Mode 0 is the static one.
-`hidden` holds each network's latent input and two layers. `last` holds the read-out's weights, biases and paces, in 4M + 1
-rows: M decays, M frequencies, 1 + M sizes and M phases.
+`hidden` holds each network's latent input and two layers. `last` holds the read-out's weights, biases and paces,
+in 4M + 1 rows: M decays, M frequencies, 1 + M sizes and M phases.
 """
 
 import math
