@@ -60,7 +60,7 @@ def model_graph(motion, nights=1, half=2, cadence_seconds=2400, stokes="I", **op
 
 
 MODELS = {
-    "two_nights": {"motion": Continuum(2, 2), "nights": 2},
+    "two_nights": {"motion": Continuum(2, 1.5, 2), "nights": 2},
     "periodic_and_polarised": {"motion": Periodic(2, 5.0), "stokes": "IQU", "cadence_seconds": 3000},
     "still_with_priors_on_phases": {"motion": None, "gains": (0.1, 0.3)},
 }

@@ -14,7 +14,7 @@ from ndmd_fast.kernels.triton.tiles import dot, load_tile, phasor, program, span
 
 # A frame's record: the nodes of its arrays, then its first point, how many it uses, and how many it has room for.
 STILL, WEIGHTS, VISIBILITIES, FIELDS, SLOPES, FIRST_POINT, COUNT, ROOM, RECORD = map(tl.constexpr, range(9))
-CHAINS, PIXELS, FUNCTIONS = tl.constexpr(32), tl.constexpr(16), tl.constexpr(32)
+CHAINS, PIXELS, FUNCTIONS = tl.constexpr(16), tl.constexpr(16), tl.constexpr(32)
 _BOUND = tl.constexpr(instructions.LARGEST_EXPONENT)
 
 
@@ -68,8 +68,8 @@ def _kept(chain: tl.tensor, record: tl.tensor, channel: tl.tensor, pixel: tl.ten
 
 
 @kernel(
-    triton.Config({"POINTS": 16}, num_warps=8, num_stages=1, maxnreg=255),
-    triton.Config({"POINTS": 64}, num_warps=8, num_stages=1, maxnreg=255),
+    triton.Config({"POINTS": 16}, num_warps=4, num_stages=1, maxnreg=255),
+    triton.Config({"POINTS": 64}, num_warps=4, num_stages=1, maxnreg=255),
 )
 def movie_forward(
     values: tl.tensor,  # (chains, nodes)
