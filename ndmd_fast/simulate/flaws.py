@@ -14,7 +14,6 @@ from ndmd_fast.simulate.scene import RADIANS_PER_UAS
 
 # A flaw leaves the draws of the noise and of other flaws as they are.
 _MISSING_STREAM, _SYSTEMATIC_STREAM, _LEAKAGE_STREAM = 2, 3, 4
-_FEED_RAD_PER_HOUR = 0.25  # a typical rate of the parallactic angle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,10 +81,10 @@ def baseline_errors(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
 
 
 def leaked_shares(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
-    """The share (2, N) of Stokes I in RL and in LR. Each station's feeds turn on the sky at a steady, random rate."""
+    """The share (2, N) of Stokes I in RL and in LR. A feed whose position or mount is unknown does not turn."""
     index, rng = rows._index, np.random.default_rng([seed, _LEAKAGE_STREAM])
     right, left = flaws.leakage / math.sqrt(2) * (rng.normal(size=(2, len(index.stations), 2)) @ [1, 1j])
-    turn = np.exp(2j * np.outer(index.times, rng.normal(0, _FEED_RAD_PER_HOUR, len(index.stations))))
+    turn = np.exp(2j * np.nan_to_num(rows._feed_rotation_rad()))
     right, left = right * turn, left * turn.conj()
     first, second = (index.frame, index.station1), (index.frame, index.station2)
     return np.array([right[first] + left[second].conj(), left[first] + right[second].conj()])
