@@ -1,6 +1,7 @@
 """Seeded, random jets on the VLBA, with the flaws of real files. The jet imager is tuned on these.
 
     python benchmarks/jet_suite.py stills 0 24     # seeds 0 to 23, one epoch each
+    python benchmarks/jet_suite.py polarised 0 24  # the same jets with Q, U and leakage
     python benchmarks/jet_suite.py movies 0 8      # 5 to 14 epochs each, scored halfway between them
     python benchmarks/jet_suite.py growth 4 40     # time, memory and file size for these numbers of epochs
 
@@ -78,16 +79,24 @@ class Jet:
         place, size = np.r_[0, standing, place, -0.6 * place], np.r_[self.core_size, 0.2, size, size]
         return np.c_[flux, place.real, place.imag, size][flux > 0]
 
-    def image(self, year: float, beam: float) -> np.ndarray:
+    def fractions(self, year: float) -> np.ndarray:
+        """(Q + iU) / I of each clump: it rises from the core, turns along the jet, and is partly disordered."""
+        rng, distance = np.random.default_rng([self.seed, 4]), np.hypot(*self.clumps(year)[:, 1:3].T)
+        size = spread(rng, 0.01, 0.05) + spread(rng, 0.05, 0.25) * np.tanh(distance / 5)
+        ordered = np.exp(1j * (rng.uniform(0, 2 * np.pi) + rng.normal(0, 2) * np.log1p(distance)))
+        return size * (ordered + 0.5 * rng.normal(size=(len(size), 2)) @ [1, 1j])
+
+    def image(self, year: float, beam: float, polarised: bool = False) -> np.ndarray:
         flux, x, y, size = self.clumps(year).T
+        flux = flux * self.fractions(year) if polarised else flux
         axis = (NPIX / 2 - 0.5 - np.arange(NPIX))[:, None] * FIELD / NPIX
         size = np.sqrt(size**2 + (beam / 2.355) ** 2 + (FIELD / NPIX) ** 2 / 12)
         east, north = (np.exp(-0.5 * ((axis - at) / size) ** 2) * FIELD / NPIX / size / 2.5066 for at in (x, y))
         return (north * flux) @ east.T
 
 
-def observe(jet: Jet, years: np.ndarray) -> tuple[nd.Visibilities, float, str]:
-    """The data, the fringe spacing in µas, and a description."""
+def observe(jet: Jet, years: np.ndarray, leakage: np.ndarray | None = None) -> tuple[nd.Visibilities, float, str]:
+    """The data, the fringe spacing in µas, and a description. `leakage` (R or L, VLBA) adds the cross hands."""
     rng = np.random.default_rng([jet.seed, 2])
     hz, dec = float(rng.choice([5, 8, 15, 24, 43, 86])) * 1e9, rng.uniform(-20, 70)
     kind, snr = str(rng.choice(["selfcal", "apriori", "apriori", "incoherent"])), spread(rng, 4, 80)
@@ -100,16 +109,24 @@ def observe(jet: Jet, years: np.ndarray) -> tuple[nd.Visibilities, float, str]:
         hours = (starts[:, None] + np.arange(8) * 30 / 3600).ravel()
         target = Target("JET", 257.0, dec, hz, 55197 + day)
         rows = synthesise(stations, target, hours, integration_seconds=30, bandwidth_hz=1e8, elevation_deg=(10, 90))
-        parts.append(corrupt(rows, jet.clumps(year), fringe_uas, kind, snr, rng))
+        parts.append(corrupt(rows, jet, year, fringe_uas, kind, snr, leakage, rng))
     return nd.load(parts), fringe_uas, f"{hz / 1e9:2.0f} GHz {kind:10} snr {snr:3.0f}"
 
 
 def corrupt(
-    rows: nd.Visibilities, clumps: np.ndarray, fringe_uas: float, kind: str, snr: float, rng: np.random.Generator
+    rows: nd.Visibilities,
+    jet: Jet,
+    year: float,
+    fringe_uas: float,
+    kind: str,
+    snr: float,
+    leakage: np.ndarray | None,
+    rng: np.random.Generator,
 ) -> nd.Visibilities:
-    index, (flux, x, y, size) = rows._index, clumps.T
+    index, (flux, x, y, size) = rows._index, jet.clumps(year).T
     u, v = (each[:, None] * fringe_uas * UAS for each in (rows.u, rows.v))
-    vis = np.exp(2j * np.pi * (u * x + v * y) - 2 * np.pi**2 * (u**2 + v**2) * size**2) @ flux
+    parts = np.exp(2j * np.pi * (u * x + v * y) - 2 * np.pi**2 * (u**2 + v**2) * size**2) * flux
+    vis = parts.sum(1)
     shape, scan = (len(index.times), len(index.stations)), np.cumsum(np.diff(index.times, prepend=0) > 0.1)
     by_scan = rng.normal(size=(2, scan.max() + 1, shape[1]))[:, scan]
     if kind == "selfcal":
@@ -125,14 +142,24 @@ def corrupt(
     sigma = rows.sigma * np.median(abs(vis)) / np.median(rows.sigma) / snr
     noise = sigma * (rng.normal(size=len(vis)) + 1j * rng.normal(size=len(vis)))
     noise *= np.where(rng.random(len(vis)) < 0.003, 15, 1)
-    return replace(rows, vis=vis + noise, sigma=sigma * (spread(rng, 0.4, 1.2) if rng.random() < 0.7 else 300))
+    stated = sigma * (spread(rng, 0.4, 1.2) if rng.random() < 0.7 else 300)
+    if leakage is None:
+        return replace(rows, vis=vis + noise, sigma=stated)
+    turn = np.exp(2j * rows._feed_rotation_rad())
+    right, left = leakage[:, None, np.searchsorted(list(VLBA_KM), index.stations)] * [turn, turn.conj()]
+    first, second, fractions = (index.frame, index.station1), (index.frame, index.station2), jet.fractions(year)
+    hands = np.array([parts @ fractions, parts @ fractions.conj()]) / parts.sum(1)
+    hands += [right[first] + left[second].conj(), left[first] + right[second].conj()]
+    rl, lr = vis * hands + 2**0.5 * sigma * (rng.normal(size=(*hands.shape, 2)) @ [1, 1j])
+    cross = {"rl": rl, "lr": lr, "rl_sigma": 2**0.5 * stated, "lr_sigma": 2**0.5 * stated}
+    return replace(rows, vis=vis + noise, sigma=stated, **cross)
 
 
 def fitted(data: nd.Visibilities) -> tuple[nd.Result, float]:
     began = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nd.FitWarning)
-        return nd.fit(data, progress=False), time.process_time() - began
+        return nd.fit(data, stokes="I" if data.rl is None else "IQU", progress=False), time.process_time() - began
 
 
 def blurred(images: np.ndarray, beam: float) -> np.ndarray:
@@ -156,7 +183,7 @@ def still(seed: int) -> dict[str, float]:
     result, seconds = fitted(data)
     where = {"time": data.time[0], "npix": NPIX, "fov_uas": FIELD * fringe_uas}
     truth, image = jet.image(0, 1.5), blurred(result.movie(**where), 1.5)
-    draws = blurred(result.sample_movies(**where, count=12)[:, 0], 1.5)
+    draws = blurred(result.sample_movies(**where)[:, 0], 1.5)
     image, *draws = aligned(np.r_[image, draws], truth)
     levels = [np.log(np.maximum(each / truth.max(), 0.002)).ravel() for each in (image, truth)]
     inside = abs(image - truth) < 1.645 * np.sqrt(np.square(draws - image).mean(0))
@@ -166,6 +193,31 @@ def still(seed: int) -> dict[str, float]:
         "error": np.linalg.norm(image - truth) / np.linalg.norm(truth),
         "flux": image.sum() / truth.sum(),
         "cover": inside[truth > 0.002 * truth.max()].mean(),
+        "warned": len(result.warnings),
+        "seconds": seconds,
+    }
+
+
+def polarised(seed: int) -> dict[str, float]:
+    """error, cover: as in `still`, of Q + iU. leakage: the RMS error of the D-terms. surprise: that over their own."""
+    jet, rng = Jet(seed), np.random.default_rng([seed, 5])
+    leakage = spread(rng, 0.002, 0.03) * (rng.normal(size=(2, len(VLBA_KM), 2)) @ [1, 1j])
+    data, fringe_uas, about = observe(jet, np.zeros(1), leakage)
+    result, seconds = fitted(data)
+    where = {"time": data.time[0], "npix": NPIX, "fov_uas": FIELD * fringe_uas}
+    total, truth = jet.image(0, 1.5), np.array([part(jet.image(0, 1.5, True)) for part in (np.real, np.imag)])
+    images = blurred([result.movie(**where, stokes=name)[0] for name in "IQU"], 1.5)
+    draws = blurred([result.sample_movies(**where, stokes=name)[:, 0] for name in "QU"], 1.5)
+    std = np.sqrt(np.square(draws - images[1:, None]).mean(1))
+    linear, std = np.split(aligned(np.r_[images, std], total)[1:], 2)
+    found = result.leakage
+    misses = np.array([found["right"], found["left"]]) - leakage[:, np.searchsorted(list(VLBA_KM), found["station"])]
+    print(f"{seed:3} {about} jet/core {jet.jet_share:4.1f} long {jet.length:2.0f}", end="  ")
+    return {
+        "error": np.linalg.norm(linear - truth) / np.linalg.norm(truth),
+        "cover": (abs(linear - truth) < 1.645 * std)[:, total > 0.002 * total.max()].mean(),
+        "leakage": np.sqrt(np.mean(abs(misses) ** 2) / 2),
+        "surprise": np.sqrt(np.mean(abs(misses / [found["right_error"], found["left_error"]]) ** 2) / 2),
         "warned": len(result.warnings),
         "seconds": seconds,
     }
@@ -213,7 +265,7 @@ def growth(epochs: int) -> dict[str, float]:
 
 
 def main(kind: str, *numbers: str) -> None:
-    run, runs = {"stills": still, "movies": movie, "growth": growth}[kind], []
+    run, runs = {"stills": still, "polarised": polarised, "movies": movie, "growth": growth}[kind], []
     for number in map(int, numbers) if kind == "growth" else range(*map(int, numbers)):
         runs.append(run(number))
         print("  ".join(f"{name} {value:.3g}" for name, value in runs[-1].items()), flush=True)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.epochs import dates_of
 
 
 def calibrated(
@@ -22,6 +23,8 @@ def calibrated(
         ratio = np.sqrt(gain_ratio.values[first] / gain_ratio.values[second].conj())
     if leakage is not None:
         turn = np.exp(2j * np.nan_to_num(data._feed_rotation_rad()))
+        if "epoch" in leakage.dims:
+            leakage = leakage.sel(epoch=dates_of(data.mjd, index.times), method="nearest").fillna(0)
         right, left = leakage["right"].values * turn, leakage["left"].values * turn.conj()
         leaks = np.array([right[first] + left[second].conj(), left[first] + right[second].conj()])
     if hands := data._cross_hands:

@@ -62,7 +62,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
 def with_cross_hands(assessment: Assessment, user: Imaging, sky: np.ndarray, learnt: Learnt) -> Assessment:
     """With the leakage, the gains' ratios, and the χ² of RL and LR for the visibilities `sky` (N, I, Q or U)."""
     data, (rad_per_m2, error) = user.data, user.rotation_measure
-    leakage = None if learnt.leakage is None else leakage_table(learnt.leakage, data._index.stations)
+    leakage = None if learnt.leakage is None else leakage_table(learnt.leakage, data)
     ratio = (
         None
         if learnt.gain_ratio is None

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ndmd_fast import ops
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.epochs import dates_of, epoch_hours
 from ndmd_fast.training import Start
 
 _MEANINGS = {
@@ -32,7 +33,7 @@ class Learnt:
     sigma: np.ndarray  # (N,)
     resolved_jy: np.ndarray  # (N, I, Q or U) that each row sees beside the image
     figures: Mapping[str, float | np.ndarray] = field(default_factory=dict)  # for `Result.noise`
-    leakage: np.ndarray | None = None  # (draw, S, R or L) complex
+    leakage: np.ndarray | None = None  # (draw, S, R or L) complex; of a series of jets, (draw, epoch, S, R or L)
     gain_ratio: np.ndarray | None = None  # (T, S) complex
 
     def noise_table(self, stations: tuple[str, ...]) -> xr.Dataset:
@@ -68,10 +69,12 @@ def solve_gains(data: Visibilities, sky: np.ndarray, learnt: Learnt, backend: st
     return Solved(sky * gains[first] * gains[second].conj(), gains, freedom)
 
 
-def leakage_table(draws: np.ndarray, stations: tuple[str, ...]) -> xr.Dataset:
-    table = xr.Dataset(coords={"station": np.array(stations)})
-    for name, feed, values in zip(("right", "left"), "RL", np.moveaxis(draws, 2, 0), strict=True):
-        table[name] = "station", values.mean(0), {"long_name": f"complex leakage of the {feed} feed"}
+def leakage_table(draws: np.ndarray, data: Visibilities) -> xr.Dataset:
+    table, dims = xr.Dataset(coords={"station": np.array(data._index.stations)}), ("epoch", "station")[4 - draws.ndim :]
+    if "epoch" in dims:
+        table["epoch"] = dates_of(data.mjd, epoch_hours(data._index.times)).astype("datetime64[ns]")
+    for name, feed, values in zip(("right", "left"), "RL", np.moveaxis(draws, -1, 0), strict=True):
+        table[name] = dims, values.mean(0), {"long_name": f"complex leakage of the {feed} feed"}
         error = np.sqrt(values.var(0) / 2)
-        table[f"{name}_error"] = "station", error, {"long_name": "standard deviation of its real and imaginary parts"}
+        table[f"{name}_error"] = dims, error, {"long_name": "standard deviation of its real and imaginary parts"}
     return table

@@ -1,16 +1,12 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-import torch
 from astropy.io import fits
-from small_jets import series_result, still_result
+from small_jets import FRACTIONS, knots, polarised_result, series_result, still_result
 
 from ndmd_fast import report
 from ndmd_fast.cli import main
 from ndmd_fast.report import jet_plots, model_plots, style
 from ndmd_fast.report.view import View
-from ndmd_fast.result.polarised import Polarisation
 
 
 def test_a_series_is_reported_in_mas_and_dates(tmp_path):
@@ -38,11 +34,8 @@ def test_the_image_is_in_mjy_per_beam_with_its_beam_at_the_right_angle():
 
 
 def test_the_loop_of_a_polarised_jet_is_in_mjy():
-    result = still_result()
-    tenth, none = torch.full((2, *result.domain.shape), 0.1), torch.zeros(0, dtype=torch.float64)
-    carried = Polarisation(corner=(0, 0), modes=0 * tenth[None], omega=none, fade=none, carried=tenth, fraction=tenth)
-    totals = View(replace(result, polarisation=carried)).linear.sum((1, 2))
-    assert totals == pytest.approx(133 + 133j, rel=0.05)
+    totals = View(polarised_result()).linear.sum((1, 2))
+    assert totals == pytest.approx(1e3 * FRACTIONS @ knots()[:, 0], abs=5)
 
 
 def test_the_command_writes_fits_at_dates(tmp_path):

@@ -48,6 +48,29 @@ def observe(parts, *, free_phases=False, day=0, sigma=0.01, stated=1.0, seed=0):
     return dataclasses.replace(rows, vis=vis, sigma=np.full(len(vis), stated * sigma), mjd=rows.mjd + day)
 
 
+def polarised(parts, fractions, leakage=0.0, *, ratio_rad=0.0, **how):
+    """With cross hands. `fractions` are (Q + iU) / I of the parts, and `leakage` is (R or L, station)."""
+    data, signals = observe(parts, **how), [observe(part[None], **how | {"sigma": 1e-12}).vis for part in parts]
+    index, turn, rng = data._index, np.exp(2j * data._feed_rotation_rad()), np.random.default_rng(data.mjd)
+    right, left = np.broadcast_to(leakage, (2, len(index.stations)))[:, None] * [turn, turn.conj()]
+    first, second = (index.frame, index.station1), (index.frame, index.station2)
+    rl = np.dot(fractions, signals) + sum(signals) * (right[first] + left[second].conj())
+    lr = np.conj(fractions) @ signals + sum(signals) * (left[first] + right[second].conj())
+    ratio = np.exp(0.5j * ratio_rad * rng.normal(size=len(index.stations)))
+    ratio, sigma = ratio[index.station1] * ratio[index.station2], 2**0.5 * data.sigma
+    noise = sigma * (rng.normal(size=(2, len(data), 2)) @ [1, 1j])
+    return dataclasses.replace(data, rl=rl * ratio + noise[0], lr=lr / ratio + noise[1], rl_sigma=sigma, lr_sigma=sigma)
+
+
+FRACTIONS = np.array([0.03j, -0.2, 0.3])
+LEAKAGE = 0.03 * (np.random.default_rng(1).normal(size=(2, len(_PLACES), 2)) @ [1, 1j])
+
+
+@cache
+def polarised_result():
+    return fit(polarised(knots(), FRACTIONS, LEAKAGE, free_phases=True), stokes="IQU")
+
+
 def fit(data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nd.FitWarning)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -10,20 +11,23 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ndmd_fast import ops
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import listed
 from ndmd_fast.data.epochs import dates_of, epoch_hours, epoch_slices
 from ndmd_fast.model import Domain
 from ndmd_fast.model.bumps import BumpModes
+from ndmd_fast.sky.advice import polarisation_doubts
+from ndmd_fast.sky.assessment import with_cross_hands
 from ndmd_fast.sky.gain_table import gain_table
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.jets.ensemble import EpochImage
+from ndmd_fast.sky.jets.epoch import Task
 from ndmd_fast.sky.jets.handover import JetStart
+from ndmd_fast.sky.jets.polarisation import LEAKAGE_DRAWS, EpochPolarisation
 from ndmd_fast.sky.jets.tasks import tasks_of
+from ndmd_fast.sky.learnt import Learnt, Solved, solve_gains
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
-from ndmd_fast.sky.rows import Rows
-from ndmd_fast.sky.terms import TERM_NAMES, plain_term
+from ndmd_fast.sky.terms import TERM_NAMES, reduced_chi2
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Start
 
@@ -35,59 +39,72 @@ _POOR_EXCESS = 3.0
 _MODEL_ERROR = 0.003  # to which the bumps and the series keep the visibilities of the components
 _FEWEST_STATIONS, _FEWEST_ROWS = 4, 30
 _UNDECIDED = 0.2
+_UNEXPLAINED = 0.3  # of the polarised signal, which is too weak in a jet to judge by a share of Stokes I
 _DETECTION_SNR = 10.0
 
 
 class _Judged(NamedTuple):
-    prediction: np.ndarray
-    gains: np.ndarray  # (T, S) of the epoch's own times and stations
-    freedom: float
-    chi2_terms: list[float]
+    solved: Solved
+    chi2_terms: dict[str, float]
     is_sparse: bool
     learnt_chi2: float  # against the noise that the fit learnt
 
 
 def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     start, imaging = cast(JetStart, start), Imaging(data, options)
-    modes, domain, index = cast(BumpModes, start.model.modes), start.domain, data._index
-    hours, tasks = epoch_hours(index.times), tasks_of(imaging)
-    weights = start.model.dynamics(torch.tensor(domain.scale_time(hours))).double() @ modes.weights.double()
-    table, judged = np.ones((len(index.times), len(index.stations)), complex), []
+    domain, index, hours, tasks = start.domain, data._index, epoch_hours(data._index.times), tasks_of(imaging)
+    dynamics = start.model.dynamics(torch.tensor(domain.scale_time(hours))).double()
+    modes = [cast(BumpModes, model.modes) for model in (start.model, *(model for model, _ in start.polarisation))]
+    weights = torch.stack([dynamics @ each.weights.double() for each in modes], 1)
+    table, skies, judged = np.ones((len(index.times), len(index.stations)), complex), [], []
+    leakage = np.zeros((LEAKAGE_DRAWS, len(tasks), len(index.stations), 2), complex) + complex(np.nan, np.nan)
     for number, (task, rows, frames) in enumerate(
         zip(tasks, *map(epoch_slices, (data.time, index.times)), strict=True)
     ):
         own = data._take(np.r_[rows], "one epoch") if domain.light_curve else task.data
-        sky = _visibilities(modes, weights[number], domain, own)
+        sky = np.transpose([_visibilities(modes[0], each, domain, own).numpy() for each in weights[number]])
         if domain.light_curve:
-            sky *= torch.tensor(np.interp(own.time, *domain.light_curve)) / domain.value_scale / weights[number].sum()
-        image = start.epochs[number] if number < len(start.epochs) else None
-        is_moved = image is None or bool(start.shifts_uas[number].any())
-        phase = task.phase if image is None else image.phase
-        phase = np.full_like(phase, np.inf) if is_moved and imaging.solves_gains else phase
-        judged.append(_judge(own, sky, image, task.amplitude, phase, task.backend, _MOST_CLOSURES // len(tasks)))
-        table[frames, np.searchsorted(index.stations, own._index.stations)] = judged[-1].gains
+            sky *= (
+                np.interp(own.time, *domain.light_curve)[:, None] / domain.value_scale / float(weights[number, 0].sum())
+            )
+        learnt = _learnt(start, number, task, own.sigma, abs(sky[:, 0]), imaging.solves_gains)
+        judged.append(_judge(own, sky[:, 0], learnt, task.backend, _MOST_CLOSURES // len(tasks)))
+        stations = np.searchsorted(index.stations, own._index.stations)
+        table[frames, stations] = judged[-1].solved.gains
+        if number < len(start.linear):
+            leakage[:, number, stations] = start.linear[number].leakage
+        skies.append(sky)
 
-    counts, freedom = np.array([len(task.data) for task in tasks]), sum(each.freedom for each in judged)
-    terms = np.ma.masked_invalid([each.chi2_terms for each in judged])
-    chi2_terms = dict(zip(TERM_NAMES, np.ma.filled(np.ma.average(terms, 0, counts), np.nan).tolist(), strict=True))
-    chi2_terms["visibility"] *= 2 * len(data) / max(freedom, 1)
+    # Each epoch counts by its rows, but in the visibilities' χ² by the freedom that its gains leave.
+    counts, freedoms = [len(task.data) for task in tasks], [max(each.solved.freedom, 1) for each in judged]
+    chi2_terms = {}
+    for name in TERM_NAMES:
+        terms = np.ma.masked_invalid([each.chi2_terms[name] for each in judged])
+        chi2_terms[name] = float(
+            np.ma.filled(np.ma.average(terms, 0, freedoms if name == "visibility" else counts), np.nan)
+        )
     fitted = ["visibility"] if "visibility" in imaging.terms else list(imaging.terms)
     dates = dates_of(data.mjd, hours[: len(start.epochs)])
-    return Assessment(
+    assessment = Assessment(
         domain=domain,
         chi2=float(np.mean([chi2_terms[name] for name in fitted])),
         chi2_terms=chi2_terms,
-        prediction=np.concatenate([each.prediction for each in judged]),
+        prediction=np.concatenate([each.solved.prediction for each in judged]),
         gains=partial(gain_table, data, domain, table) if imaging.solves_gains else None,
         noise=partial(_noise_table, start.epochs, dates, len(tasks) > 1),
-        warnings=tuple(_advise(options, start.epochs, judged, dates)),
+        warnings=(*_advise(options, start.epochs, judged, dates), *_doubt_polarisation(start.linear, dates)),
         notes={
             "fov_uas": abs(domain.x_edges[0] - domain.x_edges[1]),
             "npix": domain.shape[0],
-            "degrees_of_freedom": freedom,
+            "degrees_of_freedom": sum(each.solved.freedom for each in judged),
             "phases": "calibrated" if all(each.has_position for each in start.epochs) else "free",
         },
     )
+    if not start.polarisation:
+        return assessment
+    # Receivers are changed over the years, so each epoch has its own leakage.
+    learnt = replace(learnt, leakage=(leakage if len(tasks) > 1 else leakage[:, 0]) if imaging.solves_gains else None)
+    return with_cross_hands(assessment, imaging, np.concatenate(skies), learnt)
 
 
 def _visibilities(modes: BumpModes, weights: Tensor, domain: Domain, data: Visibilities) -> Tensor:
@@ -107,34 +124,42 @@ def _visibilities(modes: BumpModes, weights: Tensor, domain: Domain, data: Visib
     return domain.value_scale * total * (1j * (u * sum(domain.x_edges) + v * sum(domain.y_edges)) / 2).exp()
 
 
-def _judge(
-    data: Visibilities,
-    sky: Tensor,
-    image: EpochImage | None,
-    amplitude: np.ndarray,
-    phase: np.ndarray,
-    backend: str,
-    most_closures: int,
-) -> _Judged:
-    """Solve for the gains at each of the user's time stamps, with what the fit learnt of them."""
-    rows, observed, sigma = Rows.of(data), torch.tensor(data.vis), torch.tensor(data.sigma)
-    noise = sigma if image is None else torch.hypot(float(image.sigma_scale) * sigma, float(image.fraction) * sky.abs())
-    gains, freedom = torch.ones(len(data._index.times), len(amplitude), dtype=torch.complex128), 2.0 * len(data)
-    frame, first, second = map(torch.tensor, rows[:3])
-    if amplitude.any() or phase.any():
-        offsets = torch.zeros(len(amplitude), dtype=torch.float32) if image is None else torch.tensor(image.offsets)
-        widths = torch.tensor(amplitude if image is None else image.amplitude), torch.tensor(phase)
-        plan = ops.plan_gains(rows.station1, rows.station2, rows.frame_offsets, len(amplitude))
-        model = sky * (offsets[first] + offsets[second]).exp()
-        solution = ops.gain_marginal(model, observed, noise, plan, *widths, iterations=50, backend=backend)
-        gains, freedom = (solution.log_gains + offsets).exp(), freedom - float(solution.dof.sum())
-    prediction = sky * gains[frame, first] * gains[frame, second].conj()
-    terms = [plain_term(name, rows, sigma.device, most_closures=most_closures) for name in TERM_NAMES]
-    chi2_terms = [float(term(prediction, sigma)[1]) for term in terms]
-    typical = float(((observed - prediction).abs() / noise.hypot(_MODEL_ERROR * sky.abs())).median()) ** 2 / math.log(4)
-    is_sparse = len(amplitude) < _FEWEST_STATIONS or len(data) < _FEWEST_ROWS
-    learnt_chi2 = typical * 2 * len(data) / max(freedom, 1)
-    return _Judged(prediction.numpy(), gains.numpy(), freedom, chi2_terms, is_sparse, learnt_chi2)
+def _learnt(
+    start: JetStart, number: int, task: Task, sigma: np.ndarray, amplitude_jy: np.ndarray, solves_gains: bool
+) -> Learnt:
+    """Of one epoch; what the user gave, if Ctrl-C came before it. The phases of an image that was moved are free."""
+    slow, scatter, phase, is_moved = np.zeros(len(task.amplitude)), task.amplitude, task.phase, True
+    if number < len(start.epochs):
+        image, is_moved = start.epochs[number], bool(start.shifts_uas[number].any())
+        slow, scatter, phase = image.offsets, image.amplitude, image.phase
+        sigma = np.hypot(image.sigma_scale * sigma, image.fraction * amplitude_jy)
+    return Learnt(
+        slow=np.tile(slow * solves_gains, (len(task.data._index.times), 1)),
+        scatter=scatter * task.amplitude.any(),
+        phase=np.full_like(phase, np.inf) if is_moved and solves_gains else phase * task.phase.any(),
+        sigma=sigma,
+        resolved_jy=np.zeros((len(sigma), 1)),
+    )
+
+
+def _judge(data: Visibilities, sky: np.ndarray, learnt: Learnt, backend: str, most_closures: int) -> _Judged:
+    solved = solve_gains(data, sky, learnt, backend)
+    misses = abs(data.vis - solved.prediction) / np.hypot(learnt.sigma, _MODEL_ERROR * abs(sky))
+    return _Judged(
+        solved,
+        reduced_chi2(data, solved.prediction, solved.freedom, most_closures),
+        is_sparse=len(learnt.phase) < _FEWEST_STATIONS or len(data) < _FEWEST_ROWS,
+        learnt_chi2=float(np.median(misses)) ** 2 / math.log(4) * 2 * len(data) / max(solved.freedom, 1),
+    )
+
+
+def _doubt_polarisation(epochs: list[EpochPolarisation], dates: np.ndarray) -> Iterator[str]:
+    doubts: dict[str, list[str]] = {}
+    for epoch, day in zip(epochs, np.datetime_as_string(dates, "D").tolist(), strict=False):
+        misfits = epoch.spread <= 1 and epoch.unexplained > _UNEXPLAINED
+        for text in polarisation_doubts(float(epoch.spread), math.inf if misfits else 0.0):
+            doubts.setdefault(text, []).append(day)
+    return (text + f" This concerns {listed(days)}." * (len(epochs) > 1) for text, days in doubts.items())
 
 
 def _noise_table(epochs: list[EpochImage], dates: np.ndarray, is_series: bool) -> xr.Dataset:

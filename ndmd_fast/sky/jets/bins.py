@@ -1,6 +1,7 @@
 """One epoch's visibilities in bins of time and frequency that remember how far they reach in the uv plane."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.averaging import _groups
+from ndmd_fast.data.cross_hands import turned_round
 from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 from ndmd_fast.sky.preparation import time_bins
 
@@ -23,6 +25,9 @@ class Bins:
     hours: Tensor
     frame: Tensor
     ends: Tensor  # (2, N) station numbers
+    hands: Tensor  # (N, 2) RL and conj(LR)
+    hand_sigma: Tensor  # (N, 2) infinite where there are none
+    feeds: Tensor  # (N, 2) exp(2iφ) of the two stations' feeds
     stations: int
 
     @classmethod
@@ -51,8 +56,19 @@ class Bins:
             frame[first],
             ends[:, first],
         )
+        hands, weights, feeds = np.zeros((3, len(first), 2), complex)
+        if data.rl is not None:
+            cross = turned_round(data._cross_hands, sign < 0)
+            own = (data.sigma[first][group] / [cross["rl_sigma"], cross["lr_sigma"]]).T ** 2
+            np.add.at(weights, group, own)
+            np.add.at(hands, group, own * np.c_[cross["rl"], cross["lr"].conj()])
+            turns = np.exp(2j * np.nan_to_num(data._feed_rotation_rad()))
+            np.add.at(feeds, group, (weight / total[group] * turns[index.frame, ends]).T)
+        counted = torch.tensor(weights.real)
+        hand_sigma = torch.tensor(data.sigma[first, None]) * counted.rsqrt()
+        cross_hands = torch.tensor(hands) / counted.clamp(min=1e-300), hand_sigma, torch.tensor(feeds)
         uv, smear, vis, sigma, hours, frames, pairs = map(torch.tensor, columns)
-        return cls(uv, smear, vis, sigma, hours, frames, pairs, len(index.stations))
+        return cls(uv, smear, vis, sigma, hours, frames, pairs, *cross_hands, len(index.stations))
 
     def __len__(self) -> int:
         return len(self.vis)
@@ -64,8 +80,15 @@ class Bins:
     def every(self, count: int) -> "Bins":
         """The frames 0, count, 2 count, ..."""
         kept = self.frame % count == 0
-        uv, smear, vis, sigma, hours = (each[kept] for each in (self.uv, self.smear, self.vis, self.sigma, self.hours))
-        return Bins(uv, smear, vis, sigma, hours, self.frame[kept] // count, self.ends[:, kept], self.stations)
+        rows = {name: each[kept] for name, each in vars(self).items() if name not in ("ends", "stations")}
+        return replace(self, **rows | {"frame": rows["frame"] // count, "ends": self.ends[:, kept]})
+
+
+def multiplied(data: Visibilities, factor: np.ndarray) -> Visibilities:
+    """Every hand times a factor for each row, and its σ with it."""
+    hands = {"vis": data.vis, "sigma": data.sigma} | data._cross_hands
+    scaled: dict[str, Any] = {name: each * (abs(factor) if "sigma" in name else factor) for name, each in hands.items()}
+    return replace(data, **scaled)
 
 
 def frames_of(data: Visibilities, seconds: float) -> np.ndarray:

@@ -75,6 +75,10 @@ def brightness(components: Tensor, points: Tensor, blur: float) -> Tensor:
     return components[:, 0] / (2 * math.pi * determinant.sqrt()) * (-0.5 * distance).exp()
 
 
+def brightest_place(components: Tensor) -> Tensor:
+    return components[brightness(components, components[:, 1:3], 0.3).sum(1).argmax(), 1:3]
+
+
 def shifted(components: Tensor, offset: Tensor) -> Tensor:
     moved = components.clone()
     moved[..., 1:3] += offset

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.sky.jets.components import ROUND, covariances, round_components, shifted
+from ndmd_fast.sky.jets.components import ROUND, brightest_place, covariances, round_components, shifted
 from ndmd_fast.sky.jets.refinement import Estimate
 
 _WORSE_BY = 20.0, 0.1  # cost, and cost for each bin, by which a fit may exceed the best and still count
 _BLUR = 0.4  # σ in fringes at which fits are compared
 _UNLIKE = 0.25  # a fit this far from the best shows another source, and a mean with it would show neither
-_UNSEEN, _UNNOTICED = 24, 2.0  # how many, and their flux in σ; a component needs 3
+# With these, the 90 % intervals hold 89 % of the pixels of benchmarks/jet_suite.py stills 0 24.
+_UNSEEN, _UNNOTICED = 96, 3.0  # how many, and the flux in σ that would have earned a component
+_TEXTURE = 0.5  # the RMS flux of all those about one component, as a share of its own
+_OCTAVES, _LEAST_SIZE, _REACH = 1.5, 0.2, 1.3  # their sizes about its own, which is at least this; their scatter
 _DRAW_DAMPING = 2.0  # keeps draws within the range over which the image changes linearly
 
 
@@ -22,6 +25,7 @@ class EpochImage(NamedTuple):
 
     components: np.ndarray  # (K, 6)
     draws: np.ndarray  # (draws, K, 6) deviations of them
+    possible_jy: np.ndarray  # (K,) the flux of each, or the width of its prior if it is empty
     offsets: np.ndarray  # (S,) of the stations' log-amplitudes
     amplitude: np.ndarray  # (S,) the scatter of the gains
     phase: np.ndarray
@@ -49,56 +53,63 @@ def combined(fits: list[Estimate], draws: int = 0, generator: torch.Generator | 
             doubt = max(doubt, distance * (fit.cost - best.cost < _WORSE_BY[0]))
 
     count, steps = len(members), []
+    unseen, allowed_jy = _unseen(best, generator) if generator else (best.components[:0], best.components[:0, 0])
+    unseen_steps = unseen.new_zeros(draws, *unseen.shape)
     for number, (fit, image) in enumerate(members):
         # Draw d is one of member d mod count. It is as far from the mean as the truth is, if that is one more member.
         is_own = (torch.arange(draws) % count == number)[:, None]
-        step = _draws(fit, draws, generator) * is_own[..., None]
+        step, faint = _draws(fit, shifted(unseen, (fit.components - image)[0, 1:3]), allowed_jy, draws, generator)
+        step *= is_own[..., None]
         step[..., 0] += math.sqrt((count + 1) / max(count - 1, 1)) * (is_own.double() - 1 / count) * image[:, 0]
         step[..., 1:] *= count
+        unseen_steps[..., 0] += faint * is_own
         steps.append(step)
-    components = torch.cat([image for _, image in members])
+    components = torch.cat([*(image for _, image in members), unseen])
     components[:, 0] /= count
-    if draws:
-        unseen, deviations = _unseen(best, draws, generator)
-        components, steps = torch.cat([components, unseen]), [*steps, deviations]
     offsets = torch.stack([fit.offsets for fit, _ in members]).mean(0)
     snr = (best.projection.snr.square().sum() - best.fit.solution.dof.sum()).clamp(min=0).sqrt()
-    parts = components, torch.cat(steps, 1), offsets, errors.amplitude, errors.phase, errors.scale, errors.fraction
-    return EpochImage(*(np.asarray(part) for part in (*parts, errors.excess, snr, doubt)))
+    possible_jy = torch.cat([components[: len(components) - len(unseen), 0], allowed_jy])
+    parts = components, torch.cat([*steps, unseen_steps], 1), possible_jy, offsets, errors.amplitude, errors.phase
+    return EpochImage(*map(np.asarray, (*parts, errors.scale, errors.fraction, errors.excess, snr, doubt)))
 
 
-def _draws(fit: Estimate, count: int, generator: torch.Generator | None) -> Tensor:
-    """From the Gaussian that matches the posterior at its peak: (count, K, 6)."""
+def _draws(
+    fit: Estimate, unseen: Tensor, allowed_jy: Tensor, count: int, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """From the Gaussian that matches the posterior at its peak: of the components (count, K, 6), and the unseen flux."""
     if not count:
-        return fit.components.new_zeros(0, *fit.components.shape)
-    noise = torch.randn(len(fit.reach), count, generator=generator, dtype=torch.float64)
-    steps = torch.linalg.solve_triangular(fit.factorise(_DRAW_DAMPING).T, noise, upper=True).T * fit.reach
+        return fit.components.new_zeros(0, *fit.components.shape), unseen.new_zeros(0, len(unseen))
+    changes, absorbed = (each * allowed_jy for each in fit.changes_by(unseen))
+    factor = fit.factorise(_DRAW_DAMPING)
+    shared = (fit.changes[0].T @ changes - fit.changes[1].T @ absorbed) * fit.reach[:, None]
+    shared = torch.linalg.solve_triangular(factor, shared, upper=False)
+    # The unseen flux may be whatever the components can make way for.
+    values, vectors = torch.linalg.eigh(changes.T @ changes - absorbed.T @ absorbed - shared.T @ shared)
+    noise = torch.randn(len(factor) + len(unseen), count, generator=generator, dtype=torch.float64)
+    faint = vectors * (_UNNOTICED / (_UNNOTICED**2 + values.clamp(min=0)).sqrt()) @ noise[len(factor) :]
+    steps = torch.linalg.solve_triangular(factor.T, noise[: len(factor)] - shared @ faint, upper=True).T * fit.reach
     steps = steps[:, : fit.components.numel()].reshape(count, *fit.components.shape)
     if not fit.errors.phase.isfinite().any():  # the position is unknown, and is held by the brightest part
         peak = fit.components[:, 0] / (covariances(fit.components)[:, ::2].mean(1) + _BLUR**2)
         steps[..., 1:3] -= (peak / peak.sum() @ steps[..., 1:3])[:, None]
-    return steps
+    return steps, faint.T * allowed_jy
 
 
-def _unseen(fit: Estimate, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-    """Empty components in and around the jet, and draws of the flux that they could hold without being noticed."""
+def _unseen(fit: Estimate, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Empty components, for texture within the jet's own and for faint emission around them; and their prior in Jy."""
     image = fit.components
-    hosts = image[torch.multinomial(image[:, 3].exp().clamp(max=1), _UNSEEN, True, generator=generator)]
-    size = (hosts[:, 3].exp() ** 2 + _BLUR**2).sqrt()
-    size *= 2 ** (2 * torch.rand(_UNSEEN, generator=generator, dtype=torch.float32) - 0.5)
-    places = hosts[:, 1:3] + 1.2 * size[:, None] * torch.randn(_UNSEEN, 2, generator=generator, dtype=torch.float32)
-    unseen = round_components(torch.zeros_like(size), places, size)
-    changes, absorbed = fit.changes_by(unseen)
-    curvature = changes.square().sum(0) - absorbed.square().sum(0)
-    deviations = image.new_zeros(count, *unseen.shape)
-    deviations[..., 0] = (
-        torch.randn(count, _UNSEEN, generator=generator, dtype=torch.float32)
-        / (curvature.clamp(min=0) + hosts[:, 0] ** -2).sqrt()
-    )
-    return unseen, _UNNOTICED * deviations
+    chance = image[:, 3].exp().clamp(max=1)
+    host = torch.multinomial(chance := chance / chance.sum(), _UNSEEN, True, generator=generator)
+    size, centres = (image[host, 3:4].exp() ** 2 + _LEAST_SIZE**2).sqrt(), image[host, 1:3]
+    ratio = 2 ** (_OCTAVES * (2 * torch.rand(_UNSEEN, 1, generator=generator, dtype=torch.float64) - 1))
+    scatter = _REACH * size * ratio.sqrt() * torch.randn(_UNSEEN, 2, generator=generator, dtype=torch.float64)
+    # A jet widens and fades, so the wider ones lie further along it.
+    places = centres + scatter + (centres - brightest_place(image)) * (ratio.clamp(min=1).sqrt() - 1)
+    allowed_jy = _TEXTURE * image[host, 0] / (_UNSEEN * chance[host]).sqrt() * ratio[:, 0].clamp(max=1)
+    return round_components(0 * allowed_jy, places, (size * ratio)[:, 0]), allowed_jy
 
 
-def _overlaps(first: Tensor, second: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def overlaps(first: Tensor, second: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each offset of `first` and each pair of components: their overlap, separation and joint precision."""
     summed = covariances(first)[:, None] + covariances(second) + 2 * _BLUR**2 * ROUND
     matrix = summed[..., [0, 1, 1, 2]].view(-1, 2, 2)
@@ -111,9 +122,9 @@ def _offset(image: Tensor, target: Tensor) -> Tensor:
     """The shift that lays `image` on `target`: the best of those that pair bright components, then refined."""
     ours, theirs = (each[each[:, 0].argsort(descending=True)[:4], 1:3] for each in (image, target))
     tried = (theirs - ours[:, None]).view(-1, 2)
-    offset = tried[_overlaps(image, target, tried)[0].sum(1).argmax()]
+    offset = tried[overlaps(image, target, tried)[0].sum(1).argmax()]
     for _ in range(25):
-        (overlap,), (apart,), precision = _overlaps(image, target, offset[None])
+        (overlap,), (apart,), precision = overlaps(image, target, offset[None])
         weighted = overlap[:, None, None] * precision
         offset = offset + torch.linalg.solve(weighted.sum(0), (weighted @ apart[..., None]).sum(0)[:, 0])
     return offset
@@ -122,5 +133,5 @@ def _offset(image: Tensor, target: Tensor) -> Tensor:
 def _distance(image: Tensor, target: Tensor) -> float:
     """The norm of their difference, over that of `target`."""
     pairs = (image, image), (image, target), (target, target)
-    own, shared, theirs = (float(_overlaps(*pair, image.new_zeros(1, 2))[0].sum()) for pair in pairs)
+    own, shared, theirs = (float(overlaps(*pair, image.new_zeros(1, 2))[0].sum()) for pair in pairs)
     return math.sqrt(max(own - 2 * shared + theirs, 0) / theirs)

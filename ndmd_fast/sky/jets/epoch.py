@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,11 +11,12 @@ from torch import Tensor
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.search.parallel import side_by_side
-from ndmd_fast.sky.jets.bins import Bins, frames_of
-from ndmd_fast.sky.jets.components import brightness, round_components, shifted, unit_visibilities, visibilities
-from ndmd_fast.sky.jets.ensemble import EpochImage, combined
+from ndmd_fast.sky.jets.bins import Bins, frames_of, multiplied
+from ndmd_fast.sky.jets.components import brightest_place, round_components, shifted, unit_visibilities, visibilities
+from ndmd_fast.sky.jets.ensemble import combined
 from ndmd_fast.sky.jets.errors import Beliefs, Errors
 from ndmd_fast.sky.jets.growth import Field, Maps, grown, thinned
+from ndmd_fast.sky.jets.polarisation import polarise
 from ndmd_fast.sky.jets.refinement import Estimate, refine, usual_log_size
 from ndmd_fast.sky.preparation import Preparation
 
@@ -52,13 +53,17 @@ class Task:
     fits: int = 1
     draws: int = 0
     backend: str = "auto"
+    polarised: bool = False
 
 
 Watcher = Callable[[Estimate], None]
 
 
-def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> EpochImage:
-    """`watch` sees the estimate after each round of the first fit and of the third."""
+def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> dict[str, np.ndarray]:
+    """The fields of an `EpochImage`, and of any `EpochPolarisation`.
+
+    `watch` sees the estimate after each round of the first fit and of the third.
+    """
     prepared, bins = _binned(task)
     data, seconds, band_share = task.data, prepared.still_seconds, _BAND_SHARE
     beliefs, field, spot = _beginning(task, bins, prepared)
@@ -96,7 +101,11 @@ def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> Epoch
 
     count = np.clip(int(_MOST_WORK / len(bins) / len(first.components) ** 2), 1, task.fits)
     fits = side_by_side([partial(finished, number) for number in range(count)])
-    return combined(fits, task.draws, generator)
+    image = combined(fits, task.draws, generator)
+    if not task.polarised:
+        return image._asdict()
+    best, leaks = min(fits, key=lambda fit: fit.cost), bool(task.amplitude.any() or task.phase.any())
+    return image._asdict() | polarise(best, image, leaks, task.draws, generator)._asdict()
 
 
 def quick_look(task: Task, reach_fringes: float) -> tuple[float, float]:
@@ -110,7 +119,7 @@ def quick_look(task: Task, reach_fringes: float) -> tuple[float, float]:
     errors, usual = estimate.errors, prepared.sigma_scale if prepared.measured_scale else _POOREST_WEIGHTS
     beyond = max(errors.scale**2 - (1.5 * usual) ** 2, 0) * (bins.sigma.median() / bins.vis.abs().mean()) ** 2
     image = estimate.components
-    far = (image[:, 1:3] - _brightest_place(image)).norm(dim=1) > reach_fringes
+    far = (image[:, 1:3] - brightest_place(image)).norm(dim=1) > reach_fringes
     return math.sqrt(errors.fraction**2 + beyond), float(image[far, 0].sum() / image[:, 0].sum())
 
 
@@ -152,7 +161,7 @@ def _beginning(task: Task, bins: Bins, prepared: Preparation) -> tuple[Beliefs, 
 
 
 def _first_estimate(task: Task, bins: Bins, beliefs: Beliefs, components: Tensor) -> Estimate:
-    usual = usual_log_size((components[:, 1:3] - _brightest_place(components)).norm(dim=1))
+    usual = usual_log_size((components[:, 1:3] - brightest_place(components)).norm(dim=1))
     offsets = torch.zeros(bins.stations, dtype=torch.float64)
     return Estimate(Errors(bins, beliefs, task.backend), components, usual, offsets, task.flux_jy)
 
@@ -179,13 +188,9 @@ def _grow(
         if (idle >= 2 and done >= 3) or done == rounds - 1:
             break
         estimate = grown(
-            estimate, maps, min(2 + count // 3, most - count), _brightest_place(estimate.components), generator
+            estimate, maps, min(2 + count // 3, most - count), brightest_place(estimate.components), generator
         )
     return estimate
-
-
-def _brightest_place(components: Tensor) -> Tensor:
-    return components[brightness(components, components[:, 1:3], 0.3).sum(1).argmax(), 1:3]
 
 
 def _phases_removed(task: Task, bins: Bins, seconds: float, estimate: Estimate) -> Visibilities:
@@ -196,7 +201,7 @@ def _phases_removed(task: Task, bins: Bins, seconds: float, estimate: Estimate) 
     phases = errors.calibrate(visibilities(estimate.components, bins), estimate.offsets, None).solution.log_gains.imag
     index, frame = task.data._index, frames_of(task.data, seconds)
     turn = phases.numpy()[frame, index.station1] - phases.numpy()[frame, index.station2]
-    return replace(task.data, vis=task.data.vis * np.exp(-1j * turn))
+    return multiplied(task.data, np.exp(-1j * turn))
 
 
 def _is_smeared(estimate: Estimate) -> bool:

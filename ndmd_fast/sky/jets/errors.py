@@ -88,20 +88,9 @@ class Errors:
         squares = (self.bins.vis - predicted).abs().square() / kept
         # Half the typical amplitude at least: errors do not vanish in the nulls of a model that is still wrong.
         level = predicted.abs().square() + predicted.abs().median() ** 2 / 4
-        some = slice(None, None, len(squares) // 800 + 1)
-        thermal, power, misfit = (each[some].float() for each in (self.bins.sigma.square(), level, squares))
-
-        def cost(scales: np.ndarray, fractions: np.ndarray) -> Tensor:
-            first, second = (torch.tensor(each, dtype=torch.float32)[:, None] ** 2 for each in (scales, fractions))
-            variance = first * thermal + second * power
-            return (variance.log() + (_TAIL / 2 + 1) * (misfit / (_TAIL * variance)).log1p()).sum(1)
-
-        for _ in range(3):
-            self.fraction = float(_FRACTIONS[cost(np.array([self.scale]), _FRACTIONS).argmin()])
-            scales = np.maximum(self.scale * _SCALE_STEPS, self.beliefs.least_scale)
-            self.scale = float(scales[cost(scales, np.array([self.fraction])).argmin()])
-        variance = (self.scale * self.bins.sigma) ** 2 + self.fraction**2 * level
-        self.sigma = (variance * ((_TAIL + squares / variance) / (_TAIL + 2)).clamp(min=1)).sqrt()
+        self.scale, self.fraction, self.sigma = noise_of(
+            squares, self.bins.sigma, level, self.scale, self.beliefs.least_scale
+        )
 
     def learn_gains(self, fit: Calibration, offsets: Tensor, phase_variance: Tensor) -> None:
         """Set the widths of the priors to the scatter of the gains that were found."""
@@ -125,6 +114,26 @@ class Errors:
         found = ((power + _PRIOR_FRAMES * typical) / (measured + _PRIOR_FRAMES)).sqrt()
         # Early on the noise hides the gains, and a width that has collapsed is slow to recover.
         return torch.maximum(found, _STEEPEST_FALL * width).clamp(min=_LEAST_WIDTH)
+
+
+def noise_of(
+    squares: Tensor, thermal: Tensor, level: Tensor, scale: float, least_scale: float
+) -> tuple[float, float, Tensor]:
+    """The likeliest scale, fraction and σ for squared residuals, from a guess of the first. `level` is amplitude²."""
+    some = slice(None, None, len(squares) // 800 + 1)
+    stated, power, misfit = (each[some].float() for each in (thermal.square(), level, squares))
+
+    def cost(scales: np.ndarray, fractions: np.ndarray) -> Tensor:
+        first, second = (torch.tensor(each, dtype=torch.float32)[:, None] ** 2 for each in (scales, fractions))
+        variance = first * stated + second * power
+        return (variance.log() + (_TAIL / 2 + 1) * (misfit / (_TAIL * variance)).log1p()).sum(1)
+
+    for _ in range(3):
+        fraction = float(_FRACTIONS[cost(np.array([scale]), _FRACTIONS).argmin()])
+        scales = np.maximum(scale * _SCALE_STEPS, least_scale)
+        scale = float(scales[cost(scales, np.array([fraction])).argmin()])
+    variance = (scale * thermal) ** 2 + fraction**2 * level
+    return scale, fraction, (variance * ((_TAIL + squares / variance) / (_TAIL + 2)).clamp(min=1)).sqrt()
 
 
 class GainProjection:

@@ -1,6 +1,7 @@
 """From the epochs' components to a NeuralDMD model on a field that follows the emission."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,10 +12,11 @@ from ndmd_fast.data.epochs import epoch_hours
 from ndmd_fast.model import DirectSpectrum, NeuralDMD, Posterior
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.jets.components import covariances, shifted
+from ndmd_fast.sky.jets.components import PARAMETERS, covariances, shifted
 from ndmd_fast.sky.jets.core import find_cores
 from ndmd_fast.sky.jets.ensemble import EpochImage
 from ndmd_fast.sky.jets.motion import displacements
+from ndmd_fast.sky.jets.polarisation import EpochPolarisation
 from ndmd_fast.sky.jets.pyramid import bumps_of
 from ndmd_fast.sky.jets.timeline import Timeline
 from ndmd_fast.training import Start
@@ -30,11 +32,12 @@ class JetStart(Start):
     """A finished model: the trainer has nothing to add. `epochs` may be only the first few, after Ctrl-C."""
 
     epochs: list[EpochImage]
+    linear: list[EpochPolarisation]  # empty for Stokes I alone
     shifts_uas: np.ndarray  # (E, 2) by which each epoch's image was moved
 
 
 @torch.no_grad()
-def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
+def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPolarisation]) -> JetStart:
     options, fringe_uas = imaging.options, imaging.beam_uas
     images = [torch.tensor(epoch.components) for epoch in epochs]
     cores, axis = find_cores([image[image[:, 0] > 0] for image in images])
@@ -56,32 +59,45 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
     flux_jy = float(np.mean([image[:, 0].sum() for image in images]))
     domain = replace(imaging.domain(width * fringe_uas, npix), x_edges=x_edges, y_edges=y_edges, value_scale=flux_jy)
 
-    frames = timeline.frames()
-    keys = frames.key.unique()
+    def modelled(timeline: Timeline, draws: list[Tensor]) -> tuple[NeuralDMD, Callable[..., Posterior | None]]:
+        """One Stokes parameter."""
+        omega = timeline.omega
+        weights = timeline.series @ timeline.frames.table(len(timeline.samples), keys) / flux_jy
+        spectrum = DirectSpectrum.from_values(0 * omega, omega)
+
+        @torch.no_grad()
+        def posterior(*_: NeuralDMD) -> Posterior | None:
+            if not len(draws[0]):
+                return None
+            deviations, mixing = timeline.deviations(draws, keys, torch.Generator().manual_seed(options.seed))
+            fixed = torch.zeros(len(deviations), len(omega), dtype=torch.float32)
+            # Three digits are plenty for an error bar, and the zeros behind them take no space in a file.
+            return Posterior(deviations.div_(flux_jy).bfloat16()[:, :, None], fixed, fixed, bumps, mixing)
+
+        model = NeuralDMD(BumpModes.from_weights(weights, bumps), spectrum, 0 * omega + _FADE)
+        return model.requires_grad_(False), posterior
+
+    keys = timeline.frames.key.unique()
     bumps = bumps_of(keys)
     bumps = torch.column_stack([centre - bumps[:, :2], bumps[:, 2]]) * 2 / width
     inside = (bumps[:, :2].abs() < 1).all(1)
     keys, bumps = keys[inside], bumps[inside]
-    weights = timeline.series @ frames.table(len(timeline.samples), keys) / flux_jy
-    omega = timeline.omega
-    model = NeuralDMD(
-        BumpModes.from_weights(weights, bumps), DirectSpectrum.from_values(0 * omega, omega), 0 * omega + _FADE
-    )
-
-    @torch.no_grad()
-    def posterior(_: NeuralDMD) -> Posterior | None:
-        draws = [torch.tensor(epoch.draws) for epoch in epochs]
-        if not len(draws[0]):
-            return None
-        deviations, mixing = timeline.deviations(draws, keys, torch.Generator().manual_seed(options.seed))
-        fixed = torch.zeros(len(deviations), len(omega), dtype=torch.float32)
-        # Three digits are plenty for an error bar, and the zeros behind them take no space in a file.
-        return Posterior(deviations.div_(flux_jy).bfloat16()[:, :, None], fixed, fixed, bumps, mixing)
+    model, posterior = modelled(timeline, [torch.tensor(epoch.draws) for epoch in epochs])
+    polarisation = []
+    for part in (np.real, np.imag) * bool(linear):  # Q and U ride on the components of I
+        own = [
+            torch.column_stack([torch.tensor(part(p.linear)), i[:, 1:]]) for p, i in zip(linear, images, strict=True)
+        ]
+        steps = [torch.tensor(part(each.linear_draws)[..., None] * np.eye(PARAMETERS)[0]) for each in linear]
+        polarised, drawn = modelled(replace(timeline, images=own, wanted_modes=timeline.modes), steps)
+        polarisation.append((polarised, drawn()))
 
     return JetStart(
-        model=model.requires_grad_(False),
+        model=model,
         domain=domain,
         posterior=posterior,
+        polarisation=tuple(polarisation),
+        linear=linear,
         epochs=epochs,
         shifts_uas=shifts.numpy() * fringe_uas,
         notes={
@@ -90,7 +106,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage]) -> JetStart:
             "components": sum(int(image[:, 0].count_nonzero()) for image in images),
             "core_uas": ((cores + shifts).mean(0) * fringe_uas).round(decimals=2).tolist(),
             "jet_angle_deg": math.degrees(math.atan2(*axis.tolist())) % 360,
-            "bank_modes": len(omega),
+            "bank_modes": timeline.modes,
         },
     )
 

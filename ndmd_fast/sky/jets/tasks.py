@@ -1,12 +1,11 @@
 """The user's data and options, epoch by epoch."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ndmd_fast.data.epochs import dates_of, epoch_slices
 from ndmd_fast.errors import InputError
 from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.jets.bins import multiplied
 from ndmd_fast.sky.jets.epoch import Task
 
 _FITS_ALONE, _FITS_IN_SERIES = 4, 2  # independent fits of an epoch
@@ -21,7 +20,7 @@ FREED_BY_TERMS = {
 
 
 def tasks_of(imaging: Imaging) -> list[Task]:
-    data, options = imaging.data, imaging.options
+    data, options = imaging.derotated, imaging.options
     amplitude, phase, learnt = imaging.amplitude_prior, imaging.phase_prior, ~imaging.prior_given
     if not imaging.solves_gains:
         amplitude, phase, learnt = np.zeros_like(amplitude), np.zeros_like(phase), np.zeros_like(learnt)
@@ -40,7 +39,7 @@ def tasks_of(imaging: Imaging) -> list[Task]:
         if options.flux is not None:  # the image is still, so a light curve is divided out
             curve = imaging.flux.curve_jy[data._index.frame[rows]]
             flux_jy = float(curve.mean())
-            own = replace(own, vis=own.vis * flux_jy / curve, sigma=own.sigma * flux_jy / curve)
+            own = multiplied(own, flux_jy / curve)
         stations = np.searchsorted(data._index.stations, own._index.stations)
         tasks.append(
             Task(
@@ -55,6 +54,7 @@ def tasks_of(imaging: Imaging) -> list[Task]:
                 fits=_FITS_ALONE if len(epochs) == 1 else _FITS_IN_SERIES,
                 draws=options.recipe.posterior_draws,
                 backend=options.host_backend,
+                polarised=options.stokes != "I",
             )
         )
     return tasks

@@ -78,6 +78,7 @@ class Timeline:
         missing = torch.eye(len(self.samples), dtype=torch.float64)[count:] - at_epochs @ smooth
         return smooth + reply @ torch.linalg.solve(kernel + torch.diag(slack), missing)
 
+    @cached_property
     def frames(self) -> Deposit:
         """The movie at `samples`."""
         count = len(self.samples) - len(self.times)
@@ -112,7 +113,7 @@ class Timeline:
             strict=True,
         ):
             image = shifted(self.images[epoch], -self.cores[epoch])
-            image, velocity = (each[image[:, 0] > 0] for each in (image, velocity))
+            image, velocity = (each[image[:, 0] != 0] for each in (image, velocity))
             moved = shifted(image, velocity * elapsed)
             moved[:, 0] *= weight
             # A knot that has yet to leave the core waits in it.

@@ -11,6 +11,7 @@ from small_jets import ANGLE, MAS, YEARS, fit, flux_near, knots, observe, series
 import ndmd_fast as nd
 from ndmd_fast.result.jet_traits import distinct_times
 from ndmd_fast.sky import jets
+from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.jets import epoch
 from ndmd_fast.subject import Options
 
@@ -132,7 +133,7 @@ def test_calibrated_data_need_no_gains_and_closures_need_no_phases():
 
 def test_noise_alone_and_a_field_too_small_are_warned_of():
     empty = nd.load([observe(knots() * [0, 1, 1, 1], day=day) for day in (0, 90)])
-    assert "hardly detect" in " ".join(fit(empty).warnings)
+    assert "hardly detect" in " ".join(fit(empty, imager="jet").warnings)
     assert "fov_uas" in " ".join(fit(observe(knots()), fov_uas=2e3).warnings)
 
 
@@ -148,13 +149,12 @@ def test_which_data_are_taken_for_jets():
     def orbiting(hour):
         return np.array([[1, 0, 0, 0.05], [0.5, np.sin(2 * hour + ANGLE), np.cos(2 * hour + ANGLE), 0.1]])
 
-    jet = observe(knots(), free_phases=True)
-    assert jets.suits(jet, Options()) and jets.suits(series(), Options(modes=3))
-    assert not jets.suits(observe(orbiting), Options()) and not jets.suits(jet, Options(modes=3))
-    assert not jets.suits(jet, Options(recipe=nd.Recipe.named("paper")))
+    def suits(data):
+        return jets.suits(Imaging(data, Options()))
+
     night = observation(gains=True)
-    assert not jets.suits(night, Options())
-    assert not jets.suits(nd.load([night, dataclasses.replace(night, mjd=night.mjd + 4)]), Options())
+    assert suits(observe(knots(), free_phases=True)) and suits(series()) and not suits(observe(orbiting))
+    assert not suits(night) and not suits(nd.load([night, dataclasses.replace(night, mjd=night.mjd + 4)]))
 
 
 def test_the_jet_of_m87_points_west_north_west(real_data):
