@@ -7,6 +7,11 @@ from numpy.typing import ArrayLike
 from ndmd_fast.errors import InputError
 
 
+def require_sky(result: object) -> None:
+    if getattr(getattr(result, "domain", None), "kind", None) != "sky":
+        raise InputError("this needs a fit of visibilities, or a DataArray such as Result.movie gives")
+
+
 def as_frames(movie: ArrayLike) -> np.ndarray:
     """Float frames (time, y, x); a single image becomes one frame."""
     if isinstance(movie, xr.DataArray) and set(movie.dims) == {"time", "y", "x"}:

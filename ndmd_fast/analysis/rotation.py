@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ndmd_fast.analysis.frames import as_frames, elapsed, pixel_steps
 from ndmd_fast.analysis.splines import interpolate
@@ -110,14 +111,25 @@ def keplerian_speed(radius_uas: float, *, solar_masses: float = 4.0e6, distance_
 
 
 def plot_cylinder(
-    unrolled: xr.DataArray, ax: "Axes | None" = None, *, keplerian: float | None = None, pattern: bool = True
+    unrolled: xr.DataArray,
+    ax: "Axes | None" = None,
+    *,
+    keplerian: float | None = None,
+    pattern: bool | ArrayLike = True,
 ) -> "Axes":
-    """Draw a cylinder plot with a line at its `pattern` speed and, if given, one at a `keplerian` rate in rad/h."""
+    """Draw a cylinder plot with a line at its `pattern` speed and, if given, one at a `keplerian` rate in rad/h.
+
+    `pattern` may also be the speeds of posterior draws: the line then has their median, and names their 90 % interval.
+    """
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots()[1]
     since, speed = elapsed(unrolled), pattern_speed(unrolled)
+    interval = ""
+    if np.ndim(pattern):
+        low, speed, high = np.nanpercentile(np.asarray(pattern, float), [5, 50, 95])
+        pattern, interval = True, f" ({low:.2f} to {high:.2f})"
     times, degrees = unrolled["time"].values, unrolled["angle"].values
     values = unrolled.transpose("angle", "time").values
     ax.pcolormesh(times, degrees, values, cmap="afmhot", shading="nearest", rasterized=True)
@@ -130,7 +142,14 @@ def plot_cylinder(
     for rate, name, colour in lines:
         track = (degrees[angle] + np.degrees(rate * (since - since[frame]))) % 360
         track[1:][abs(np.diff(track)) > 180] = np.nan
-        ax.plot(times, track, "--", color=colour, linewidth=1.2, label=f"{name} {rate:.3g} rad/h")
+        ax.plot(
+            times,
+            track,
+            "--",
+            color=colour,
+            linewidth=1.2,
+            label=f"{name} {rate:.3g}{interval * (name == 'pattern')} rad/h",
+        )
     if lines:
         ax.legend(loc="upper right", fontsize="x-small", facecolor="0.2", labelcolor="white")
     ax.set(xlabel="time (h)", ylabel="position angle (° east of north)", ylim=(0, 360), yticks=range(0, 361, 90))

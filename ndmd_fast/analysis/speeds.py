@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ndmd_fast.analysis.frames import as_frames, elapsed, pixel_steps
+from ndmd_fast.analysis.frames import as_frames, elapsed, pixel_steps, require_sky
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of, epoch_hours
 from ndmd_fast.errors import InputError
@@ -76,7 +76,7 @@ def apparent_speeds(
         raise InputError(f"a speed with an error needs three or more epochs, not {profile.sizes['time']}")
     years, beam = elapsed(profile) / HOURS_PER_YEAR, profile.attrs["beam_uas"] / _UAS_PER_MAS
     peaks = _peaks(profile.values, profile["distance"].values, beam)
-    tracks = sorted(_tracks(peaks, years, beam), key=lambda track: peaks.distance[track].mean())
+    tracks = sorted(linked(*peaks, years, beam), key=lambda track: peaks.distance[track].mean())
 
     distance, brightness = np.full((2, len(tracks), len(years)), np.nan)
     lines = np.zeros((len(tracks), 3))
@@ -107,8 +107,7 @@ def apparent_speeds(
 def _epochs_of(
     result: "Result", beam_uas: float | None, core_uas: tuple[float, float] | None
 ) -> tuple[xr.DataArray, float, tuple[float, float] | None]:
-    if getattr(getattr(result, "domain", None), "kind", None) != "sky":
-        raise InputError("this needs a fit of visibilities, or a DataArray such as Result.movie gives")
+    require_sky(result)
     data, domain = result.data, result.domain
     if beam_uas is None:
         beam_uas = _BEAM_IN_FRINGES * float(np.degrees(1 / np.hypot(data.u, data.v).max())) * 3600e6
@@ -138,8 +137,13 @@ def _peaks(ridges: np.ndarray, distance: np.ndarray, beam: float) -> _Peaks:
     return _Peaks(epochs.astype(int), places, heights)
 
 
-def _tracks(peaks: _Peaks, years: np.ndarray, beam: float) -> list[list[int]]:
+def linked(
+    epochs: np.ndarray, distance: np.ndarray, brightness: np.ndarray, years: np.ndarray, beam: float
+) -> list[list[int]]:
     """Follow a line from every pair of peaks in nearby epochs, then take the best tracks that share no peak."""
+    if len(years) < _FEWEST_EPOCHS:
+        return []
+    peaks = _Peaks(epochs, distance, brightness)
     members = [np.flatnonzero(peaks.epoch == epoch) for epoch in range(len(years))]
     level, tolerance = np.log(peaks.brightness), _TOLERANCE[0] * beam + _TOLERANCE[1] * peaks.distance
     when, fastest = years[peaks.epoch], _FASTEST * beam / np.median(np.diff(years))

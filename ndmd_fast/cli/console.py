@@ -56,8 +56,12 @@ def print_facts(facts: dict[str, str]) -> None:
     facts = {encodable(name): encodable(text) for name, text in facts.items()}
     width = max(map(len, facts))
     for name, text in facts.items():
-        # Names come from users' files, and must not steer the terminal.
-        print("".join(each if each.isprintable() else " " for each in f"{name:<{width}}  {text}"))
+        print_line(f"{name:<{width}}  {text}")
+
+
+def print_line(text: str) -> None:
+    """Names come from users' files, and must not steer the terminal."""
+    print("".join(each if each.isprintable() else " " for each in encodable(text)))
 
 
 def refuse_existing(*paths: Path, overwrite: bool) -> None:

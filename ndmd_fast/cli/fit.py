@@ -4,14 +4,18 @@ import math
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ndmd_fast.cli import flags
 from ndmd_fast.cli.console import INTERRUPTED, explain, print_facts, show_warning
-from ndmd_fast.cli.folder import claim, claim_movies, earlier_files
+from ndmd_fast.cli.folder import claim, claim_calibration, claim_movies, earlier_files
 from ndmd_fast.cli.times import forecast_times
+from ndmd_fast.data.visibilities import BAND_MARK
 from ndmd_fast.errors import FitWarning, InputError
 from ndmd_fast.fitting import fit
 from ndmd_fast.report import folder as names
@@ -22,6 +26,7 @@ from ndmd_fast.report.view import View
 from ndmd_fast.result import Result, export, open_result
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import is_jet
+from ndmd_fast.simulate import write_uvfits
 from ndmd_fast.survey.identity import command_line, fit_digest, setting_paths, source_digest
 from ndmd_fast.survey.settings import Settings, check_names, fit_options, prepare
 from ndmd_fast.training.checkpoint import KeptPath
@@ -34,15 +39,20 @@ def run(args: Namespace) -> int:
     folder = args.output or Path(f"{args.files[0].stem}-fit")
     check_names(settings)
     resumes = args.resume and any((folder / name).exists() for name in (names.RESULT, names.CHECKPOINT))
-    claim(folder, [*args.files, *setting_paths(settings).values()], replacing=args.overwrite or resumes)
+    inputs, replacing = [*args.files, *setting_paths(settings).values()], args.overwrite or resumes
+    claim(folder, inputs, *[names.CALIBRATED] * args.calibrated, replacing=replacing)
+    check = partial(claim_calibration, folder, replacing=replacing) if args.calibrated else lambda _: None
     result = _finished(folder, args.files, settings) if args.resume and not args.overwrite else None
     if result is None:
-        result = fit_into(folder, args.files, settings, resume=args.resume, quiet=args.quiet)
+        result = fit_into(folder, args.files, settings, resume=args.resume, quiet=args.quiet, check=check)
         save_all(result, folder, args.npix, args.forecast)
     else:
         claim_movies(folder, result.data)
+        check(result.data)
         print("This fit had finished; writing its movie and figures again.")
         _show(result, folder, args.npix, args.forecast, written=[])
+    if args.calibrated:
+        _write_calibration(result, folder)
     return exit_status(result, "Run the same command with --resume to go on.")
 
 
@@ -59,12 +69,21 @@ def _finished(folder: Path, files: list[Path], settings: Settings) -> Result | N
     return None if earlier.provenance["interrupted"] else earlier
 
 
-def fit_into(folder: Path, files: list[Path], settings: Settings, *, resume: bool, quiet: bool) -> Result:
+def fit_into(
+    folder: Path,
+    files: list[Path],
+    settings: Settings,
+    *,
+    resume: bool,
+    quiet: bool,
+    check: Callable[[object], None] = lambda _: None,
+) -> Result:
     """Fit, with a checkpoint in the folder. It stays there until `save_all` has put the result in its place."""
     options, checkpoint = fit_options(settings), folder / names.CHECKPOINT
     digest = fit_digest(source_digest(files), settings)
     data = prepare(files if len(files) > 1 else files[0], settings)
     claim_movies(folder, data)
+    check(data)
     print_facts({name: text for name, text in describe_data(data).items() if name != "history"})
     if not resume:
         checkpoint.unlink(missing_ok=True)
@@ -124,6 +143,17 @@ def _show(result: Result, folder: Path, npix: int | None, forecast: float | None
     written += names.PICTURES
     print(f"Wrote {', '.join([names.RESULT, *written])} in {folder}")
     return view
+
+
+def _write_calibration(result: Result, folder: Path) -> None:
+    data, written = result.calibrated(), names.CALIBRATED
+    # Bands were stations of their own only for their gains.
+    first, second = (np.char.partition(each, BAND_MARK)[:, 0] for each in (data.station1, data.station2))
+    write_uvfits(replace(data, station1=first, station2=second), folder / names.CALIBRATED, overwrite=True)
+    if result.gains is not None:
+        result.export_gains(folder / names.CALTABLE, overwrite=True)
+        written += f" and {names.CALTABLE}/"
+    print(f"Wrote {written} in {folder}")
 
 
 def exit_status(result: Result, advice: str) -> int:

@@ -11,12 +11,14 @@ from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
 from ndmd_fast.report import folder as names
 from ndmd_fast.report.markup import is_our_page
+from ndmd_fast.result import caltable
 
 # What stands near the start of a file of ours.
 _MARKS = {
     names.CHECKPOINT: rb"identity/\w+\.npy",
     names.JET_IMAGE: rb"reconstruction by ndmd_fast",
     names.PREDICTIONS: rb"\A.*,value,std,low,high\r?\n",
+    names.CALIBRATED: rb"ORIGIN  = 'ndmd_fast'",
     names.OBSERVATION: names.DEMO_SOURCE.encode(),
 }
 _START_BYTES = 1 << 16
@@ -25,9 +27,9 @@ _START_BYTES = 1 << 16
 def is_ours(path: Path) -> bool:
     if not path.is_file():
         return False
-    if path.name in _MARKS:
+    if mark := caltable.HEADER.encode() if path.suffix == ".txt" else _MARKS.get(path.name):
         with path.open("rb") as file:
-            return bool(re.search(_MARKS[path.name], file.read(_START_BYTES)))
+            return bool(re.search(mark, file.read(_START_BYTES)))
     if path.suffix == ".html":
         return is_our_page(path)
     # Pictures and eht-imaging's movies do not say who made them. They are ours beside what they were made of.
@@ -76,8 +78,20 @@ def claim_movies(folder: Path, data: object) -> None:
     refuse_foreign(*(folder / name for name in movies))
 
 
+def claim_calibration(folder: Path, data: object, *, replacing: bool) -> None:
+    if not isinstance(data, Visibilities):
+        raise InputError("--calibrated applies only to visibilities; leave it out")
+    check_folder(folder / names.CALTABLE)
+    refuse_foreign(*caltable_paths(folder))
+    refuse_existing(*caltable_paths(folder), overwrite=replacing)
+
+
+def caltable_paths(folder: Path) -> list[Path]:
+    return sorted((folder / names.CALTABLE).rglob("*.txt"))
+
+
 def earlier_files(folder: Path) -> list[Path]:
     """What commands made of the folder's result under their default names. A new result makes it all stale."""
     if not is_ours(folder / names.RESULT):
         return []
-    return [folder / name for name in names.DERIVED if is_ours(folder / name)]
+    return [path for path in (*(folder / name for name in names.DERIVED), *caltable_paths(folder)) if is_ours(path)]

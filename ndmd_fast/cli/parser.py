@@ -30,6 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("info", _info, "[FILE ...] ", "describe a data file or a result, and the back ends found"),
         ("render", _render, "RESULT [-o FILE] ", "evaluate a saved fit on any grid and times, the future included"),
         ("predict", _predict, "RESULT PLACES [-o FILE] ", "evaluate a saved fit at a table of places, with intervals"),
+        ("measure", _measure, "RESULT [-o FILE] ", "print the ring, components or leakage of a saved fit, with errors"),
         ("report", _report, "RESULT [-o FILE] ", "write a saved fit's report, one HTML page that works offline"),
         ("sweep", _sweep, "FILE [FILE ...] -o DIR ", "fit every combination of files, settings and seeds; rank them"),
         ("simulate", _simulate, "MOVIE [MOVIE ...] -o FILE ", "observe a movie with an interferometer; write UVFITS"),
@@ -85,6 +86,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     _output(parser, "DIR", "the folder to write (default: the file's name with -fit)")
     parser.add_argument("--resume", action="store_true", help="go on with a fit that was interrupted or killed")
+    parser.add_argument(
+        "--calibrated",
+        action="store_true",
+        help="also write the visibilities without gains and leakage, and the gains as eht-imaging's table",
+    )
     _quiet(parser)
     _picture_flags(parser, "default: none in the movie file, a quarter of the window in figures")
     fitting = flags.add_fitting_flags(parser)
@@ -103,7 +109,9 @@ def _result(parser: argparse.ArgumentParser) -> None:
 
 def _render(parser: argparse.ArgumentParser) -> None:
     _result(parser)
-    _output(parser, "FILE", ".nc, .fits, .h5 or .hdf5 (eht-imaging), or .gif (default: render.nc beside the result)")
+    _output(
+        parser, "FILE", ".nc, .fits, .h5 or .hdf5 (eht-imaging), .mod (DIFMAP) or .gif (default: render.nc beside it)"
+    )
     _picture_flags(parser, "default: 0")
     for axis in "xy":
         parser.add_argument(
@@ -149,6 +157,14 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         "--coverage", type=flags.positive, default=0.9, metavar="SHARE", help="of the intervals (default: 0.9)"
     )
     flags.add_place_flags(parser)
+
+
+def _measure(parser: argparse.ArgumentParser) -> None:
+    _result(parser)
+    _output(parser, "FILE", "also write a .csv, which for a ring holds every posterior draw")
+    parser.add_argument(
+        "--table", choices=("ring", "components", "leakage"), help="default: components of a jet, and otherwise ring"
+    )
 
 
 def _report(parser: argparse.ArgumentParser) -> None:

@@ -18,7 +18,7 @@ from ndmd_fast.result import Result, export, open_result
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import is_jet
 
-_SUFFIXES = (*export.NETCDF, *export.HDF5, *export.FITS, ".gif")
+_SUFFIXES = (*export.NETCDF, *export.HDF5, *export.FITS, *export.DIFMAP, ".gif")
 _MOST_AXIS_POINTS = 100_000
 _MOST_GIF_FRAMES = 2000
 
@@ -27,7 +27,7 @@ def run(args: Namespace) -> int:
     source = result_file(args.result)
     path = args.output or source.with_name(RENDERING)
     if path.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, .h5 or .hdf5 (eht-imaging), or .gif")
+        raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, .h5 or .hdf5 (eht-imaging), .mod or .gif")
     protect_inputs([source], [path])
     refuse_existing(path, overwrite=args.overwrite)
     if (args.x is None) != (args.y is None) or (args.x and (args.npix or args.fov_uas)):

@@ -131,13 +131,13 @@ def spectrum_rows(result: "Result", most: int) -> list[list[str]]:
     rows[0].append(with_unit("amplitude", result.domain.of_modes.units))
     columns = (spectrum[name].values for name in ("mode", "omega", "omega_error", "alpha", "amplitude"))
     for mode, omega, error, alpha, amplitude in zip(*columns, strict=True):
-        period = _with_error(2 * np.pi / omega, 2 * np.pi * error / omega**2) if omega > 0 else "∞"
-        rows.append([str(mode), period, _with_error(omega, error), f"{alpha + 0:.2g}", f"{amplitude:.3g}"])
+        period = with_error(2 * np.pi / omega, 2 * np.pi * error / omega**2) if omega > 0 else "∞"
+        rows.append([str(mode), period, with_error(omega, error), f"{alpha + 0:.2g}", f"{amplitude:.3g}"])
     return rows
 
 
-def _with_error(value: float, error: float) -> str:
-    if not error > 1e-7 * value:
+def with_error(value: float, error: float) -> str:
+    if not error > 1e-7 * abs(value):
         return f"{value:.4g}"
     decimals = max(0, -math.floor(math.log10(error / 3)))  # two digits of an error that starts with 1 or 2
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"

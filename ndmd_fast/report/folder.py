@@ -9,7 +9,8 @@ OUTPUTS = (RESULT, SKY_MOVIE, FIELD_MOVIE, JET_IMAGE, *PICTURES)
 PREDICTIONS, RENDERING = "predictions.csv", "render.nc"
 OBSERVATION, DEMO_FIGURE, DEMO_ANIMATION = "observation.uvfits", "demo.png", "demo.gif"
 DEMO_SOURCE = "Simulated ring"
-DERIVED = (*OUTPUTS[1:], PREDICTIONS, RENDERING, DEMO_FIGURE, DEMO_ANIMATION)
+CALIBRATED, CALTABLE = "calibrated.uvfits", "caltable"  # the second is a folder
+DERIVED = (*OUTPUTS[1:], CALIBRATED, PREDICTIONS, RENDERING, DEMO_FIGURE, DEMO_ANIMATION)
 
 
 def result_file(path: Path) -> Path:

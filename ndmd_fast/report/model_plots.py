@@ -7,12 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ndmd_fast import analysis
+from ndmd_fast.data.epochs import night_slices
 from ndmd_fast.report import jet_plots, style
 from ndmd_fast.report.display import is_line, with_unit
 from ndmd_fast.report.screen import ColourScale, Screen
 from ndmd_fast.report.view import View
+from ndmd_fast.report.visibility_plots import label_stamps
 
 _MOST_MODES_SHOWN, _LABELLED_PEAKS = 6, 3
+_SIGMAS_OF_90 = 1.645
 
 
 def spread_scale(spread: np.ndarray) -> ColourScale:
@@ -118,24 +121,47 @@ def mark_forecast(ax: Axes, view: View) -> None:
 
 
 def light_curve(ax: Axes, view: View) -> None:
-    totals = view.frames.sum((1, 2)) / view.value_factor if view.is_sky else view.frames.mean((1, 2))
+    if not view.is_sky:
+        totals = view.frames.mean((1, 2))
+        ax.plot(view.times, totals, "-" if len(totals) > 1 else "o", color=style.MODEL)
+        ax.set_ylabel(style.shortened(f"mean {view.value_label}"))
+        return mark_forecast(ax, view)
+    totals, places = view.frames.sum((1, 2)) / view.value_factor, view.on_axis(view.times)
     if view.is_jet:
         totals, at_epochs = (
             view.result.movie(each, **view.where).sum(("y", "x")).values for each in (view.times, view.epochs)
         )
         ax.plot(view.on_axis(view.epochs), at_epochs, "o", color=style.DATA, markersize=4, zorder=3)
-    ax.plot(view.on_axis(view.times), totals, "-" if len(totals) > 1 else "o", color=style.MODEL)
-    if view.is_sky:
-        ax.set_ylim(0, 1.25 * max(totals.max(), 1e-30))
-    ax.set_ylabel("total flux (Jy)" if view.is_sky else style.shortened(f"mean {view.value_label}"))
-    mark_forecast(ax, view)
+    reach = 0 * totals if view.spread is None else _SIGMAS_OF_90 * view.sky_errors[1]
+    parts = [slice(None)]
+    if by_night := len(view.nights) > 1 and not view.is_jet:
+        places = view.stamp_places(view.times)
+        parts = night_slices(view.times[: view.observed])
+    for part in parts:
+        if len(totals[part]) > 1:
+            ax.plot(places[part], totals[part], color=style.MODEL)
+            ax.fill_between(
+                places[part], (totals - reach)[part], (totals + reach)[part], color=style.MODEL, alpha=0.2, linewidth=0
+            )
+        else:
+            ax.errorbar(places[part], totals[part], reach[part], fmt="o", color=style.MODEL)
+    ax.set(ylim=(0, 1.15 * max((totals + reach).max(), 1e-30)), ylabel="total flux (Jy)")
+    return label_stamps(ax, view) if by_night else mark_forecast(ax, view)
 
 
 def cylinder(ax: Axes, view: View) -> None:
-    radius_uas = view.ring.attrs["radius_uas"]
+    assert view.ring is not None and view.ring_figures is not None
+    movie, (east, north) = view.longest_night, view.ring.centre_uas
+    room_uas = min(min(at - axis.min(), axis.max() - at) for axis, at in ((view.grid.x, east), (view.grid.y, north)))
+    radius_uas, speeds = min(view.ring.diameter_uas / 2, room_uas), view.ring_figures["pattern_speed"]
+    speeds = speeds[np.ptp(view.nights, axis=1).argmax()] if "night" in speeds.dims else speeds
     is_sgra = "SGRA" in view.result.data.source.upper().replace(" ", "").replace("_", "")
-    keplerian = analysis.keplerian_speed(radius_uas) if is_sgra else None
-    analysis.plot_cylinder(view.ring, ax, keplerian=keplerian, pattern=view.has_pattern_speed)
+    analysis.plot_cylinder(
+        analysis.cylinder(movie, radius_uas, centre_uas=(east, north)),
+        ax,
+        keplerian=analysis.keplerian_speed(radius_uas) if is_sgra else None,
+        pattern=speeds.values if speeds.count() > 1 else False,
+    )
     if legend := ax.get_legend():
         legend.set_frame_on(True)
     ax.set_xlabel(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from html import escape
 
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ndmd_fast import analysis
 from ndmd_fast.data import Samples
 from ndmd_fast.report import (
     display,
@@ -18,6 +20,7 @@ from ndmd_fast.report import (
     rival_plots,
     sample_plots,
     style,
+    tables,
     visibility_plots,
 )
 from ndmd_fast.report.film import Film, Reel
@@ -27,7 +30,7 @@ from ndmd_fast.report.panels import CELL_INCHES, HEADROOM_INCHES, Panel, data_pa
 from ndmd_fast.report.repeat import how_to_repeat
 from ndmd_fast.report.view import View
 
-_MOST_MODES_LISTED = 12
+_MOST_MODES_LISTED, _MOST_EPOCHS_LISTED = 12, 4
 
 Drawing = partial[str]  # gives a card, or nothing if there is nothing to show
 Card = str | Drawing
@@ -59,6 +62,7 @@ def write_report_page(
     sections: dict[str, list[Card]] = {
         "Movie": [partial(_movie_card, view), *(model.pop(name) for name in ("mean", "uncertainty") if name in model)],
         "What was learnt and assumed": _finding_cards(view),
+        "Measurements": _measurement_cards(view),
         "Motion": _motion_cards(view, model),
         "Polarisation": [] if view.linear is None else _polarisation_cards(view),
         "Data": _data_cards(view),
@@ -121,22 +125,48 @@ def _finding_cards(view: View) -> list[Card]:
     return [*cards, partial(_wide_card, "Rivals", rival_plots.rivals_figure, view, note)]
 
 
+def _measurement_cards(view: View) -> list[Card]:
+    if view.is_jet:
+        return [partial(_components_card, view)]
+    if view.ring_figures is None:
+        return [card("Ring", "<p>The source is no ring, so it has no ring figures.</p>")] * view.is_sky
+    return [card("Ring", _numbers(tables.ring_rows(view.ring_figures)), tables.ring_note(view.ring_figures), wide=True)]
+
+
+def _components_card(view: View) -> str:
+    result, note = view.result, tables.COMPONENTS_NOTE
+    if len(view.epochs) > _MOST_EPOCHS_LISTED:
+        result = replace(result, data=result.data.select(time_min=view.nights[-1, 0]))
+        note += " This is the last epoch by itself; `ndmd measure` follows the features through them all."
+    return card("Components", _numbers(tables.component_rows(analysis.components(result))), note, wide=True)
+
+
+def _numbers(rows: list[list[str]]) -> str:
+    return f'<div class="numbers">{display.html_table(rows, header=True)}</div>'
+
+
 def _motion_cards(view: View, panels: dict[str, Card]) -> list[Card]:
     if view.is_series:
         rows = jet_plots.speed_rows(view)
-        table = f'<div class="numbers">{display.html_table(rows, header=True)}</div>'
         none = "<p>No feature keeps one speed over three or more epochs.</p>"
         note = "Straight lines through the epochs. Between epochs the movie is an interpolation, and is not used."
-        return [panels.pop("motion"), card("Apparent speeds", table if rows[1:] else none, note), *panels.values()]
+        return [
+            panels.pop("motion"),
+            card("Apparent speeds", _numbers(rows) if rows[1:] else none, note),
+            *panels.values(),
+        ]
+    if view.moves and view.is_still:
+        return [card("Modes", "<p>Each night is a still image. The modes only join the nights.</p>"), *panels.values()]
     if not view.moves:
         subject = "Stokes I" if view.changes else "This fit"
         return [card("Modes", f"<p>{subject} has no dynamic modes: it is a still image.</p>"), *panels.values()]
     count = view.result.spectrum.sizes["mode"]
     rows = display.spectrum_rows(view.result, _MOST_MODES_LISTED)
-    table = f'<div class="numbers">{display.html_table(rows, header=True)}</div>'
     listed = f"{len(rows) - 1} of the {count} modes. " * (count > len(rows) - 1)
     listed += "The rest are a fixed bank that carries irregular change, and are not detections. " * view.has_bank
-    periods = card("Periods", table, listed + "α is the growth rate; the amplitude is the RMS that a mode adds.")
+    periods = card(
+        "Periods", _numbers(rows), listed + "α is the growth rate; the amplitude is the RMS that a mode adds."
+    )
     if len(rows) == 1:
         periods = card(
             "Periods", f"<p>None is detected. The {count} modes are a fixed bank that carries irregular change.</p>"
@@ -149,7 +179,13 @@ def _motion_cards(view: View, panels: dict[str, Card]) -> list[Card]:
 def _polarisation_cards(view: View) -> list[Card]:
     rows, note = polarisation_plots.figure_rows(view)
     figures = card("Polarisation figures", display.html_table(rows, header=False), note)
-    return [*_panel_cards(polarisation_panels(view), view).values(), figures]
+    cards = [*_panel_cards(polarisation_panels(view), view).values(), figures]
+    if (leakage := view.result.leakage) is not None:
+        note = tables.LEAKAGE_NOTE + " They are those of the last epoch." * ("epoch" in leakage.dims)
+        cards.append(
+            card("Leakage", _numbers(tables.leakage_rows(leakage.isel(epoch=-1, missing_dims="ignore"))), note)
+        )
+    return cards
 
 
 def _data_cards(view: View) -> list[Card]:

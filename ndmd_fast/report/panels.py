@@ -47,7 +47,7 @@ def model_panels(view: View) -> dict[str, Panel]:
             "The jet's ridge, coloured as the movie. Ticks at the top are epochs, and dots the features found at them."
         )
         panels["motion"] = Panel("Along the jet", jet_plots.distance_against_time, note)
-    elif view.moves:
+    elif view.moves and not view.is_still:
         note = "The strongest fitted frequencies are marked with their periods. Bars show one standard deviation."
         note = "The modes of a fixed bank are not detections of a period." if view.has_bank else note
         panels["spectrum"] = Panel("Spectrum", model_plots.spectrum, note)
@@ -57,12 +57,14 @@ def model_panels(view: View) -> dict[str, Panel]:
                 "The middle row of the movie against time, coloured as the movie. The forecast follows the dashed line."
             )
             panels["motion"] = Panel("Space and time", model_plots.space_time, note)
-        elif view.has_ring:
-            note = "Brightness around the brightest circle. Streaks that rise are features that turn counter-clockwise."
-            note += " A pattern speed is drawn only if the error bars support one."
+        elif view.ring_figures is not None and view.longest_night.sizes["time"] > 1:
+            note = "Brightness around the ring. Streaks that rise are features that turn counter-clockwise."
+            note += " It shows the longest night." * (len(view.nights) > 1)
+            note += " The pattern speed is given with its 90 % interval." * (view.spread is not None)
             panels["motion"] = Panel("Cylinder plot", model_plots.cylinder, note)
     if view.is_series or not view.is_jet:
-        panels["total"] = Panel("Light curve" if view.is_sky else "Mean of the field", model_plots.light_curve)
+        note = "The flux in the image, with its 90 % interval." * (view.is_sky and view.spread is not None)
+        panels["total"] = Panel("Light curve" if view.is_sky else "Mean of the field", model_plots.light_curve, note)
     if view.result.history.sizes.get("step"):
         note = "χ² may rise during the search, which adjusts the noise that it allows for." * (
             view.result.recipe.start == "search"
@@ -76,7 +78,7 @@ def polarisation_panels(view: View) -> dict[str, Panel]:
         return {}
     note = "The mean of Q and U over the observed times, on that of Stokes I."
     panels = {"mean": Panel("Mean polarisation", polarisation_plots.mean_ticks, note, view.aspect)}
-    if view.changes:
+    if view.changes and not (view.moves and view.is_still):
         note = "A pattern that takes its ticks round with it turns the total Q + iU twice in one orbit."
         panels["polarised spectrum"] = Panel("Spectrum of Q and U", polarisation_plots.spectrum, note)
     return panels

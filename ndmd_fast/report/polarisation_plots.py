@@ -37,14 +37,10 @@ def mean_ticks(ax: Axes, view: View) -> None:
 def spectrum(ax: Axes, view: View) -> None:
     table = view.whole.spectrum
     omega, amplitude = table["omega"].values, view.value_factor * table["polarised_amplitude"].values
-    shared = np.arange(len(omega)) < view.result.spectrum.sizes["mode"]
-    for chosen, colour, label in ((shared, style.DATA, "carried by Stokes I"), (~shared, style.MODEL, "of their own")):
-        if chosen.any():
-            ax.vlines(omega[chosen], 0, amplitude[chosen], color=colour, linewidth=1.2)
-            ax.plot(omega[chosen], amplitude[chosen], "o", color=colour, markersize=4, label=label)
+    ax.vlines(omega, 0, amplitude, color=style.DATA, linewidth=1.2)
+    ax.plot(omega, amplitude, "o", color=style.DATA, markersize=4)
     ax.set(xlabel="angular frequency (rad/h)", ylabel=f"RMS amplitude ({view.units})")
     ax.set_ylim(bottom=0)
-    ax.legend()
 
 
 def figure_rows(view: View) -> tuple[list[tuple[str, str]], str]:
@@ -61,6 +57,6 @@ def figure_rows(view: View) -> tuple[list[tuple[str, str]], str]:
         ("angle of β₂", f"{figures.beta2_angle:.0f}°"),
     ]
     return rows, (
-        f"Of the mean image, blurred by {beam_uas / view.uas_per_unit:.2g} {view.angle_unit}. The cross hands are "
-        "taken as calibrated: leakage, the R−L phase and Stokes V are not solved for."
+        f"Of the mean image, blurred by {beam_uas / view.uas_per_unit:.2g} {view.angle_unit}. The absolute angle "
+        "is taken as calibrated, and Stokes V as zero."
     )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ndmd_fast.data import Samples
-from ndmd_fast.data.epochs import dates_of
+from ndmd_fast.data.epochs import dates_of, epoch_slices, night_slices
 from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import distinct_times, is_jet
@@ -93,6 +93,11 @@ class Screen:
         self.is_sky, is_map = domain.kind == "sky", isinstance(result.data, Samples)
         self.is_jet = is_jet(result)
         self.is_series = self.is_jet and len(distinct_times(result)) > 1
+        stamps = result.times if self.is_sky else np.zeros(1)
+        # The first and last hour of each night, or of each epoch of a jet.
+        self.nights = np.array(
+            [stamps[each][[0, -1]] for each in (epoch_slices if self.is_jet else night_slices)(stamps)]
+        )
         self.beam = Beam.of(result.data) if self.is_jet else None
         self.grid = grid or _default_grid(result)
         self.where: dict[str, Any] = {"x": self.grid.x, "y": self.grid.y}
@@ -152,6 +157,8 @@ class Screen:
     def time_label(self, time: Any) -> str:
         if self.is_jet:
             return str(dates_of(self.result.data.mjd, time).astype("datetime64[D]"))
+        if len(self.nights) > 1:
+            return f"{dates_of(self.result.data.mjd, time).astype('datetime64[m]')} UT".replace("T", " ", 1)
         if self.is_sky:
             return f"{time:.{2 if self.result.domain.time_span > 0.5 else 4}f} h UT"
         if isinstance(time, np.datetime64):

@@ -5,6 +5,7 @@ import os
 import numpy as np
 from PIL import Image
 
+from ndmd_fast import analysis
 from ndmd_fast.report import model_plots, style
 from ndmd_fast.report.display import describe_quality, title_of
 from ndmd_fast.report.panels import CELL_INCHES, HEADROOM_INCHES, Panel, data_panels, model_panels, polarisation_panels
@@ -59,8 +60,9 @@ def write_comparison(view: View, truth: np.ndarray, frames: np.ndarray, path: st
     """Frames of the truth over those of the reconstruction, each row followed by its cylinder plot."""
     chosen, width = view.key_frames(5), 1.6
     scale = colour_scale(np.r_[truth, frames], is_sky=True)
-    true_ring = view.unroll_ring(truth)
-    rows = (("Truth", truth, true_ring), ("Reconstruction", frames, view.unroll_ring(frames, true_ring)))
+    true_ring = analysis.cylinder(view.on_grid(truth))
+    found_ring = analysis.cylinder(view.on_grid(frames), true_ring.attrs["radius_uas"])
+    rows = (("Truth", truth, true_ring), ("Reconstruction", frames, found_ring))
     with style.drawing():
         figure = style.new_figure(13.2, 2 * width + 0.9, dpi=110)
         for row, (name, movie, ring) in enumerate(rows):

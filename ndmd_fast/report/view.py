@@ -3,23 +3,27 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from ndmd_fast import analysis
+from ndmd_fast.analysis.rings import Ring, find_ring
 from ndmd_fast.data.checks import as_number
-from ndmd_fast.data.epochs import epoch_slices
+from ndmd_fast.host import silenced
+from ndmd_fast.model import Posterior
 from ndmd_fast.report.screen import FEWEST_FRAMES, Screen
 from ndmd_fast.result import Result
+from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.grid import Grid
-from ndmd_fast.result.jet_traits import distinct_times
+from ndmd_fast.result.insulation import insulated
+from ndmd_fast.result.jet_traits import distinct_times, is_still_by_night
 
 _MOST_FRAMES, _STILL_FRAMES = 128, 8
 _FORECAST_SHARE = 0.25
 _SERIES_FRAMES, _JET_DRAWS = 64, 8
 _MEAN_FRAMES = 192
-_MIN_RING_NPIX, _SPEED_DRAWS = 8, 6
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -39,7 +43,7 @@ def linear_frames(result: Result, screen: Screen, times: np.ndarray) -> np.ndarr
 
 
 class View(Screen):
-    """`times` are evenly spaced. The first `observed` of them lie within the data, and the rest are the forecast."""
+    """`times` are evenly spaced in each night. The first `observed` lie within the data; the rest are the forecast."""
 
     def __init__(self, result: Result, npix: int | None = None, forecast: float | None = None):
         self.whole = result  # `self.result` is its Stokes I
@@ -49,20 +53,39 @@ class View(Screen):
         self.data_times, self.epochs = result.times, distinct_times(result)
         self.moves = result.spectrum.sizes["mode"] > 0
         self.has_bank = bool(result.provenance.get("notes", {}).get("bank_modes"))  # of fixed frequencies
-        span, stamps = result.domain.time_span, result.domain.scale_time(self.epochs)
-        window = stamps[-1] - stamps[0]
-        if forecast is None:
-            forecast = _FORECAST_SHARE * window * span * self.changes
-        ahead = as_number("forecast", forecast) / span
-        step = self._step(stamps, max(window + ahead - _FORECAST_SHARE * window, window))
-        within = stamps[0] + step * np.arange(int(window / step + 1e-6) + 1)
-        beyond = stamps[-1] + step * np.arange(1, int(ahead / step + 1e-2) + 1)
-        self.observed, self.times = len(within), result.domain.unscale_time(np.r_[within, beyond])
+        self.is_still = self.is_sky and is_still_by_night(result)  # its dynamic modes only join the nights
+        ahead = None if forecast is None else as_number("forecast", forecast)
+        within, beyond = (
+            self._nightly_times(ahead) if len(self.nights) > 1 and not self.is_jet else self._even_times(ahead)
+        )
+        self.observed, self.times = len(within), np.r_[within, beyond]
         self.frames = self.movie(self.times)
         self.scale = self.scale_of(self.frames)
         self.linear = linear_frames(self.whole, self, self.times)
-        self.shows_motion = self.moves and self.observed > 1 and not self.is_series
-        self.has_ring = self.shows_motion and self.is_sky and min(self.grid.shape) >= _MIN_RING_NPIX
+        self.shows_motion = self.moves and self.observed > 1 and not self.is_still
+
+    def _even_times(self, forecast: float | None) -> list[np.ndarray]:
+        domain = self.result.domain
+        stamps = domain.scale_time(self.epochs)
+        window = stamps[-1] - stamps[0]
+        ahead = _FORECAST_SHARE * window * self.changes if forecast is None else forecast / domain.time_span
+        step = self._step(stamps, max(window + ahead - _FORECAST_SHARE * window, window))
+        within = stamps[0] + step * np.arange(int(window / step + 1e-6) + 1)
+        beyond = stamps[-1] + step * np.arange(1, int(ahead / step + 1e-2) + 1)
+        return np.split(domain.unscale_time(np.r_[within, beyond]), [len(within)])
+
+    def _nightly_times(self, forecast: float | None) -> list[np.ndarray]:
+        """Between nights the movie means nothing, so it is not shown there."""
+        hours = np.ptp(self.nights, axis=1)
+        counts = (
+            np.ones(len(hours), int) if self.is_still else 1 + (_MOST_FRAMES * hours // (hours.sum() or 1)).astype(int)
+        )
+        within = [
+            np.linspace(*ends, n) if n > 1 else [ends.mean()] for ends, n in zip(self.nights, counts, strict=True)
+        ]
+        ahead = _FORECAST_SHARE * hours[-1] * (not self.is_still) if forecast is None else forecast
+        steps = math.ceil(_FORECAST_SHARE * counts[-1]) * bool(ahead)
+        return [np.concatenate(within), self.nights[-1, 1] + np.linspace(0, ahead, steps + 1)[1:]]
 
     def _step(self, stamps: np.ndarray, length: float) -> float:
         """A multiple or a whole fraction of the data's cadence, so that frames fall on round times."""
@@ -82,12 +105,22 @@ class View(Screen):
         """The standard deviation of `frames`, if the fit has one."""
         if self.result.posterior is None:
             return None
-        if not self.is_jet:
-            return self.arrange(self.result.std(self.times, **self.where))
-        # Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored.
-        count = min(len(self.result.posterior), max(_JET_DRAWS, 128 // len(self.times)))
-        draws = self.result.sample_movies(self.times, **self.where, count=count).values
-        return np.sqrt(sum(np.square(self.arrange(draw) - self.frames) for draw in draws) / count)
+        return self.sky_errors[0] if self.is_sky else self.arrange(self.result.std(self.times, **self.where))
+
+    @cached_property
+    @insulated()
+    def sky_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of `frames`, and of their total flux in Jy. Errors cancel in a beam, so it is the draws that are restored."""
+        posterior, frames = (
+            cast(Posterior, self.result.posterior),
+            Frames(self.result.model, self.grid, self.times, self.result.model),
+        )
+        count = min(len(posterior), max(_JET_DRAWS, 128 // len(self.times))) if self.is_jet else len(posterior)
+        squares, flux_squares, fitted = np.zeros_like(self.frames), np.zeros(len(self.times)), frames.fitted()
+        for draw in frames.draws(posterior, count):
+            squares += np.square(self.arrange(deviation := (draw - fitted).numpy()))
+            flux_squares += np.square(deviation.sum((1, 2)))
+        return np.sqrt(squares / count), np.sqrt(flux_squares / count)
 
     @cached_property
     def speeds(self) -> xr.Dataset | None:
@@ -104,12 +137,10 @@ class View(Screen):
         return analysis.jet_profile(self.result.movie(self.times, **self.where), beam_uas=beam_uas, core_uas=core_uas)
 
     def stamp_places(self, hours: np.ndarray) -> np.ndarray:
-        """Where plots of the data put a time. Epochs stand side by side, each one unit wide, or they would be lines."""
-        if not self.is_series:
+        """Where plots of the data put a time. Nights stand side by side, each one unit wide, or they would be lines."""
+        if len(self.nights) == 1:
             return hours
-        stamps = self.result.data._index.times
-        ends = np.ravel([stamps[[each.start, each.stop - 1]] for each in epoch_slices(stamps)])
-        return np.interp(hours, ends, np.add.outer(np.arange(len(self.epochs)), [-0.42, 0.42]).ravel())
+        return np.interp(hours, self.nights.ravel(), np.add.outer(np.arange(len(self.nights)), [-0.42, 0.42]).ravel())
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -119,35 +150,32 @@ class View(Screen):
             times = times[np.unique((np.arange(_MEAN_FRAMES) * _GOLDEN % 1 * len(times)).astype(int))]
         return self.movie(times).mean(0)
 
-    def unroll_ring(self, frames: np.ndarray, like: xr.DataArray | None = None) -> xr.DataArray:
-        """The first frames of the view on the circle of `like`, or on that of the mean image's brightest ring."""
+    def on_grid(self, frames: np.ndarray) -> xr.DataArray:
+        """The first frames of the view, with their coordinates."""
         x, y = self.grid.x, self.grid.y
-        movie = xr.DataArray(frames, {"time": self.times[: len(frames)], "y": y, "x": x}, ("time", "y", "x"))
-        if like is not None:
-            return analysis.cylinder(movie, like.attrs["radius_uas"], centre_uas=like.attrs["centre_uas"])
-        # The outline's centre, since the centre of light lies towards a ring's bright side.
-        rows, columns = np.nonzero(self.mean >= min(0.25 * self.mean.max(), self.mean.max()))
-        east, north = (float(np.clip(each.mean(), 0.8 * x.min(), 0.8 * x.max())) for each in (x[columns], y[rows]))
-        return analysis.cylinder(movie, centre_uas=(east, north)).assign_attrs(centre_uas=(east, north))
+        return xr.DataArray(frames, {"time": self.times[: len(frames)], "y": y, "x": x}, ("time", "y", "x"))
 
     @cached_property
-    def ring(self) -> xr.DataArray:
-        return self.unroll_ring(self.frames[: self.observed])
+    def ring(self) -> Ring | None:
+        """Of the longest night, if the source is one."""
+        return find_ring(self.longest_night) if self.is_sky and not self.is_jet else None
 
     @cached_property
-    def has_pattern_speed(self) -> bool:
-        """Whether the posterior's draws agree on one that is clearly not zero."""
-        if self.result.posterior is None:
-            return True
-        count = min(_SPEED_DRAWS, len(self.result.posterior))
-        draws = self.arrange(self.result.sample_movies(self.times[: self.observed], count=count, **self.where))
-        speeds = np.array([analysis.pattern_speed(self.unroll_ring(draw, self.ring)) for draw in draws])
-        speed = analysis.pattern_speed(self.ring)
-        return bool(abs(speed) > 3 * np.sqrt(np.mean((speeds - speed) ** 2)))
+    def longest_night(self) -> xr.DataArray:
+        first, last = self.nights[np.ptp(self.nights, axis=1).argmax()]
+        return self.on_grid(self.frames[: self.observed]).sel(time=slice(first - 1e-6, last + 1e-6))
+
+    @cached_property
+    def ring_figures(self) -> xr.Dataset | None:
+        if self.ring is None:
+            return None
+        with silenced(UserWarning):  # the report counts the draws that are no ring
+            table = analysis.ring_figures(self.result)
+        return table if table["diameter_uas"].notnull().any() else None
 
     def prepare(self) -> None:
         """Compute now what several pictures need, or each process that draws one would."""
-        for name in ("spread", "mean", "speeds"):
+        for name in ("spread", "mean", "speeds", "ring_figures"):
             getattr(self, name)
 
     def label_of(self, frame: int) -> str:

@@ -58,11 +58,13 @@ def residuals_by_length(ax: Axes, view: View) -> None:
     ax.set_ylabel("(data − model) / σ")
 
 
-def _label_stamps(ax: Axes, view: View) -> None:
-    ax.set_xlabel("epoch" if view.is_series else view.time_axis_label)
-    if view.is_series:
-        shown = range(0, len(view.epochs), -(-len(view.epochs) // 3))
-        ax.set_xticks(shown, [view.time_label(view.epochs[each]) for each in shown])
+def label_stamps(ax: Axes, view: View) -> None:
+    count = len(view.nights)
+    ax.set_xlabel(view.time_axis_label if count == 1 else "epoch" if view.is_series else "night")
+    if count > 1:
+        shown = range(0, count, -(-count // 3))
+        ax.set_xticks(shown, [view.time_label(view.nights[each].mean()).split()[0] for each in shown])
+        ax.set_xlim(-0.5, count - 0.5)
 
 
 def _panels(titles: list[str], columns: int, height: float, y_label: str, view: View) -> tuple[Figure, list[Axes]]:
@@ -80,7 +82,7 @@ def _panels(titles: list[str], columns: int, height: float, y_label: str, view: 
         ax.yaxis.set_visible(not column)
         ax.locator_params(nbins=4)
         ax.set_ylabel(y_label)
-        _label_stamps(ax, view)
+        label_stamps(ax, view)
         axes.append(ax)
     return figure, axes
 
@@ -145,7 +147,7 @@ def gains_figure(view: View) -> Figure | None:
         shown = ax.pcolormesh(edges, np.arange(len(names) + 1) - 0.5, cells, cmap=cmap, vmin=low, vmax=high)
         ax.set_yticks(range(len(names)), [style.shortened(name, 14) for name in names])
         ax.set_ylim(len(names) - 0.5, -0.5)
-        _label_stamps(ax, view)
+        label_stamps(ax, view)
         style.set_title(ax, label.split()[0].capitalize())
         style.add_colour_bar(ax, shown, label)
     return figure

@@ -1,4 +1,4 @@
-"""Movies as files for other programs: FITS, eht-imaging's HDF5, and CF NetCDF."""
+"""Movies as files for other programs: FITS, eht-imaging's HDF5, CF NetCDF, and DIFMAP models."""
 
 import io
 import math
@@ -11,18 +11,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ndmd_fast.data.checks import as_number
-from ndmd_fast.data.epochs import epoch_hours, epoch_slices
+from ndmd_fast.data.epochs import dates_of, epoch_slices, night_slices
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.fits_image import fits_bytes, pixel_step
+from ndmd_fast.result.gaussians import difmap_bytes
 from ndmd_fast.result.grid import Grid
-from ndmd_fast.result.jet_traits import distinct_times, is_jet
+from ndmd_fast.result.jet_traits import distinct_times, is_jet, is_still_by_night
 from ndmd_fast.result.netcdf import global_attrs, to_bytes
 
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
 NETCDF, HDF5, FITS = (".nc", ".nc4"), (".h5", ".hdf5"), (".fits", ".fit", ".fts")
+DIFMAP = (".mod",)
 _PIXELS_PER_BEAM, _MOST_NPIX, _MOST_MODE_VALUES = 4, 1024, 5e7  # of a default grid
 _ROUNDING_HOURS = 1e-6  # 3.6 ms; UVFITS holds the fraction of a day in float32, to within 2.6 ms
 
@@ -32,8 +34,8 @@ def movie_bytes(
 ) -> bytes:
     """The file that `Result.export_movie` writes. `grid` holds its npix, x, y and fov_uas."""
     suffix, has_beam = Path(path).suffix.lower(), beam is not None and beam is not False
-    if suffix not in NETCDF + HDF5 + FITS:
-        raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, or .h5 or .hdf5 (eht-imaging)")
+    if suffix not in NETCDF + HDF5 + FITS + DIFMAP:
+        raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, .h5 or .hdf5 (eht-imaging), or .mod")
     if suffix in HDF5 and (result.domain.kind != "sky" or std):
         raise InputError(f"{path}: eht-imaging's format holds only a movie of the sky; end the name in .nc instead")
     if suffix in FITS and result.domain.kind != "sky":
@@ -41,6 +43,8 @@ def movie_bytes(
     if has_beam and suffix not in FITS:
         raise InputError(f"{path}: only a FITS image can be restored with a beam; end the name in .fits")
     time = default_times(result, path) if time is None else time
+    if suffix in DIFMAP:
+        return difmap_bytes(result, _model_hour(result, path, time, std or any(v is not None for v in grid.values())))
     restoring = Beam.chosen(beam, result.data) if has_beam else None
     grid = grid if suffix in NETCDF else _image_grid(result, grid, restoring)
     stokes = "IQU" if result.polarisation else "I"
@@ -53,15 +57,29 @@ def movie_bytes(
 
 
 def default_times(result: "Result", path: str | os.PathLike[str]) -> np.ndarray:
-    """The observed times, less those that would only repeat a frame of a jet, or of a still FITS image."""
+    """The observed times, less those that would only repeat a frame of a jet, or of a still FITS image or model."""
     suffix = Path(path).suffix.lower()
     if suffix in HDF5 and is_jet(result):  # eht-imaging observes a movie only between its frames
         hours = result.data._index.times
         return np.unique([hours[[each.start, each.stop - 1]] for each in epoch_slices(hours)])
-    is_still = not (result.spectrum.sizes["mode"] or result.domain.light_curve)
-    if suffix in FITS and result.domain.kind == "sky" and is_still:
-        return epoch_hours(result.times)
+    is_still = result.domain.kind == "sky" and is_still_by_night(result) and not result.domain.light_curve
+    if suffix in FITS + DIFMAP and is_still and not is_jet(result):
+        return np.array([result.times[night][[0, -1]].mean() for night in night_slices(result.times)])
     return distinct_times(result)
+
+
+def _model_hour(result: "Result", path: str | os.PathLike[str], time: ArrayLike, has_options: bool) -> float:
+    if result.domain.kind != "sky" or has_options:
+        raise InputError(
+            f"{path}: a DIFMAP model is of the sky, and has no grid and no std; end the name in .nc instead"
+        )
+    hours = result.domain.unscale_time(result.domain.scale_time(time))
+    if len(hours) != 1:
+        raise InputError(
+            f"{path}: a DIFMAP model holds one frame, not {len(hours)}; give one time, such as "
+            f"{dates_of(result.data.mjd, result.times[0]).astype('datetime64[m]')}"
+        )
+    return float(hours[0])
 
 
 def _image_grid(result: "Result", grid: dict[str, Any], beam: Beam | None) -> dict[str, Any]:

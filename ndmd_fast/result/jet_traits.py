@@ -14,6 +14,11 @@ def is_jet(result: "Result") -> bool:
     return result.provenance.get("notes", {}).get("imager") == "jet"
 
 
+def is_still_by_night(result: "Result") -> bool:
+    """Whether the image changes at most between nights or epochs, for which it has dynamic modes too."""
+    return is_jet(result) or result.provenance.get("notes", {}).get("motion") == "still" or not len(result.model.fade)
+
+
 def distinct_times(result: "Result") -> np.ndarray:
     """The observed times at which the movie differs: of a jet, which is still within an epoch, one for each."""
     return epoch_hours(result.data._index.times) if is_jet(result) else result.times

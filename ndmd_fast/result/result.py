@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from ndmd_fast.model import Domain, NeuralDMD, Posterior
 from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result import export, netcdf
 from ndmd_fast.result.calibration import calibrated
+from ndmd_fast.result.caltable import caltable_files
 from ndmd_fast.result.deferred import Deferred
 from ndmd_fast.result.field_frames import FieldFrames
 from ndmd_fast.result.frames import Frames
@@ -222,6 +224,7 @@ class Result:
 
         `beam` restores a FITS image to Jy/beam. True takes the beam of the data; or give a full width at half maximum
         in µas, or (major, minor, degrees east of north). By default a jet has one frame for each epoch.
+        A name in .mod gives Stokes I at one time as a DIFMAP model.
         """
         grid = {"npix": npix, "x": x, "y": y, "fov_uas": fov_uas}
         netcdf.write_bytes(path, export.movie_bytes(self, path, time, grid, std, beam), overwrite)
@@ -233,6 +236,12 @@ class Result:
                 "calibrated() applies only to fits of visibilities; `prediction` holds the model at each row"
             )
         return self.data if self.gains is None else calibrated(self.data, self.gains, self.leakage, self.gain_ratio)
+
+    def export_gains(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the gains into a folder that `ehtim.caltable.load_caltable` reads. Leakage is not part of it."""
+        files = {Path(folder).expanduser() / name: content for name, content in caltable_files(self).items()}
+        for path in sorted(files, key=Path.exists, reverse=True):  # so that a refusal comes before any is written
+            netcdf.write_bytes(path, files[path], overwrite)
 
     def __repr__(self) -> str:
         count = len(self.model.fade)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ndmd_fast.data import Antenna
-from ndmd_fast.data.antennas import FEED_TURNS, feed_rotation_rad
+from ndmd_fast.data.antennas import FEED_TURNS
+from ndmd_fast.io.visibilities.feed_rotation import feed_angles_rad, without_rotation
 from ndmd_fast.io.visibilities.hands import Weighted, circular_cross_hands, weighted_sum
 from ndmd_fast.io.visibilities.stations import Telescope, antennas_of
 
@@ -40,17 +41,6 @@ def derotated(
         total, circular = products["I"], products["V"]
         parallel = {"RR": weighted_sum(1, total, 1, circular), "LL": weighted_sum(1, total, -1, circular)}
         products = parallel | dict(zip(("RL", "LR"), circular_cross_hands(products), strict=False))
-    known = {antenna.name: antenna for antenna in metadata["antennas"]}
-    names, ends = np.unique(np.concatenate([rows["station1"], rows["station2"]]), return_inverse=True)
-    hours, frame = np.unique(rows["time"], return_inverse=True)
-    antennas = [known.get(name) or Antenna(name) for name in names]
-    angles = feed_rotation_rad(antennas, metadata["ra_deg"], metadata["dec_deg"], metadata["mjd"] + hours / 24)
-    # A spacecraft, or a station with no mount, was turned by its fixed angle at most.
-    angles = np.where(np.isnan(angles), np.radians([antenna.feed_deg for antenna in antennas]), angles)
-    first, second = angles[frame, ends.reshape(2, -1)]
-    sense = {"R": 1, "L": -1}
-    return {
-        name: Weighted(hand.value * np.exp(1j * (sense[name[0]] * first - sense[name[1]] * second)), hand.weight)
-        for name, hand in products.items()
-        if name in ("RR", "LL", "RL", "LR")
-    }
+    ends, days = np.array([rows["station1"], rows["station2"]]), metadata["mjd"] + rows["time"] / 24
+    angles_rad = feed_angles_rad(metadata["antennas"], ends, metadata["ra_deg"], metadata["dec_deg"], days)
+    return without_rotation(products, angles_rad)

@@ -18,6 +18,7 @@ from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.rows import usable_rows, without_notes
 from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.visibilities.ehtim_arrays import ARRAY_COLUMNS, array_antennas, derotated, listed_antennas
+from ndmd_fast.io.visibilities.feed_rotation import DEROTATED
 from ndmd_fast.io.visibilities.hands import (
     Weighted,
     circular_cross_hands,
@@ -65,7 +66,6 @@ _DAY_COUNTS = {
     "Julian days": (2_433_282, 2_499_000, 1.0, -JD_OF_MJD_ZERO),
     "modified Julian seconds": (2.87e9, 8.6e9, 1 / 86400, 0.0),
 }
-_DEROTATED = "took out the rotation of the feeds"
 _UNFLAGGED = {"", "0", "0.0", "false", "f", "no", "n", "ok", "good", "nan", "-"}
 # The releases name the source but not its place: J2000 right ascension and declination, in degrees.
 _SKY_POSITIONS = {
@@ -139,7 +139,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
             )
         total = {} if circular else {"I": Weighted.of_sigma(columns["vis"], columns["sigma"])}
         products, circular = derotated(products | total, columns, metadata), True
-        timing.append(_DEROTATED)
+        timing.append(DEROTATED)
     if circular:
         columns |= _intensity_columns(products, columns["station1"], columns["station2"])
     faults = _faults(columns)
@@ -314,5 +314,5 @@ def read_obsdata(obs: Any, options: Options) -> Visibilities:
         **metadata,
         frequency_hz=obs.rf,
         bandwidth_hz=obs.bw,
-        history=(*[_DEROTATED] * (not obs.frcal), *dropped),
+        history=(*[DEROTATED] * (not obs.frcal), *dropped),
     )

@@ -76,7 +76,7 @@ def combined(fits: list[Estimate], draws: int = 0, generator: torch.Generator | 
 def _draws(
     fit: Estimate, unseen: Tensor, allowed_jy: Tensor, count: int, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
-    """From the Gaussian that matches the posterior at its peak: of the components (count, K, 6), and the unseen flux."""
+    """From the Gaussian that matches the posterior at its peak: of components (count, K, 6), and of unseen flux."""
     if not count:
         return fit.components.new_zeros(0, *fit.components.shape), unseen.new_zeros(0, len(unseen))
     changes, absorbed = (each * allowed_jy for each in fit.changes_by(unseen))

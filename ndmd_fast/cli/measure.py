@@ -1,0 +1,52 @@
+"""`ndmd measure`."""
+
+from argparse import Namespace
+
+from ndmd_fast import analysis
+from ndmd_fast.cli.console import print_line, protect_inputs, refuse_existing
+from ndmd_fast.errors import InputError
+from ndmd_fast.host import silenced
+from ndmd_fast.report import tables
+from ndmd_fast.report.folder import result_file
+from ndmd_fast.result import open_result
+from ndmd_fast.result.jet_traits import is_jet
+from ndmd_fast.result.netcdf import write_bytes
+
+
+def run(args: Namespace) -> int:
+    source = result_file(args.result)
+    if args.output:
+        if args.output.suffix.lower() != ".csv":
+            raise InputError(f"{args.output}: the name must end in .csv")
+        protect_inputs([source], [args.output])
+        refuse_existing(args.output, overwrite=args.overwrite)
+    result = open_result(source)
+    if result.domain.kind != "sky":
+        raise InputError(f"{source} is no fit of visibilities, so it has nothing to measure; see `ndmd predict`")
+    kind = args.table or ("components" if is_jet(result) else "ring")
+    if kind == "components":
+        table = analysis.components(result)
+        rows, note = tables.component_rows(table), tables.COMPONENTS_NOTE
+    elif kind == "ring":
+        with silenced(UserWarning):
+            table = analysis.ring_figures(result)
+        if not table["diameter_uas"].count():
+            raise InputError("the source is no ring; if it is still, --table components measures its parts")
+        rows, note = tables.ring_rows(table), tables.ring_note(table)
+    elif result.leakage is None:
+        raise InputError("this fit has no leakage, which needs stokes='IQU' and station gains")
+    else:
+        table = result.leakage
+        rows, note = tables.leakage_rows(table), tables.LEAKAGE_NOTE
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print_line("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    print_line(note)
+    if args.output:
+        frame = table.to_dataframe().dropna(how="all")
+        for name in frame.select_dtypes(complex):
+            values = frame.pop(name).to_numpy()
+            frame[f"{name}_real"], frame[f"{name}_imag"] = values.real, values.imag
+        write_bytes(args.output, frame.to_csv().encode(), overwrite=True)
+        print(f"Wrote {args.output}")
+    return 0
