@@ -31,7 +31,8 @@ def ranks(seed: int, gains: bool, steps: int) -> dict[str, np.ndarray]:
     below = {name: (values < truth[name]).mean(0).ravel() for name, values in last.draws.values.items()}
     hyperparameters = [below[name] for name in below if name in LOG_NORMAL | NORMAL and below[name].size == 1]
     return {"hyperparameters": np.concatenate(hyperparameters)} | {
-        label: below[f"{name} 0"] for label, name in (("motion", "moving"), ("light curve", "curve"), ("flux", "log flux"))
+        label: below[f"{name} 0"]
+        for label, name in (("motion", "moving"), ("light curve", "curve"), ("flux", "log flux"))
     }
 
 
@@ -43,7 +44,10 @@ def main() -> None:
     options = parser.parse_args()
     trials = [ranks(seed, options.gains, options.steps) for seed in range(options.trials)]
     table = {
-        name: {f"{level:.0%}": np.mean([np.mean(abs(each[name] - 0.5) < level / 2) for each in trials]) for level in (0.5, 0.9)}
+        name: {
+            f"{level:.0%}": np.mean([np.mean(abs(each[name] - 0.5) < level / 2) for each in trials])
+            for level in (0.5, 0.9)
+        }
         for name in trials[0]
     }
     print(pd.DataFrame(table).round(2).to_string())

@@ -131,7 +131,9 @@ def moving_source(data):
 def sampler_step(compiled=False):
     for array in ("eht2017",) if INTERPRETED or compiled else ("eht2017", "ngeht"):
         graph, count = moving_source(observed(array)), chain_count("cuda", DEVICE, 16)
-        mine, twin = (Sampler(graph, count, np.random.default_rng(0), name, DEVICE, {}) for name in ("cuda", "reference"))
+        mine, twin = (
+            Sampler(graph, count, np.random.default_rng(0), name, DEVICE, {}) for name in ("cuda", "reference")
+        )
         if compiled:
             compile_instructions(twin._chains)
         mine.evaluate(), twin.evaluate()

@@ -54,7 +54,9 @@ def model_graph(motion, nights=1, half=2, cadence_seconds=2400, stokes="I", **op
         }
         data = nd.Visibilities(time=(data.time + 24 * np.arange(nights)[:, None]).ravel(), **rows)
     seen = Observation(Imaging(data, Options(backend="cpu", stokes=stokes, **options)))
-    layout = Layout(seen.fringe_uas, (0, 0), Disc(half, 3.0), seen.window_hours, 2, motion, motion, polarised=stokes != "I")
+    layout = Layout(
+        seen.fringe_uas, (0, 0), Disc(half, 3.0), seen.window_hours, 2, motion, motion, polarised=stokes != "I"
+    )
     assert len(seen.moving) == nights
     return Model(seen.imaging, layout, seen.moving if motion else seen.still).graph
 

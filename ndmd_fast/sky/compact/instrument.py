@@ -10,8 +10,8 @@ from ndmd_fast.sky.imaging import DEFAULT_AMPLITUDE_PRIOR, Imaging
 _DRIFT_TERMS, _DRIFT_PERIOD = 24, 1.2  # cosines, over this many windows
 _FREE_AMPLITUDE = 0.3  # a scatter of log-amplitudes that leaves only the closure quantities
 _LEAST_FRACTION = 0.002  # of systematic error, which is that of the pixels
-_OFFSET_TAIL = 3.0  # degrees of freedom of the offsets' Student-t, which leaves room for a bad station
-_OFFSET_RANGE, _LEAST_OFFSET = 1.0, 0.002
+OFFSET_TAIL = 3.0  # degrees of freedom of the offsets' Student-t, which leaves room for a bad station
+OFFSET_RANGE, _LEAST_OFFSET = 1.0, 0.002
 _TIGHTEST_PHASE = 1e-3  # radians
 
 
@@ -31,15 +31,15 @@ def log_amplitudes(
     given, width = imaging.prior_given[own], imaging.amplitude_prior[own] * imaging.solves_gains
     # The data hold the differences between the offsets. Their mean is a parameter of its own, or it would hardly move.
     apart, common = (
-        (_OFFSET_RANGE * graph.normal(f"offsets {number}", every)[own]).stored(),
-        _OFFSET_RANGE * graph.normal(f"common {number}"),
+        (OFFSET_RANGE * graph.normal(f"offsets {number}", every)[own]).stored(),
+        OFFSET_RANGE * graph.normal(f"common {number}"),
     )
     offset, scale = (
         (apart - apart.mean() + common).stored(),
         hyper("gain_offset") * ~given + (width + _LEAST_OFFSET) * given,
     )
     graph.add_potential(
-        scale.log() + (_OFFSET_TAIL + 1) / 2 * (1 + (offset * scale.reciprocal()).square() * (1 / _OFFSET_TAIL)).log()
+        scale.log() + (OFFSET_TAIL + 1) / 2 * (1 + (offset * scale.reciprocal()).square() * (1 / OFFSET_TAIL)).log()
     )
     factor = hyper("station_factor", every)[own] * np.where(given, width / DEFAULT_AMPLITUDE_PRIOR, 1)
     slow = (apart - apart.mean()).stored() + drift(hyper, f"drifts {number}", times, pace, every)[:, own] * (

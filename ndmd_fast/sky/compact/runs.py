@@ -72,7 +72,9 @@ class Runner:
         steps, lag = max(schedule.steps // levels, 1), SETTINGS.lag * math.sqrt(model.values)
 
         self.progress.stage(schedule.stage, levels)
-        for level, parents in enumerate(anneal(sampler, model.added, np.pad(variances, (0, levels - falling)), steps, lag)):
+        for level, parents in enumerate(
+            anneal(sampler, model.added, np.pad(variances, (0, levels - falling)), steps, lag)
+        ):
             draws = [{name: values[parents] for name, values in each.items()} for each in draws]
             sampler.evaluate()
             latest = sampler.read_all(model.recorded)

@@ -33,7 +33,10 @@ class Stages:
         self.seen, self.imaging, self.options = observation, observation.imaging, observation.imaging.options
         usual = chain_count(self.options.backend, self.options.device, SETTINGS.chains)
         self.chains = GROUP * math.ceil((self.options.recipe.chains or usual) / GROUP)
-        self.runner, self.is_long = Runner(self.imaging, self.chains, progress, offer), observation.window_hours > SETTINGS.long_hours
+        self.runner, self.is_long = (
+            Runner(self.imaging, self.chains, progress, offer),
+            observation.window_hours > SETTINGS.long_hours,
+        )
 
     def sample(self) -> Draws:
         if ONLY:
@@ -63,7 +66,10 @@ class Stages:
 
     def _continuum(self) -> Run:
         motion = self.seen.continuum.slower(2)
-        nights = [night.thinned(len(night.data._index.times) / motion.pace / SETTINGS.first_frames) for night in self.seen.moving]
+        nights = [
+            night.thinned(len(night.data._index.times) / motion.pace / SETTINGS.first_frames)
+            for night in self.seen.moving
+        ]
         for layout in self._layouts(SETTINGS.radii[:2]):
             run = self._first(replace(layout, motion=motion, light_curve=motion), nights)
             if run.draws.rim_share() < SETTINGS.rim_share:
@@ -104,14 +110,25 @@ class Stages:
         motion, recipe = first.draws.layout.motion, self.options.recipe
         nights = self.seen.moving if motion else self.seen.still
         if motion is None:
-            steps, kept = self._steps(SETTINGS.still_steps, SETTINGS.usual_still_rows / _rows(nights) * SETTINGS.half / first.draws.layout.disc.half), _STILL_DRAWS
+            steps, kept = (
+                self._steps(
+                    SETTINGS.still_steps,
+                    SETTINGS.usual_still_rows / _rows(nights) * SETTINGS.half / first.draws.layout.disc.half,
+                ),
+                _STILL_DRAWS,
+            )
         else:
             usual = SETTINGS.periodic_steps if isinstance(motion, Periodic) else SETTINGS.moving_steps
             steps, kept = self._steps(usual, SETTINGS.usual_rows / _rows(nights)), _MOVING_DRAWS
         motion = self.seen.continuum if isinstance(motion, Continuum) else motion
         layout = replace(first.draws.layout, motion=motion, light_curve=motion, polarised=self.options.stokes != "I")
-        kept, steps = max(kept, math.ceil(recipe.posterior_draws / self.chains)), steps if recipe.steps is None else recipe.steps
-        return self.runner.run(layout, nights, first.position, Schedule("sample", steps, SETTINGS.last_noise**2, SETTINGS.last_share, kept))
+        kept, steps = (
+            max(kept, math.ceil(recipe.posterior_draws / self.chains)),
+            steps if recipe.steps is None else recipe.steps,
+        )
+        return self.runner.run(
+            layout, nights, first.position, Schedule("sample", steps, SETTINGS.last_noise**2, SETTINGS.last_share, kept)
+        )
 
     def _steps(self, usual: int, ease: float) -> int:
         return round(usual * np.clip(math.sqrt(ease), SETTINGS.least_effort, 1))

@@ -67,7 +67,9 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
         "learnt_noise": float(np.hypot(draws.median("floor"), draws.median("systematic"))),
         "hyperparameters": main_hyperparameters(draws),
     }
-    warnings = [*missing_spacings(imaging)] if layout.disc.radius > SETTINGS.radii[0] and not imaging.options.fov_uas else []
+    warnings = (
+        [*missing_spacings(imaging)] if layout.disc.radius > SETTINGS.radii[0] and not imaging.options.fov_uas else []
+    )
     if layout.polarised:
         warnings += polarisation_doubts(
             summary.polarised_spread(), float(np.hypot(draws.median("cross_floor"), draws.median("cross_systematic")))

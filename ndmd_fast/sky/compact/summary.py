@@ -38,7 +38,10 @@ class Summary:
         self.imaging, self.draws, layout = imaging, draws, draws.layout
         motion, disc = layout.motion, layout.disc
         overtones = OVERTONES if isinstance(motion, Continuum) else 2
-        self._harmonics, self._side = math.ceil(overtones * motion.harmonics) if motion else 0, 2 * (disc.half + _MARGIN)
+        self._harmonics, self._side = (
+            math.ceil(overtones * motion.harmonics) if motion else 0,
+            2 * (disc.half + _MARGIN),
+        )
         samples = 2 * self._harmonics + 2 if motion else 1
         self._omega = abs(draws.fundamental())
         times = np.outer(2 * np.pi / self._omega, np.arange(samples) / samples)
