@@ -1,15 +1,39 @@
 """What every analysis asks of a movie."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.errors import InputError
+from ndmd_fast.result.jet_traits import is_still_by_night
+
+if TYPE_CHECKING:
+    from ndmd_fast.result import Result
+
+_FRAMES, _FRAMES_AN_HOUR, _MOST_FRAMES = 64, 24, 256
 
 
 def require_sky(result: object) -> None:
     if getattr(getattr(result, "domain", None), "kind", None) != "sky":
         raise InputError("this needs a fit of visibilities, or a DataArray such as Result.movie gives")
+
+
+def by_night(table: xr.Dataset, result: "Result", nights: list[np.ndarray]) -> xr.Dataset:
+    """With the date on which each `night` begins, or without that dimension if there is one."""
+    if len(nights) < 2:
+        return table.isel(night=0)
+    return table.assign_coords(night=dates_of(result.data.mjd, np.array([each[0] for each in nights])).astype("M8[ns]"))
+
+
+def even_hours(result: "Result", stamps: np.ndarray) -> np.ndarray:
+    """Enough frames to follow the movie through the night whose time stamps these are."""
+    if is_still_by_night(result):
+        return stamps[[len(stamps) // 2]]
+    count = min(len(stamps), max(_FRAMES, int(_FRAMES_AN_HOUR * np.ptp(stamps))), _MOST_FRAMES)
+    return np.linspace(stamps[0], stamps[-1], count)
 
 
 def as_frames(movie: ArrayLike) -> np.ndarray:

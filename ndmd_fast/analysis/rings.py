@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ndmd_fast.analysis.frames import as_frames, elapsed, pixel_steps, require_sky
+from ndmd_fast.analysis.frames import as_frames, by_night, elapsed, even_hours, pixel_steps, require_sky
 from ndmd_fast.analysis.rotation import pattern_speed
 from ndmd_fast.data.checks import warn
-from ndmd_fast.data.epochs import dates_of, night_slices
-from ndmd_fast.result.jet_traits import is_still_by_night
+from ndmd_fast.result.jet_traits import nights_of
 
 if TYPE_CHECKING:
     from ndmd_fast.result import Result
@@ -24,7 +23,6 @@ _SMOOTHING = 0.4  # of the diameter, before the pattern speed: 20 µas for Sgr A
 _CLOSED, _CONTRAST, _FAINTEST = 0.75, 1.15, 0.05
 _LEAST_ROUND = 0.35  # the scatter of the ridge's radius, over its mean
 _DOUBLE = 0.35  # a second harmonic of the ridge's brightness, if above the first: two sources, and no ring
-_FRAMES, _FRAMES_AN_HOUR, _MOST_FRAMES = 64, 24, 256
 
 
 class Ring(NamedTuple):
@@ -48,11 +46,11 @@ def ring_figures(movie: "Result | xr.DataArray") -> xr.Dataset:
         from north through east, of the movie blurred by 0.4 diameters, and NaN if nothing moves.
     """
     if isinstance(movie, xr.DataArray):
-        figures, nights = np.array([list(_figures(movie))]), []
+        figures = np.array([list(_figures(movie))])
     else:
         require_sky(movie)
-        nights = [movie.times[night] for night in night_slices(movie.times)]
-        figures = np.array([list(_of_night(movie, hours)) for hours in nights])
+        nights = nights_of(movie)
+        figures = np.array([list(_of_night(movie, even_hours(movie, stamps))) for stamps in nights])
     is_ring = np.isfinite(figures[..., 0])
     figures[is_ring.mean(1) < 0.5] = np.nan  # the texture of a few draws may close by chance
     variables = {
@@ -63,14 +61,10 @@ def ring_figures(movie: "Result | xr.DataArray") -> xr.Dataset:
     if lacking := int(np.isnan(figures[..., 0]).sum()):
         which = "the source is" if lacking == is_ring.size else f"{lacking} of the {is_ring.size} draws are"
         warn(f"{which} no ring, which needs a round ridge about a darker centre, so the figures are NaN")
-    if len(nights) < 2:
-        return table.isel(night=0)
-    return table.assign_coords(night=dates_of(movie.data.mjd, np.array([each[0] for each in nights])).astype("M8[ns]"))
+    return table.isel(night=0) if isinstance(movie, xr.DataArray) else by_night(table, movie, nights)
 
 
-def _of_night(result: "Result", stamps: np.ndarray) -> Iterator[list[float]]:
-    count = min(len(stamps), max(_FRAMES, int(_FRAMES_AN_HOUR * np.ptp(stamps))), _MOST_FRAMES)
-    hours = stamps[len(stamps) // 2] if is_still_by_night(result) else np.linspace(stamps[0], stamps[-1], count)
+def _of_night(result: "Result", hours: np.ndarray) -> Iterator[list[float]]:
     mean = result.movie(hours)
     if result.posterior is None:
         yield from _figures(mean)
@@ -151,13 +145,14 @@ def _ring_of(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> Ring | None:
     inner, outer = _half_points(values.mean(0, keepdims=True), radii)
     band = values[:, (radii >= inner) & (radii <= outer)].clip(min=1e-9 * peaks.max())
     first = directions @ band / band.sum(0)
-    return Ring(
+    ring = Ring(
         (float(centre.imag), float(centre.real)),
         2 * float(ridge[crosses].mean()),
         float(np.ptp(_half_points(values[crosses], radii), axis=0).mean()),
         float(np.angle(np.exp(1j * np.angle(first)).sum(), deg=True) % 360),
         float(abs(first).mean()),
     )
+    return ring if ring.width_uas < ring.diameter_uas else None  # else it is a disc with a dimple
 
 
 def _peak_radii(values: np.ndarray, radii: np.ndarray) -> np.ndarray:

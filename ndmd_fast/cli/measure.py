@@ -2,13 +2,15 @@
 
 from argparse import Namespace
 
+import xarray as xr
+
 from ndmd_fast import analysis
 from ndmd_fast.cli.console import print_line, protect_inputs, refuse_existing
 from ndmd_fast.errors import InputError
 from ndmd_fast.host import silenced
 from ndmd_fast.report import tables
 from ndmd_fast.report.folder import result_file
-from ndmd_fast.result import open_result
+from ndmd_fast.result import Result, open_result
 from ndmd_fast.result.jet_traits import is_jet
 from ndmd_fast.result.netcdf import write_bytes
 
@@ -23,21 +25,7 @@ def run(args: Namespace) -> int:
     result = open_result(source)
     if result.domain.kind != "sky":
         raise InputError(f"{source} is no fit of visibilities, so it has nothing to measure; see `ndmd predict`")
-    kind = args.table or ("components" if is_jet(result) else "ring")
-    if kind == "components":
-        table = analysis.components(result)
-        rows, note = tables.component_rows(table), tables.COMPONENTS_NOTE
-    elif kind == "ring":
-        with silenced(UserWarning):
-            table = analysis.ring_figures(result)
-        if not table["diameter_uas"].count():
-            raise InputError("the source is no ring; if it is still, --table components measures its parts")
-        rows, note = tables.ring_rows(table), tables.ring_note(table)
-    elif result.leakage is None:
-        raise InputError("this fit has no leakage, which needs stokes='IQU' and station gains")
-    else:
-        table = result.leakage
-        rows, note = tables.leakage_rows(table), tables.LEAKAGE_NOTE
+    table, rows, note = _measured(result, args.table or ("components" if is_jet(result) else "ring"))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print_line("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
@@ -50,3 +38,23 @@ def run(args: Namespace) -> int:
         write_bytes(args.output, frame.to_csv().encode(), overwrite=True)
         print(f"Wrote {args.output}")
     return 0
+
+
+def _measured(result: Result, kind: str) -> tuple[xr.Dataset, list[list[str]], str]:
+    """The table, its rows as text, and a note on them."""
+    if kind == "components":
+        table = analysis.components(result)
+        return table, tables.component_rows(table), tables.COMPONENTS_NOTE
+    if kind == "leakage":
+        if result.leakage is None:
+            raise InputError("this fit has no leakage, which needs stokes='IQU' and station gains")
+        return result.leakage, tables.leakage_rows(result.leakage), tables.LEAKAGE_NOTE
+    with silenced(UserWarning):
+        ring = None if is_jet(result) else analysis.ring_figures(result)
+    is_ring = ring is not None and ring["diameter_uas"].count() > 0
+    if kind == "polarisation":
+        table = analysis.polarisation_figures(result).drop_vars(tables.RING_ONLY * (not is_ring))
+        return table, tables.figure_rows(table), tables.polarisation_note(table)
+    if ring is None or not is_ring:
+        raise InputError("the source is no ring; if it is still, --table components measures its parts")
+    return ring, tables.figure_rows(ring), tables.ring_note(ring)

@@ -30,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("info", _info, "[FILE ...] ", "describe a data file or a result, and the back ends found"),
         ("render", _render, "RESULT [-o FILE] ", "evaluate a saved fit on any grid and times, the future included"),
         ("predict", _predict, "RESULT PLACES [-o FILE] ", "evaluate a saved fit at a table of places, with intervals"),
-        ("measure", _measure, "RESULT [-o FILE] ", "print the ring, components or leakage of a saved fit, with errors"),
+        ("measure", _measure, "RESULT [-o FILE] ", "print a saved fit's ring, polarisation or components, with errors"),
         ("report", _report, "RESULT [-o FILE] ", "write a saved fit's report, one HTML page that works offline"),
         ("sweep", _sweep, "FILE [FILE ...] -o DIR ", "fit every combination of files, settings and seeds; rank them"),
         ("simulate", _simulate, "MOVIE [MOVIE ...] -o FILE ", "observe a movie with an interferometer; write UVFITS"),
@@ -161,9 +161,11 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 def _measure(parser: argparse.ArgumentParser) -> None:
     _result(parser)
-    _output(parser, "FILE", "also write a .csv, which for a ring holds every posterior draw")
+    _output(parser, "FILE", "also write a .csv, which for ring and polarisation holds every posterior draw")
     parser.add_argument(
-        "--table", choices=("ring", "components", "leakage"), help="default: components of a jet, and otherwise ring"
+        "--table",
+        choices=("ring", "polarisation", "leakage", "components"),
+        help="default: components of a jet, and otherwise ring",
     )
 
 

@@ -42,6 +42,8 @@ def describe_findings(result: "Result") -> dict[str, str]:
     facts = _noise_facts(noise)
     if "gain_offset" in noise:
         facts["station gains"] = _gains_text(noise)
+    if measure := notes.get("rotation_measure_rad_per_m2"):
+        facts["rotation measure"] = "{:.4g} ± {:.2g} rad/m²; Q and U are those of the band's centre".format(*measure)
     if "motion" in notes:
         facts["motion"] = "none, as asked" if options.get("modes") == 0 else _MOTIONS[notes["motion"]]
     if "chains" in notes:

@@ -16,7 +16,6 @@ from ndmd_fast.report import (
     display,
     jet_plots,
     model_plots,
-    polarisation_plots,
     rival_plots,
     sample_plots,
     style,
@@ -29,6 +28,7 @@ from ndmd_fast.report.markup import card, section, warning, write_page
 from ndmd_fast.report.panels import CELL_INCHES, HEADROOM_INCHES, Panel, data_panels, model_panels, polarisation_panels
 from ndmd_fast.report.repeat import how_to_repeat
 from ndmd_fast.report.view import View
+from ndmd_fast.result import Result
 
 _MOST_MODES_LISTED, _MOST_EPOCHS_LISTED = 12, 4
 
@@ -130,15 +130,30 @@ def _measurement_cards(view: View) -> list[Card]:
         return [partial(_components_card, view)]
     if view.ring_figures is None:
         return [card("Ring", "<p>The source is no ring, so it has no ring figures.</p>")] * view.is_sky
-    return [card("Ring", _numbers(tables.ring_rows(view.ring_figures)), tables.ring_note(view.ring_figures), wide=True)]
+    return [
+        card("Ring", _numbers(tables.figure_rows(view.ring_figures)), tables.ring_note(view.ring_figures), wide=True)
+    ]
 
 
 def _components_card(view: View) -> str:
-    result, note = view.result, tables.COMPONENTS_NOTE
-    if len(view.epochs) > _MOST_EPOCHS_LISTED:
-        result = replace(result, data=result.data.select(time_min=view.nights[-1, 0]))
-        note += " This is the last epoch by itself; `ndmd measure` follows the features through them all."
-    return card("Components", _numbers(tables.component_rows(analysis.components(result))), note, wide=True)
+    result, cut = _listed(view)
+    rows = tables.component_rows(analysis.components(result))
+    return card("Components", _numbers(rows), tables.COMPONENTS_NOTE + cut, wide=True)
+
+
+def _polarised_figures_card(view: View) -> str:
+    result, cut = _listed(view)
+    figures = analysis.polarisation_figures(result).drop_vars(tables.RING_ONLY * (view.ring_figures is None))
+    rows, note = tables.figure_rows(figures), tables.polarisation_note(figures) + cut
+    return card("Polarisation figures", _numbers(rows), note, wide=len(rows[0]) > 3)
+
+
+def _listed(view: View) -> tuple[Result, str]:
+    """As much of a series as a table has room for, and a note on that."""
+    if not view.is_jet or len(view.epochs) <= _MOST_EPOCHS_LISTED:
+        return view.whole, ""
+    last = replace(view.whole, data=view.whole.data.select(time_min=view.nights[-1, 0]))
+    return last, " This is the last epoch by itself; `ndmd measure` gives them all."
 
 
 def _numbers(rows: list[list[str]]) -> str:
@@ -177,9 +192,7 @@ def _motion_cards(view: View, panels: dict[str, Card]) -> list[Card]:
 
 
 def _polarisation_cards(view: View) -> list[Card]:
-    rows, note = polarisation_plots.figure_rows(view)
-    figures = card("Polarisation figures", display.html_table(rows, header=False), note)
-    cards = [*_panel_cards(polarisation_panels(view), view).values(), figures]
+    cards = [*_panel_cards(polarisation_panels(view), view).values(), partial(_polarised_figures_card, view)]
     if (leakage := view.result.leakage) is not None:
         note = tables.LEAKAGE_NOTE + " They are those of the last epoch." * ("epoch" in leakage.dims)
         cards.append(

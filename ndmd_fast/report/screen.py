@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ndmd_fast.data import Samples
-from ndmd_fast.data.epochs import dates_of, epoch_slices, night_slices
+from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.grid import Grid
-from ndmd_fast.result.jet_traits import distinct_times, is_jet
+from ndmd_fast.result.jet_traits import distinct_times, is_jet, nights_of
 
 if TYPE_CHECKING:
     from matplotlib.colors import Normalize
@@ -93,11 +93,8 @@ class Screen:
         self.is_sky, is_map = domain.kind == "sky", isinstance(result.data, Samples)
         self.is_jet = is_jet(result)
         self.is_series = self.is_jet and len(distinct_times(result)) > 1
-        stamps = result.times if self.is_sky else np.zeros(1)
         # The first and last hour of each night, or of each epoch of a jet.
-        self.nights = np.array(
-            [stamps[each][[0, -1]] for each in (epoch_slices if self.is_jet else night_slices)(stamps)]
-        )
+        self.nights = np.array([each[[0, -1]] for each in nights_of(result)] if self.is_sky else [[0.0, 0.0]])
         self.beam = Beam.of(result.data) if self.is_jet else None
         self.grid = grid or _default_grid(result)
         self.where: dict[str, Any] = {"x": self.grid.x, "y": self.grid.y}

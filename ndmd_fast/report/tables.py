@@ -7,17 +7,24 @@ from ndmd_fast.report.display import with_error
 
 COMPONENTS_NOTE = (
     "Round Gaussians that are fitted to the image, with one standard deviation. C0 is the core. The size is a full "
-    "width at half maximum, and the brightness temperature is not corrected for redshift."
+    "width at half maximum, and the brightness temperature is not corrected for redshift. Limits are at two standard "
+    "deviations."
 )
 LEAKAGE_NOTE = "Each station's D-terms, with the standard deviation of the real and of the imaginary part."
-# Each figure's name, and how it is written.
-_RING = {
-    "diameter_uas": ("diameter (µas)", ".1f"),
-    "width_uas": ("width (µas)", ".1f"),
-    "angle_deg": ("bright side (° east of north)", ".0f"),
-    "asymmetry": ("asymmetry", ".2f"),
-    "pattern_speed": ("pattern speed (rad/h)", ".2f"),
+# Each figure's name, its factor and format, and for an angle the range in which it is given.
+_FIGURES = {
+    "diameter_uas": ("diameter (µas)", 1, ".1f", None),
+    "width_uas": ("width (µas)", 1, ".1f", None),
+    "angle_deg": ("bright side (° east of north)", 1, ".0f", (0, 360)),
+    "asymmetry": ("asymmetry", 1, ".2f", None),
+    "pattern_speed": ("pattern speed (rad/h)", 1, ".2f", None),
+    "net_fraction": ("net fraction (%)", 100, ".1f", None),
+    "net_angle": ("its angle (° east of north)", 1, ".0f", (-90, 90)),
+    "mean_fraction": ("mean fraction (%)", 100, ".1f", None),
+    "beta2": ("|β₂|", 1, ".3f", None),
+    "beta2_angle": ("angle of β₂ (°)", 1, ".0f", (-180, 180)),
 }
+RING_ONLY = ["beta2", "beta2_angle"]  # of the figures of polarisation
 _COMPONENTS = {
     "flux_jy": ("flux (mJy)", 1e3),
     "distance_mas": ("distance (mas)", 1),
@@ -26,32 +33,49 @@ _COMPONENTS = {
 }
 
 
-def ring_rows(figures: xr.Dataset) -> list[list[str]]:
-    """A column for each night. A speed is given only with its interval."""
+def figure_rows(figures: xr.Dataset) -> list[list[str]]:
+    """Of `ring_figures` or `polarisation_figures`, with a column for each night. A speed needs its interval."""
     nights = np.datetime_as_string(figures["night"].values, "D").tolist() if "night" in figures.dims else ["value"]
-    rows, has_draws = [["figure", *nights]], figures.sizes["draw"] > 1
-    for name, (label, form) in _RING.items():
-        if figures[name].count() and (has_draws or name != "pattern_speed"):
-            cells = (_interval(each, form, name == "angle_deg") for each in np.atleast_2d(figures[name].values))
-            rows.append([label, *cells])
+    rows = [["figure", *nights]]
+    for name, draws in figures.items():
+        label, factor, form, ends = _FIGURES[str(name)]
+        if (draws.count("draw") > (name == "pattern_speed")).any():
+            rows.append([label, *(_interval(factor * each, form, ends) for each in np.atleast_2d(draws.values))])
     return rows
 
 
-def _interval(draws: np.ndarray, form: str, is_angle: bool) -> str:
+def _interval(draws: np.ndarray, form: str, ends: tuple[int, int] | None) -> str:
     if not len(draws := draws[np.isfinite(draws)]):
-        return "no ring"
-    middle = np.angle(np.exp(1j * np.radians(draws)).sum(), deg=True)
-    points = np.percentile((draws - middle + 180) % 360 + middle - 180 if is_angle else draws, [50, 5, 95])
-    median, low, high = points % 360 if is_angle else points
+        return "none"
+    if ends:  # an angle's interval rises from its first figure to its second, and may pass the end of the range
+        turn = ends[1] - ends[0]
+        first = turn * (np.angle(np.exp(2j * np.pi * draws / turn).sum()) / (2 * np.pi) - 0.5)
+        draws = (draws - first) % turn + first
+        draws -= (np.median(draws) - ends[0]) // turn * turn
+    median, low, high = np.percentile(draws, [50, 5, 95])
     return f"{median:{form}}" + f" ({low:{form}} to {high:{form}})" * (len(draws) > 1)
 
 
+def _draws_note(figures: xr.Dataset) -> str:
+    count = figures.sizes["draw"]
+    return (
+        f"The median of {count} posterior draws, and their 90 % interval."
+        if count > 1
+        else "This fit has no error bars."
+    )
+
+
 def ring_note(figures: xr.Dataset) -> str:
-    note, lacking = "Measured as in the EHT's M87 paper IV. ", int(figures["diameter_uas"].isnull().sum())
-    if figures.sizes["draw"] == 1:
-        return note + "This fit has no error bars."
-    note += f"The median of {figures.sizes['draw']} posterior draws, and their 90 % interval."
+    lacking = int(figures["diameter_uas"].isnull().sum())
+    note = f"Measured as in the EHT's M87 paper IV. {_draws_note(figures)}"
     return note + f" Left out as no ring: {lacking}." * bool(lacking)
+
+
+def polarisation_note(figures: xr.Dataset) -> str:
+    return (
+        f"Of the mean image, blurred by {figures.attrs['fwhm_uas']:.0f} µas. {_draws_note(figures)} The absolute "
+        "angle is taken as calibrated, and Stokes V as zero."
+    )
 
 
 def component_rows(components: xr.Dataset) -> list[list[str]]:
@@ -60,7 +84,12 @@ def component_rows(components: xr.Dataset) -> list[list[str]]:
         cells = [with_error(unit * row[name], unit * row[f"{name}_error"]) for name, (_, unit) in _COMPONENTS.items()]
         power = int(np.log10(max(row["temperature_k"], 1)))
         kelvin = with_error(row["temperature_k"] / 10**power, row["temperature_k_error"] / 10**power)
-        rows.append([str(time)[:10], label, *(each.replace("nan", "") for each in cells), f"({kelvin})e{power}"])
+        cells.append(f"({kelvin})e{power}")
+        if row["size_mas"] < 2 * row["size_mas_error"]:  # it may be a point
+            most_mas = row["size_mas"] + 2 * row["size_mas_error"]
+            least_k = row["temperature_k"] * (row["size_mas"] / most_mas) ** 2
+            cells[-2:] = f"< {most_mas:.2g}", f"> {least_k:.1e}".replace("e+0", "e").replace("e+", "e")
+        rows.append([str(time)[:10], label, *(each.replace("nan", "") for each in cells)])
     return rows
 
 

@@ -104,7 +104,7 @@ def closure_phases_figure(view: View) -> Figure | None:
     figure, axes = _panels(titles, 3, 1.45, "closure phase (°)", view)
     for ax, triangle in zip(axes, chosen, strict=True):
         rows = np.flatnonzero(which == triangle)
-        rows = rows[:: len(rows) // 500 + 1]
+        rows = rows[:: len(rows) // 250 + 1]  # with more, the model's dots are too small to see
         hours = view.stamp_places(data.time[legs[rows, 0]])
         observed, model = (
             np.angle(np.exp(1j * (signs[rows] * np.angle(vis[legs[rows]])).sum(1)), deg=True)

@@ -2,7 +2,9 @@
 
 To first order in the leakage D, with the feeds at angles φ, the gains g and their ratios ρ = g_R / g_L:
 
-    RL = g₁ conj(g₂) √(ρ₁ / conj ρ₂) [Q + iU + I (D_R1 exp(2iφ₁) + conj(D_L2) exp(2iφ₂))],   and LR with R and L swapped.
+    RL = g₁ conj(g₂) √(ρ₁ / conj ρ₂) [Q + iU + I (D_R1 exp(2iφ₁) + conj(D_L2) exp(2iφ₂))]
+
+and LR likewise, with R and L swapped and the angles negated.
 """
 
 import numpy as np

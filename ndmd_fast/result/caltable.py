@@ -22,7 +22,8 @@ def caltable_files(result: "Result") -> dict[Path, bytes]:
     if result.gains is None:
         raise InputError("this fit has no station gains to write; they come from visibilities, with gains=True")
     ratio = np.ones(result.gains.shape) if result.gain_ratio is None else np.sqrt(result.gain_ratio.values)
-    factors, files = np.stack([1 / ratio, ratio], -1) / result.gains.values[..., None], {}
+    with np.errstate(invalid="ignore"):  # NaN where a station is absent
+        factors, files = np.stack([1 / ratio, ratio], -1) / result.gains.values[..., None], {}
     for station, own in zip(result.gains["station"].values.tolist(), factors.swapaxes(0, 1), strict=True):
         seen = np.flatnonzero(np.isfinite(own).all(1))
         rows = np.c_[result.times, np.ascontiguousarray(own).view(float)][np.r_[seen[0], seen, seen[-1]]]

@@ -57,7 +57,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing_behind(ndmd, words, phrase):
 
 
 def test_a_fault_of_ours_shows_its_traceback_only_when_asked(ndmd, monkeypatch):
-    monkeypatch.setattr("ndmd_fast.kernels.selftest.run_selftest", lambda: 1 / 0)
+    monkeypatch.setattr("ndmd_fast.kernels.selftest.run_selftest", lambda _: 1 / 0)
     run = ndmd("selftest")
     assert run.status == 1
     assert "ZeroDivisionError" in run.err
@@ -68,7 +68,7 @@ def test_a_fault_of_ours_shows_its_traceback_only_when_asked(ndmd, monkeypatch):
 
 @pytest.mark.parametrize(("passed", "status"), [(True, 0), (False, 1)])
 def test_selftest_prints_its_block_and_fails_with_it(ndmd, monkeypatch, passed, status):
-    monkeypatch.setattr("ndmd_fast.kernels.selftest.run_selftest", lambda: ("the block", passed))
+    monkeypatch.setattr("ndmd_fast.kernels.selftest.run_selftest", lambda _: ("the block", passed))
     assert ndmd("selftest") == (status, "the block\n", "")
 
 

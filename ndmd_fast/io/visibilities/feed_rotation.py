@@ -43,15 +43,12 @@ def without_rotation(products: Mapping[str, Weighted], angles_rad: np.ndarray) -
     }
 
 
-def holds_rotation(rr: Weighted, ll: Weighted, angles_rad: np.ndarray, baseline: np.ndarray) -> bool:
-    """Whether the phase between the hands (N, windows) follows 2(φ₂ − φ₁), beside a constant of each baseline."""
-    rows, window = np.nonzero(product := rr.value * ll.value.conj())
-    group = np.unique(baseline[rows] * product.shape[1] + window, return_inverse=True)[1]
+def holds_rotation(hands: np.ndarray, angles_rad: np.ndarray, group: np.ndarray) -> bool:
+    """Whether the phase of `hands` = RR conj(LL) follows 2(φ₂ − φ₁), beside a constant of each `group`."""
 
     def in_phase(phase: np.ndarray) -> float:
         sums = np.hypot(np.bincount(group, np.cos(phase)), np.bincount(group, np.sin(phase)))
         return float((sums**2 / np.bincount(group)).sum())
 
-    phase = np.angle(product[rows, window])
-    before, after = in_phase(phase), in_phase(phase + 2 * (angles_rad[0] - angles_rad[1])[rows])
-    return after - before > max(_DETECTION, min(_SHARE * before, _TIMES * (len(rows) - after)))
+    before, after = (in_phase(np.angle(hands) + turns * (angles_rad[0] - angles_rad[1])) for turns in (0, 2))
+    return after - before > max(_DETECTION, min(_SHARE * before, _TIMES * (len(hands) - after)))

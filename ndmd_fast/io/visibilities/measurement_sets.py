@@ -122,7 +122,7 @@ def _read(open_table: Opener, options: Options) -> Visibilities:
                 yield common.Block(some, np.broadcast_to(setup.hz, (len(some), 1, len(setup.hz))), hands)
 
     notes = [f"columns {column} and {listed(dict.fromkeys(weights_of.values()))}"]
-    return common.assemble(records, blocks(), observed[chosen[0]], replace(options, value=hand), notes)
+    return common.assemble(records, blocks, observed[chosen[0]], replace(options, value=hand), notes)
 
 
 def _field(main: Any, fields: Any, number: int) -> Field:

@@ -1,12 +1,12 @@
 """From a correlator's records to rows of `Visibilities`: what UVFITS, Measurement Sets and UVH5 have in common."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndmd_fast.data import Visibilities
+from ndmd_fast.data import Visibilities, site_of
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
@@ -14,6 +14,7 @@ from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.visibilities import coherence
 from ndmd_fast.io.visibilities.choices import Field
+from ndmd_fast.io.visibilities.feed_rotation import DEROTATED, feed_angles_rad, holds_rotation, without_rotation
 from ndmd_fast.io.visibilities.feeds import Feeds
 from ndmd_fast.io.visibilities.frames import in_j2000
 from ndmd_fast.io.visibilities.hands import (
@@ -52,6 +53,12 @@ class Records:
     bandwidth_hz: float  # of a typical row, once channels are merged if they are to be
     hands_add_up: bool = False  # I = XX + YY, and not their mean
 
+    def feed_angles_rad(self, target: Field, some: np.ndarray) -> np.ndarray:
+        """(2, N) at the two ends of these records."""
+        ends = np.array([site_of(name) for name in self.stations])[[self.first[some], self.second[some]]]
+        antennas = antennas_of(self.telescopes, self.stations)
+        return feed_angles_rad(antennas, ends, target.ra_deg, target.dec_deg, self.days[some])
+
 
 class Block(NamedTuple):
     """The correlations of some records."""
@@ -85,11 +92,23 @@ def in_steps(rows: np.ndarray, channels: int) -> Iterator[np.ndarray]:
 
 
 def assemble(
-    records: Records, blocks: Iterable[Block], target: Field, options: Options, notes: Iterable[str], **marks: Any
+    records: Records,
+    blocks: Callable[[], Iterable[Block]],
+    target: Field,
+    options: Options,
+    notes: Iterable[str],
+    **marks: Any,
 ) -> Visibilities:
     """One row for each unflagged record and channel. `options.value` may name the one hand to take for Stokes I."""
     reducer = _Reducer(records, options)
-    pieces = [reducer.rows_of(block) for block in blocks]
+    pieces = [reducer.rows_of(block) for block in blocks()]
+    if reducer.follows_feeds(target):  # none of these formats can say whether that was corrected
+        pieces.clear()
+        reducer = _Reducer(records, options)
+        notes = [*notes, f"{DEROTATED}, which the phase between RR and LL still followed"]
+        for block in blocks():
+            products = without_rotation(block.products, records.feed_angles_rad(target, block.records))
+            pieces.append(reducer.rows_of(block._replace(products=products)))
     width = max(map(len, pieces))  # some spectral windows may lack the cross hands
     pieces = [piece + [np.zeros(len(piece[0]))] * (width - len(piece)) for piece in pieces]
     columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
@@ -150,6 +169,7 @@ class _Reducer:
         self.edges_hz: set[tuple[float, float]] = set()  # of each window that gave rows
         self.cells = self.dropouts = self.blank_rows = self._correlations = 0
         self._hand_checks: list[HandCheck] = []
+        self._hand_phases: list[tuple[np.ndarray, ...]] = []  # RR conj(LL), its record, and its window's frequency
         self._channel_losses = [np.empty(0)]
         self._feeds = Feeds(records.stations, records.telescopes)
 
@@ -168,6 +188,11 @@ class _Reducer:
         first, second = self._records.first[block.records], self._records.second[block.records]
         products, crossed = self._feeds.ideal(products, first, second)
         names = parallel_names(list(products))
+        if names == ["RR", "LL"]:
+            some = np.unique(coherence.sample_of(len(block.hz), block.hz[0].size))
+            rr, ll = (products[name].take(some).averaged().value for name in names)
+            row, window = np.nonzero(both := rr * ll.conj())
+            self._hand_phases.append((both[row, window], block.records[some[row]], block.hz[some[row], window, 0]))
         if self._hand is not None:
             if self._hand not in names:
                 raise InputError(f"value={self._hand!r} is no parallel hand of the file; choose among {listed(names)}")
@@ -194,6 +219,13 @@ class _Reducer:
         self.blank_rows += int(kept.sum()) if blank else 0
         record = np.repeat(block.records, kept.reshape(len(kept), -1).sum(axis=1))
         return [record, at_hz[kept], channel_hz[kept], *(part[kept] for hand in hands for part in hand)]
+
+    def follows_feeds(self, target: Field) -> bool:
+        if not any(len(each[0]) for each in self._hand_phases):
+            return False
+        records, (hands, some, hz) = self._records, map(np.concatenate, zip(*self._hand_phases, strict=True))
+        group = np.unique(records.first[some] * 2**20 + records.second[some] + 1j * hz, return_inverse=True)[1]
+        return holds_rotation(hands, records.feed_angles_rad(target, some), group)
 
     def warn_of_doubts(self) -> None:
         warn_of_dropouts(self.dropouts, self._correlations)

@@ -6,15 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ndmd_fast.data import Visibilities, site_of
+from ndmd_fast.data import Visibilities
 from ndmd_fast.data.antennas import sky_axes
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.content import Content
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.visibilities.choices import Field, choose_windows
-from ndmd_fast.io.visibilities.coherence import sample_of
-from ndmd_fast.io.visibilities.feed_rotation import DEROTATED, feed_angles_rad, holds_rotation, without_rotation
 from ndmd_fast.io.visibilities.fits_units import Unit, read_units
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
 from ndmd_fast.io.visibilities.records import (
@@ -27,7 +25,7 @@ from ndmd_fast.io.visibilities.records import (
     in_steps,
     usable_records,
 )
-from ndmd_fast.io.visibilities.stations import Telescope, antennas_of
+from ndmd_fast.io.visibilities.stations import Telescope
 from ndmd_fast.io.visibilities.uvfits_dates import modified_julian_dates, true_dates
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
 from ndmd_fast.io.visibilities.uvfits_tables import (
@@ -80,36 +78,19 @@ def read_uvfits(content: Content, options: Options) -> Visibilities:
 
     if not any(unit.text("XYZHAND").upper() == "RIGHT" for unit in units):
         records = _right_handed(records, target)
-    antennas, names = antennas_of(records.telescopes, stations), np.array([site_of(name) for name in stations])
 
     def read(name: str, some: np.ndarray) -> Weighted:
         vis, weight = groups.read(rows[some], windows, products[name])
         return Weighted.of(vis, weight * weight_scale)
 
-    def angles_rad(some: np.ndarray) -> np.ndarray:
-        return feed_angles_rad(antennas, names[ends[:, some]], target.ra_deg, target.dec_deg, records.days[some])
-
-    # The format cannot say whether the feeds' rotation was corrected.
-    sample = np.unique(sample_of(len(rows), len(windows) * groups.length("FREQ")))
-    is_rotated = {"RR", "LL"} <= products.keys() and holds_rotation(
-        read("RR", sample).averaged(),
-        read("LL", sample).averaged(),
-        angles_rad(sample),
-        [len(names), 1] @ ends[:, sample],
-    )
-
     def blocks() -> Iterator[Block]:
         for some in in_steps(np.arange(len(rows)), groups.length("IF") * groups.length("FREQ")):
-            hands = {name: read(name, some) for name in products}
-            yield Block(
-                some, frequencies[setup[some]], without_rotation(hands, angles_rad(some)) if is_rotated else hands
-            )
+            yield Block(some, frequencies[setup[some]], {name: read(name, some) for name in products})
 
     notes = [f"left out {int((observes & sound).sum()) - len(rows):,} autocorrelation groups"]
     notes += [f"weights times {weight_scale:g}, as its history says"] * (weight_scale != 1)
-    notes += [f"{DEROTATED}, which the phase between RR and LL still followed"] * is_rotated
     marks = {name: units[0].get(card) is True for name, card in MARK_CARDS.items()}
-    data = assemble(records, blocks(), target, options, notes, **marks)
+    data = assemble(records, blocks, target, options, notes, **marks)
     if (longest := np.hypot(data.u, data.v).max() / data.channel_hz.max()) > _LONGEST_BASELINE_SECONDS:
         raise InputError(
             f"UU and VV reach {longest:.3g}, so they are not in light-seconds as UVFITS requires; "

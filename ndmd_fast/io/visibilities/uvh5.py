@@ -115,7 +115,7 @@ def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
                 yield common.Block(some, np.broadcast_to(hz[own], (len(some), 1, len(own))), hands)
 
     return common.assemble(
-        records, blocks(), target, options, ["weights are samples × time × bandwidth, so only relative"]
+        records, blocks, target, options, ["weights are samples × time × bandwidth, so only relative"]
     )
 
 

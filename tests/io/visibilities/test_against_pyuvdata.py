@@ -49,7 +49,9 @@ def test_pyuvdata_reads_our_uvfits(tmp_path, stations):
 def test_and_rows_that_share_a_time_and_baseline(tmp_path):
     ours = replace(observation(["AA", "AZ", "LM"]), time=1.0, channel_hz=np.repeat([229e9, 231e9], 3))
     nd.simulate.write_uvfits(ours, tmp_path / "ours.uvfits")
-    assert_allclose(pyuvdata.UVData.from_file(tmp_path / "ours.uvfits").data_array[:, 0, 0].conj(), ours.vis, rtol=1e-6)
+    theirs = pyuvdata.UVData.from_file(tmp_path / "ours.uvfits")
+    assert_allclose(theirs.data_array[..., 0][~theirs.flag_array[..., 0]].conj(), ours.vis, rtol=1e-6)
+    assert_allclose(theirs.freq_array, [229e9, 231e9])
 
 
 @pytest.mark.parametrize(("form", "options"), [("uvh5", {}), ("ms", {}), ("ms", {"flip_conj": False})])

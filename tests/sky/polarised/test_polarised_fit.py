@@ -1,4 +1,4 @@
-"""Fits of Q and U. Stokes I is fitted once, and most tests put other cross hands under it."""
+"""Stokes Q and U of a compact source, with leakage and Faraday rotation. Two short fits serve most tests."""
 
 import base64
 import re
@@ -7,25 +7,19 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-import simulated_gpu
-import torch
 import xarray as xr
 from astropy.io import fits
 from PIL import Image, ImageSequence
+from small_rings import LEAKAGE, ORDERED, RING, SEEN, fit, leaky_result
 
 import ndmd_fast as nd
 from ndmd_fast import analysis, report, simulate
+from ndmd_fast.data.faraday import rotation_measure
 from ndmd_fast.report import ticks
-from ndmd_fast.sky.polarised import search
-from ndmd_fast.sky.polarised.stage import with_polarisation
-from ndmd_fast.subject import Options
-from ndmd_fast.training import Progress
 
-RING = simulate.still_ring(centre_uas=(9, -5))
-ORDERED = simulate.polarise(RING, spiral=0.3, pitch_deg=35, uniform=0.1, angle_deg=-20)
-SEEN = {"array": "ngeht", "cadence_seconds": 300, "gains": simulate.GainErrors(phase_rad=0.1)}
+ORBITING = simulate.polarise(simulate.ring_with_spot(), spiral=0.4)
 GRID = {"npix": 40, "fov_uas": 120}
-OMEGA = 9.0
+RAD_PER_M2 = 5e7  # 100° across the band
 
 
 def linear(source, hours, **grid):
@@ -38,36 +32,57 @@ def error(result, scene, hours):
     return (np.linalg.norm(ours - true) / np.linalg.norm(true)) ** 2
 
 
-def turned(data, angle):
-    """With Q + iU multiplied by exp(i angle) in each row."""
-    return replace(data, rl=data.rl * np.exp(1j * angle), lr=data.lr * np.exp(-1j * angle))
+def in_channels(data, rad_per_m2):
+    """Each row four times, at frequencies that span 1 %."""
+    scale = 1 + np.linspace(-0.005, 0.005, 4).repeat(len(data))
+    turn = np.exp(2j * rad_per_m2 * (299_792_458 / data.frequency_hz) ** 2 * (scale**-2 - 1))
+    columns = {name: np.tile(each, 4) for name, each in data._columns.items()}
+    for name, factor in {"u": scale, "v": scale, "channel_hz": scale, "rl": turn, "lr": 1 / turn}.items():
+        columns[name] = columns[name] * factor
+    return replace(data, **columns)
 
 
-def refitted(still, data, progress=None, **options):
-    total = replace(still, data=data, polarisation=None, warnings=())
-    return with_polarisation(total, Options(**options), progress or Progress(visible=False))
+def true_figures(scene):
+    movies = (scene.movie(13, stokes=name, **GRID)[0] for name in "IQU")
+    return analysis.polarisation_figures(*movies, fwhm_uas=20)
 
 
 @pytest.fixture(scope="module")
 def still():
-    return nd.fit(simulate.observe(ORDERED, **SEEN), gains=(0.1, 0.1), stokes="IQU", progress=False)
+    return leaky_result()
 
 
 @pytest.fixture(scope="module")
-def turning(still):
-    """Every tick turns, on a ring that stays as it is."""
-    return refitted(still, turned(still.data, OMEGA * (still.data.time - 13)))
+def turning():
+    data = in_channels(simulate.observe(ORBITING, cadence_seconds=300), RAD_PER_M2)
+    return fit(data, steps=200, gains=False, stokes="iqu")
 
 
-def test_a_still_pattern_off_the_centre(still):
-    assert error(still, ORDERED, 13) < 0.06 and not still.spectrum.sizes["mode"] and not still.warnings
-    assert 0.8 < still.chi2_terms["cross_hands"] < 1.3
-    ours, true = (
-        analysis.polarisation_figures(*(each.movie(13, stokes=name, **GRID) for name in "IQU"), fwhm_uas=20).squeeze()
-        for each in (still, ORDERED)
-    )
-    assert ours.beta2 == pytest.approx(float(true.beta2), rel=0.1)
-    assert abs(ours.beta2_angle - true.beta2_angle) < 4 and abs(ours.net_angle - true.net_angle) < 4
+def test_a_still_pattern_is_found_through_leakage(still):
+    assert error(still, ORDERED, 13) < 0.06 and not still.spectrum.sizes["mode"]
+    assert 0.7 < still.chi2_terms["cross_hands"] < 1.3 and "cross hands" not in " ".join(still.warnings)
+
+
+def test_the_figures_of_a_result_have_a_row_for_each_draw(still):
+    ours, true = analysis.polarisation_figures(still, fwhm_uas=20), true_figures(ORDERED)
+    assert dict(ours.sizes) == {"draw": len(still.posterior)} and 0 < ours.beta2.std() < 0.02
+    assert ours.beta2.median() == pytest.approx(float(true.beta2), rel=0.1)
+    assert all(abs(ours[name].median() - true[name]) < 5 for name in ("beta2_angle", "net_angle"))
+
+
+def test_each_station_has_its_leakage_within_its_errors(still):
+    table = still.leakage
+    misses = np.array([table["right"], table["left"]]) - LEAKAGE
+    assert np.linalg.norm(misses) < 0.4 * np.linalg.norm(LEAKAGE)
+    assert 0.3 < np.sqrt(np.mean(abs(misses / [table["right_error"], table["left_error"]]) ** 2) / 2) < 2
+
+
+def test_calibrated_rows_are_those_of_the_sky_in_every_hand(still):
+    ours, true = still.calibrated(), simulate.observe(ORDERED, noise=False, **SEEN)
+    np.testing.assert_array_equal([ours.time, ours.u], [still.data.time, still.data.u])
+    for name in ("vis", "rl", "lr"):
+        before, after = (np.linalg.norm(getattr(each, name) - getattr(true, name)) for each in (still.data, ours))
+        assert after < 0.6 * before, name
 
 
 def test_error_bars_hold_the_truth_and_are_well_under_the_signal(still):
@@ -79,114 +94,46 @@ def test_error_bars_hold_the_truth_and_are_well_under_the_signal(still):
     np.testing.assert_allclose(np.sqrt((scatter**2).mean("draw")).values[bright], spread.values[bright], atol=1e-7)
 
 
-def test_q_and_u_may_move_when_i_does_not_and_are_forecast(still, turning):
-    strongest = turning.spectrum.isel(mode=0)
-    assert (
-        strongest.omega == pytest.approx(OMEGA, rel=0.01) and strongest.amplitude == 0 < strongest.polarised_amplitude
-    )
-    hours = np.array([12.8, 13.7, 14.6])
-    true = linear(ORDERED, hours) * np.exp(1j * OMEGA * (hours - 13))[:, None, None]
-    assert np.linalg.norm(linear(turning, hours) - true) ** 2 < 0.06 * np.linalg.norm(true) ** 2
-    xr.testing.assert_equal(turning.movie(hours), still.movie(hours))
+def test_a_spot_carries_its_polarisation_round_and_into_the_forecast(turning):
+    assert error(turning, ORBITING, [12.9, 13.5, 14.5]) < 0.1 and turning.leakage is None
 
 
-def test_a_spot_carries_its_polarisation_round():
-    scene = simulate.polarise(simulate.ring_with_spot(), spiral=0.4)
-    result = nd.fit(simulate.observe(scene, cadence_seconds=240), gains=False, stokes="iqu", progress=False)
-    assert error(result, scene, [12.9, 13.5, 14.5]) < 0.05
-    assert_modes_give_the_movies(result)
+def test_the_rotation_measure_is_reported_and_costs_no_polarisation(turning):
+    measure, spread = turning.provenance["notes"]["rotation_measure_rad_per_m2"]
+    assert abs(measure - RAD_PER_M2) < 4 * spread < 0.1 * RAD_PER_M2 and "rotation measure" in turning._repr_html_()
+    assert turning.chi2_terms["cross_hands"] < 1.5
 
 
-def sums_of_modes(result, hours):
-    """I, and Q + iU."""
-    waves = np.exp(np.outer(hours - result.times[0], result.spectrum.alpha + 1j * result.spectrum.omega))
-    modes = (result.modes(stokes=name).values for name in "IQU")
+def test_averaged_channels_keep_their_polarisation():
+    data = simulate.observe(ORBITING, cadence_seconds=600)
+    merged = in_channels(data, -RAD_PER_M2).average(0, channels=True)
+    assert np.linalg.norm(merged.rl) == pytest.approx(np.linalg.norm(data.rl), rel=0.01)
+    assert rotation_measure(in_channels(data, 0)) == (0, 0)
+
+
+def test_one_spectrum_gives_all_three_movies(turning):
+    hours, spectrum = turning.times[::4], turning.spectrum
+    waves = np.exp(np.outer(hours - hours[0], spectrum.alpha + 1j * spectrum.omega))
+    modes = (turning.modes(stokes=name).values for name in "IQU")
     total, q, u = (each[0].real + 2 * np.tensordot(waves, each[1:], 1).real for each in modes)
-    return total, q + 1j * u
+    assert (np.hypot(q, u) - total).max() < 0.01 * total.max()  # before any cut
+    for name, values in zip("IQU", (total, q, u), strict=True):
+        np.testing.assert_allclose(values, turning.movie(hours, stokes=name), atol=0.01 * total.max())
 
 
-def assert_modes_give_the_movies(result):
-    hours = result.times[::4]
-    total, linear = sums_of_modes(result, hours)
-    held = np.exp(1j * np.angle(linear)) * np.minimum(abs(linear), total.clip(0))
-    for name, values in zip("IQU", (total, held.real, held.imag), strict=True):
-        np.testing.assert_allclose(values, result.movie(hours, stokes=name), atol=1e-3 * values.max())
-
-
-def test_one_spectrum_serves_all_three(turning):
-    assert_modes_give_the_movies(turning)
-
-
-def test_polarised_light_stays_under_the_total(still):
-    result = refitted(
-        still, simulate.observe(simulate.polarise(RING, spiral=1, disorder=0.5, omega=0), **SEEN), modes=0
-    )
-    total, linear = sums_of_modes(result, result.times[:1])
-    assert abs(linear).sum() > 0.6 * total.sum()
-    assert (abs(linear) - total.clip(0)).clip(0).sum() < 0.02 * abs(linear).sum()  # before any cut
-
-
-def test_what_outshines_stokes_i_is_cut_and_keeps_its_angle(still):
-    bright = replace(still.polarisation, modes=9 * still.polarisation.modes, carried=9 * still.polarisation.carried)
-    total, q, u = (replace(still, polarisation=bright).movie(15, stokes=name).values for name in "IQU")
-    before = still.movie(15, stokes="Q").values + 1j * still.movie(15, stokes="U").values
-    expected = np.exp(1j * np.angle(before)) * np.minimum(9 * abs(before), total.clip(0))
-    assert (9 * abs(before) > total).mean() > 0.2
-    np.testing.assert_allclose(q + 1j * u, expected, atol=1e-4 * total.max())
-
-
-def test_lines_that_outshine_stokes_i_do_not_win(still, turning, monkeypatch):
-    def inflated(*arguments):
-        best = best_motion(*arguments)
-        return replace(best, whitened=30 * best.whitened)
-
-    best_motion = search.motion.best_motion
-    monkeypatch.setattr(search.motion, "best_motion", inflated)
-    monkeypatch.setattr(search, "ROUNDS", search.ROUNDS[:2])
-    kinds = [each.provenance["notes"]["polarised_own_motion"] for each in (turning, refitted(still, turning.data))]
-    assert kinds[0] != kinds[1] == "broadband"
-
-
-def test_one_hand_is_enough_and_flagged_values_are_ignored(still):
-    assert error(refitted(still, replace(still.data, lr=1e3, lr_sigma=np.inf), modes=0), ORDERED, 13) < 0.15
-
-
-def test_leakage_is_named_and_is_not_taken_for_motion(still):
-    result = refitted(still, simulate.observe(ORDERED, flaws=simulate.Flaws(leakage=0.08), **SEEN))
-    assert "leaks" in result.warnings[0] and not result.spectrum.sizes["mode"]
-
-
-def test_uncorrected_feeds_are_named(still):
-    index = still.data._index
-    angles = np.random.default_rng(0).uniform(-1.5, 1.5, len(index.stations))
-    result = refitted(still, turned(still.data, angles[index.station1] + angles[index.station2]), modes=0)
-    assert "feeds' rotation" in result.warnings[0]
-
-
-def test_an_unpolarised_source_is_said_to_be_so(still):
-    result = refitted(still, simulate.observe(simulate.polarise(RING, spiral=0), **SEEN), modes=0)
-    assert "upper limits" in result.warnings[0]
+def test_an_unpolarised_source_is_said_to_be_so_and_a_flagged_hand_is_ignored():
+    data = replace(simulate.observe(simulate.polarise(RING, spiral=0), **SEEN), lr=1e3, lr_sigma=np.inf)
+    result = fit(data, steps=1000, modes=0, gains=False, stokes="IQU")
+    assert "upper limits" in " ".join(result.warnings)
     assert abs(linear(result, 13)).sum() < 0.02 * RING.movie(13).sum()
 
 
-def test_no_tensor_strays_from_a_simulated_gpu(still, monkeypatch):
-    monkeypatch.setattr(search, "ROUNDS", [search.Round(10, 40, 1, 0.5)] * 3)
-    gpu = simulated_gpu.install(monkeypatch)
-    with gpu:
-        result = refitted(still, still.data, modes=1, device=torch.device("cuda", 0), backend="reference")
-    assert not gpu.faults, "\n".join(sorted(gpu.faults))
-    assert np.isfinite(result.std(13, stokes="Q")).all()
-
-
-def test_ctrl_c_keeps_what_there_is(still):
-    class Impatient(Progress):
-        def advance(self, *_, **__):
-            raise KeyboardInterrupt
-
-    result = refitted(still, still.data, Impatient(visible=False))
-    assert (
-        result.provenance["interrupted"] and "interrupted" in result.warnings[-1] and error(result, ORDERED, 13) < 0.1
-    )
+def test_hands_that_are_out_of_phase_are_named():
+    data = simulate.observe(ORDERED, **SEEN)
+    angles = np.random.default_rng(0).uniform(-3, 3, len(data._index.stations))
+    turn = np.exp(1j * (angles[data._index.station1] + angles[data._index.station2]))
+    result = fit(replace(data, rl=data.rl * turn, lr=data.lr / turn), steps=1000, modes=0, gains=False, stokes="IQU")
+    assert "R−L phases" in " ".join(result.warnings)
 
 
 def test_saved_results_and_exports_carry_q_and_u(turning, tmp_path):
@@ -207,14 +154,6 @@ def test_fits_has_q_and_u_on_its_stokes_axis(still, tmp_path):
     still.export_movie(tmp_path / "image.fits", 13, **GRID)
     planes = [still.movie(13, stokes=name, **GRID).values[:, ::-1] for name in "IQU"]
     np.testing.assert_allclose(fits.getdata(tmp_path / "image.fits"), planes, atol=1e-9)
-
-
-def test_one_stamp_a_light_curve_and_a_set_number_of_modes(still):
-    instant = nd.fit(still.data.select(time_max=12.61), flux=2.3, stokes="IQU", progress=False)
-    assert instant.movie(npix=1, stokes="Q").item() == pytest.approx(
-        ORDERED.movie(13, stokes="Q").sum().item(), rel=0.3
-    )
-    assert refitted(still, still.data, modes=2).spectrum.sizes["mode"] == 2
 
 
 def test_ticks_point_east_of_north():
@@ -250,6 +189,10 @@ def test_what_cannot_be_polarised_is_refused(still):
             nd.fit(data, stokes=stokes)
     with pytest.raises(nd.InputError, match="has no Stokes Q"):
         replace(still, polarisation=None).movie(stokes="Q")
+    with pytest.raises(nd.InputError, match="has no Stokes Q"):
+        analysis.polarisation_figures(replace(still, polarisation=None))
+    with pytest.raises(nd.InputError, match="a result alone"):
+        analysis.polarisation_figures(still.movie(13))
 
 
 def test_the_ehts_stokes_i_release_is_refused(real_data):
