@@ -269,8 +269,8 @@ def main(kind: str, *numbers: str) -> None:
     for number in map(int, numbers) if kind == "growth" else range(*map(int, numbers)):
         runs.append(run(number))
         print("  ".join(f"{name} {value:.3g}" for name, value in runs[-1].items()), flush=True)
-    if kind != "growth":
-        print("median", "  ".join(f"{name} {np.nanmedian([run[name] for run in runs]):.3g}" for name in runs[0]))
+    for label, average in {"median": np.nanmedian, "mean": np.nanmean}.items() if kind != "growth" else ():
+        print(label, "  ".join(f"{name} {average([run[name] for run in runs]):.3g}" for name in runs[0]))
 
 
 if __name__ == "__main__":

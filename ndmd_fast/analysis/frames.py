@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.jet_traits import is_still_by_night
+from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 if TYPE_CHECKING:
     from ndmd_fast.result import Result
@@ -19,6 +20,11 @@ _FRAMES, _FRAMES_AN_HOUR, _MOST_FRAMES = 64, 24, 256
 def require_sky(result: object) -> None:
     if getattr(getattr(result, "domain", None), "kind", None) != "sky":
         raise InputError("this needs a fit of visibilities, or a DataArray such as Result.movie gives")
+
+
+def fringe_uas(result: "Result") -> float:
+    """The spacing of the longest baseline's fringes."""
+    return float(1 / np.hypot(result.data.u, result.data.v).max() / RADIANS_PER_UAS)
 
 
 def by_night(table: xr.Dataset, result: "Result", nights: list[np.ndarray]) -> xr.Dataset:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ndmd_fast.analysis import frames
 from ndmd_fast.analysis.speeds import linked
 from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of, epoch_slices, night_slices
 from ndmd_fast.errors import InputError
@@ -38,7 +39,7 @@ def components(result: "Result") -> xr.Dataset:
     if getattr(getattr(result, "domain", None), "kind", None) != "sky" or not is_still_by_night(result):
         raise InputError("components need a fit of visibilities that is still within each night: a jet, or modes=0")
     data, notes, rng = result.data, result.provenance.get("notes", {}), np.random.default_rng(0)
-    fringe_uas = 1 / np.hypot(data.u, data.v).max() / RADIANS_PER_UAS
+    fringe_uas = frames.fringe_uas(result)
     hours, found = [], []
     for epoch in (epoch_slices if is_jet(result) else night_slices)(data.time):
         hours.append(data.time[epoch][[0, -1]].mean())

@@ -6,18 +6,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ndmd_fast.analysis.frames import by_night, even_hours, pixel_steps, require_same_grid, require_sky
+from ndmd_fast.analysis.frames import by_night, even_hours, fringe_uas, pixel_steps, require_same_grid, require_sky
 from ndmd_fast.analysis.images import blur
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.jet_traits import nights_of
 from ndmd_fast.result.polarised import require_stokes
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 if TYPE_CHECKING:
     from ndmd_fast.result import Result
 
 _BRIGHT = 0.25  # of the peak. The middle of all that is brighter finds a ring's centre, however lopsided the ring
-_BEAM_IN_FRINGES = 0.8  # the EHT quotes its figures at 20 µas, and its finest fringe is 25
 _PIXELS_PER_FRINGE, _NPIX_RANGE = 5, (32, 256)
 
 
@@ -26,13 +24,13 @@ def polarisation_figures(
     q: xr.DataArray | None = None,
     u: xr.DataArray | None = None,
     *,
-    fwhm_uas: float | None = None,
+    fwhm_uas: float = 0.0,
     centre_uas: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Figures of P = Q + iU for each frame of the movies (or images) of I, Q and U.
 
     Given a result alone, they are those of each posterior draw's mean image, along `draw` and, if there are several,
-    `night`; and `fwhm_uas` is by default 0.8 fringes of the longest baseline.
+    `night`.
 
     net_fraction: |ΣP| / ΣI. net_angle: the direction of ΣP's ticks, in degrees east of north, from −90 to 90.
     mean_fraction: Σ|P| / ΣI, which depends on the resolution: the EHT quotes it after a blur of `fwhm_uas` = 20.
@@ -72,22 +70,20 @@ def polarisation_figures(
         "beta2_angle": (np.angle(beta2, deg=True), "degree"),
     }
     variables = {name: (flux.dims, np.asarray(values), {"units": units}) for name, (values, units) in figures.items()}
-    return xr.Dataset(variables, flux.coords, {"fwhm_uas": fwhm_uas or 0.0})
+    return xr.Dataset(variables, flux.coords, {"fwhm_uas": fwhm_uas})
 
 
-def _of_result(result: "Result", fwhm_uas: float | None, centre_uas: ArrayLike | None) -> xr.Dataset:
+def _of_result(result: "Result", fwhm_uas: float, centre_uas: ArrayLike | None) -> xr.Dataset:
     require_sky(result)
     require_stokes("Q", result.polarisation)
-    fringe_uas = float(1 / np.hypot(result.data.u, result.data.v).max() / RADIANS_PER_UAS)
-    npix = int(np.clip(_PIXELS_PER_FRINGE * np.ptp(result.domain.x_edges) / fringe_uas, *_NPIX_RANGE))
-    fwhm_uas, nights = _BEAM_IN_FRINGES * fringe_uas if fwhm_uas is None else fwhm_uas, nights_of(result)
+    npix = int(np.clip(_PIXELS_PER_FRINGE * np.ptp(result.domain.x_edges) / fringe_uas(result), *_NPIX_RANGE))
 
     def means(hours: np.ndarray, stokes: str) -> xr.DataArray:
         if result.posterior is None:
             return result.movie(hours, npix, stokes=stokes).mean("time").expand_dims("draw")
         return result.sample_movies(hours, npix, stokes=stokes).mean("time")
 
-    tables = []
+    tables, nights = [], nights_of(result)
     for stamps in nights:
         total, q, u = (means(even_hours(result, stamps), stokes) for stokes in "IQU")
         tables.append(polarisation_figures(total, q, u, fwhm_uas=fwhm_uas, centre_uas=centre_uas))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ndmd_fast.analysis.frames import as_frames, elapsed, pixel_steps, require_sky
+from ndmd_fast.analysis.frames import as_frames, elapsed, fringe_uas, pixel_steps, require_sky
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of, epoch_hours
 from ndmd_fast.errors import InputError
@@ -110,7 +110,7 @@ def _epochs_of(
     require_sky(result)
     data, domain = result.data, result.domain
     if beam_uas is None:
-        beam_uas = _BEAM_IN_FRINGES * float(np.degrees(1 / np.hypot(data.u, data.v).max())) * 3600e6
+        beam_uas = _BEAM_IN_FRINGES * fringe_uas(result)
     npix = int(np.clip(4 * np.ptp(domain.x_edges) / as_number("beam_uas", beam_uas, positive=True), 64, 768))
     movie = result.movie(dates_of(data.mjd, epoch_hours(data._index.times)), npix)
     return movie, beam_uas, core_uas or result.provenance.get("notes", {}).get("core_uas")

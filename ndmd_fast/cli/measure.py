@@ -51,9 +51,9 @@ def _measured(result: Result, kind: str) -> tuple[xr.Dataset, list[list[str]], s
         return result.leakage, tables.leakage_rows(result.leakage), tables.LEAKAGE_NOTE
     with silenced(UserWarning):
         ring = None if is_jet(result) else analysis.ring_figures(result)
-    is_ring = ring is not None and ring["diameter_uas"].count() > 0
+    is_ring = ring is not None and bool(ring["diameter_uas"].count())
     if kind == "polarisation":
-        table = analysis.polarisation_figures(result).drop_vars(tables.RING_ONLY * (not is_ring))
+        table = tables.polarisation_of(result, is_ring=is_ring)
         return table, tables.figure_rows(table), tables.polarisation_note(table)
     if ring is None or not is_ring:
         raise InputError("the source is no ring; if it is still, --table components measures its parts")

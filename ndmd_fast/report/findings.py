@@ -43,7 +43,10 @@ def describe_findings(result: "Result") -> dict[str, str]:
     if "gain_offset" in noise:
         facts["station gains"] = _gains_text(noise)
     if measure := notes.get("rotation_measure_rad_per_m2"):
-        facts["rotation measure"] = "{:.4g} ± {:.2g} rad/m²; Q and U are those of the band's centre".format(*measure)
+        facts["rotation measure"] = (
+            f"{measure[0]:.4g} ± {measure[1]:.2g} rad/m², or an R−L delay that was not calibrated; it is taken out, "
+            "and Q and U are those of the band's centre"
+        )
     if "motion" in notes:
         facts["motion"] = "none, as asked" if options.get("modes") == 0 else _MOTIONS[notes["motion"]]
     if "chains" in notes:

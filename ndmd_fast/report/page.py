@@ -143,7 +143,7 @@ def _components_card(view: View) -> str:
 
 def _polarised_figures_card(view: View) -> str:
     result, cut = _listed(view)
-    figures = analysis.polarisation_figures(result).drop_vars(tables.RING_ONLY * (view.ring_figures is None))
+    figures = tables.polarisation_of(result, is_ring=view.ring_figures is not None)
     rows, note = tables.figure_rows(figures), tables.polarisation_note(figures) + cut
     return card("Polarisation figures", _numbers(rows), note, wide=len(rows[0]) > 3)
 

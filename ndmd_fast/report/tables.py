@@ -3,7 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from ndmd_fast import analysis
+from ndmd_fast.analysis.frames import fringe_uas
 from ndmd_fast.report.display import with_error
+from ndmd_fast.result import Result
 
 COMPONENTS_NOTE = (
     "Round Gaussians that are fitted to the image, with one standard deviation. C0 is the core. The size is a full "
@@ -24,7 +27,7 @@ _FIGURES = {
     "beta2": ("|β₂|", 1, ".3f", None),
     "beta2_angle": ("angle of β₂ (°)", 1, ".0f", (-180, 180)),
 }
-RING_ONLY = ["beta2", "beta2_angle"]  # of the figures of polarisation
+_BEAM_IN_FRINGES = 0.8  # the EHT quotes its polarisation at 20 µas, and its finest fringe is 25
 _COMPONENTS = {
     "flux_jy": ("flux (mJy)", 1e3),
     "distance_mas": ("distance (mas)", 1),
@@ -69,6 +72,11 @@ def ring_note(figures: xr.Dataset) -> str:
     lacking = int(figures["diameter_uas"].isnull().sum())
     note = f"Measured as in the EHT's M87 paper IV. {_draws_note(figures)}"
     return note + f" Left out as no ring: {lacking}." * bool(lacking)
+
+
+def polarisation_of(result: Result, *, is_ring: bool) -> xr.Dataset:
+    figures = analysis.polarisation_figures(result, fwhm_uas=_BEAM_IN_FRINGES * fringe_uas(result))
+    return figures if is_ring else figures.drop_vars(["beta2", "beta2_angle"])
 
 
 def polarisation_note(figures: xr.Dataset) -> str:

@@ -18,7 +18,9 @@ def test_a_ring_has_a_column_for_each_night_and_a_file_of_every_draw(ndmd):
     nights_result().save("nights.nc")
     run = ndmd("measure", "nights.nc", "-o", "ring.csv")
     assert run.out.split()[:3] == ["figure", "2017-04-07", "2017-04-13"] and "speed" not in run.out
-    assert_allclose(pd.read_csv("ring.csv").diameter_uas, nd.analysis.ring_figures(nights_result()).diameter_uas.values.ravel())
+    assert_allclose(
+        pd.read_csv("ring.csv").diameter_uas, nd.analysis.ring_figures(nights_result()).diameter_uas.values.ravel()
+    )
     assert ndmd("measure", "nights.nc", "-o", "ring.csv").refused("--overwrite")
 
 
@@ -66,7 +68,7 @@ def two_bands(ndmd, no_pictures):
     low = polarised(knots(), FRACTIONS, LEAKAGE, free_phases=True).average(120)
     nd.simulate.write_uvfits(low, "low.uvfits")
     high = {"u": 1.02 * low.u, "v": 1.02 * low.v, "channel_hz": 1.02 * low.channel_hz, "frequency_hz": 15.3e9}
-    nd.simulate.write_uvfits(dataclasses.replace(low, **high), "high.uvfits")
+    nd.simulate.write_uvfits(dataclasses.replace(low, rl=low.rl.copy(), **high), "high.uvfits")
     run = ndmd("fit", "low.uvfits", "high.uvfits", "-o", "out", "--stokes", "IQU", "--imager", "jet", "--calibrated")
     assert not run.status, run.err
     return nd.open_result("out/result.nc")
@@ -85,7 +87,6 @@ def test_pyuvdata_reads_them_as_two_windows(two_bands):
     pyuvdata, iers = pytest.importorskip("pyuvdata"), pytest.importorskip("astropy.utils.iers")
     with warnings.catch_warnings(action="ignore"), iers.conf.set_temp("auto_download", False):
         theirs = pyuvdata.UVData.from_file("out/calibrated.uvfits")
-    print(theirs.flag_array.shape, theirs.flag_array.sum(0), theirs.nsample_array.min(), len(two_bands.data))
     assert theirs.freq_array == pytest.approx([15e9, 15.3e9]) and not theirs.flag_array.any()
     assert_allclose(np.sort(abs(theirs.data_array[..., 2]).ravel()), np.sort(abs(two_bands.calibrated().rl)), rtol=1e-5)
 
