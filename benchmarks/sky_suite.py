@@ -58,6 +58,8 @@ def problem(seed: int) -> Problem:
         fringes = log_uniform(np.random.default_rng(seed), 4, 11)
     flux_jy = log_uniform(rng, 0.2, 8)
     omega = moves * rng.choice([-1, 1]) * log_uniform(rng, 5, 20) / np.ptp(rows.time)
+    if night and not moves and seed % 4 == 1:  # three nights, over which the source turns by about a radian
+        rows, moves, omega = nd.load([replace(rows, mjd=rows.mjd + days) for days in (0, 1, 5)]), True, 0.008
     scene = _scene(rng, rows.time, fringes * fringe_uas, flux_jy, omega)
 
     # The array's own sensitivity is that for a source of `like_jy`.

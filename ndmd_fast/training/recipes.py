@@ -36,10 +36,10 @@ class Recipe:
 
     start: Literal["search", "scan", "zernike", "random"] = "search"  # all but the first train the paper's networks
     npix: int | None = None  # pixels along a side of the working grid; None lets the fit choose
-    steps: int | None = None  # steps of the trainer; None lets the fit choose
+    steps: int | None = None  # of the trainer, or the least in each run of the sampler; None lets the fit choose
     chains: int | None = None  # of the sampler, in multiples of eight; None lets the fit choose
     negativity: float = 1.0  # multiplies the penalty on negative brightness in images of the sky; 0 turns it off
-    posterior_draws: int = 32  # draws kept for error bars, which only the search gives
+    posterior_draws: int = 32  # draws kept for error bars, which the networks do not give
 
     # The rest applies to the paper's networks.
     width: int = 256

@@ -111,7 +111,7 @@ def test_a_checkpoint_that_cannot_be_written_is_refused_before_the_fit(steps_tak
     assert not steps_taken
 
 
-def test_ctrl_c_during_the_search_keeps_its_best_model(monkeypatch):
+def test_ctrl_c_during_the_sampling_keeps_its_best_model(monkeypatch):
     offer = Progress.offer
 
     def offer_and_interrupt(self, make_start):
@@ -124,13 +124,19 @@ def test_ctrl_c_during_the_search_keeps_its_best_model(monkeypatch):
     assert result.movie().sum(["y", "x"]).mean() == pytest.approx(abs(observation().vis).max(), rel=0.2)
 
 
-def test_the_fast_recipe_resumes_its_refinement(steps_taken, tmp_path):
+def test_the_sampler_resumes_after_its_last_whole_run(monkeypatch, tmp_path):
     def run(**options):
-        return quiet_fit(observation(gains=True), recipe=nd.Recipe(steps=20, posterior_draws=2), modes=0, **options)
+        return quiet_fit(observation(gains=True), recipe=nd.Recipe(chains=8, posterior_draws=2), modes=0, **options)
 
-    unbroken, steps_taken.interrupt_at = run(), 4
+    def noted(self, name, *arguments, stage=Progress.stage):
+        stages.append(name)
+        if stages == ["anneal", "sample"]:
+            raise KeyboardInterrupt
+        stage(self, name, *arguments)
+
+    unbroken, stages = run(), []
+    monkeypatch.setattr(Progress, "stage", noted)
     assert run(checkpoint=tmp_path / "checkpoint").provenance["interrupted"]
-    steps_taken.clear()
     resumed = run(checkpoint=tmp_path / "checkpoint", resume=True)
-    assert steps_taken[0] == 5 and resumed.std().identical(unbroken.std())
-    assert_same_fit(resumed, unbroken)
+    assert stages.count("anneal") == 1 and resumed.std().identical(unbroken.std())
+    assert resumed.movie().identical(unbroken.movie()) and resumed.gains.identical(unbroken.gains)

@@ -145,8 +145,8 @@ def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
     path = tmp_path / "newer.nc"
     path.write_bytes(saved.read_bytes())
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(nd.InputError, match=r"format version 3, which is newer.*upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(nd.InputError, match=r"format version 4, which is newer.*upgrade"):
         nd.open_result(path)
 
 

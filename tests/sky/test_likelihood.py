@@ -1,4 +1,3 @@
-import dataclasses
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ import ndmd_fast as nd
 from ndmd_fast.model import pixel_centres
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.terms import TERM_NAMES
-from ndmd_fast.training import Schedule, train
 
 FLUX_JY = 0.8
 RING = nd.simulate.still_ring(flux_jy=FLUX_JY, centre_uas=(8, -5))
@@ -45,15 +43,6 @@ def test_the_truth_scores_one(term, gains):
     assert 0.2 < chi2 < 3 if gains and term == "amplitude" else 0.8 < chi2 < 1.2
 
 
-def test_station_offsets_are_trained_with_the_model():
-    data = nd.simulate.observe(RING, cadence_seconds=480)
-    dimmed = 0.7 ** ((data.station1 == "LMT").astype(int) + (data.station2 == "LMT"))
-    likelihood = imaging_likelihood(dataclasses.replace(data, vis=data.vis * dimmed), npix=32, flux=FLUX_JY)
-    train(true_model(likelihood), likelihood, Schedule(steps=12, method="lbfgs"))
-    expected = [np.log(0.7) * (station == "LMT") for station in data._index.stations]
-    np.testing.assert_allclose(likelihood.priors.slow_weights()[0].detach(), expected, atol=0.04)
-
-
 def test_a_number_or_a_light_curve_fixes_every_frame():
     hours = np.unique(observation().time)
     np.testing.assert_allclose(frame_totals(imaging_likelihood(observation(), flux=1.5)), 1.5, rtol=1e-4)
@@ -79,9 +68,6 @@ def test_baselines_that_resolve_the_source_do_not_fix_its_flux():
 def test_batches_add_up_to_the_whole(monkeypatch, gains):
     likelihood, model = imaging_likelihood(observation(gains), gains=gains, flux=2.0), pulsing_model()
     monkeypatch.setattr("ndmd_fast.sky.likelihood._FLUX_PIN", np.inf)  # it acts on a batch's own mean
-    if gains:
-        offsets = torch.linspace(-0.1, 0.1, len(likelihood.priors.amplitude))
-        likelihood.priors.scaled_weights.data.copy_(offsets / likelihood.priors.slow_step)
     with torch.no_grad():
         parts = sum(batch.score(model).loss for batch in likelihood.split(4))
         assert parts.item() == pytest.approx(likelihood.score(model).loss.item(), rel=1e-5)

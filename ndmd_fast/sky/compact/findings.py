@@ -10,7 +10,6 @@ from ndmd_fast.sky.learnt import Learnt
 from ndmd_fast.sky.scatter import short_length
 
 _INTERVAL = (0.05, 0.5, 0.95)
-_FREE_AMPLITUDE = 0.5  # leaves only the closure quantities
 
 
 def learnt_from(observation: Observation, draws: Draws) -> Learnt:
@@ -49,7 +48,7 @@ def learnt_from(observation: Observation, draws: Draws) -> Learnt:
     leaks = "leakage terms" in values
     return Learnt(
         slow=tables[0],
-        scatter=scatter + _FREE_AMPLITUDE * imaging.frees_amplitudes,
+        scatter=scatter,
         phase=imaging.phase_widths,
         sigma=sigma,
         resolved_jy=resolved_jy,

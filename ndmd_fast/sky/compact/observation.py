@@ -16,11 +16,8 @@ from ndmd_fast.sky.preparation import Preparation
 from ndmd_fast.sky.scales import Scales
 from ndmd_fast.sky.scatter import short_length
 
-_STEPS_IN_AN_HOUR, _STEPS_POWER, _FEWEST_STEPS = (
-    13.6,
-    0.6,
-    2,
-)  # a long track is followed less closely, to bound its cost
+_STEPS_IN_AN_HOUR, _FEWEST_STEPS = 13.6, 2
+_STEPS_POWER = 0.6  # of the hours: a long track is followed less closely, to bound its cost
 _CYCLES_IN_A_STEP = 0.65
 _FORECAST_HOURS, _FORECAST_WINDOWS = 2.0, (0.25, 1.25)
 

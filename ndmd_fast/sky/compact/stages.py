@@ -33,10 +33,8 @@ class Stages:
         self.seen, self.imaging, self.options = observation, observation.imaging, observation.imaging.options
         usual = chain_count(self.options.backend, self.options.device, SETTINGS.chains)
         self.chains = GROUP * math.ceil((self.options.recipe.chains or usual) / GROUP)
-        self.runner, self.is_long = (
-            Runner(self.imaging, self.chains, progress, offer),
-            observation.window_hours > SETTINGS.long_hours,
-        )
+        self.runner = Runner(self.imaging, self.chains, progress, offer)
+        self.is_long = observation.window_hours > SETTINGS.long_hours
 
     def sample(self) -> Draws:
         if ONLY:
@@ -99,39 +97,29 @@ class Stages:
             yield Layout(seen.fringe_uas, seen.centre_uas, Disc(half, radius), seen.window_hours, seen.continuum.pace)
 
     def _first(self, layout: Layout, nights: list[Night]) -> Run:
-        steps = self._steps(SETTINGS.first_steps, SETTINGS.usual_rows / _rows(self.seen.moving) if layout.motion else 1)
-        if self.options.recipe.steps is not None:
-            steps = self.options.recipe.steps
-        schedule = Schedule("anneal", steps, _rows(nights) / SETTINGS.first_information, SETTINGS.first_share, 2)
+        ease = SETTINGS.usual_rows / _rows(self.seen.moving) if layout.motion else 1
+        steps, variance = self._steps(SETTINGS.first_steps, ease), _rows(nights) / SETTINGS.first_information
         start = {"rotation": np.linspace(-1, 1, self.chains) * SETTINGS.rotation_reach / NORMAL["rotation"]}
-        return self.runner.run(layout, nights, start, schedule)
+        return self.runner.run(layout, nights, start, Schedule("anneal", steps, variance, SETTINGS.first_share, 2))
 
     def _last(self, first: Run) -> Run:
-        motion, recipe = first.draws.layout.motion, self.options.recipe
-        nights = self.seen.moving if motion else self.seen.still
+        layout, motion = first.draws.layout, first.draws.layout.motion
         if motion is None:
-            steps, kept = (
-                self._steps(
-                    SETTINGS.still_steps,
-                    SETTINGS.usual_still_rows / _rows(nights) * SETTINGS.half / first.draws.layout.disc.half,
-                ),
-                _STILL_DRAWS,
-            )
+            nights, usual, kept = self.seen.still, SETTINGS.still_steps, _STILL_DRAWS
+            ease = SETTINGS.usual_still_rows / _rows(nights) * SETTINGS.half / layout.disc.half
         else:
+            nights, kept = self.seen.moving, _MOVING_DRAWS
             usual = SETTINGS.periodic_steps if isinstance(motion, Periodic) else SETTINGS.moving_steps
-            steps, kept = self._steps(usual, SETTINGS.usual_rows / _rows(nights)), _MOVING_DRAWS
+            ease = SETTINGS.usual_rows / _rows(nights)
         motion = self.seen.continuum if isinstance(motion, Continuum) else motion
-        layout = replace(first.draws.layout, motion=motion, light_curve=motion, polarised=self.options.stokes != "I")
-        kept, steps = (
-            max(kept, math.ceil(recipe.posterior_draws / self.chains)),
-            steps if recipe.steps is None else recipe.steps,
-        )
-        return self.runner.run(
-            layout, nights, first.position, Schedule("sample", steps, SETTINGS.last_noise**2, SETTINGS.last_share, kept)
-        )
+        layout = replace(layout, motion=motion, light_curve=motion, polarised=self.options.stokes != "I")
+        kept = max(kept, math.ceil(self.options.recipe.posterior_draws / self.chains))
+        schedule = Schedule("sample", self._steps(usual, ease), SETTINGS.last_noise**2, SETTINGS.last_share, kept)
+        return self.runner.run(layout, nights, first.position, schedule)
 
     def _steps(self, usual: int, ease: float) -> int:
-        return round(usual * np.clip(math.sqrt(ease), SETTINGS.least_effort, 1))
+        """A recipe can only ask for more, since chains that are stopped early give a wrong movie."""
+        return max(round(usual * np.clip(math.sqrt(ease), SETTINGS.least_effort, 1)), self.options.recipe.steps or 0)
 
 
 def _rows(nights: list[Night]) -> float:

@@ -19,9 +19,7 @@ from ndmd_fast.sky.imaging import Imaging
 
 _MARGIN = 2  # pixels around the field, for their blur and their shifts
 _FINER, _MOST_COSINES = 1.5, 192  # for each pixel, and along a side
-_PASSED = (
-    0.35  # cycles per pixel from which the pixels' response is brought down to nothing, or they would show as ripple
-)
+_PASSED = 0.35  # cycles per pixel from which the pixels' response is tapered, or they would show as ripple
 # The texture that no baseline sees begins here, in cycles per fringe, and has this many times the power of the band
 # before it. That puts the suite's pixels within their intervals, without overstating the error at half a fringe.
 _UNSEEN, _LAST_SEEN, _UNSEEN_POWER = 1.2, (0.7, 1.0), 2.5
@@ -156,7 +154,7 @@ class Summary:
         taper = (
             (-2 * (math.pi * PIXEL_WIDTH * cycles) ** 2).exp()
             * (math.pi / 2 * ramp).cos()
-            * (1 + (cycles > 0) * (2**0.5 - 1))
+            * (1 + (cycles > 0).float()).sqrt()
         )
         offsets = torch.tensor((span - self._side) / 2 - self._centre_uas[::-1] / self._pixel_uas, dtype=torch.float32)
         for draw in which.tolist():
@@ -164,7 +162,7 @@ class Summary:
             places = (
                 torch.arange(self._side, dtype=torch.float32) + 0.5 + (offsets + self._shifts[night][draw])[..., None]
             )
-            down, across = (2 * math.pi * places[..., None] * cycles).cos_().mul_(taper.float())[:, None].unbind(2)
+            down, across = (2 * math.pi * places[..., None] * cycles).cos_().mul_(taper)[:, None].unbind(2)
             yield down.mT @ (self._with_detail(frames, draw) if detailed else frames) @ across / self.domain.value_scale
 
     def _with_detail(self, frames: Tensor, draw: int) -> Tensor:
