@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from astropy import units
 from astropy.io import fits
 from scipy import ndimage
 
+from ndmd_fast import host
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.visibilities.uvfits_dates import mjd_of_card
 
@@ -39,7 +39,7 @@ class Frames:
 
 
 def read_frames(path: Path, stokes: str | None, check_size: Callable[[tuple[int, ...]], None]) -> Frames:
-    with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
+    with host.silenced(), fits.open(path, memmap=False) as hdus:
         image = next((hdu for hdu in hdus if hdu.is_image and hdu.header["NAXIS"] > 1), None)
         if image is None or hdus[0].header.get("GROUPS"):
             raise InputError(f"{path.name} holds no image; visibilities go to `array`, as coverage to copy")

@@ -2,12 +2,12 @@
 
 import contextlib
 import io
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ndmd_fast import host
 from ndmd_fast.data.scattering import SPEED_OF_LIGHT_M_S, sgra_kernel
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import SGR_A
@@ -66,7 +66,7 @@ def scatter(scene: Scene, *, frequency_hz: float | None = None, npix: int = 129,
 
 def ehtim_screen() -> Any:
     try:
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        with contextlib.redirect_stdout(io.StringIO()), host.silenced():
             import ehtim
     except ImportError as error:
         raise InputError("scattering needs eht-imaging; install it with `pip install ehtim`") from error
@@ -76,5 +76,5 @@ def ehtim_screen() -> Any:
             # eht-imaging 1.3 integrates this as an array of one element, which NumPy 2.4 no longer takes for a number.
             return np.reshape(super().P_phi(phi), np.shape(phi))
 
-    with warnings.catch_warnings(action="ignore"):
+    with host.silenced():
         return Model()

@@ -2,12 +2,12 @@
 
 import datetime
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ndmd_fast import host
 from ndmd_fast.data.checks import warn
 from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError
@@ -89,7 +89,7 @@ def _counted(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
         return first + np.rint(count % 1 * length + into_month + seconds).astype("m8[s]")
     plain = f"{step} since {1970 + months // 12:04}-{months % 12 + 1:02}-{day:02}" if step else units
     coded = xr.Dataset({"coded": ("time", values.ravel(), {"units": plain, "calendar": calendar})})
-    with warnings.catch_warnings(action="ignore"):
+    with host.silenced():
         dates = xr.decode_cf(coded)["coded"].values.reshape(values.shape)
     shift = datetime.timedelta(seconds=seconds)
     return np.asarray(dates + (shift if dates.dtype == object else np.timedelta64(shift)))

@@ -1,7 +1,6 @@
 """Opening NetCDF and GRIB files, and choosing among the groups, kinds of level or packed files that they hold."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
@@ -10,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from ndmd_fast import host
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.content import Content, as_file, blaming_the_file, packed_grids
@@ -31,7 +31,7 @@ def open_grid(path: Path, content: Content, kind: str, options: Options) -> Iter
         parts = []
         for name, held, held_kind in packed_grids(content) if kind == "packed grids" else [("", content, kind)]:
             file = stack.enter_context(as_file(path, held))
-            with warnings.catch_warnings(action="ignore"):
+            with host.silenced():
                 opened = open_grib(file) if held_kind == "grib" else _open_netcdf(file, held, stack, options)
             parts += [part.assign_coords(file=name) if name else part for part in opened]
         yield parts[0] if len(parts) == 1 else _chosen(parts, options)

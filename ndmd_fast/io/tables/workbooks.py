@@ -3,13 +3,13 @@
 import io
 import itertools
 import re
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ndmd_fast import host
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
@@ -70,7 +70,7 @@ def _tables(content: Content, options: Options) -> tuple[list[_Found], str | Non
     import openpyxl
 
     found = []
-    with blaming_the_file("an Excel workbook (.xlsx)"), warnings.catch_warnings(action="ignore"):
+    with blaming_the_file("an Excel workbook (.xlsx)"), host.silenced():
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
         chosen = _chosen_sheet([sheet.title for sheet in book.worksheets], options.sheet)
         for sheet in book.worksheets:

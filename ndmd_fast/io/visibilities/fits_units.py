@@ -2,13 +2,13 @@
 
 import math
 import re
-import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from ndmd_fast import host
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
@@ -39,7 +39,7 @@ def _value_of(text: str) -> Any:
 def _mended_value_of(text: str) -> Any:
     from astropy.io import fits
 
-    with warnings.catch_warnings(action="ignore"):
+    with host.silenced():
         try:
             card = fits.Card.fromstring(text)
             card.verify("silentfix")
@@ -148,7 +148,7 @@ class Unit:
         try:
             if len(self.shape) != 2 or not self.shape[0] or self.count("TFIELDS") > 999 or self.count("GCOUNT", 1) != 1:
                 raise ValueError("its sizes make no sense")
-            with warnings.catch_warnings(action="ignore"):
+            with host.silenced():
                 # Early AIPS called binary tables A3DTABLE.
                 table = kind.fromstring(whole.replace(b"'A3DTABLE'", b"'BINTABLE'", 1) + bytes(_BLOCK))
                 if kind is fits.BinTableHDU and table.columns.dtype.itemsize > self.shape[0]:
