@@ -230,8 +230,6 @@ def _intensity_columns(products: dict[str, Weighted], first: np.ndarray, second:
 def _stations(table: Table, time: np.ndarray, *labels: str) -> np.ndarray:
     """Both columns of names. One typed in two ways gets its usual spelling, unless the two observe together."""
     index, names = pd.factorize(np.stack([table.columns[label].astype(str) for label in labels], axis=1).ravel())
-    if table.guessed_encoding and not "".join(names).isascii():
-        warn("the file is not UTF-8, so station names were read as Windows-1252; if they look wrong, pass encoding=")
 
     def baselines(stations: np.ndarray) -> int:
         pairs = np.sort(pd.factorize(stations)[0][index].reshape(-1, 2))
