@@ -252,7 +252,7 @@ def _table_of(source: Any) -> Table | None:
     return table_of(source) if isinstance(source, pd.DataFrame | pd.Series) else None
 
 
-def _sites_table(sites: Any) -> Table:
+def _sites_table(sites: Any, encoding: str | None = None) -> Table:
     from ndmd_fast.io.tables.table import Table
     from ndmd_fast.io.tables.workbooks import read_sites_workbook
 
@@ -260,7 +260,11 @@ def _sites_table(sites: Any) -> Table:
         try:
             content = read_content(Path(os.path.expanduser(sites)))
             kind = kind_of(content)
-            return read_sites_workbook(content) if kind == "workbook" else _table_in(content, kind, Options())
+            return (
+                read_sites_workbook(content)
+                if kind == "workbook"
+                else _table_in(content, kind, Options(encoding=encoding))
+            )
         except InputError as error:
             raise InputError(f"in sites={os.fspath(sites)!r}, {error}") from None
     if (table := _table_of(sites)) is not None:
@@ -277,7 +281,9 @@ def _read_table(table: Table, options: Options, own_sites: Table | None = None) 
 
     if options.value is None and holds_visibilities(table):
         return read_visibility_table(table, options)
-    return read_samples(table, options, own_sites if options.sites is None else _sites_table(options.sites))
+    return read_samples(
+        table, options, own_sites if options.sites is None else _sites_table(options.sites, options.encoding)
+    )
 
 
 def _read_dataset(dataset: xr.Dataset, options: Options, origins: Origins) -> Visibilities | Samples:

@@ -22,7 +22,7 @@ def with_role(table: Table, role: str, guess: Callable[[str], str | None] = role
 
 
 def has_positions(table: Table, options: Options) -> bool:
-    """Whether any columns could be the position. Which they are may still be in doubt."""
+    """Whether any columns could be the position. Which they are may still be ambiguous."""
     roles = {loose_role_of(name) for name in table.columns}
     named = {plain(str(name)) for name in (options.x, options.y)} <= set(map(plain, table.columns))
     return named or {"longitude", "latitude"} <= roles or {"x", "y"} <= roles
@@ -99,7 +99,7 @@ def _is_clock(table: Table, name: str) -> bool:
 
 
 def _is_blank(table: Table, name: str, numbers: NumberReader) -> bool:
-    return all(numbers.is_blank(str(cell)) for cell in pd.unique(table.columns[name]))
+    return all(numbers.is_blank(cell) for cell in pd.unique(table.columns[name]))
 
 
 def value_columns(

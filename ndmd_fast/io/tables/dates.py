@@ -1,6 +1,7 @@
 """Dates as people write them, under the one order of day and month that suits a whole column."""
 
 import re
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,35 @@ from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import loose_role_of, plain, role_of, split_units
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import Table, as_text
 
-_MONTHS = {
-    name[:length].lower(): month
-    for month, name in enumerate(pd.date_range("2000", periods=12, freq="MS").month_name(), 1)
-    for length in range(3, 10)
-}
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +")
 _CLOCK = re.compile(
     r"(\d\d?)(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? ?(?:([ap])\.?m\.?)? ?(?:z|utc?|gmt)? ?([-+]\d\d(?::?\d\d)?)?"
 )
-_DATE = re.compile(
-    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/., _年]{1,2}|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
-    r"(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., _月]{1,2}|(?<=[a-z]))"
-    r"(\d{1,4})日?(?:(?:t|_|:|,? (?:at )?)(\d.*))?"
+_PART, _MARK = r"(?:\d++|[a-z]{3,9}+)(?:st|nd|rd|th)?+", r"[-/., _年月]{0,2}"
+_DAY_AND_CLOCK = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* )?(\d{{8}}|{_PART}(?:{_MARK}{_PART}){{1,2}})日?"
+    r"(?:(?:t|_|:|,? (?:at )?)(\d.*))?"
 )
-_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ](?!24)\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-+]\d\d:?\d\d)?)?)?|\d{8}T\d{4,6}Z?")
+_CTIME = re.compile(r"(?<=\d) (\d\d:.+) (\d{4})$")  # the year after the time of day
+# With single spaces between the parts. A month stands for its first day.
+_IN_ANY_ORDER = (
+    "%Y %m %d",
+    "%Y%m%d",
+    "%Y %b %d",
+    "%d %b %Y",
+    "%b %d %Y",
+    "%b %d %y",
+    "%Y %m",
+    "%Y %b",
+    "%m %Y",
+    "%b %Y",
+)
+_FORMATS = {
+    "dmy": ("%d %m %Y", "%d %m %y", "%d %b %y", *_IN_ANY_ORDER),
+    "mdy": ("%m %d %Y", "%m %d %y", "%d %b %y", *_IN_ANY_ORDER),
+    "ymd": ("%y %m %d", "%y %b %d", *_IN_ANY_ORDER),
+}
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _UNIT_SECONDS = {"unix": 1.0, "unix_ms": 1e-3, "excel": 86400.0}
 _USUAL_COUNTS = {"unix": (1e8, 4e9), "unix_ms": (1e11, 4e12), "excel": (1.8e4, 6e4)}
@@ -77,27 +90,36 @@ def _one_column(table: Table, name: str, numbers: NumberReader, options: Options
     if cells.dtype != object:
         return numbers.read(name)
     index, distinct = pd.factorize(cells)
-    filled = [cell for cell in distinct if not numbers.is_blank(cell)]
-    if filled and all(":" in cell and _CLOCK.fullmatch(cell.lower()) for cell in filled):
-        return _seconds_of_day(table, name, numbers, 3600) / 3600
-    iso = pd.Series(distinct).where([bool(_ISO.fullmatch(cell)) for cell in distinct])
-    dates = (
-        pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None).to_numpy("M8[us]", True)
-    )
-    spelt = iso.isna().to_numpy() & pd.Index(distinct).isin(filled)
-    if spelt.any():
+    # Left to itself, pandas would take "today" for a date, and guess the order of day and month anew for each cell.
+    iso = pd.Series(distinct, dtype=object).where([_may_be_iso(cell) for cell in distinct])
+    dates = _to_dates(iso, "ISO8601")
+    spelt = np.array([at for at in np.flatnonzero(np.isnat(dates)) if not numbers.is_blank(distinct[at])], int)
+    if len(spelt):
+        texts = (str(cell).lower() for cell in distinct[spelt])
+        if np.isnat(dates).all() and all(":" in text and _CLOCK.fullmatch(text) for text in texts):
+            return _seconds_of_day(table, name, numbers, 3600) / 3600
         dates[spelt] = _from_text(table, name, distinct[spelt], options.date_order)
-    return _checked(table, name, numbers, distinct, pd.DatetimeIndex(dates))[index]
+    return _checked(table, name, numbers, distinct, dates)[index]
 
 
-def _checked(table: Table, name: str, numbers: NumberReader, cells: np.ndarray, dates: pd.DatetimeIndex) -> np.ndarray:
-    for cell in cells[~np.asarray((dates.year > 1677) & (dates.year < 2262))]:
+def _may_be_iso(cell: object) -> bool:
+    return isinstance(cell, datetime) or (isinstance(cell, str) and cell[:4].isdigit())
+
+
+def _to_dates(cells: Any, style: str) -> np.ndarray:
+    """In UTC; NaT for a cell that is not in this format, or is outside the years that nanoseconds can count."""
+    dates = pd.DatetimeIndex(pd.to_datetime(cells, format=style, utc=True, errors="coerce")).tz_localize(None)
+    return dates.where((dates.year > 1677) & (dates.year < 2262)).to_numpy("M8[ns]", copy=True)
+
+
+def _checked(table: Table, name: str, numbers: NumberReader, cells: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    for cell in cells[np.isnat(dates)]:
         if not numbers.is_blank(cell):
             raise _not_a_date(table, name, cell)
-    return as_times(dates.tz_localize(None).to_numpy())
+    return dates
 
 
-def _not_a_date(table: Table, name: str, cell: str) -> InputError:
+def _not_a_date(table: Table, name: str, cell: object) -> InputError:
     return InputError(
         f"{table.locate(name, cell)} is not a date from 1678 to 2261 in a known spelling; correct it, "
         "or describe it with date_format=, as in date_format='%d/%m/%Y %H:%M'"
@@ -106,14 +128,11 @@ def _not_a_date(table: Table, name: str, cell: str) -> InputError:
 
 def _by_format(table: Table, name: str, numbers: NumberReader, style: str) -> np.ndarray:
     index, distinct = pd.factorize(table.columns[name], use_na_sentinel=False)
-    cells = np.array(
-        [str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in distinct], object
-    )
     try:
-        dates = pd.to_datetime(cells, format=style, utc=True, errors="coerce")
+        dates = _to_dates([cell if isinstance(cell, datetime) else as_text(cell) for cell in distinct], style)
     except (ValueError, re.error) as error:
         raise InputError(f"date_format={style!r} is not a strptime format, unix, excel or number: {error}") from None
-    return _checked(table, name, numbers, cells, dates)[index]
+    return _checked(table, name, numbers, distinct, dates)[index]
 
 
 def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None) -> np.ndarray:
@@ -153,22 +172,17 @@ def _guess_epoch(name: str, low: float, high: float) -> str | None:
 
 def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.ndarray:
     year, month, day = (numbers.read(names[n], codes=False) if names[n:] else np.ones(len(table)) for n in range(3))
-    dates = _days(year, month, day, _century_pivot(year, names[0]))
+    year = np.where((year >= 0) & (year < 100), year + 1900 + 100 * (year < _century_pivot(year, names[0])), year)
+    parts = pd.DataFrame({"year": year, "month": month, "day": day})
+    sound = parts["year"].between(1678, 2261) & parts["month"].between(1, 12) & parts["day"].between(1, 31)
+    sound &= (parts % 1 == 0).all(axis=1)
+    dates = pd.to_datetime(parts[sound], errors="coerce").reindex(parts.index).to_numpy("M8[ns]")
     if (wrong := np.isnat(dates) & ~np.isnan(year + month + day)).any():
         raise InputError(
             f"{table.line_word} {table.lines[wrong.argmax()]}: {', '.join(names)} do not make a date from 1678 to "
             "2261; correct them, or name the time column with time="
         )
     return dates
-
-
-def _days(year: np.ndarray, month: Any, day: Any, pivot: int = _USUAL_PIVOT) -> np.ndarray:
-    """NaT where the parts make no date."""
-    year = np.where((year >= 0) & (year < 100), year + 1900 + 100 * (year < pivot), year)
-    parts = pd.DataFrame({"year": year, "month": month, "day": day})
-    sound = parts["year"].between(1678, 2261) & parts["month"].between(1, 12) & parts["day"].between(1, 31)
-    sound &= (parts % 1 == 0).all(axis=1)
-    return pd.to_datetime(parts[sound], errors="coerce").reindex(parts.index).to_numpy("M8[ns]")
 
 
 def _century_pivot(years: np.ndarray, name: str) -> int:
@@ -203,7 +217,7 @@ def _seconds_of_day(table: Table, name: str, numbers: NumberReader, unit_seconds
             raise InputError(f"column {name!r} does not hold a time of day; name the time column with time=")
         return values * unit_seconds
     index, distinct = pd.factorize(cells)
-    seconds = [np.nan if numbers.is_blank(cell) else _clock_seconds(cell.lower()) for cell in distinct]
+    seconds = [np.nan if numbers.is_blank(cell) else _clock_seconds(str(cell).lower()) for cell in distinct]
     if None in seconds:
         raise InputError(
             f"{table.locate(name, distinct[seconds.index(None)])} is not a time of day; correct it, "
@@ -228,17 +242,13 @@ def _clock_seconds(text: str) -> float | None:
 
 
 def _from_text(table: Table, name: str, cells: np.ndarray, order: str | None) -> np.ndarray:
-    """Dates that are not in ISO 8601. pandas would read them too, but it guesses the order anew for each."""
-    matches = []
-    for cell in cells:
-        if not (match := _DATE.fullmatch(_regular(cell))):
-            raise _not_a_date(table, name, cell)
-        matches.append(match)
-    marks = {match[2].strip() for match in matches if len(match[1]) < 3}
+    """Dates that are not in ISO 8601. Each distinct day and each time of day is read once."""
+    day_texts, clock_texts = np.array([_day_and_clock(str(cell)) for cell in cells], object).T
+    (index, written), (clock_index, clocks) = pd.factorize(day_texts), pd.factorize(clock_texts)
+    marks = {match[1] for text in written if (match := re.match(r"\d\d?(\D) ?\d", text))}
     # No country writes the month first with dots, and only with dashes does a short year come first.
     orders = [order] if order else ["dmy"] if marks == {"."} else ["dmy", "mdy", *["ymd"] * (marks == {"-"})]
-    parts = {each: np.transpose([_parts_of(match, each) for match in matches]) for each in {"dmy", "mdy", *orders}}
-    days = {each: _days(*parts[each]) for each in parts}
+    days = {each: _days(written, each)[index] for each in {"dmy", "mdy", *orders}}
     if not (valid := [each for each in orders if not np.isnat(days[each]).any()]):
         at = min((np.isnat(days[each]) for each in orders), key=np.sum).argmax()
         if np.isnat([days["dmy"][at], days["mdy"][at]]).all():
@@ -252,43 +262,34 @@ def _from_text(table: Table, name: str, cells: np.ndarray, order: str | None) ->
             f"{table.locate(name, cells[differ.argmax()])} is ambiguous: the day or the month may come first; pass "
             + " or ".join(f"date_order={each!r}" for each in valid)
         )
-    year, month, day = parts[valid[0]]
-    seconds = np.array([_clock_seconds(match[5] or "0") for match in matches], float)
-    return _days(year, month, day, _century_pivot(year, name)) + _durations(seconds)
+    dates = pd.Series(days[valid[0]])
+    short = np.array([not re.search(r"\d{4}", text) for text in written])[index]
+    early = short & (dates.dt.year >= 2000 + _century_pivot(dates.dt.year[short].to_numpy() % 100, name))
+    dates[early] -= pd.DateOffset(years=100)
+    return dates.to_numpy() + _durations(np.array([_clock_seconds(text) for text in clocks], float))[clock_index]
 
 
-def is_date(text: str) -> bool:
-    """Whether a column's name is a date or a year."""
-    if re.fullmatch(r"(1[7-9]|2[01])\d\d", text) or _ISO.fullmatch(text):
-        return True
-    match = _DATE.fullmatch(_regular(text))
-    return match is not None and not np.isnat(_days(*np.transpose([_parts_of(match, o) for o in ("dmy", "mdy")]))).all()
+def _day_and_clock(cell: str) -> tuple[str, str]:
+    """The day is empty if the cell does not have the shape of a date."""
+    match = _DAY_AND_CLOCK.fullmatch(_CTIME.sub(r" \2 \1", " ".join(cell[:100].lower().split())))
+    return (match[1], match[2] or "0") if match else ("", "0")
 
 
-def _regular(cell: str) -> str:
-    """Lower case, no weekday, and three separate parts of the date before any time of day."""
-    text = _WEEKDAY.sub("", " ".join(cell[:100].lower().split()))
-    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=$|[ t_])", r"\1-\2-\3", text)
-    text = re.sub(r"^([a-z]{3,9}|\d\d?)[-/. ](\d{4})$", r"\2-\1-01", text)  # a month stands for its first day
-    text = re.sub(r"^(\d{4})[-/. ]([a-z]{3,9}|\d\d?)$", r"\1-\2-01", text)
-    return re.sub(r"^([a-z]{3} \d\d?) (\d\d:.+) (\d{4})$", r"\1 \3 \2", text)  # as C's ctime writes it
+def _days(texts: Any, order: str) -> np.ndarray:
+    """NaT for a text that is no day in this order."""
+    spaced = np.array([" ".join(re.findall(r"\d+|(?<![a-z])[a-z]{3}", text)) for text in texts], object)
+    days = np.full(len(spaced), "NaT", "M8[ns]")
+    for style in _FORMATS[order]:
+        if (unread := np.isnat(days)).any():
+            days[unread] = _to_dates(spaced[unread], style)
+    return days
 
 
-def _parts_of(match: re.Match[str], order: str) -> tuple[float, float, float]:
-    """Year, month and day; NaN for one that cannot be."""
-    parts = match.group(1, 3, 4)
-    if parts[0].isalpha():
-        order = "mdy"
-    elif len(parts[0]) == 4:
-        order = "ymd"
-    elif parts[1].isalpha() and not (order == "ymd" and match[2] != "-"):
-        order = "dmy"
-    year, month, day = (parts[order.index(letter)] for letter in "ymd")
-    return (
-        float(year) if re.fullmatch(r"([1-9]\d)?\d\d", year) else np.nan,
-        float(month) if month.isdigit() else _MONTHS.get(month, np.nan),
-        float(day) if day.isdigit() else np.nan,
-    )
+def are_dates(labels: list[str]) -> np.ndarray:
+    """Which names of columns are dates or years."""
+    days = [_day_and_clock(label)[0] for label in labels]
+    years = [bool(re.fullmatch(r"(1[7-9]|2[01])\d\d", label)) for label in labels]
+    return years | ~np.isnat(_days(days, "dmy")) | ~np.isnat(_days(days, "mdy"))
 
 
 def within(times: np.ndarray, options: Options, slack: Any = 0) -> np.ndarray:

@@ -1,11 +1,14 @@
 """A pandas DataFrame as a table."""
 
+from datetime import datetime
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.tables.table import Table, as_text, clean, labelled
+from ndmd_fast.io.tables.table import Table, clean, cleaned, labelled
 
 
 def table_of(frame: pd.DataFrame | pd.Series) -> Table:
@@ -28,7 +31,7 @@ def table_of(frame: pd.DataFrame | pd.Series) -> Table:
 
 
 def cells_of(column: pd.Series) -> np.ndarray:
-    """Numbers or datetimes if the column holds nothing else, and otherwise text."""
+    """Numbers and datetimes stay as they are, even among text. Anything else becomes text."""
     column = column.infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
@@ -38,6 +41,7 @@ def cells_of(column: pd.Series) -> np.ndarray:
         return column.to_numpy()
     if column.dtype.kind in "iuf":
         return column.to_numpy(float, na_value=np.nan)
-    cells = column.astype(object).where(column.notna(), "")
-    index, distinct = pd.factorize(np.array([cell if type(cell) is str else as_text(cell) for cell in cells], object))
-    return np.array([clean(cell) for cell in distinct], object)[index]
+    cells = column.astype(object).where(column.notna(), "").to_numpy(copy=True)
+    text = np.array([type(cell) in (str, bool) or not isinstance(cell, Real | datetime) for cell in cells], bool)
+    cells[text] = cleaned(np.array(list(map(str, cells[text])), object))
+    return cells

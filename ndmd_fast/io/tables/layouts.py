@@ -1,6 +1,7 @@
 """Bringing a table to one row a reading, with its position: from a list of sites, or from a wide table."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,10 @@ from ndmd_fast.io import limits
 from ndmd_fast.io.names import loose_role_of, plain, role_of
 from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
-from ndmd_fast.io.tables.dates import is_date
+from ndmd_fast.io.tables.dates import are_dates
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.places import Places, find_positions, read_sites
-from ndmd_fast.io.tables.table import Table, as_text
+from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.units import units_in
 
 
@@ -93,7 +94,7 @@ def with_a_time_column(table: Table, options: Options) -> Table:
     """One row a reading, if the table has a column for each date."""
     if options.time is not None or options.value is not None or has_times(table, options):
         return table
-    dates = [name for name in table.columns if is_date(name)]
+    dates = list(compress(table.columns, are_dates(list(table.columns))))
     return _stacked(table, dates, "date") if len(dates) > 1 else table
 
 
@@ -105,8 +106,7 @@ def _stacked(table: Table, names: list[str], kind: str) -> Table:
     limits.check_cells(len(table) * len(names), len(rest) + 2)
     columns = {name: np.repeat(table.columns[name], len(names)) for name in rest}
     columns[kind] = np.tile(np.array(names, object), len(table))
-    readings = np.stack([table.columns[name] for name in names], axis=1).ravel()
-    columns["value"] = np.array(list(map(as_text, readings)), object) if readings.dtype == object else readings
+    columns["value"] = np.stack([table.columns[name] for name in names], axis=1).ravel()
     units = {table.units[name] for name in names if name in table.units}
     if len(units) > 1:
         raise InputError(f"the columns of readings are in several units ({listed(sorted(units))}); convert them to one")

@@ -79,7 +79,7 @@ def check_one_level(table: Table, others: list[str], rows: np.ndarray, where_and
             raise InputError(
                 f"readings at one place and time differ in {name!r} ({listed(kinds)}); choose one with {first}"
             )
-        is_label = cells.dtype == object and not any(kind[:1] in "+-.0123456789" for kind in kinds if kind)
+        is_label = cells.dtype == object and not any(kind[0] in "+-.0123456789" for kind in _kinds(cells))
         common = 4 * shared > len(index) and len(kinds) <= _MOST_KINDS and loose_role_of(name) is None
         if is_label and common and explained > _EXPLAINED_SHARE:
             warn(

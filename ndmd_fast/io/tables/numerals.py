@@ -1,7 +1,9 @@
 """Numbers as people write them, and the codes they write for none."""
 
 import re
+from contextlib import suppress
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -29,7 +31,6 @@ _WRITTEN_WITH = {
     )
     for point, group in ((".", ","), (",", "."))
 }
-_PLAIN_DECIMAL = re.compile(r"-?[0-9]+\.(?:[0-9]{4,}|[0-9][0-9]?)")  # three decimals could be a group of thousands
 _DEGREES_AND_MINUTES = re.compile(r"[-+]?\d{1,3}[dDE]\d\d?(?:\.\d+)?")  # 48d06 is no Fortran exponent
 _EVIDENCE_CELLS = 2000
 
@@ -43,12 +44,9 @@ class NumberReader:
         self._starts = tuple(code[:-1] for code in self._codes if code.endswith("*") and code.strip("*"))
         self._guess_codes = options.missing is None
 
-    def is_blank(self, cell: str) -> bool:
-        text = cell.casefold()
+    def is_blank(self, cell: object) -> bool:
+        text = str(cell).casefold()
         return bool(_NO_READING.fullmatch(text)) or text in self._codes or text.startswith(self._starts)
-
-    def is_number(self, cell: str) -> bool:
-        return bool(_readings(cell))
 
     def holds_numbers(self, name: str) -> bool:
         """Whether most of what a column holds is numbers."""
@@ -57,7 +55,7 @@ class NumberReader:
             return cells.dtype.kind in "iuf" and bool(np.isfinite(cells).any())
         for sample in (cells[:: len(cells) // _EVIDENCE_CELLS + 1], cells):
             if filled := [cell for cell in pd.unique(sample)[:_EVIDENCE_CELLS] if not self.is_blank(cell)]:
-                return 2 * sum(map(self.is_number, filled)) >= len(filled)
+                return 2 * sum(bool(_readings(cell)) for cell in filled) >= len(filled)
         return False
 
     def read(self, name: str, *, angle: bool = False, codes: bool = True, rows: np.ndarray | None = None) -> np.ndarray:
@@ -67,7 +65,7 @@ class NumberReader:
         """
         cells = self.table.columns[name]
         if cells.dtype == object:
-            index, distinct = pd.factorize(cells)
+            index, distinct = pd.factorize(cells, use_na_sentinel=False)
             matters = np.bincount(index if rows is None else index[rows], minlength=len(distinct)) > 0
             numbers = self._parse(name, distinct, angle, matters)[index]
         elif cells.dtype.kind in "iufb":
@@ -79,22 +77,17 @@ class NumberReader:
         return without_fill_values(numbers, f"column {name!r}") if codes and self._guess_codes else numbers
 
     def _parse(self, name: str, cells: np.ndarray, angle: bool, matters: np.ndarray) -> np.ndarray:
-        numbers, doubtful = np.full(len(cells), np.nan), {}
-        marks: set[str] = set()
-        # Most columns are plain decimals throughout, which need no weighing cell by cell.
-        quick = np.array([self._decimal != "," and bool(_PLAIN_DECIMAL.fullmatch(cell)) for cell in cells], bool)
-        if quick.any():
-            numbers[quick], marks = cells[quick].astype(float), {"."}
-        for position in np.flatnonzero(~quick):
-            cell = cells[position]
-            readings = {} if angle and _DEGREES_AND_MINUTES.fullmatch(cell) else _readings(cell)
+        (numbers, marks), ambiguous = self._plain(cells, angle), {}
+        for position in np.flatnonzero(np.isnan(numbers)):
+            cell = str(cells[position])
+            readings = {} if angle and _DEGREES_AND_MINUTES.fullmatch(cell) else _readings(cells[position])
             if self._decimal:
                 readings = {mark: number for mark, number in readings.items() if mark in ("", self._decimal)}
             if len(readings) == 1:
                 ((mark, numbers[position]),) = readings.items()
                 marks.add(mark)
             elif readings:
-                doubtful[position] = readings
+                ambiguous[position] = readings
             elif not self.is_blank(cell):
                 numbers[position] = degrees_of(cell) if angle else np.nan
                 if np.isnan(numbers[position]) and matters[position]:
@@ -103,12 +96,24 @@ class NumberReader:
                         f"{self.table.locate(name, cell)} is not a number; correct it, or if it "
                         f"stands for no reading pass missing={limit[0] + '*' if limit else cell[:60]!r}"
                     )
-        for position, readings in doubtful.items():
+        for position, readings in ambiguous.items():
             if angle:
                 numbers[position] = min(readings.values(), key=abs)  # no angle runs to thousands
             else:
                 numbers[position] = readings[self._decimal_mark(marks - {""}, name, cells[position])]
         return numbers
+
+    def _plain(self, cells: np.ndarray, angle: bool) -> tuple[np.ndarray, set[str]]:
+        """Most columns convert at once. Returns NaN for each cell that is left, and the decimal mark that is shown."""
+        numbers, text = np.full(len(cells), np.nan), "".join([cell for cell in cells if isinstance(cell, str)])
+        # 1.250 may be a thousand, 10E30 may be 10°30' east, and Python would read 1_0 as ten.
+        shown = "." not in text or any(_readings(cell).keys() == {"."} for cell in cells)
+        if shown and self._decimal != "," and "_" not in text and not (angle and "E" in text):
+            with suppress(ValueError, TypeError):
+                filled = np.array([not isinstance(cell, str) or cell[-1:].isdigit() for cell in cells], bool)
+                numbers[filled] = cells[filled].astype(float)
+                return numbers, {"."} if "." in text else set()
+        return numbers, set()
 
     def _decimal_mark(self, marks: set[str], name: str, cell: str) -> str:
         """Settle whether 1,234 is about one or about a thousand: by the column, or else by the rest of the table."""
@@ -133,10 +138,10 @@ class NumberReader:
         return marks - {""}
 
 
-def _readings(cell: str) -> dict[str, float]:
+def _readings(cell: object) -> dict[str, float]:
     """The numbers that a cell can mean, by the decimal mark assumed; under "" if the mark does not matter."""
-    if len(cell) > 400:
-        return {}
+    if not isinstance(cell, str) or len(cell) > 400:
+        return {"": float(cell)} if isinstance(cell, Real) else {}
     cell = cell if cell.isascii() else cell.translate(_SIGNS)
     if cell[-1:] == "-" or (cell[:1], cell[-1:]) == ("(", ")"):  # minus signs as accountants write them
         cell = "-" + (cell[:-1] if cell[-1] == "-" else cell[1:-1])

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ndmd_fast.data import Samples
-from ndmd_fast.data.checks import warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.clocks import on_a_steady_clock
 from ndmd_fast.io.names import loose_role_of, plain, speed_name, split_units
@@ -70,8 +69,6 @@ def read_samples(table: Table, options: Options, sites: Table | None) -> Samples
     keep, dropped = usable_rows(table, faults, notes, asked)
 
     warn_of_directions(speed_name(value_names) if len(components) == 2 else name, units, value[keep])
-    if table.guessed_encoding and not (name + units).replace("°", "").isascii():
-        warn(f"{value_names[0]!r} is not UTF-8 and was read as Windows-1252; if it looks wrong, pass encoding=")
     step = (
         f"columns x={positions.x!r}, y={positions.y!r}, time={','.join(time_names)!r}, value={','.join(value_names)!r}"
     )

@@ -6,25 +6,26 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ndmd_fast.io.names import plain
 from ndmd_fast.io.units import units_in
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_UNCLEAN = re.compile(r"[^!-&(-<>-~]")  # all but printable ASCII, and of that the space, ' and =
 _NO_UNIT = re.compile(r"(?!1/[a-z]|1e-\d$)[-+−(]?[.,]?\d|[NSEW] ?\d|(?!.*since).*\d{4}")  # a number, a date or an angle
 
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns of stripped text (object arrays); those of a sheet or a DataFrame may be numbers or datetimes."""
+    """Named columns of stripped text. A sheet or a DataFrame gives numbers and datetimes too, alone or among text."""
 
     columns: dict[str, np.ndarray]
     lines: np.ndarray  # where each row came from, for messages
     line_word: str = "line"
     preamble: str = ""  # the text above the header
     delimiter: str = ""
-    guessed_encoding: bool = False
     units: dict[str, str] = field(default_factory=dict)  # those that the names do not give
     day_zero: str = "1899-12-30"  # of a spreadsheet's day numbers
 
@@ -64,8 +65,6 @@ def labelled(names: list[str], columns: list[np.ndarray], lines: np.ndarray, **d
 
 def clean(cell: str) -> str:
     """Strip spaces, invisible characters, and the guards that make spreadsheets keep a cell as text."""
-    if cell[:1].isdigit() and cell[-1].isdigit() and cell.isascii():
-        return cell
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).translate(_FULL_WIDTH))
     cell = cell.rstrip("\0\x1a").strip()
@@ -74,9 +73,14 @@ def clean(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
 
 
+def cleaned(cells: np.ndarray) -> np.ndarray:
+    """`clean` for a column of text, most of which need none."""
+    if not _UNCLEAN.search("".join(cells)):
+        return cells
+    index, distinct = pd.factorize(cells)
+    return np.array(list(map(clean, distinct)), object)[index]
+
+
 def as_text(cell: Any) -> str:
-    """A cell of a column that mixes text with other things."""
-    if not isinstance(cell, float):
-        return "" if cell is None else clean(str(cell))
-    text = str(cell).removesuffix(".0")
-    return text + "0" * (text[-4:-3] == "." and "e" not in text)  # three decimals could be a group of thousands
+    """A cell that serves as a name or a code: 2024.0 is "2024"."""
+    return "" if cell is None else str(cell).removesuffix(".0") if isinstance(cell, float) else clean(str(cell))

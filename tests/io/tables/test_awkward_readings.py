@@ -35,6 +35,7 @@ def test_two_digit_years_make_one_record(write, full, form):
 
 def test_the_usual_two_digit_years_need_no_word(write):
     assert years(nd.load(write("x,y,v,date", "1,2,3,13/01/70", "1,2,3,13/01/24"))) == [1970, 2024]
+    assert years(nd.load(write("x,y,v,date", "1,2,3,13/01/1700", "1,2,3,13/01/2060"))) == [1700, 2060]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ndmd_fast as nd
 from ndmd_fast.io import limits
-from ndmd_fast.io.tables import text as text_reader
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -42,11 +41,12 @@ def with_times(cells, header="time"):
 
 SAVED = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac-roman")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": CLEAN.replace(",", "   "),
+    "spaces and a footnote": CLEAN.replace(",", " \t").replace("18:30", "6:30 PM") + "# by the met office\n",
     "padded": CLEAN.replace(",", " , "),
     "decimal commas": GERMAN,
     "thousands": GERMAN.replace("1013,25", "1.013,25").replace("1001", "1.001"),
@@ -56,6 +56,8 @@ SAVED = {
     "commented header": "# made by a logger\n# " + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,,\n"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "delimiters past the header": CLEAN.replace("998.5", "998.5,,,,,"),
+    "a comment with a quotation mark": CLEAN.replace("Oslo", '# gauge,"5 inch\nOslo'),
     "index column": "".join(f"{'' if n < 0 else n},{line}\n" for n, line in enumerate(CLEAN.splitlines(), -1)),
     "long names": CLEAN.replace("lat,lon,time", "LATITUDE (°N),Longitude_deg,Date/Time"),
     "units row": CLEAN.replace("pressure\n", "pressure\n,degrees_north,degrees_east,UTC,hPa\n"),
@@ -69,6 +71,21 @@ SAVED = {
 @pytest.mark.parametrize("how", SAVED)
 def test_however_it_was_saved(load, how):
     assert_is_clean(load(SAVED[how]))
+
+
+def test_another_encoding_spoils_only_labels_and_is_named(load):
+    text = CLEAN.replace("pressure", "pressure (µbar)").encode("cp1252")
+    with pytest.warns(UserWarning, match="line 1 .* not in utf-8.*encoding='cp1252'"):
+        assert_is_clean(load(text))
+    assert load(text, encoding="cp1252").units == "µbar"
+
+
+def test_stations_in_another_encoding_stay_apart(load, tmp_path):
+    (sites := tmp_path / "sites.csv").write_text("station,x,y\nОмск,1,1\nТула,2,1\n", encoding="cp1251")
+    text = "station,t,v\nТула,0,5\nОмск,0,6\n".encode("cp1251")
+    with pytest.warns(UserWarning, match="not in utf-8"):
+        assert list(load(text, sites=sites).x) == [2, 1]
+    assert list(load(text, sites=sites, encoding="cp1251").x) == [2, 1]
 
 
 @pytest.mark.parametrize(
@@ -223,20 +240,20 @@ def test_notes_among_the_rows_are_counted(load):
         )
 
 
-def test_lines_keep_their_numbers_across_blocks(load, monkeypatch):
-    monkeypatch.setattr(text_reader, "_CELLS_AT_ONCE", 8)
-    rows = [f"{n},0,{n},{n}.5" for n in range(9)]
-    rows[5] = '"5",0,5,5.5'
-    assert_array_equal(load("\n".join(["x,y,t,u", *rows])).value, np.arange(9) + 0.5)
-    for row in (3, 7):
-        with pytest.raises(nd.InputError, match=f"line {row + 2}: '{row}.5x'"):
-            load("\n".join(["x,y,t,u", *rows]).replace(f"{row}.5", f"{row}.5x"))
+def test_lines_keep_their_numbers(load):
+    text = CLEAN.replace("Köln", '\n# a comment\n"Köln\nWahn"').replace("1001", "1x")
+    with pytest.raises(nd.InputError, match="line 7: '1x'"):
+        load(text)
 
 
 REFUSALS = {
     "line 3: '99x' in column 'pressure' is not a number": CLEAN.replace("998.5", "99x"),
     "line 3: '2024-02-30 18:30' in column 'time' is not a date": CLEAN.replace("01-13", "02-30"),
     "line 3: '2024-01-13 18:30 EST'": CLEAN.replace("18:30", "18:30 EST"),
+    "line 2: 'today' in column 'time' is not a date": CLEAN.replace("2024-01-02 06:00", "today"),
+    "line 3: '99 8.5' in column": CLEAN.replace("998.5", "99\x008.5"),
+    "line 3: '9_9' in column": CLEAN.replace("998.5", "9_9"),
+    "quotation mark on line 2": CLEAN.replace("Köln", '"Köln').replace("Lima", '"Lima'),
     "another order than other rows": with_times(["13/01/2024", "01/14/2024", "15/01/2024"]),
     "line 3 has 6 cells but the header has 5": CLEAN.replace("998.5", "998,5"),
     "quotation mark": CLEAN.replace("Oslo", '"Oslo') + CLEAN,

@@ -80,6 +80,12 @@ def test_a_footnote_under_the_dates(tmp_path):
         assert_is_the_rain(nd.load(workbook(tmp_path, Rain=rows)))
 
 
+def test_numbers_and_dates_among_text_stay_as_they_are(tmp_path):
+    path = workbook(tmp_path, Rain=[RAIN[0], RAIN[1], ["B", "54,0", 10, "3 Jan 24", "2,0"]])
+    assert_is_the_rain(nd.load(path))
+    assert_is_the_rain(nd.load(path, decimal=",", date_format="%d %b %y"))
+
+
 def test_a_choice_of_sheet(tmp_path):
     path = workbook(tmp_path, Dry=[RAIN[0], [1, 2, 3, DAYS[0], 0]], Wet=RAIN)
     with pytest.raises(nd.InputError, match=r"Dry, Wet could each.*sheet='Dry'"):
