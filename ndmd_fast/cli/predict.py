@@ -17,7 +17,7 @@ from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.columns import has_times, time_columns
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.places import Positions, find_positions
+from ndmd_fast.io.tables.places import PositionColumns, find_positions
 from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.tables.text import read_text_table
 from ndmd_fast.io.tables.zones import with_zones
@@ -78,7 +78,7 @@ def _read_points(
             f"it gives longitude and latitude, but the fit is in {domain.x_name} and {domain.y_name}; "
             "give the places in those, or name the columns with x= and y="
         )
-    places = Positions(found.x, found.y, geographic).read(numbers).in_units_of(domain.x_name, domain.y_name)
+    places = PositionColumns(found.x, found.y, geographic).read(numbers).in_units_of(domain.x_name, domain.y_name)
     x, y = places.x, places.y
     missing, times = {"position": np.isnan(x + y)}, None
     if timed and (options.time is not None or has_times(table, options)):

@@ -58,7 +58,7 @@ def in_utc(times: np.ndarray, places: np.ndarray, zone: datetime.tzinfo) -> np.n
     return pd.DatetimeIndex(times).tz_localize(zone, ambiguous=summer, nonexistent="NaT").tz_convert(None).to_numpy()
 
 
-def on_a_steady_clock(times: np.ndarray, places: np.ndarray) -> np.ndarray | None:
+def in_standard_time(times: np.ndarray, places: np.ndarray) -> np.ndarray | None:
     """Local times in winter time throughout, if they skip or repeat an hour just when some zone's clocks change."""
     hours = times.astype("M8[h]").astype("M8[s]")
     counts = pd.Series(hours).value_counts()

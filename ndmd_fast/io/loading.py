@@ -114,9 +114,9 @@ def load(
     with np.errstate(all="ignore"), listening() as heard:
         data = combine(parts := _load_all(sources, options), bounded=start is not None or end is not None)
         if isinstance(data, Samples) and not all(isinstance(each, Samples) for each in sources):
-            from ndmd_fast.io.blunders import without_blunders
+            from ndmd_fast.io.quality_control import quality_controlled
 
-            data = without_blunders(data)
+            data = quality_controlled(data)
     said = tuple(dict.fromkeys([*(text for part in parts for text in part.warnings), *heard]))
     object.__setattr__(data, "warnings", said)  # as for `history` below
     return data

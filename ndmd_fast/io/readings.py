@@ -27,7 +27,7 @@ def count_repeats(keys: np.ndarray) -> int:
     return int((ordered[1:] == ordered[:-1]).sum())
 
 
-def first_of_copies(where_and_when: np.ndarray, *readings: np.ndarray) -> np.ndarray:
+def first_of_duplicates(where_and_when: np.ndarray, *readings: np.ndarray) -> np.ndarray:
     """Which rows to keep: all, except those that copy an earlier one.
 
     Where most rows that share a place and time differ in value, they are replicates, and some agree by chance.

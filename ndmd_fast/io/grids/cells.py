@@ -21,7 +21,7 @@ _MASK = re.compile(r"(t|ls|land|sea|ocean|land_?sea)?_?mask(_rho)?|lsm|(land|sea
 _OF_SEA_OR_SOIL = re.compile(r"^(sst|sss|ssh|sea_|soil)")
 
 
-class Cells:
+class VariableReader:
     """Reads one variable from any part of a dataset that holds the variables `needed`."""
 
     def __init__(self, dataset: xr.Dataset, name: str, time: str, options: Options) -> None:

@@ -15,7 +15,7 @@ _STAGGERED = {"west_east_stag": "west_east", "south_north_stag": "south_north"}
 _ALONG_A_LINE = {"z", "s", "r", "distance", "position", "radius", "range", "chainage"}
 
 
-def without_raggedness(dataset: xr.Dataset) -> xr.Dataset:
+def expand_ragged_arrays(dataset: xr.Dataset) -> xr.Dataset:
     """Repeat what CF's ragged arrays say once of a station or profile for each of its readings."""
     # Counts come first: in a series of profiles they spread the profiles' indices of stations too.
     for key in ("sample_dimension", "instance_dimension"):
@@ -49,7 +49,7 @@ def without_raggedness(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def on_one_grid(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, Options]:
+def destaggered(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, Options]:
     """Settle the value of a WRF file, and average it to the cells' centres unless it has positions of its own."""
     if not _STAGGERED.keys() & set(dataset.sizes):
         return dataset, options

@@ -14,8 +14,8 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.grids.calendars import Origins, decoded_times, without_jumps
-from ndmd_fast.io.grids.cells import Cells
-from ndmd_fast.io.grids.layouts import line_of, on_one_grid, without_raggedness
+from ndmd_fast.io.grids.cells import VariableReader
+from ndmd_fast.io.grids.layouts import destaggered, expand_ragged_arrays, line_of
 from ndmd_fast.io.grids.sites import plan_bilinear
 from ndmd_fast.io.grids.variables import (
     at_levels,
@@ -32,19 +32,19 @@ from ndmd_fast.io.names import speed_name
 from ndmd_fast.io.options import SAMPLE_OPTIONS, Options
 from ndmd_fast.io.readings import count_repeats, row_keys, warn_of_directions
 from ndmd_fast.io.tables.dates import within
-from ndmd_fast.io.tables.places import Places
+from ndmd_fast.io.tables.places import Coordinates
 from ndmd_fast.io.units import in_degrees, sigma_in_units, units_in, with_units
 
 _CELLS_AT_ONCE = 2**22
 _SMALLER = "read less with start= and end=, stride= or sites="
 
 
-def read_grid(dataset: xr.Dataset, options: Options, sites: Places | None, origins: Origins) -> Samples:
+def read_grid(dataset: xr.Dataset, options: Options, sites: Coordinates | None, origins: Origins) -> Samples:
     options.allow_only("a grid", *SAMPLE_OPTIONS, "stride")
     if sites is not None and options.stride is not None:
         raise InputError("stride= and sites= do not go together; leave one out")
     dataset = dataset.rename({name: str(name) for name in dataset.variables if name != str(name)})
-    dataset, options = on_one_grid(at_levels(without_raggedness(dataset), options), options)
+    dataset, options = destaggered(at_levels(expand_ragged_arrays(dataset), options), options)
     dataset = with_bare_axes_numbered(dataset, options)
     if (positions := find_positions(dataset, options)) is None:
         if (line := line_of(dataset, options)) is None:
@@ -67,7 +67,7 @@ def read_grid(dataset: xr.Dataset, options: Options, sites: Places | None, origi
         sites = _on_the_axes(sites, geographic, options, x_name, y_name)
     _check_one_span(dataset[values[0]], origins)
     sources = {
-        column: [Cells(dataset, name, time, options) for name in names]
+        column: [VariableReader(dataset, name, time, options) for name in names]
         for column, names in (("value", values), ("sigma", fields[len(values) :]))
         if names
     }
@@ -119,7 +119,7 @@ def read_grid(dataset: xr.Dataset, options: Options, sites: Places | None, origi
     )
 
 
-def _on_the_axes(sites: Places, geographic: bool, options: Options, x_name: str, y_name: str) -> Places:
+def _on_the_axes(sites: Coordinates, geographic: bool, options: Options, x_name: str, y_name: str) -> Coordinates:
     if geographic:
         return replace(
             sites, x=in_degrees(sites.x, units_in(sites.x_name)), y=in_degrees(sites.y, units_in(sites.y_name))
@@ -161,7 +161,7 @@ def _thinned(dataset: xr.Dataset, options: Options, x: str, y: str, time: str) -
     return dataset.isel(dict.fromkeys(space, slice(None, None, int(min(stride, 2**62)))))
 
 
-def _field(dataset: xr.Dataset, readers: list[Cells], sizes: dict[Any, int]) -> np.ndarray:
+def _field(dataset: xr.Dataset, readers: list[VariableReader], sizes: dict[Any, int]) -> np.ndarray:
     """A variable, or the speed of two, as float64 over `sizes` with NaN where it is unobserved."""
     variables = (reader.read(dataset) for reader in readers)
     components = [each.squeeze([dim for dim in each.dims if dim not in sizes]).set_dims(sizes) for each in variables]
@@ -169,7 +169,7 @@ def _field(dataset: xr.Dataset, readers: list[Cells], sizes: dict[Any, int]) -> 
 
 
 def _on_grid(
-    dataset: xr.Dataset, times: xr.Variable, axes: tuple[str, str], sources: dict[str, list[Cells]]
+    dataset: xr.Dataset, times: xr.Variable, axes: tuple[str, str], sources: dict[str, list[VariableReader]]
 ) -> dict[str, np.ndarray]:
     x, y = (dataset[name].variable.to_base_variable() for name in axes)
     sizes = {**times.sizes, **y.sizes, **x.sizes}
@@ -192,8 +192,8 @@ def _at_sites(
     dataset: xr.Dataset,
     times: xr.Variable,
     axes: tuple[str, str],
-    sources: dict[str, list[Cells]],
-    sites: Places,
+    sources: dict[str, list[VariableReader]],
+    sites: Coordinates,
     geographic: bool,
 ) -> dict[str, np.ndarray]:
     x, y = (dataset[name] for name in axes)

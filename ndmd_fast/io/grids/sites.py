@@ -6,7 +6,7 @@ import numpy as np
 
 from ndmd_fast.data.checks import warn
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.tables.places import Places
+from ndmd_fast.io.tables.places import Coordinates
 
 # Axes are often float32, so a site meant to lie on the edge can miss it by a rounding error.
 _EDGE_TOLERANCE = 1e-7
@@ -30,7 +30,7 @@ class Bilinear:
         return np.where(self.weights > 0, corners * self.weights, 0).sum(axis=(-3, -2))
 
 
-def plan_bilinear(x_axis: np.ndarray, y_axis: np.ndarray, sites: Places, geographic: bool) -> Bilinear:
+def plan_bilinear(x_axis: np.ndarray, y_axis: np.ndarray, sites: Coordinates, geographic: bool) -> Bilinear:
     x, y = sites.x, sites.y
     columns, x_weights = _bracket(x_axis, x, geographic)
     rows, y_weights = _bracket(y_axis, y, False)

@@ -14,7 +14,7 @@ from ndmd_fast.io.options import Options
 from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
 from ndmd_fast.io.tables.dates import are_dates
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.places import Places, find_positions, read_sites
+from ndmd_fast.io.tables.places import Coordinates, find_positions, read_sites
 from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.units import units_in
 
@@ -71,7 +71,7 @@ def with_site_positions(table: Table, sites: Table, options: Options) -> Table:
     )
 
 
-def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Places) -> np.ndarray:
+def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Coordinates) -> np.ndarray:
     """Each station's row among the sites, or -1. A name as it is spelt comes first, so that A and a stay apart."""
     rows = np.full(len(stations), -1)
     for spelt in (lambda cells: pd.Index(cells).astype(str), _keys):

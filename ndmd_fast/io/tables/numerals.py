@@ -55,7 +55,7 @@ class NumberReader:
             return cells.dtype.kind in "iuf" and bool(np.isfinite(cells).any())
         for sample in (cells[:: len(cells) // _EVIDENCE_CELLS + 1], cells):
             if filled := [cell for cell in pd.unique(sample)[:_EVIDENCE_CELLS] if not self.is_blank(cell)]:
-                return 2 * sum(bool(_readings(cell)) for cell in filled) >= len(filled)
+                return 2 * sum(bool(_interpretations(cell)) for cell in filled) >= len(filled)
         return False
 
     def read(self, name: str, *, angle: bool = False, codes: bool = True, rows: np.ndarray | None = None) -> np.ndarray:
@@ -80,14 +80,14 @@ class NumberReader:
         (numbers, marks), ambiguous = self._plain(cells, angle), {}
         for position in np.flatnonzero(np.isnan(numbers)):
             cell = str(cells[position])
-            readings = {} if angle and _DEGREES_AND_MINUTES.fullmatch(cell) else _readings(cells[position])
+            by_mark = {} if angle and _DEGREES_AND_MINUTES.fullmatch(cell) else _interpretations(cells[position])
             if self._decimal:
-                readings = {mark: number for mark, number in readings.items() if mark in ("", self._decimal)}
-            if len(readings) == 1:
-                ((mark, numbers[position]),) = readings.items()
+                by_mark = {mark: number for mark, number in by_mark.items() if mark in ("", self._decimal)}
+            if len(by_mark) == 1:
+                ((mark, numbers[position]),) = by_mark.items()
                 marks.add(mark)
-            elif readings:
-                ambiguous[position] = readings
+            elif by_mark:
+                ambiguous[position] = by_mark
             elif not self.is_blank(cell):
                 numbers[position] = degrees_of(cell) if angle else np.nan
                 if np.isnan(numbers[position]) and matters[position]:
@@ -96,18 +96,18 @@ class NumberReader:
                         f"{self.table.locate(name, cell)} is not a number; correct it, or if it "
                         f"stands for no reading pass missing={limit[0] + '*' if limit else cell[:60]!r}"
                     )
-        for position, readings in ambiguous.items():
+        for position, by_mark in ambiguous.items():
             if angle:
-                numbers[position] = min(readings.values(), key=abs)  # no angle runs to thousands
+                numbers[position] = min(by_mark.values(), key=abs)  # no angle runs to thousands
             else:
-                numbers[position] = readings[self._decimal_mark(marks - {""}, name, cells[position])]
+                numbers[position] = by_mark[self._decimal_mark(marks - {""}, name, cells[position])]
         return numbers
 
     def _plain(self, cells: np.ndarray, angle: bool) -> tuple[np.ndarray, set[str]]:
         """Most columns convert at once. Returns NaN for each cell that is left, and the decimal mark that is shown."""
         numbers, text = np.full(len(cells), np.nan), "".join([cell for cell in cells if isinstance(cell, str)])
         # 1.250 may be a thousand, 10E30 may be 10°30' east, and Python would read 1_0 as ten.
-        shown = "." not in text or any(_readings(cell).keys() == {"."} for cell in cells)
+        shown = "." not in text or any(_interpretations(cell).keys() == {"."} for cell in cells)
         if shown and self._decimal != "," and "_" not in text and not (angle and "E" in text):
             with suppress(ValueError, TypeError):
                 filled = np.array([not isinstance(cell, str) or cell[-1:].isdigit() for cell in cells], bool)
@@ -132,36 +132,36 @@ class NumberReader:
         marks = set()
         for name, cells in self.table.columns.items():
             for cell in pd.unique(cells)[:_EVIDENCE_CELLS] if cells.dtype == object else ():
-                readings = _readings(cell)
-                if len(readings) == 1 or (readings and role_of(name) in ("longitude", "latitude")):
-                    marks.add(min(readings, key=lambda mark: abs(readings[mark])))
+                by_mark = _interpretations(cell)
+                if len(by_mark) == 1 or (by_mark and role_of(name) in ("longitude", "latitude")):
+                    marks.add(min(by_mark, key=lambda mark: abs(by_mark[mark])))
         return marks - {""}
 
 
-def _readings(cell: object) -> dict[str, float]:
+def _interpretations(cell: object) -> dict[str, float]:
     """The numbers that a cell can mean, by the decimal mark assumed; under "" if the mark does not matter."""
     if not isinstance(cell, str) or len(cell) > 400:
         return {"": float(cell)} if isinstance(cell, Real) else {}
     cell = cell if cell.isascii() else cell.translate(_SIGNS)
     if cell[-1:] == "-" or (cell[:1], cell[-1:]) == ("(", ")"):  # minus signs as accountants write them
         cell = "-" + (cell[:-1] if cell[-1] == "-" else cell[1:-1])
-    readings = {}
+    by_mark = {}
     for point, group in ((".", ","), (",", ".")):
         if _WRITTEN_WITH[point].fullmatch(cell):
             digits = cell.replace(group, "").replace(" ", "").replace("'", "").replace(point, ".")
             number = float(digits.replace("d", "e").replace("D", "e"))
             if point not in cell and group not in cell:
                 return {"": number}
-            readings[point] = number
-    return readings
+            by_mark[point] = number
+    return by_mark
 
 
 def without_codes(numbers: np.ndarray, codes: set[str] | list[str]) -> np.ndarray:
     """Put NaN for those of the user's missing-value codes that are numbers."""
     for code in codes:
-        if readings := _readings(code):
+        if by_mark := _interpretations(code):
             # The code may have been stored as float32.
-            numbers = np.where(np.isclose(numbers, min(readings.values(), key=abs), rtol=1e-7, atol=0), np.nan, numbers)
+            numbers = np.where(np.isclose(numbers, min(by_mark.values(), key=abs), rtol=1e-7, atol=0), np.nan, numbers)
     return numbers
 
 

@@ -18,40 +18,40 @@ from ndmd_fast.io.units import converted, in_degrees, units_in, with_units
 
 
 @dataclass(frozen=True)
-class Positions:
+class PositionColumns:
     """The columns that say where a row is."""
 
     x: str
     y: str
     geographic: bool
 
-    def read(self, numbers: NumberReader, rows: np.ndarray | None = None) -> "Places":
+    def read(self, numbers: NumberReader, rows: np.ndarray | None = None) -> "Coordinates":
         x, y = (numbers.read(name, angle=self.geographic, rows=rows) for name in (self.x, self.y))
         x_units, y_units = map(numbers.table.units_of, (self.x, self.y))
         if self.geographic:
-            return Places(in_degrees(x, x_units), in_degrees(y, y_units), True, "longitude", "latitude")
+            return Coordinates(in_degrees(x, x_units), in_degrees(y, y_units), True, "longitude", "latitude")
         if (loose_role_of(self.x), loose_role_of(self.y)) == ("x", "y"):  # a map has one scale; a section keeps two
             x_units = x_units or y_units
             with suppress(InputError):  # "x (east)" and "y (north)" give no units
                 y, y_units = converted(y, y_units, x_units, "y"), x_units
-        return Places(x, y, False, with_units(self.x, x_units), with_units(self.y, y_units))
+        return Coordinates(x, y, False, with_units(self.x, x_units), with_units(self.y, y_units))
 
 
 @dataclass(frozen=True)
-class Places:
+class Coordinates:
     x: np.ndarray
     y: np.ndarray
     geographic: bool
     x_name: str  # with the units, if they are known
     y_name: str
 
-    def in_units_of(self, x_name: str, y_name: str) -> "Places":
+    def in_units_of(self, x_name: str, y_name: str) -> "Coordinates":
         x = converted(self.x, units_in(self.x_name), units_in(x_name), repr(self.x_name))
         y = converted(self.y, units_in(self.y_name), units_in(y_name), repr(self.y_name))
         return replace(self, x=x, y=y, x_name=x_name, y_name=y_name)
 
 
-def find_positions(table: Table, options: Options) -> Positions | None:
+def find_positions(table: Table, options: Options) -> PositionColumns | None:
     x, y = (
         None if name is None else find(option, name, table.columns)
         for option, name in (("x", options.x), ("y", options.y))
@@ -63,7 +63,7 @@ def find_positions(table: Table, options: Options) -> Positions | None:
             if (guess(x), guess(y)) == ("latitude", "longitude") and options.geographic is not False:
                 raise InputError(f"x={x!r} and y={y!r} are the wrong way round: x is longitude and y is latitude")
             named_so = (guess(x), guess(y)) == ("longitude", "latitude")
-            return Positions(x, y, named_so if options.geographic is None else options.geographic)
+            return PositionColumns(x, y, named_so if options.geographic is None else options.geographic)
     return None
 
 
@@ -74,7 +74,7 @@ def no_positions(table: Table) -> InputError:
     )
 
 
-def read_sites(table: Table, options: Options) -> tuple[Table, Places]:
+def read_sites(table: Table, options: Options) -> tuple[Table, Coordinates]:
     """A list of stations without its notes, and where they are."""
     if (positions := find_positions(table, options)) is None:
         raise InputError(f"in sites=, {no_positions(table)}".partition(";")[0] + "; rename them so")

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ndmd_fast.data import Samples
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.clocks import on_a_steady_clock
+from ndmd_fast.io.clocks import in_standard_time
 from ndmd_fast.io.names import loose_role_of, plain, speed_name, split_units
 from ndmd_fast.io.options import SAMPLE_OPTIONS, TEXT_OPTIONS, Options
-from ndmd_fast.io.readings import count_repeats, first_of_copies, row_keys, warn_of_directions
+from ndmd_fast.io.readings import count_repeats, first_of_duplicates, row_keys, warn_of_directions
 from ndmd_fast.io.tables.columns import time_columns, value_columns
 from ndmd_fast.io.tables.dates import read_times, within
 from ndmd_fast.io.tables.layouts import with_a_time_column, with_site_positions
@@ -65,7 +65,7 @@ def read_samples(table: Table, options: Options, sites: Table | None) -> Samples
     if sigma is not None:
         faults[f"no positive {sigma_name}"] = asked & ~(sigma > 0)
     sound = asked & ~np.any(list(faults.values()), axis=0)
-    faults["a copy of an earlier row"] = _copies(table, others, sound, row_keys(x, y), time, value)
+    faults["a copy of an earlier row"] = _duplicates(table, others, sound, row_keys(x, y), time, value)
     keep, dropped = usable_rows(table, faults, notes, asked)
 
     warn_of_directions(speed_name(value_names) if len(components) == 2 else name, units, value[keep])
@@ -88,17 +88,17 @@ def read_samples(table: Table, options: Options, sites: Table | None) -> Samples
     )
 
 
-def _copies(
+def _duplicates(
     table: Table, others: list[str], rows: np.ndarray, places: np.ndarray, time: np.ndarray, value: np.ndarray
 ) -> np.ndarray:
     """Which of `rows` repeat another. Sensors of different names may share a place, and agree."""
     copies, keys = np.zeros(len(table), bool), row_keys(places, time)[rows]
     if count_repeats(keys):
-        if time.dtype.kind == "M" and (steady := on_a_steady_clock(time[rows], places[rows])) is not None:
-            keys = row_keys(places[rows], steady)  # the hour that comes twice is no copy, even if it is dry twice
+        if time.dtype.kind == "M" and (standard := in_standard_time(time[rows], places[rows])) is not None:
+            keys = row_keys(places[rows], standard)  # the hour that comes twice is no copy, even if it is dry twice
         stations = [name for name in others if loose_role_of(name) == "station" and plain(name) != "id"]
         for name in stations:
             keys = row_keys(keys, pd.factorize(table.columns[name][rows])[0])
         check_one_level(table, [name for name in others if name not in stations], rows, keys)
-        copies[rows] = ~first_of_copies(keys, value[rows])
+        copies[rows] = ~first_of_duplicates(keys, value[rows])
     return copies

@@ -22,7 +22,7 @@ from ndmd_fast.io.tables.headers import HEAD_ROWS, headers_in
 from ndmd_fast.io.tables.table import Table, as_text, labelled
 
 _EXCEL_ROWS = 2**20
-_MOST_TABLES_ABREAST = 50
+_MAX_TABLES_ON_A_SHEET = 50
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
@@ -75,7 +75,7 @@ def _tables(content: Content, options: Options) -> tuple[list[_Found], str | Non
         chosen = _chosen_sheet([sheet.title for sheet in book.worksheets], options.sheet)
         for sheet in book.worksheets:
             if sheet.title == chosen or sheet.sheet_state == "visible":
-                tables = _tables_abreast(_cells(sheet), options)
+                tables = _tables_side_by_side(_cells(sheet), options)
                 found += [_Found(sheet.title, replace(table, day_zero=str(book.epoch))) for table in tables]
     return found, chosen
 
@@ -115,10 +115,10 @@ def _cells(sheet: Any) -> np.ndarray:
     return cells
 
 
-def _tables_abreast(cells: np.ndarray, options: Options) -> list[Table]:
+def _tables_side_by_side(cells: np.ndarray, options: Options) -> list[Table]:
     """The tables of a sheet. Blank columns part them, unless the parts have the same rows and other names."""
     spans = np.flatnonzero(np.diff(pd.notna(cells).any(axis=0), prepend=False, append=False)).reshape(-1, 2)
-    parts = [_table(cells[:, start:stop], options) for start, stop in spans[:_MOST_TABLES_ABREAST]]
+    parts = [_table(cells[:, start:stop], options) for start, stop in spans[:_MAX_TABLES_ON_A_SHEET]]
     found = [part for part in parts if part is not None]
     names = [name for part in found for name in part.columns]
     alike = all(np.array_equal(a.lines, b.lines) for a, b in itertools.pairwise(found))

@@ -1,4 +1,4 @@
-"""Two blunders that show only in a whole record: a station with no position, and a clock that keeps summer time."""
+"""Two faults that show only in a whole record: a station with no position, and a clock that keeps summer time."""
 
 from dataclasses import replace
 
@@ -7,11 +7,11 @@ import pandas as pd
 
 from ndmd_fast.data import Samples
 from ndmd_fast.data.checks import warn
-from ndmd_fast.io.clocks import on_a_steady_clock
+from ndmd_fast.io.clocks import in_standard_time
 from ndmd_fast.io.readings import row_keys
 
 
-def without_blunders(data: Samples) -> Samples:
+def quality_controlled(data: Samples) -> Samples:
     at_zero = (data.x == 0) & (data.y == 0)
     if at_zero.any() and _zero_is_remote(pd.unique((data.x + 1j * data.y)[~at_zero]), data.geographic):
         data = data._take(
@@ -21,12 +21,12 @@ def without_blunders(data: Samples) -> Samples:
         )
         warn(data.history[-1])
     naive = data.time.dtype.kind == "M" and not data.time_units
-    if naive and (steady := on_a_steady_clock(data.time, row_keys(data.x, data.y))) is not None:
+    if naive and (standard := in_standard_time(data.time, row_keys(data.x, data.y))) is not None:
         step = (
             "the times skip or repeat an hour just when clocks change, so those in daylight saving time were put back "
             "to winter time; if the clock never changed, end the time column's name with (UTC)"
         )
-        data = replace(data, time=steady, history=(*data.history, step))
+        data = replace(data, time=standard, history=(*data.history, step))
         warn(step)
     return data
 
