@@ -13,7 +13,7 @@ from ndmd_fast.cli.console import protect_inputs, refuse_existing
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import plain
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_times, time_columns
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
@@ -35,7 +35,7 @@ def run(args: Namespace) -> int:
         raise InputError(f"{path}: the name must end in .csv")
     protect_inputs([source, args.places], [path])
     refuse_existing(path, overwrite=args.overwrite)
-    result, options = open_result(source), Options(**flags.settings_from(args))
+    result, options = open_result(source), LoadOptions(**flags.settings_from(args))
     try:
         table = read_text_table(args.places.read_bytes(), options)
         x, y, times = _read_points(table, options, result, timed=not args.times)
@@ -58,7 +58,7 @@ def run(args: Namespace) -> int:
 
 
 def _read_points(
-    table: Table, options: Options, result: Result, *, timed: bool
+    table: Table, options: LoadOptions, result: Result, *, timed: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     domain, numbers, geographic = result.domain, NumberReader(table, options), result.domain.kind == "geographic"
     if not len(table):

@@ -20,7 +20,7 @@ from ndmd_fast.io.archives import unpacked_measurement_set
 from ndmd_fast.io.combining import combine
 from ndmd_fast.io.content import Content, as_file, kind_of, read_content
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,7 +83,7 @@ def load(
     Raises:
         InputError: The data cannot be used. The message names the file, the cause and the remedy.
     """
-    options = Options(
+    options = LoadOptions(
         x=x,
         y=y,
         time=time,
@@ -122,7 +122,7 @@ def load(
     return data
 
 
-def _load_all(sources: Sequence[Any], options: Options) -> list[Visibilities | Samples]:
+def _load_all(sources: Sequence[Any], options: LoadOptions) -> list[Visibilities | Samples]:
     parts, empty = [], []
     origins: Origins = {}
     for source in sources:
@@ -138,7 +138,7 @@ def _load_all(sources: Sequence[Any], options: Options) -> list[Visibilities | S
     return parts
 
 
-def _load_one(source: Any, options: Options, origins: Origins) -> Visibilities | Samples:
+def _load_one(source: Any, options: LoadOptions, origins: Origins) -> Visibilities | Samples:
     if isinstance(source, Visibilities | Samples):
         options.allow_only("data that are already loaded")
         return source
@@ -169,7 +169,7 @@ def _is_a(source: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(source).__mro__)
 
 
-def _read_file(path: Path, options: Options, origins: Origins) -> Visibilities | Samples:
+def _read_file(path: Path, options: LoadOptions, origins: Origins) -> Visibilities | Samples:
     if os.path.isfile(path / "table.dat"):
         return _read_measurement_set(path, options)
     content = read_content(path)
@@ -193,13 +193,15 @@ def _read_file(path: Path, options: Options, origins: Origins) -> Visibilities |
     return _read_arrays(path, content, kind, options, origins)
 
 
-def _read_measurement_set(folder: Path, options: Options) -> Visibilities:
+def _read_measurement_set(folder: Path, options: LoadOptions) -> Visibilities:
     from ndmd_fast.io.visibilities.measurement_sets import read_measurement_set
 
     return read_measurement_set(folder, options)
 
 
-def _read_arrays(path: Path, content: Content, kind: str, options: Options, origins: Origins) -> Visibilities | Samples:
+def _read_arrays(
+    path: Path, content: Content, kind: str, options: LoadOptions, origins: Origins
+) -> Visibilities | Samples:
     if kind == "hdf5":
         from ndmd_fast.io.hdf5 import is_uvh5
         from ndmd_fast.io.visibilities.uvh5 import read_uvh5
@@ -213,14 +215,14 @@ def _read_arrays(path: Path, content: Content, kind: str, options: Options, orig
         return _read_dataset(dataset, options, origins)
 
 
-def _table_in(content: Content, kind: str, options: Options) -> Table:
+def _table_in(content: Content, kind: str, options: LoadOptions) -> Table:
     from ndmd_fast.io.tables.parquet import read_parquet
     from ndmd_fast.io.tables.text import read_text_table
 
     return read_parquet(content) if kind == "parquet" else read_text_table(content, options)
 
 
-def _read_object(source: Any, options: Options, origins: Origins) -> Visibilities | Samples:
+def _read_object(source: Any, options: LoadOptions, origins: Origins) -> Visibilities | Samples:
     if _is_a(source, "Obsdata"):
         from ndmd_fast.io.visibilities.tables import read_obsdata
 
@@ -263,7 +265,7 @@ def _sites_table(sites: Any, encoding: str | None = None) -> Table:
             return (
                 read_sites_workbook(content)
                 if kind == "workbook"
-                else _table_in(content, kind, Options(encoding=encoding))
+                else _table_in(content, kind, LoadOptions(encoding=encoding))
             )
         except InputError as error:
             raise InputError(f"in sites={os.fspath(sites)!r}, {error}") from None
@@ -275,7 +277,7 @@ def _sites_table(sites: Any, encoding: str | None = None) -> Table:
     return Table({"x": pairs[:, 0], "y": pairs[:, 1]}, np.arange(len(pairs)), "row")
 
 
-def _read_table(table: Table, options: Options, own_sites: Table | None = None) -> Visibilities | Samples:
+def _read_table(table: Table, options: LoadOptions, own_sites: Table | None = None) -> Visibilities | Samples:
     from ndmd_fast.io.tables.samples import read_samples
     from ndmd_fast.io.visibilities.tables import holds_visibilities, read_visibility_table
 
@@ -286,7 +288,7 @@ def _read_table(table: Table, options: Options, own_sites: Table | None = None) 
     )
 
 
-def _read_dataset(dataset: xr.Dataset, options: Options, origins: Origins) -> Visibilities | Samples:
+def _read_dataset(dataset: xr.Dataset, options: LoadOptions, origins: Origins) -> Visibilities | Samples:
     import xarray as xr
 
     from ndmd_fast.io.grids.samples import read_grid
@@ -303,6 +305,6 @@ def _read_dataset(dataset: xr.Dataset, options: Options, origins: Origins) -> Vi
     return read_grid(
         dataset,
         options,
-        None if options.sites is None else read_sites(_sites_table(options.sites), Options())[1],
+        None if options.sites is None else read_sites(_sites_table(options.sites), LoadOptions())[1],
         origins,
     )

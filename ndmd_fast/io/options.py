@@ -33,7 +33,7 @@ HELP = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class LoadOptions:
     """Every keyword of `load`. None means "find out from the data"; lists may be text joined by commas."""
 
     x: str | None = None

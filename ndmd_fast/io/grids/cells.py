@@ -9,7 +9,7 @@ import xarray as xr
 from ndmd_fast.data.checks import warn
 from ndmd_fast.io.grids.variables import ancillaries, attribute
 from ndmd_fast.io.names import plain
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.tables.numerals import without_codes, without_fill_values
 
 _NETCDF_FILL = 9.9e36  # what an unwritten float reads as, when the file declares no fill value
@@ -24,7 +24,7 @@ _OF_SEA_OR_SOIL = re.compile(r"^(sst|sss|ssh|sea_|soil)")
 class VariableReader:
     """Reads one variable from any part of a dataset that holds the variables `needed`."""
 
-    def __init__(self, dataset: xr.Dataset, name: str, time: str, options: Options) -> None:
+    def __init__(self, dataset: xr.Dataset, name: str, time: str, options: LoadOptions) -> None:
         self.name, self._missing = name, options.missing
         self._flags = [each for each in ancillaries(dataset, name) if "flag_meanings" in dataset[each].attrs]
         self._fills = _masked_fills(dataset, name, time)

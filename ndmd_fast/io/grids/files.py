@@ -18,14 +18,14 @@ from ndmd_fast.io.grids.netcdf_classic import check_classic
 from ndmd_fast.io.grids.variables import field_names, role_in_dataset
 from ndmd_fast.io.hdf5 import checked_groups
 from ndmd_fast.io.names import wind_pair
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 
 _LABELS = ("file", "group", "typeOfLevel", "stepType")
 _AXES = ("longitude", "latitude", "x", "y", "time")
 
 
 @contextmanager
-def open_grid(path: Path, content: Content, kind: str, options: Options) -> Iterator[xr.Dataset]:
+def open_grid(path: Path, content: Content, kind: str, options: LoadOptions) -> Iterator[xr.Dataset]:
     """Yield the file's dataset. It is lazy, so damage that shows inside the block becomes InputError too."""
     with blaming_the_file("GRIB" if kind == "grib" else "NetCDF"), ExitStack() as stack:
         parts = []
@@ -37,7 +37,7 @@ def open_grid(path: Path, content: Content, kind: str, options: Options) -> Iter
         yield parts[0] if len(parts) == 1 else _chosen(parts, options)
 
 
-def _open_netcdf(path: Path, content: Content, stack: ExitStack, options: Options) -> list[xr.Dataset]:
+def _open_netcdf(path: Path, content: Content, stack: ExitStack, options: LoadOptions) -> list[xr.Dataset]:
     def opened(source: Any, **settings: Any) -> xr.Dataset:
         # Times are decoded later, for the one variable that matters, so that an odd calendar elsewhere stops nothing.
         dataset = xr.open_dataset(source, decode_times=False, decode_timedelta=False, cache=False, **settings)
@@ -80,7 +80,7 @@ def _labels(part: xr.Dataset) -> dict[str, str]:
     return {key: str(part[key].values) for key in _LABELS if key in part.coords and not part[key].ndim}
 
 
-def _chosen(parts: list[xr.Dataset], options: Options) -> xr.Dataset:
+def _chosen(parts: list[xr.Dataset], options: LoadOptions) -> xr.Dataset:
     """The one part that holds the value. The two components of a speed may lie in two."""
     for key, label in options.conditions().items():
         named = [part for part in parts if key in part.variables and _labels(part).get(key, label) == label]

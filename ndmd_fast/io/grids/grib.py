@@ -46,7 +46,7 @@ def _starts(cfgrib: Any, path: Path) -> dict[tuple, dict[float, float]]:
 
 
 def _with_spans(dataset: xr.Dataset, name: str, starts: dict[float, float]) -> xr.Dataset:
-    """Add what `VariableReader` needs to give each step its own part of a running total or mean: a step before, and weights."""
+    """Add the step before, and the weights with which `VariableReader` differences a running total or mean."""
     field, dims = dataset[name].variable, dataset["step"].dims
     end = np.atleast_1d(dataset["step"].values / np.timedelta64(1, "h"))
     start = np.array([starts.get(min(starts, key=lambda hours: abs(hours - each))) for each in end], float)

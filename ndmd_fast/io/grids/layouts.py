@@ -9,7 +9,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.grids.variables import attribute, role_in_dataset
 from ndmd_fast.io.names import choose_values, is_level, plain
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 
 _STAGGERED = {"west_east_stag": "west_east", "south_north_stag": "south_north"}
 _ALONG_A_LINE = {"z", "s", "r", "distance", "position", "radius", "range", "chainage"}
@@ -49,7 +49,7 @@ def expand_ragged_arrays(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def destaggered(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, Options]:
+def destaggered(dataset: xr.Dataset, options: LoadOptions) -> tuple[xr.Dataset, LoadOptions]:
     """Settle the value of a WRF file, and average it to the cells' centres unless it has positions of its own."""
     if not _STAGGERED.keys() & set(dataset.sizes):
         return dataset, options
@@ -80,7 +80,7 @@ def destaggered(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, Opti
     return dataset, replace(options, value=values)
 
 
-def line_of(dataset: xr.Dataset, options: Options) -> str | None:
+def line_of(dataset: xr.Dataset, options: LoadOptions) -> str | None:
     """The one axis of a field on a line, such as (time, x)."""
     fields = [field for field in dataset.data_vars.values() if role_in_dataset(field) != "other"]
     dims = {str(dim) for field in fields for dim, size in field.sizes.items() if size > 1}

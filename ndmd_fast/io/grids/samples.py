@@ -29,7 +29,7 @@ from ndmd_fast.io.grids.variables import (
     with_bare_axes_numbered,
 )
 from ndmd_fast.io.names import speed_name
-from ndmd_fast.io.options import SAMPLE_OPTIONS, Options
+from ndmd_fast.io.options import SAMPLE_OPTIONS, LoadOptions
 from ndmd_fast.io.readings import count_repeats, row_keys, warn_of_directions
 from ndmd_fast.io.tables.dates import within
 from ndmd_fast.io.tables.places import Coordinates
@@ -39,7 +39,7 @@ _CELLS_AT_ONCE = 2**22
 _SMALLER = "read less with start= and end=, stride= or sites="
 
 
-def read_grid(dataset: xr.Dataset, options: Options, sites: Coordinates | None, origins: Origins) -> Samples:
+def read_grid(dataset: xr.Dataset, options: LoadOptions, sites: Coordinates | None, origins: Origins) -> Samples:
     options.allow_only("a grid", *SAMPLE_OPTIONS, "stride")
     if sites is not None and options.stride is not None:
         raise InputError("stride= and sites= do not go together; leave one out")
@@ -119,7 +119,7 @@ def read_grid(dataset: xr.Dataset, options: Options, sites: Coordinates | None, 
     )
 
 
-def _on_the_axes(sites: Coordinates, geographic: bool, options: Options, x_name: str, y_name: str) -> Coordinates:
+def _on_the_axes(sites: Coordinates, geographic: bool, options: LoadOptions, x_name: str, y_name: str) -> Coordinates:
     if geographic:
         return replace(
             sites, x=in_degrees(sites.x, units_in(sites.x_name)), y=in_degrees(sites.y, units_in(sites.y_name))
@@ -151,7 +151,7 @@ def _check_one_level(dataset: xr.Dataset, axes: tuple[str, ...], levels: dict[st
             )
 
 
-def _thinned(dataset: xr.Dataset, options: Options, x: str, y: str, time: str) -> xr.Dataset:
+def _thinned(dataset: xr.Dataset, options: LoadOptions, x: str, y: str, time: str) -> xr.Dataset:
     if options.stride is None:
         return dataset
     stride = as_number("stride", options.stride, positive=True)

@@ -10,7 +10,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import choose_values, find, is_level, only, plain, role_of
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 
 
 def attribute(variable: xr.DataArray, name: str) -> str:
@@ -51,7 +51,7 @@ def _with_role(dataset: xr.Dataset, role: str) -> list[str]:
     return [name for name in names if dataset[name].ndim] or names
 
 
-def at_levels(dataset: xr.Dataset, options: Options) -> xr.Dataset:
+def at_levels(dataset: xr.Dataset, options: LoadOptions) -> xr.Dataset:
     for wanted, label in options.conditions().items():
         columns = [name for name in _labels(dataset) if dataset[name].ndim <= 1]
         dim = find("where", wanted, dict.fromkeys([*map(str, dataset.sizes), *columns]))
@@ -73,7 +73,7 @@ def at_levels(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     return dataset
 
 
-def with_bare_axes_numbered(dataset: xr.Dataset, options: Options) -> xr.Dataset:
+def with_bare_axes_numbered(dataset: xr.Dataset, options: LoadOptions) -> xr.Dataset:
     """Let a dimension with no coordinate count pixels or frames, if it is named as one."""
     roles = ("x", "y") if _with_role(dataset, "time") else ("x", "y", "time", "frame")
     for dim, size in dict(dataset.sizes).items():
@@ -83,7 +83,7 @@ def with_bare_axes_numbered(dataset: xr.Dataset, options: Options) -> xr.Dataset
     return dataset
 
 
-def find_positions(dataset: xr.Dataset, options: Options) -> tuple[str, str, bool] | None:
+def find_positions(dataset: xr.Dataset, options: LoadOptions) -> tuple[str, str, bool] | None:
     x, y = (
         None if name is None else find(option, name, _labels(dataset))
         for option, name in (("x", options.x), ("y", options.y))
@@ -100,7 +100,7 @@ def find_positions(dataset: xr.Dataset, options: Options) -> tuple[str, str, boo
     return None
 
 
-def _under_the_value(dataset: xr.Dataset, positions: list[str], options: Options) -> list[str]:
+def _under_the_value(dataset: xr.Dataset, positions: list[str], options: LoadOptions) -> list[str]:
     """Of the positions of several staggered grids, those of the one that the value lies on."""
     values = as_list(options.value)
     if len(positions) < 2 or len(values) not in (1, 2):
@@ -116,7 +116,7 @@ def no_positions(dataset: xr.Dataset) -> InputError:
     )
 
 
-def find_time(dataset: xr.Dataset, options: Options) -> str:
+def find_time(dataset: xr.Dataset, options: LoadOptions) -> str:
     if options.time is not None:
         return find("time", options.time, _labels(dataset))
     names = _with_role(dataset, "time") or _with_role(dataset, "frame")
@@ -155,7 +155,7 @@ def field_names(dataset: xr.Dataset, among: list[str] | None = None) -> list[str
 
 
 def find_values(
-    dataset: xr.Dataset, options: Options, axes: tuple[str, ...], dims: tuple
+    dataset: xr.Dataset, options: LoadOptions, axes: tuple[str, ...], dims: tuple
 ) -> tuple[list[str], str | None]:
     sigma = None if options.sigma in (None, "none") else find("sigma", options.sigma, _labels(dataset))
     spanning = [

@@ -9,7 +9,7 @@ from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import choose_values, find, loose_role_of, only, plain, role_of, wind_pair
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.table import Table
 
@@ -21,14 +21,14 @@ def with_role(table: Table, role: str, guess: Callable[[str], str | None] = role
     return [name for name in table.columns if guess(name) == role]
 
 
-def has_positions(table: Table, options: Options) -> bool:
+def has_positions(table: Table, options: LoadOptions) -> bool:
     """Whether any columns could be the position. Which they are may still be ambiguous."""
     roles = {loose_role_of(name) for name in table.columns}
     named = {plain(str(name)) for name in (options.x, options.y)} <= set(map(plain, table.columns))
     return named or {"longitude", "latitude"} <= roles or {"x", "y"} <= roles
 
 
-def has_times(table: Table, options: Options) -> bool:
+def has_times(table: Table, options: LoadOptions) -> bool:
     if options.time is not None:
         return plain(next(iter(as_list(options.time)), "")) in map(plain, table.columns)
     roles = {loose_role_of(name) for name in table.columns}
@@ -37,7 +37,7 @@ def has_times(table: Table, options: Options) -> bool:
     )
 
 
-def time_columns(table: Table, options: Options, numbers: NumberReader) -> list[str]:
+def time_columns(table: Table, options: LoadOptions, numbers: NumberReader) -> list[str]:
     if options.time is not None:
         names = (
             [options.time] if isinstance(options.time, str) and options.time in table.columns else as_list(options.time)
@@ -103,7 +103,7 @@ def _is_blank(table: Table, name: str, numbers: NumberReader) -> bool:
 
 
 def value_columns(
-    table: Table, options: Options, numbers: NumberReader, used: list[str]
+    table: Table, options: LoadOptions, numbers: NumberReader, used: list[str]
 ) -> tuple[list[str], str | None]:
     """The value's column (or two for a speed), and its uncertainty's."""
     sigma = None if options.sigma in (None, "none") else find("sigma", options.sigma, table.columns)

@@ -12,7 +12,7 @@ from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import loose_role_of, plain, role_of, split_units
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.table import Table, as_text
 
@@ -50,7 +50,7 @@ _USUAL_PIVOT, _FIRST_UNLIKELY_YEAR = 69, 50
 _CLOCK_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 
-def read_times(table: Table, names: list[str], numbers: NumberReader, options: Options) -> np.ndarray:
+def read_times(table: Table, names: list[str], numbers: NumberReader, options: LoadOptions) -> np.ndarray:
     """Numbers or datetimes from one column, from date and time of day, or from year, month, day and so on."""
     if len(names) == 1:
         return _one_column(table, names[0], numbers, options)
@@ -79,7 +79,7 @@ def _durations(seconds: np.ndarray) -> np.ndarray:
     return pd.to_timedelta(np.round(seconds * 1e6), unit="us").to_numpy()
 
 
-def _one_column(table: Table, name: str, numbers: NumberReader, options: Options) -> np.ndarray:
+def _one_column(table: Table, name: str, numbers: NumberReader, options: LoadOptions) -> np.ndarray:
     cells, style = table.columns[name], options.date_format
     if cells.dtype.kind in "mM":
         return as_times(cells)
@@ -292,7 +292,7 @@ def are_dates(labels: list[str]) -> np.ndarray:
     return years | ~np.isnat(_days(days, "dmy")) | ~np.isnat(_days(days, "mdy"))
 
 
-def within(times: np.ndarray, options: Options, slack: Any = 0) -> np.ndarray:
+def within(times: np.ndarray, options: LoadOptions, slack: Any = 0) -> np.ndarray:
     """Which times lie from `start` to `end`, or, if they are dates, within `slack` of that."""
     keep, slack = np.ones(times.shape, bool), slack if times.dtype.kind == "M" else 0
     for name, bound in (("start", options.start), ("end", options.end)):

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ndmd_fast.io.names import loose_role_of, plain, role_of
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 
 HEAD_ROWS = 300
 STARTS_LIKE_NUMBER = re.compile(r"[-+−]?[.,]?\d")
@@ -15,7 +15,9 @@ def count_numbers(row: list[str]) -> int:
     return sum(bool(STARTS_LIKE_NUMBER.match(cell)) for cell in row)
 
 
-def headers_in(rows: list[list[str]], options: Options, preference: int = 0) -> Iterator[tuple[tuple, int, list[str]]]:
+def headers_in(
+    rows: list[list[str]], options: LoadOptions, preference: int = 0
+) -> Iterator[tuple[tuple, int, list[str]]]:
     """A score, the position and the names of each row that could be the header; -1 is above the first row.
 
     `preference` ranks this way of splitting the lines among others.

@@ -10,7 +10,7 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.names import loose_role_of, plain, role_of
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
 from ndmd_fast.io.tables.dates import are_dates
 from ndmd_fast.io.tables.numerals import NumberReader
@@ -24,10 +24,10 @@ def _keys(cells: np.ndarray) -> pd.Index:
     return pd.Index(cells).astype(str).str.casefold().str.removesuffix(".0").str.lstrip("0")
 
 
-def with_site_positions(table: Table, sites: Table, options: Options) -> Table:
+def with_site_positions(table: Table, sites: Table, options: LoadOptions) -> Table:
     """Add positions by station name, to a table with a station column or with a column for each station."""
     sites, places = read_sites(sites, options)
-    if find_positions(table, Options()) is not None:
+    if find_positions(table, LoadOptions()) is not None:
         raise InputError("the table has positions of its own, so sites= does not apply; leave it out")
     labels = [name for name in sites.columns if loose_role_of(name) not in ("x", "y", "longitude", "latitude")]
     labels = [name for name in labels if name not in (options.x, options.y)]
@@ -90,7 +90,7 @@ def _by_station(table: Table, stations: list[str]) -> Table:
     return _stacked(table, stations, "station")
 
 
-def with_a_time_column(table: Table, options: Options) -> Table:
+def with_a_time_column(table: Table, options: LoadOptions) -> Table:
     """One row a reading, if the table has a column for each date."""
     if options.time is not None or options.value is not None or has_times(table, options):
         return table

@@ -9,7 +9,7 @@ import numpy as np
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import find, loose_role_of, only, role_of
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import with_role
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.rows import without_notes
@@ -51,7 +51,7 @@ class Coordinates:
         return replace(self, x=x, y=y, x_name=x_name, y_name=y_name)
 
 
-def find_positions(table: Table, options: Options) -> PositionColumns | None:
+def find_positions(table: Table, options: LoadOptions) -> PositionColumns | None:
     x, y = (
         None if name is None else find(option, name, table.columns)
         for option, name in (("x", options.x), ("y", options.y))
@@ -74,9 +74,9 @@ def no_positions(table: Table) -> InputError:
     )
 
 
-def read_sites(table: Table, options: Options) -> tuple[Table, Coordinates]:
+def read_sites(table: Table, options: LoadOptions) -> tuple[Table, Coordinates]:
     """A list of stations without its notes, and where they are."""
     if (positions := find_positions(table, options)) is None:
         raise InputError(f"in sites=, {no_positions(table)}".partition(";")[0] + "; rename them so")
-    table, _ = without_notes(table, Options(), [positions.x, positions.y])
-    return table, positions.read(NumberReader(table, Options()))
+    table, _ = without_notes(table, LoadOptions(), [positions.x, positions.y])
+    return table, positions.read(NumberReader(table, LoadOptions()))

@@ -11,7 +11,7 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import find, loose_role_of
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.table import Table
 
@@ -35,7 +35,7 @@ def usable_rows(
     return keep, (line,)
 
 
-def without_notes(table: Table, options: Options, numeric: list[str]) -> tuple[Table, int]:
+def without_notes(table: Table, options: LoadOptions, numeric: list[str]) -> tuple[Table, int]:
     """Remove rows that are no readings: repeated headers, footnotes and totals.
 
     They have no digit in any of the `numeric` columns. Returns the rest of the table, and how many rows went.
@@ -63,7 +63,7 @@ def without_notes(table: Table, options: Options, numeric: list[str]) -> tuple[T
     return table.take(~note), int(note.sum())
 
 
-def rows_where(table: Table, options: Options) -> Table:
+def rows_where(table: Table, options: LoadOptions) -> Table:
     for wanted, label in options.conditions().items():
         name = find("where", wanted, table.columns)
         cells, is_station = pd.Series(table.columns[name]), loose_role_of(name) == "station"

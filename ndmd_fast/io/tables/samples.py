@@ -10,7 +10,7 @@ from ndmd_fast.data import Samples
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.clocks import in_standard_time
 from ndmd_fast.io.names import loose_role_of, plain, speed_name, split_units
-from ndmd_fast.io.options import SAMPLE_OPTIONS, TEXT_OPTIONS, Options
+from ndmd_fast.io.options import SAMPLE_OPTIONS, TEXT_OPTIONS, LoadOptions
 from ndmd_fast.io.readings import count_repeats, first_of_duplicates, row_keys, warn_of_directions
 from ndmd_fast.io.tables.columns import time_columns, value_columns
 from ndmd_fast.io.tables.dates import read_times, within
@@ -26,7 +26,7 @@ from ndmd_fast.io.units import converted, sigma_in_units
 _WIDEST_ZONE = np.timedelta64(14, "h")
 
 
-def read_samples(table: Table, options: Options, sites: Table | None) -> Samples:
+def read_samples(table: Table, options: LoadOptions, sites: Table | None) -> Samples:
     options.allow_only("a table of samples", *SAMPLE_OPTIONS, *TEXT_OPTIONS, "date_order", "date_format")
     table = with_a_time_column(rows_where(table, options), options)
     if sites is not None:

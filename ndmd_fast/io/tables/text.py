@@ -13,7 +13,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.headers import HEAD_ROWS, count_numbers, headers_in
 from ndmd_fast.io.tables.table import Table, clean, cleaned, labelled
 
@@ -25,7 +25,7 @@ _SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{1,40}[)\]])?)')
 _DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d{8}|\d+[-/.]\w+[-/.]\d+) +(\d\d?:\d\d\S*(?: [AP]M)?(?: UTC)?)(?!\S)", re.I)
 
 
-def read_text_table(content: Content, options: Options) -> Table:
+def read_text_table(content: Content, options: LoadOptions) -> Table:
     lines = _lines(content, options.encoding)
     filled = [at for at, line in enumerate(lines) if line.strip(" \t,;")]
     if not (head := [lines[at] for at in filled[:HEAD_ROWS]]):
@@ -89,7 +89,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _find_header(head: list[str], options: Options) -> tuple[str, int, list[str]]:
+def _find_header(head: list[str], options: LoadOptions) -> tuple[str, int, list[str]]:
     """The delimiter, the header's position in `head`, and the names of the columns."""
     given = _DELIMITERS.get(str(options.delimiter).lower(), options.delimiter)
     if given is not None and (len(str(given).encode(errors="replace")) != 1 or given in ('"', "\r", "\n")):

@@ -15,7 +15,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content, blaming_the_file
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_positions, has_times
 from ndmd_fast.io.tables.frames import cells_of
 from ndmd_fast.io.tables.headers import HEAD_ROWS, headers_in
@@ -31,7 +31,7 @@ class _Found(NamedTuple):
     table: Table
 
 
-def read_workbook(content: Content, options: Options) -> tuple[Table, Table | None]:
+def read_workbook(content: Content, options: LoadOptions) -> tuple[Table, Table | None]:
     """The table of readings, and the workbook's own list of sites if the readings need one."""
     found, chosen = _tables(content, options)
     sites = [table for _, table in found if has_positions(table, options) and not has_times(table, options)]
@@ -44,9 +44,9 @@ def read_workbook(content: Content, options: Options) -> tuple[Table, Table | No
 
 
 def read_sites_workbook(content: Content) -> Table:
-    found, _ = _tables(content, Options())
-    placed = [each for each in found if has_positions(each.table, Options())]
-    return _only([each for each in placed if not has_times(each.table, Options())] or placed or found, "sites")
+    found, _ = _tables(content, LoadOptions())
+    placed = [each for each in found if has_positions(each.table, LoadOptions())]
+    return _only([each for each in placed if not has_times(each.table, LoadOptions())] or placed or found, "sites")
 
 
 def _only(found: list[_Found], what: str) -> Table:
@@ -65,7 +65,7 @@ def _only(found: list[_Found], what: str) -> Table:
     return found[0].table
 
 
-def _tables(content: Content, options: Options) -> tuple[list[_Found], str | None]:
+def _tables(content: Content, options: LoadOptions) -> tuple[list[_Found], str | None]:
     """The tables of all sheets that are not hidden, and the title of the sheet that was asked for."""
     import openpyxl
 
@@ -115,7 +115,7 @@ def _cells(sheet: Any) -> np.ndarray:
     return cells
 
 
-def _tables_side_by_side(cells: np.ndarray, options: Options) -> list[Table]:
+def _tables_side_by_side(cells: np.ndarray, options: LoadOptions) -> list[Table]:
     """The tables of a sheet. Blank columns part them, unless the parts have the same rows and other names."""
     spans = np.flatnonzero(np.diff(pd.notna(cells).any(axis=0), prepend=False, append=False)).reshape(-1, 2)
     parts = [_table(cells[:, start:stop], options) for start, stop in spans[:_MAX_TABLES_ON_A_SHEET]]
@@ -129,7 +129,7 @@ def _tables_side_by_side(cells: np.ndarray, options: Options) -> list[Table]:
     return found
 
 
-def _table(cells: np.ndarray, options: Options) -> Table | None:
+def _table(cells: np.ndarray, options: LoadOptions) -> Table | None:
     """None for notes, or a chart's labels."""
     filled = np.flatnonzero(pd.notna(cells).any(axis=1))
     head = [list(map(as_text, row)) for row in cells[filled[:HEAD_ROWS]]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.visibilities.frames import Frame
 from ndmd_fast.io.visibilities.joining import arcsec_between
 
@@ -44,7 +44,7 @@ def choose_fields(observed: Mapping[int, Field], target: str | int | None) -> li
     return chosen
 
 
-def choose_windows(held: Sequence[int], options: Options) -> list[int]:
+def choose_windows(held: Sequence[int], options: LoadOptions) -> list[int]:
     """The spectral windows that `where` leaves, as in "spw=0-3" or {"spw": [0, 2]}. UVFITS calls them IFs."""
     chosen = list(held)
     for name, wanted in options.conditions().items():

@@ -15,7 +15,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import blaming_the_file, needing
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.options import Options, as_list
+from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
 from ndmd_fast.io.visibilities.frames import Frame
@@ -49,7 +49,7 @@ class _Setup(NamedTuple):
     products: dict[str, int]
 
 
-def read_measurement_set(folder: Path, options: Options) -> Visibilities:
+def read_measurement_set(folder: Path, options: LoadOptions) -> Visibilities:
     options.allow_only("a Measurement Set", *common.RECORD_OPTIONS)
     with needing("a CASA Measurement Set", "ms"):
         from casacore.tables import table
@@ -69,7 +69,7 @@ def read_measurement_set(folder: Path, options: Options) -> Visibilities:
         return _read(open_table, options)
 
 
-def _read(open_table: Opener, options: Options) -> Visibilities:
+def _read(open_table: Opener, options: LoadOptions) -> Visibilities:
     main, fields = open_table(""), open_table("FIELD")
     if not main.nrows():
         raise NothingToReadError("the Measurement Set has no rows")
@@ -190,7 +190,7 @@ def _is_filled(main: Any, column: str, rows: np.ndarray) -> bool:
     return False
 
 
-def _columns(main: Any, groups: list[np.ndarray], options: Options) -> tuple[str, str, str | None]:
+def _columns(main: Any, groups: list[np.ndarray], options: LoadOptions) -> tuple[str, str, str | None]:
     """The columns of data and of weights, and the hand if `value` names one beside or in place of a column."""
     held = [name for name in _DATA_COLUMNS if name in main.colnames() and main.iscelldefined(name, int(groups[0][0]))]
     named = [name.upper() for name in as_list(options.value)]

@@ -11,7 +11,7 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.visibilities import coherence
 from ndmd_fast.io.visibilities.choices import Field
 from ndmd_fast.io.visibilities.feeds import Feeds
@@ -85,7 +85,7 @@ def in_steps(rows: np.ndarray, channels: int) -> Iterator[np.ndarray]:
 
 
 def assemble(
-    records: Records, blocks: Iterable[Block], target: Field, options: Options, notes: Iterable[str], **marks: Any
+    records: Records, blocks: Iterable[Block], target: Field, options: LoadOptions, notes: Iterable[str], **marks: Any
 ) -> Visibilities:
     """One row for each unflagged record and channel. `options.value` may name the one hand to take for Stokes I."""
     reducer = _Reducer(records, options)
@@ -142,7 +142,7 @@ def assemble(
 class _Reducer:
     """Turns blocks into rows, and notes on the way what the user should hear of."""
 
-    def __init__(self, records: Records, options: Options) -> None:
+    def __init__(self, records: Records, options: LoadOptions) -> None:
         self._records, self._merge = records, options.merge_channels
         self._hand = None if options.value is None else str(options.value).strip().upper()
         self.used: dict[str, None] = {}

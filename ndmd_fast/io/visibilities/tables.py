@@ -11,7 +11,7 @@ from ndmd_fast.data.checks import as_number, listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import plain, split_units
-from ndmd_fast.io.options import TEXT_OPTIONS, Options
+from ndmd_fast.io.options import TEXT_OPTIONS, LoadOptions
 from ndmd_fast.io.readings import row_keys
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
@@ -88,7 +88,7 @@ def holds_visibilities(table: Table) -> bool:
     return {"u", "v"} <= roles and ({"station1", "station2"} <= roles or {"amplitude", "phase"} <= roles)
 
 
-def read_visibility_table(table: Table, options: Options) -> Visibilities:
+def read_visibility_table(table: Table, options: LoadOptions) -> Visibilities:
     options.allow_only("a table of visibilities", *TEXT_OPTIONS, "missing", "frequency_hz", "target")
     labels = _columns(table)
     parts = next((parts for parts in (("amplitude", "phase"), ("real", "imaginary")) if parts[0] in labels), ("vis",))
@@ -156,7 +156,7 @@ def read_visibility_table(table: Table, options: Options) -> Visibilities:
     return Visibilities(**columns, **metadata, history=(*chosen, *timing, *dropped))
 
 
-def _wanted_rows(table: Table, labels: dict[str, str], options: Options) -> tuple[Table, list[str]]:
+def _wanted_rows(table: Table, labels: dict[str, str], options: LoadOptions) -> tuple[Table, list[str]]:
     """The unflagged rows of one source, whatever the others hold, and a line for the history."""
     if "source" in labels:
         sources = pd.Index(table.columns[labels["source"]]).astype(str)
@@ -180,7 +180,7 @@ def _wanted_rows(table: Table, labels: dict[str, str], options: Options) -> tupl
 
 
 def _hours(
-    table: Table, labels: dict[str, str], units: str, numbers: NumberReader, options: Options
+    table: Table, labels: dict[str, str], units: str, numbers: NumberReader, options: LoadOptions
 ) -> tuple[np.ndarray, int | None, list[str]]:
     """Hours from 0 UT, the day that they count from if the rows give it, and a line for the history."""
     label = labels["time"]
@@ -254,7 +254,7 @@ def _faults(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     }
 
 
-def _metadata(preamble: str, options: Options) -> dict[str, Any]:
+def _metadata(preamble: str, options: LoadOptions) -> dict[str, Any]:
     """What the lines above the header say, as in "SRC:SGRA,DATE(MJD):57850,FREQ:227.0707GHz"."""
     metadata: dict[str, Any] = {}
     if source := re.search(r'SRC: *([^\s,;|"]+(?: A\*)?)', preamble, re.IGNORECASE):
@@ -281,7 +281,7 @@ def _metadata(preamble: str, options: Options) -> dict[str, Any]:
     return metadata
 
 
-def read_obsdata(obs: Any, options: Options) -> Visibilities:
+def read_obsdata(obs: Any, options: LoadOptions) -> Visibilities:
     """Visibilities from an eht-imaging Obsdata, in either polarisation basis."""
     options.allow_only("an Obsdata")
     rows = (obs if obs.timetype == "UTC" else obs.switch_timetype("UTC")).data

@@ -11,7 +11,7 @@ from ndmd_fast.data.antennas import sky_axes
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.content import Content
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.visibilities.choices import Field, choose_windows
 from ndmd_fast.io.visibilities.coherence import sample_of
 from ndmd_fast.io.visibilities.feed_rotation import DEROTATED, feed_angles_rad, holds_rotation, without_rotation
@@ -46,7 +46,7 @@ _WEIGHT_SCALE = re.compile(rb"HISTORY +AIPS +WTSCAL *= *([-+]?(?:\d+\.?\d*|\.\d+
 _CALIBRATION_TABLES = ("AIPS FG", "AIPS SN", "AIPS CL", "AIPS BP", "AIPS BL", "AIPS PD", "AIPS CP")
 
 
-def read_uvfits(content: Content, options: Options) -> Visibilities:
+def read_uvfits(content: Content, options: LoadOptions) -> Visibilities:
     options.allow_only("UVFITS", *RECORD_OPTIONS)
     units = read_units(content)
     _check_is_uvfits(units)

@@ -13,7 +13,7 @@ from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.content import blaming_the_file
 from ndmd_fast.io.hdf5 import checked_item
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
 from ndmd_fast.io.visibilities.frames import Frame, frame_of
@@ -47,14 +47,14 @@ class _Group:
         return values if values.ndim else values.item()
 
 
-def read_uvh5(path: Path, options: Options) -> Visibilities:
+def read_uvh5(path: Path, options: LoadOptions) -> Visibilities:
     options.allow_only("UVH5", *common.RECORD_OPTIONS)
     with blaming_the_file("UVH5"), h5py.File(path, "r") as file:
         root = _Group(file, path.stat().st_size)
         return _read(root.item("Header"), root.item("Data"), options)
 
 
-def _read(header: _Group, data: _Group, options: Options) -> Visibilities:
+def _read(header: _Group, data: _Group, options: LoadOptions) -> Visibilities:
     days, hz = header.get("time_array") - common.JD_OF_MJD_ZERO, header.get("freq_array").ravel()
     field_of_record = header.get("phase_center_id_array", np.zeros(len(days), int))
     target, chosen = _target(header, np.unique(field_of_record).tolist(), options)
@@ -140,7 +140,7 @@ def _telescopes(header: _Group, count: int) -> Iterator[Telescope]:
     return map(Telescope, positions_m, mounts, feeds_deg)
 
 
-def _target(header: _Group, observed: list[int], options: Options) -> tuple[Field, list[int]]:
+def _target(header: _Group, observed: list[int], options: LoadOptions) -> tuple[Field, list[int]]:
     centres = _phase_centres(header)
     fields = {number: _field(centres[number]) for number in observed}
     chosen = choose_fields(fields, options.target)
