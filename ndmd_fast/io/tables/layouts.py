@@ -1,6 +1,7 @@
 """Bringing a table to one row a reading, with its position: from a list of sites, or from a wide table."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,12 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.names import loose_role_of, plain, role_of
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
-from ndmd_fast.io.tables.dates import is_date
+from ndmd_fast.io.tables.dates import are_dates
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.places import Places, find_positions, read_sites
-from ndmd_fast.io.tables.table import Table, as_text
+from ndmd_fast.io.tables.places import Coordinates, find_positions, read_sites
+from ndmd_fast.io.tables.table import Table
 from ndmd_fast.io.units import units_in
 
 
@@ -23,10 +24,10 @@ def _keys(cells: np.ndarray) -> pd.Index:
     return pd.Index(cells).astype(str).str.casefold().str.removesuffix(".0").str.lstrip("0")
 
 
-def with_site_positions(table: Table, sites: Table, options: Options) -> Table:
+def with_site_positions(table: Table, sites: Table, options: LoadOptions) -> Table:
     """Add positions by station name, to a table with a station column or with a column for each station."""
     sites, places = read_sites(sites, options)
-    if find_positions(table, Options()) is not None:
+    if find_positions(table, LoadOptions()) is not None:
         raise InputError("the table has positions of its own, so sites= does not apply; leave it out")
     labels = [name for name in sites.columns if loose_role_of(name) not in ("x", "y", "longitude", "latitude")]
     labels = [name for name in labels if name not in (options.x, options.y)]
@@ -70,7 +71,7 @@ def with_site_positions(table: Table, sites: Table, options: Options) -> Table:
     )
 
 
-def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Places) -> np.ndarray:
+def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Coordinates) -> np.ndarray:
     """Each station's row among the sites, or -1. A name as it is spelt comes first, so that A and a stay apart."""
     rows = np.full(len(stations), -1)
     for spelt in (lambda cells: pd.Index(cells).astype(str), _keys):
@@ -89,11 +90,11 @@ def _by_station(table: Table, stations: list[str]) -> Table:
     return _stacked(table, stations, "station")
 
 
-def with_a_time_column(table: Table, options: Options) -> Table:
+def with_a_time_column(table: Table, options: LoadOptions) -> Table:
     """One row a reading, if the table has a column for each date."""
     if options.time is not None or options.value is not None or has_times(table, options):
         return table
-    dates = [name for name in table.columns if is_date(name)]
+    dates = list(compress(table.columns, are_dates(list(table.columns))))
     return _stacked(table, dates, "date") if len(dates) > 1 else table
 
 
@@ -105,8 +106,7 @@ def _stacked(table: Table, names: list[str], kind: str) -> Table:
     limits.check_cells(len(table) * len(names), len(rest) + 2)
     columns = {name: np.repeat(table.columns[name], len(names)) for name in rest}
     columns[kind] = np.tile(np.array(names, object), len(table))
-    readings = np.stack([table.columns[name] for name in names], axis=1).ravel()
-    columns["value"] = np.array(list(map(as_text, readings)), object) if readings.dtype == object else readings
+    columns["value"] = np.stack([table.columns[name] for name in names], axis=1).ravel()
     units = {table.units[name] for name in names if name in table.units}
     if len(units) > 1:
         raise InputError(f"the columns of readings are in several units ({listed(sorted(units))}); convert them to one")
