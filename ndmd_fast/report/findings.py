@@ -44,7 +44,7 @@ def describe_findings(result: "Result") -> dict[str, str]:
         facts["station gains"] = _gains_text(noise)
     if measure := notes.get("rotation_measure_rad_per_m2"):
         facts["rotation measure"] = (
-            f"{measure[0]:.4g} ± {measure[1]:.2g} rad/m², or an R−L delay that was not calibrated; it is taken out, "
+            f"{measure[0]:,.0f} ± {measure[1]:,.0f} rad/m², or an R−L delay that was not calibrated; it is taken out, "
             "and Q and U are those of the band's centre"
         )
     if "motion" in notes:

@@ -31,7 +31,7 @@ def test_each_night_has_its_figures_and_the_gap_has_no_frames(tmp_path):
 
 
 def test_a_speed_comes_with_its_interval_and_a_light_curve_with_its_band():
-    result = fit(simulate.observe(simulate.ring_with_spot(), cadence_seconds=300), steps=200, gains=False)
+    result = fit(simulate.observe(simulate.ring_with_spot(), cadence_seconds=300), gains=False)
     view, bare = View(result, 32), View(dataclasses.replace(result, posterior=None), 32)
     labels = [drawn(model_plots.cylinder, each).get_legend_handles_labels()[1] for each in (view, bare)]
     assert re.fullmatch(r"pattern 5\.\d+ \(5\.\d+ to 5\.\d+\) rad/h", labels[0][0]) and "pattern" not in str(labels[1])
@@ -43,7 +43,7 @@ def test_a_speed_comes_with_its_interval_and_a_light_curve_with_its_band():
 
 def test_a_moving_source_that_is_no_ring_has_no_cylinder_plot():
     data = simulate.observe(simulate.double_source(), **SEEN | {"start_hours": 12.6, "duration_hours": 1.6})
-    view = View(fit(data, steps=200, modes=4, gains=False), 32)
+    view = View(fit(data, modes=4, gains=False), 32)
     assert view.shows_motion and view.ring_figures is None and "motion" not in model_panels(view)
 
 

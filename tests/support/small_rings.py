@@ -15,10 +15,10 @@ SEEN = {"start_hours": 9, "duration_hours": 6, "cadence_seconds": 600, "fraction
 LEAKAGE = 0.05 * (np.random.default_rng(1).normal(size=(2, 7, 2)) @ [1, 1j])  # R or L, station
 
 
-def fit(data, steps, **options):
+def fit(data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nd.FitWarning)
-        return nd.fit(data, recipe=nd.Recipe(steps=steps, chains=8, posterior_draws=16), progress=False, **options)
+        return nd.fit(data, recipe=nd.Recipe(chains=8, posterior_draws=16), progress=False, **options)
 
 
 @cache
@@ -30,7 +30,7 @@ def leaky_result():
     first, second = (index.frame, index.station1), (index.frame, index.station2)
     rl = data.rl + data.vis * (right[first] + left[second].conj())
     lr = data.lr + data.vis * (left[first] + right[second].conj())
-    return fit(dataclasses.replace(data, rl=rl, lr=lr), steps=1500, modes=0, gains=(0.1, 0.1), stokes="IQU")
+    return fit(dataclasses.replace(data, rl=rl, lr=lr), modes=0, gains=(0.1, 0.1), stokes="IQU")
 
 
 @cache
@@ -38,4 +38,4 @@ def nights_result():
     """Two nights, six days apart. The ring is larger on the second."""
     nights = [simulate.observe(simulate.still_ring(size_uas=size), **SEEN) for size in (50, 56)]
     nights[1] = dataclasses.replace(nights[1], mjd=nights[1].mjd + 6)
-    return fit(nd.load(nights), steps=1000, gains=False)
+    return fit(nd.load(nights), gains=False)

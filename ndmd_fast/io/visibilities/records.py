@@ -11,7 +11,7 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.options import Options
+from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.visibilities import coherence
 from ndmd_fast.io.visibilities.choices import Field
 from ndmd_fast.io.visibilities.feed_rotation import DEROTATED, feed_angles_rad, holds_rotation, without_rotation
@@ -95,7 +95,7 @@ def assemble(
     records: Records,
     blocks: Callable[[], Iterable[Block]],
     target: Field,
-    options: Options,
+    options: LoadOptions,
     notes: Iterable[str],
     **marks: Any,
 ) -> Visibilities:
@@ -161,7 +161,7 @@ def assemble(
 class _Reducer:
     """Turns blocks into rows, and notes on the way what the user should hear of."""
 
-    def __init__(self, records: Records, options: Options) -> None:
+    def __init__(self, records: Records, options: LoadOptions) -> None:
         self._records, self._merge = records, options.merge_channels
         self._hand = None if options.value is None else str(options.value).strip().upper()
         self.used: dict[str, None] = {}

@@ -55,7 +55,7 @@ def still():
 @pytest.fixture(scope="module")
 def turning():
     data = in_channels(simulate.observe(ORBITING, cadence_seconds=300), RAD_PER_M2)
-    return fit(data, steps=200, gains=False, stokes="iqu")
+    return fit(data, gains=False, stokes="iqu")
 
 
 def test_a_still_pattern_is_found_through_leakage(still):
@@ -123,7 +123,7 @@ def test_one_spectrum_gives_all_three_movies(turning):
 
 def test_an_unpolarised_source_is_said_to_be_so_and_a_flagged_hand_is_ignored():
     data = replace(simulate.observe(simulate.polarise(RING, spiral=0), **SEEN), lr=1e3, lr_sigma=np.inf)
-    result = fit(data, steps=1000, modes=0, gains=False, stokes="IQU")
+    result = fit(data, modes=0, gains=False, stokes="IQU")
     assert "upper limits" in " ".join(result.warnings)
     assert abs(linear(result, 13)).sum() < 0.02 * RING.movie(13).sum()
 
@@ -132,7 +132,7 @@ def test_hands_that_are_out_of_phase_are_named():
     data = simulate.observe(ORDERED, **SEEN)
     angles = np.random.default_rng(0).uniform(-3, 3, len(data._index.stations))
     turn = np.exp(1j * (angles[data._index.station1] + angles[data._index.station2]))
-    result = fit(replace(data, rl=data.rl * turn, lr=data.lr / turn), steps=1000, modes=0, gains=False, stokes="IQU")
+    result = fit(replace(data, rl=data.rl * turn, lr=data.lr / turn), modes=0, gains=False, stokes="IQU")
     assert "R−L phases" in " ".join(result.warnings)
 
 
