@@ -12,7 +12,7 @@ from ndmd_fast.data.epochs import epoch_hours
 from ndmd_fast.model import DirectSpectrum, NeuralDMD, Posterior
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.jets.components import PARAMETERS, covariances, shifted
+from ndmd_fast.sky.jets.components import covariances, shifted
 from ndmd_fast.sky.jets.core import find_cores
 from ndmd_fast.sky.jets.ensemble import EpochImage
 from ndmd_fast.sky.jets.motion import displacements
@@ -88,7 +88,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
         own = [
             torch.column_stack([torch.tensor(part(p.linear)), i[:, 1:]]) for p, i in zip(linear, images, strict=True)
         ]
-        steps = [torch.tensor(part(each.linear_draws)[..., None] * np.eye(PARAMETERS)[0]) for each in linear]
+        steps = [_polarised_draws(epoch, each, part) for epoch, each in zip(epochs, linear, strict=True)]
         polarised, drawn = modelled(replace(timeline, images=own, wanted_modes=timeline.modes), steps)
         polarisation.append((polarised, drawn()))
 
@@ -109,6 +109,13 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
             "bank_modes": timeline.modes,
         },
     )
+
+
+def _polarised_draws(epoch: EpochImage, linear: EpochPolarisation, part: Callable[..., np.ndarray]) -> Tensor:
+    """Deviations of Q or U: those of Stokes I times its fractional polarisation, and those of that fraction."""
+    draws, shares = epoch.draws.copy(), linear.linear / epoch.possible_jy.clip(min=1e-300)
+    draws[..., 0] = part(shares * draws[..., 0] + linear.linear_draws)
+    return torch.tensor(draws)
 
 
 def _field(images: list[Tensor]) -> tuple[Tensor, float]:
