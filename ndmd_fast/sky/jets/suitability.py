@@ -12,7 +12,7 @@ from ndmd_fast.sky.scatter import short_rows
 from ndmd_fast.subject import Options
 
 _FEWEST_STATIONS, _FEWEST_ROWS = 5, 100
-_SHORT_SHARE = 0.12  # of the longest baseline: unless a tenth are shorter, a field of many fringes cannot be imaged
+_SHORT_SHARE = 0.2  # of the longest baseline: unless a tenth are shorter, a field of many fringes cannot be imaged
 _WIDE_SHARE = 0.7  # of its flux, or less, that a source many fringes across shows at a tenth of the longest
 # By whether it is that wide: the least share of its flux that a core shows on the longest baselines, and the share of
 # the signal that a quick image may miss of a still source.
