@@ -41,9 +41,9 @@ def components(result: "Result") -> xr.Dataset:
     data, notes, rng = result.data, result.provenance.get("notes", {}), np.random.default_rng(0)
     fringe_uas = frames.fringe_uas(result)
     hours, found = [], []
-    for epoch in (epoch_slices if is_jet(result) else night_slices)(data.time):
-        hours.append(data.time[epoch][[0, -1]].mean())
-        rows = rng.permutation(np.r_[epoch])[:_ROWS]
+    for own in (epoch_slices if is_jet(result) else night_slices)(data.time):
+        hours.append(data.time[own][[0, -1]].mean())
+        rows = rng.permutation(np.r_[own])[:_ROWS]
         uv = np.array([data.u[rows], data.v[rows]]) * RADIANS_PER_UAS * fringe_uas
         weights = 1 / np.hypot(1, data.sigma[rows] / np.median(data.sigma[rows]))  # no station may take over
         fits = _fitted(gaussians_of(result, hours[-1], draws=True), fringe_uas, uv, weights, rng)

@@ -81,7 +81,8 @@ class View(Screen):
             np.ones(len(hours), int) if self.is_still else 1 + (_MOST_FRAMES * hours // (hours.sum() or 1)).astype(int)
         )
         within = [
-            np.linspace(*ends, n) if n > 1 else [ends.mean()] for ends, n in zip(self.nights, counts, strict=True)
+            np.linspace(ends[0], ends[1], n) if n > 1 else [ends.mean()]
+            for ends, n in zip(self.nights, counts, strict=True)
         ]
         ahead = _FORECAST_SHARE * hours[-1] * (not self.is_still) if forecast is None else forecast
         steps = math.ceil(_FORECAST_SHARE * counts[-1]) * bool(ahead)

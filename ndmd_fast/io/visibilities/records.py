@@ -107,7 +107,7 @@ def assemble(
         reducer = _Reducer(records, options)
         notes = [*notes, f"{DEROTATED}, which the phase between RR and LL still followed"]
         for block in blocks():
-            products = without_rotation(block.products, records.feed_angles_rad(target, block.records))
+            products = block.products | without_rotation(block.products, records.feed_angles_rad(target, block.records))
             pieces.append(reducer.rows_of(block._replace(products=products)))
     width = max(map(len, pieces))  # some spectral windows may lack the cross hands
     pieces = [piece + [np.zeros(len(piece[0]))] * (width - len(piece)) for piece in pieces]
@@ -191,8 +191,8 @@ class _Reducer:
         if names == ["RR", "LL"]:
             some = np.unique(coherence.sample_of(len(block.hz), block.hz[0].size))
             rr, ll = (products[name].take(some).averaged().value for name in names)
-            row, window = np.nonzero(both := rr * ll.conj())
-            self._hand_phases.append((both[row, window], block.records[some[row]], block.hz[some[row], window, 0]))
+            row, column = np.nonzero(both := rr * ll.conj())
+            self._hand_phases.append((both[row, column], block.records[some[row]], block.hz[some[row], column, 0]))
         if self._hand is not None:
             if self._hand not in names:
                 raise InputError(f"value={self._hand!r} is no parallel hand of the file; choose among {listed(names)}")

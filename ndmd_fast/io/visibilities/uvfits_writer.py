@@ -85,7 +85,7 @@ def _groups(data: Visibilities, channel: np.ndarray, date: str, width_hz: float)
             cells[record, 0, 0, channel, 0, product] = np.stack(parts, axis=-1)
     steps = np.diff(np.unique(data.time)) * 3600
     days, fraction = np.divmod(data.time[rows] / 24, 1)
-    parameters = [
+    parameters: list[tuple[str, np.ndarray | float]] = [
         ("UU---SIN", np.bincount(record, seconds.real) / counts),
         ("VV---SIN", np.bincount(record, seconds.imag) / counts),
         ("WW---SIN", 0.0),

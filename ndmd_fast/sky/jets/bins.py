@@ -81,7 +81,8 @@ class Bins:
         """The frames 0, count, 2 count, ..."""
         kept = self.frame % count == 0
         rows = {name: each[kept] for name, each in vars(self).items() if name not in ("ends", "stations")}
-        return replace(self, **rows | {"frame": rows["frame"] // count, "ends": self.ends[:, kept]})
+        rows |= {"frame": rows["frame"] // count, "ends": self.ends[:, kept]}
+        return replace(self, **rows)
 
 
 def multiplied(data: Visibilities, factor: np.ndarray) -> Visibilities:

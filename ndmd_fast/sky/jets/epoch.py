@@ -109,7 +109,7 @@ def image_epoch(task: Task, generator: torch.Generator, watch: Watcher) -> dict[
 
 
 def quick_look(task: Task, reach_fringes: float) -> tuple[float, float]:
-    """Of a quick image: the share of the signal that it misses beyond the noise, and of its flux that lies out of reach."""
+    """The share of the signal that a quick image misses beyond the noise, and that of its flux out of reach."""
     prepared, bins = _binned(task)
     bins = bins.every(math.ceil(len(bins) / _QUICK_BINS))
     beliefs, field, components = _beginning(task, bins, prepared)

@@ -14,7 +14,7 @@ from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.jets.components import covariances, shifted
 from ndmd_fast.sky.jets.core import find_cores
-from ndmd_fast.sky.jets.ensemble import EpochImage
+from ndmd_fast.sky.jets.ensemble import EpochImage, overlaps
 from ndmd_fast.sky.jets.motion import displacements
 from ndmd_fast.sky.jets.polarisation import EpochPolarisation
 from ndmd_fast.sky.jets.pyramid import bumps_of
@@ -113,7 +113,10 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
 
 def _polarised_draws(epoch: EpochImage, linear: EpochPolarisation, part: Callable[..., np.ndarray]) -> Tensor:
     """Deviations of Q or U: those of Stokes I times its fractional polarisation, and those of that fraction."""
-    draws, shares = epoch.draws.copy(), linear.linear / epoch.possible_jy.clip(min=1e-300)
+    draws, units = epoch.draws.copy(), torch.tensor(epoch.components).index_fill(1, torch.tensor(0), 1)
+    # Overlapping components trade flux, so each takes the fraction of the image at its place, and not its own.
+    near = overlaps(units, units, units.new_zeros(1, 2))[0].view(len(units), -1).numpy()
+    shares = near @ linear.linear / (near @ epoch.components[:, 0]).clip(min=1e-300)
     draws[..., 0] = part(shares * draws[..., 0] + linear.linear_draws)
     return torch.tensor(draws)
 

@@ -21,7 +21,7 @@ _REACH_FRINGES, _FAR_SHARE = 3.0, 0.015  # so much of a jet's flux lies further 
 
 
 def suits(imaging: Imaging) -> bool:
-    """Yes if the best observed epoch is still, and has a core and flux beyond the compact field, on an array that can image that.
+    """Yes if the best epoch is still, with a core and flux beyond the compact field, on an array that can image that.
 
     Only the visibilities count. The options do not, nor the frequency, nor the dates.
     """
