@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo: chains follow a falling variance of added noise, and the likelier ones are copied."""
+"""Annealed importance sampling: chains follow a falling variance of added noise, and then the likelier ones are copied."""
 
 from collections.abc import Iterator
 
@@ -7,23 +7,25 @@ import numpy as np
 from ndmd_fast.errors import InputError
 from ndmd_fast.inference.langevin import Sampler
 
-# Chains lag behind the falling noise, which makes their log weights far noisier than their evidences differ.
-WEIGHT_POWER = 0.1
-_LEAST_EFFECTIVE = 0.6  # share of the chains; with a smaller effective number, they are resampled
+# Chains trail the falling noise, so their log weights scatter by far more than their evidences differ. Taken at face
+# value, or more often than once, the weights leave one chain, right or wrong. So they are tempered to leave this share.
+_EFFECTIVE_SHARE = 1 / 8
+_LAG = 8.0  # √data by which a chain's potential lies above the better chains', if it is stuck
 _FIRST_CALLS, _FIRST_STEPS = 5, 8  # in which the preconditioner is found
 _PATIENCE = 3  # calls in which a chain may catch up
 
 
-def anneal(sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int, lag: float) -> Iterator[np.ndarray]:
+def anneal(sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int, data: int, weighs: bool) -> Iterator[np.ndarray]:
     """Take `steps` at each variance, which `node` holds, and yield each chain's parent after them.
 
-    A chain that has broken down, or whose potential is `lag` above the better chains', is replaced.
+    `data` counts the measurements. A chain that has broken down or is stuck is replaced at once. The weights mean
+    something only for chains that began at the prior, and are used if it `weighs`.
     """
     count, log_weight, program = sampler.count, np.zeros(sampler.count), sampler.program
     sampler.write(node, variances[0])
     for _ in range(_FIRST_CALLS):
         sampler.advance(min(_FIRST_STEPS, steps))
-    for number, (variance, following) in enumerate(zip(variances, np.r_[variances[1:], variances[-1]], strict=True)):
+    for number, (variance, following) in enumerate(zip(variances, np.r_[variances[1:], 0], strict=True)):
         sampler.write(node, variance)
         potential, slope = sampler.advance(steps, [program.potential, int(node) + program.adjoints])
         if not (sound := np.isfinite(potential + slope)).any():
@@ -31,18 +33,26 @@ def anneal(sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int
                 "the fit broke down, with values that are not finite; look for wild values or σ in the data"
             )
         if number >= _PATIENCE:
-            sound &= potential <= np.quantile(potential[sound], 0.25) + lag
+            sound &= potential <= np.quantile(potential[sound], 0.25) + _LAG * data**0.5
             log_weight += slope * (variance - following) * bool(following)
-        weight = np.exp(WEIGHT_POWER * np.where(sound, log_weight - log_weight[sound].max(), -np.inf))
-        parents, is_last = np.arange(count), variance and (not following or number == len(variances) - 1)
-        if is_last or weight.sum() ** 2 < _LEAST_EFFECTIVE * count * (weight**2).sum():
-            places = (parents + sampler.random.random()) / count * weight.sum()
-            copies = np.bincount(np.searchsorted(weight.cumsum(), places).clip(max=count - 1), minlength=count)
+        parents = np.arange(count)
+        if weighs and variance and not following:
+            copies = _copies(np.where(sound, log_weight, -np.inf), sampler.random)
             parents[copies == 0] = np.repeat(parents, np.maximum(copies - 1, 0))
-            log_weight[:] = 0
         else:
             parents[~sound] = sampler.random.choice(parents[sound], (~sound).sum())
-            log_weight = log_weight[parents]
+        log_weight = log_weight[parents]
         if (parents != np.arange(count)).any():
             sampler.replace(parents)
         yield parents
+
+
+def _copies(log_weight: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Of each chain, by systematic resampling, at the highest power of the weights that leaves enough of them."""
+    count = len(log_weight)
+    for power in np.geomspace(1, 1e-6, 200):
+        weight = np.exp(power * (log_weight - log_weight.max()))
+        if weight.sum() ** 2 >= _EFFECTIVE_SHARE * count * (weight**2).sum():
+            break
+    places = (np.arange(count) + random.random()) / count * weight.sum()
+    return np.bincount(np.searchsorted(weight.cumsum(), places).clip(max=count - 1), minlength=count)

@@ -47,7 +47,7 @@ def two_modes(second_datum):
 def test_annealing_keeps_equal_modes_and_drops_a_poor_one(second_datum, low, high):
     graph, added = two_modes(second_datum)
     sampler = Sampler(graph, 64, np.random.default_rng(0), "cpu", CPU, {})
-    list(anneal(sampler, added, np.r_[np.geomspace(10, 1e-4, 25), np.zeros(5)], 40, lag=20))
+    list(anneal(sampler, added, np.r_[np.geomspace(10, 1e-4, 25), np.zeros(5)], 40, data=4, weighs=True))
     x = sampler.read(graph.parameters["x"])[:, 0]
     assert abs(abs(x) - 2).max() < 0.02 and low <= (x > 0).mean() <= high
 
@@ -55,4 +55,4 @@ def test_annealing_keeps_equal_modes_and_drops_a_poor_one(second_datum, low, hig
 def test_a_potential_that_is_not_finite_is_an_error():
     graph, added = two_modes(np.nan)
     with pytest.raises(InputError, match="broke down"):
-        list(anneal(Sampler(graph, 8, np.random.default_rng(0), "cpu", CPU, {}), added, np.ones(3), 5, lag=20))
+        list(anneal(Sampler(graph, 8, np.random.default_rng(0), "cpu", CPU, {}), added, np.ones(3), 5, data=4, weighs=True))

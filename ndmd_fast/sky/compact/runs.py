@@ -22,6 +22,7 @@ _SETTLING = 0.3  # share of the steps after the annealing, before the first draw
 
 class Schedule(NamedTuple):
     stage: str
+    chains: int
     steps: int
     variance: float  # that is added at first, in typical amplitudes squared
     share: float  # of the steps, in which it falls to nothing
@@ -44,7 +45,6 @@ class Runner:
     """Each run has its own random numbers, and is kept in the checkpoint. `offer` is shown the chains as they go."""
 
     imaging: Imaging
-    chains: int
     progress: Progress
     offer: Callable[[Draws], None]
     count: int = 0
@@ -56,31 +56,29 @@ class Runner:
             {name.removeprefix(part): each for name, each in arrays.items() if name.startswith(part)}
             for part in ("draws ", "position ")
         )
-        return Run(Draws(layout, nights, values, self.chains), position)
+        return Run(Draws(layout, nights, values, schedule.chains), position)
 
     def _sample(
         self, layout: Layout, nights: list[Night], start: Mapping[str, np.ndarray], schedule: Schedule
     ) -> dict[str, np.ndarray]:
         options, model = self.imaging.options, Model(self.imaging, layout, nights)
         random = np.random.default_rng([options.seed, self.count])
-        sampler = Sampler(model.graph, self.chains, random, options.backend, options.device, start)
+        sampler = Sampler(model.graph, schedule.chains, random, options.backend, options.device, start)
         levels = max(min(SETTINGS.levels, schedule.steps), schedule.steps // _MOST_STEPS_AT_ONCE, 2 * schedule.kept)
         falling, least = int(schedule.share * levels), float(np.median([night.least_variance for night in nights]))
         variances = np.geomspace(schedule.variance, min(least, schedule.variance), falling)
         first = min(falling + _SETTLING * (levels - falling), levels - schedule.kept)
         marks, draws = np.linspace(levels - 1, first, schedule.kept).round(), list[dict[str, np.ndarray]]()
-        steps, lag = max(schedule.steps // levels, 1), SETTINGS.lag * math.sqrt(model.values)
+        variances, steps = np.pad(variances, (0, levels - falling)), max(schedule.steps // levels, 1)
 
         self.progress.stage(schedule.stage, levels)
-        for level, parents in enumerate(
-            anneal(sampler, model.added, np.pad(variances, (0, levels - falling)), steps, lag)
-        ):
+        for level, parents in enumerate(anneal(sampler, model.added, variances, steps, model.values, schedule.stage == "anneal")):
             draws = [{name: values[parents] for name, values in each.items()} for each in draws]
             sampler.evaluate()
             latest = sampler.read_all(model.recorded)
             if level in marks:
                 draws.append(latest)
-            self.offer(Draws(layout, nights, latest, self.chains))
+            self.offer(Draws(layout, nights, latest, schedule.chains))
             self.progress.advance(chi2=float(np.median(latest["chi2"])))
         found = {f"draws {name}": np.concatenate([each[name] for each in draws]) for name in model.recorded}
         return found | {f"position {name}": each for name, each in sampler.read_all(model.graph.parameters).items()}

@@ -13,6 +13,7 @@ class Settings:
     rim_share: float = 0.12  # of the flux; with more, the next field is tried
 
     # The first run of each kind of source, on thinned data.
+    first_surplus: int = 2  # times the chains, for a continuum, whose posterior has many modes
     first_rows: int = 400  # of a night, for a still source
     first_frames: float = 1.5  # for each step of the Fourier basis, for a moving one
     first_steps: int = 1200
@@ -31,7 +32,6 @@ class Settings:
     last_share: float = 0.3
 
     levels: int = 30  # of added noise in a run, at least
-    lag: float = 3.0  # by which a chain's potential may lie above others', in square roots of the number of rows
 
     # When a kind of source is taken to fit. On the suite, still sources needed at most half of these.
     still_noise: float = 0.02

@@ -33,7 +33,7 @@ class Stages:
         self.seen, self.imaging, self.options = observation, observation.imaging, observation.imaging.options
         usual = chain_count(self.options.backend, self.options.device, SETTINGS.chains)
         self.chains = GROUP * math.ceil((self.options.recipe.chains or usual) / GROUP)
-        self.runner = Runner(self.imaging, self.chains, progress, offer)
+        self.runner = Runner(self.imaging, progress, offer)
         self.is_long = observation.window_hours > SETTINGS.long_hours
 
     def sample(self) -> Draws:
@@ -99,8 +99,9 @@ class Stages:
     def _first(self, layout: Layout, nights: list[Night]) -> Run:
         ease = SETTINGS.usual_rows / _rows(self.seen.moving) if layout.motion else 1
         steps, variance = self._steps(SETTINGS.first_steps, ease), _rows(nights) / SETTINGS.first_information
-        start = {"rotation": np.linspace(-1, 1, self.chains) * SETTINGS.rotation_reach / NORMAL["rotation"]}
-        return self.runner.run(layout, nights, start, Schedule("anneal", steps, variance, SETTINGS.first_share, 2))
+        chains = self.chains * (SETTINGS.first_surplus if isinstance(layout.motion, Continuum) else 1)
+        start = {"rotation": np.linspace(-1, 1, chains) * SETTINGS.rotation_reach / NORMAL["rotation"]}
+        return self.runner.run(layout, nights, start, Schedule("anneal", chains, steps, variance, SETTINGS.first_share, 2))
 
     def _last(self, first: Run) -> Run:
         layout, motion = first.draws.layout, first.draws.layout.motion
@@ -114,8 +115,9 @@ class Stages:
         motion = self.seen.continuum if isinstance(motion, Continuum) else motion
         layout = replace(layout, motion=motion, light_curve=motion, polarised=self.options.stokes != "I")
         kept = max(kept, math.ceil(self.options.recipe.posterior_draws / self.chains))
-        schedule = Schedule("sample", self._steps(usual, ease), SETTINGS.last_noise**2, SETTINGS.last_share, kept)
-        return self.runner.run(layout, nights, first.position, schedule)
+        schedule = Schedule("sample", self.chains, self._steps(usual, ease), SETTINGS.last_noise**2, SETTINGS.last_share, kept)
+        spaced = np.arange(self.chains) * first.draws.chains // self.chains
+        return self.runner.run(layout, nights, {name: each[spaced] for name, each in first.position.items()}, schedule)
 
     def _steps(self, usual: int, ease: float) -> int:
         """A recipe can only ask for more, since chains that are stopped early give a wrong movie."""
