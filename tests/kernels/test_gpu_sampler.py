@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import simulated_gpu
 import torch
+from small_models import small_model
 
-import ndmd_fast as nd
-from ndmd_fast import kernels, simulate
+from ndmd_fast import kernels
 from ndmd_fast.fitting import workloads
 from ndmd_fast.inference.langevin import Sampler
 from ndmd_fast.kernels import instructions, selftest
@@ -16,12 +16,7 @@ from ndmd_fast.kernels.cuda import launchers
 from ndmd_fast.kernels.graphs import EAGER_STEPS
 from ndmd_fast.kernels.reference.chains import Chains as Twin
 from ndmd_fast.ops.graph import Graph
-from ndmd_fast.sky.compact.disc import Disc
-from ndmd_fast.sky.compact.model import Layout, Model
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
-from ndmd_fast.sky.compact.observation import Observation
-from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.subject import Options
 
 gpu_chains = pytest.importorskip("ndmd_fast.kernels.cuda.chains", exc_type=ImportError)
 
@@ -45,22 +40,6 @@ def assert_same_slope(program, count, device, tolerance=1e-5):
         assert ((ours[:, nodes] - exact[:, nodes]).norm(dim=1) < tolerance * exact[:, nodes].norm(dim=1)).all()
 
 
-def model_graph(motion, nights=1, half=2, cadence_seconds=2400, stokes="I", **options):
-    scene = simulate.polarise(simulate.ring_with_spot())
-    data = simulate.observe(scene, cadence_seconds=cadence_seconds, gains=True)
-    if nights > 1:
-        rows = {
-            name: np.tile(getattr(data, name), nights) for name in ("u", "v", "vis", "sigma", "station1", "station2")
-        }
-        data = nd.Visibilities(time=(data.time + 24 * np.arange(nights)[:, None]).ravel(), **rows)
-    seen = Observation(Imaging(data, Options(backend="cpu", stokes=stokes, **options)))
-    layout = Layout(
-        seen.fringe_uas, (0, 0), Disc(half, 3.0), seen.window_hours, 2, motion, motion, polarised=stokes != "I"
-    )
-    assert len(seen.moving) == nights
-    return Model(seen.imaging, layout, seen.moving if motion else seen.still).graph
-
-
 MODELS = {
     "two_nights": {"motion": Continuum(2, 1.5, 2), "nights": 2},
     "periodic_and_polarised": {"motion": Periodic(2, 5.0), "stokes": "IQU", "cadence_seconds": 3000},
@@ -70,7 +49,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_slope_of_a_compact_source(name, cuda_device):
-    assert_same_slope(model_graph(**MODELS[name]).compiled(), 2, cuda_device)
+    assert_same_slope(small_model(**MODELS[name]).graph.compiled(), 2, cuda_device)
 
 
 def test_every_node_past_the_edge_of_every_tile(cuda_device):
@@ -131,7 +110,7 @@ def test_a_whole_block_of_threads_gives_what_a_few_give(monkeypatch):
 def test_clean_under_sanitizers(sanitized, request, monkeypatch):
     monkeypatch.setattr(launchers, "launch", cuda_on_host.launch_through(request.getfixturevalue(sanitized)))
     monkeypatch.setattr(gpu_chains, "THREADS", 37)  # more than a warp, and in step with no table
-    assert_same_slope(model_graph(**MODELS["two_nights"]).compiled(), 1, CPU)
+    assert_same_slope(small_model(**MODELS["two_nights"]).graph.compiled(), 1, CPU)
     assert stepped(misfit_program([2, 0, 7, 3])).isfinite().all()
 
 
@@ -156,7 +135,7 @@ def test_constants_are_those_of_the_instructions():
     ("name", "launches"), [("two_nights", 6), ("periodic_and_polarised", 6), ("still_with_priors_on_phases", 5)]
 )
 def test_a_step_is_a_few_launches_in_a_graph_and_never_waits(name, launches, monkeypatch):
-    gpu, graph = simulated_gpu.install(monkeypatch), model_graph(**MODELS[name] | {"half": 14})
+    gpu, graph = simulated_gpu.install(monkeypatch), small_model(**MODELS[name] | {"half": 14}).graph
     gpu.take_launches(monkeypatch, run=False)
     with gpu:
         sampler = Sampler(graph, 8, np.random.default_rng(0), "cuda", simulated_gpu.GPU, {})
