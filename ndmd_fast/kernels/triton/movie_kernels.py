@@ -69,7 +69,7 @@ def _kept(chain: tl.tensor, record: tl.tensor, channel: tl.tensor, pixel: tl.ten
 
 @kernel(
     triton.Config({"POINTS": 16}, num_warps=4, num_stages=1, maxnreg=255),
-    triton.Config({"POINTS": 64}, num_warps=4, num_stages=1, maxnreg=255),
+    triton.Config({"POINTS": 64}, num_warps=8, num_stages=1, maxnreg=255),  # four warps spill on sm_80
 )
 def movie_forward(
     values: tl.tensor,  # (chains, nodes)
