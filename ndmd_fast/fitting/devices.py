@@ -47,10 +47,14 @@ def placed(data: Any, options: Options, device: Any, backend: str) -> Options:
         return _beside_operator(data, options, device, backend)
     if options.recipe.name != "fast" or options.imager == "jet":
         return options
+    is_free = (device, backend) == ("auto", "auto") and torch.cuda.is_available()
+    if options.backend != "cuda" and (not is_free or is_forked()):  # CUDA survives no fork
+        return options
+    if options.imager == "auto" and _is_jet(data, options):  # the check would compile kernels for nothing
+        return options
+    options = replace(options, imager="compact")
     if options.backend == "cuda":
         return replace(options, backend=resolve_backend("cuda", options.device, workloads.sampler))
-    if (device, backend) != ("auto", "auto") or not torch.cuda.is_available() or is_forked():  # CUDA survives no fork
-        return options
     if fault := fault_of("cuda", torch.device("cuda"), workloads.sampler):  # the C++ kernels beat plain torch there
         warnings.warn(f"The fit stays on the CPU, because 'cuda' cannot be used: {fault}", RuntimeWarning, stacklevel=4)
         return options
@@ -64,6 +68,12 @@ def on_device(options: Options) -> Iterator[None]:
     fused = fused and resolve_backend(options.backend, options.device, workloads.networks) != "reference"
     with full_float32(options.device), fusing(options.device if fused else None):
         yield
+
+
+def _is_jet(data: Visibilities, options: Options) -> bool:
+    from ndmd_fast.sky import imaging, jets  # a fit of a field need not import them
+
+    return jets.suits(imaging.Imaging(data, options))
 
 
 def _beside_operator(data: Any, options: Options, device: Any, backend: str) -> Options:

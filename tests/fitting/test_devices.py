@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import simulated_gpu
+import small_jets
 import torch
 
 import ndmd_fast as nd
@@ -79,6 +80,11 @@ def test_a_sampler_that_fails_its_check_is_passed_over_aloud(device, expected, m
     monkeypatch.setattr(selftest, "first_use_check", lambda *arguments: "it is off")
     with pytest.warns(RuntimeWarning, match=f"{message}.*it is off"):
         assert placed(sky, device=device) == expected
+
+
+def test_data_that_turn_out_to_be_a_jet_leave_the_gpu_alone(gpu):
+    assert placed(small_jets.observe(small_jets.knots())) == ("cpu", "cpu")
+    assert not gpu.checked
 
 
 def test_a_forked_process_leaves_the_gpu_alone(gpu, sky, monkeypatch):
