@@ -23,6 +23,7 @@ from ndmd_fast.inference.langevin import Sampler
 from ndmd_fast.kernels import chain_count, describe_backends, selftest
 from ndmd_fast.kernels.graphs import EAGER_STEPS, repeatable
 from ndmd_fast.sky import subject
+from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 from ndmd_fast.training.objective import Objective
@@ -130,7 +131,7 @@ def moving_source(data):
 
 def sampler_step(compiled=False):
     for array in ("eht2017",) if INTERPRETED or compiled else ("eht2017", "ngeht"):
-        graph, count = moving_source(observed(array)), chain_count("cuda", DEVICE, 16)
+        graph, count = moving_source(observed(array)), chain_count("cuda", DEVICE, SETTINGS.chains)
         mine, twin = (
             Sampler(graph, count, np.random.default_rng(0), name, DEVICE, {}) for name in ("cuda", "reference")
         )
@@ -176,50 +177,55 @@ def paper_step(compiled=False):
         ours = seconds
 
 
-def fitted(data, device, **options):
+def fitted(data, backend, **options):
     """The result, its movie, and the seconds that the fit took."""
-    began, backend = time.perf_counter(), "cpu" if device == "cpu" else "cuda"
-    result = nd.fit(data, device=CPU if device == "cpu" else DEVICE, backend=backend, progress=False, **options)
+    began = time.perf_counter()
+    result = nd.fit(data, device=CPU if backend == "cpu" else DEVICE, backend=backend, progress=False, **options)
     seconds = time.perf_counter() - began
     assert result.provenance["backend"] == backend
     return result, result.movie(np.unique(data.time)[::8], npix=32, fov_uas=FOV_UAS), seconds
 
 
 def follows_the_cpu(what, data, **options):
-    movies = [fitted(data, device, fov_uas=FOV_UAS, **options)[1].values for device in ("gpu", "cpu")]
+    """This also compiles and checks the kernels, which the timed fits should not pay for."""
+    movies = [fitted(data, backend, fov_uas=FOV_UAS, **options)[1].values for backend in ("cuda", "cpu")]
     row(what, "ours", checked=held("difference from the CPU's movie", difference(*movies), 1e-3))
 
 
-def whole_fit(what, data, devices, **options):
-    ours, truth, errors = None, SCENE.movie(np.unique(data.time)[::8], npix=32, fov_uas=FOV_UAS), {}
-    for device in devices:
-        result, movie, seconds = fitted(data, device, **options)
-        errors[device] = float(nd.analysis.normalised_error(nd.analysis.align(movie, truth), truth).mean())
-        chains = f", {result.provenance['notes']['chains']} chains" if result.recipe.name == "fast" else ""
-        checked = f"χ² {result.chi2:.3g}, error {errors[device]:.3f}"
-        if device == "cpu":
-            checked += ", " + held("ours over this", errors["gpu"] / errors["cpu"], 2)
-        who = f"the CPU, {torch.get_num_threads()} thread(s)" if device == "cpu" else "ours"
-        row(what + chains, who, seconds, ours if device == "cpu" else None, checked)
-        ours = seconds
+def whole_fit(what, rivals, recipe, **options):
+    """Plain torch gets as many chains as ours did, and the CPU its own default."""
+    data, ours, errors = observed(), None, {}
+    truth = SCENE.movie(np.unique(data.time)[::8], npix=32, fov_uas=FOV_UAS)
+    names = {"cuda": "ours", "reference": "plain torch", "cpu": f"the CPU, {torch.get_num_threads()} thread(s)"}
+    for backend in ("cuda", *rivals):
+        chains = recipe.chains or chain_count("cpu" if backend == "cpu" else "cuda", DEVICE, SETTINGS.chains)
+        own = replace(recipe, chains=chains) if recipe.name == "fast" else recipe
+        result, movie, seconds = fitted(data, backend, recipe=own, **options)
+        errors[backend] = float(nd.analysis.normalised_error(nd.analysis.align(movie, truth), truth).mean())
+        checked = f"χ² {result.chi2:.3g}, error {errors[backend]:.3f}"
+        if ours:
+            checked += ", " + held("ours over this", errors["cuda"] / errors[backend], 2)
+        row(what + f", {chains} chains" * (recipe.name == "fast"), names[backend], seconds, ours, checked)
+        ours = ours or seconds
 
 
-def default_fit():
+def default_fit(plain=False):
     follows_the_cpu("A few steps of the default fit", observed(tiny=True), modes=1, recipe=TINY_SAMPLER)
-    options = {"recipe": TINY_SAMPLER, "modes": 1, "fov_uas": FOV_UAS} if INTERPRETED else {}
-    whole_fit("Default fit of 1.6 h with gains", observed(), ("gpu", "cpu"), **options)
+    recipe = TINY_SAMPLER if INTERPRETED else nd.Recipe()
+    whole_fit("Default fit of 1.6 h with gains", ["reference" if plain else "cpu"], recipe)
 
 
-def paper_fit():
-    follows_the_cpu("A few steps of the paper's recipe", observed(), recipe=replace(PAPER, steps=6, zernike_steps=5))
-    whole_fit(f"Paper's recipe, {PAPER.steps:,} steps", observed(), ("gpu",), recipe=PAPER, fov_uas=FOV_UAS)
+def paper_fit(plain=False):
+    few = replace(PAPER, steps=min(PAPER.steps, 6), zernike_steps=min(PAPER.zernike_steps, 5))
+    follows_the_cpu("A few steps of the paper's recipe", observed(), recipe=few)
+    whole_fit(f"Paper's recipe, {PAPER.steps:,} steps", ["reference"] * plain, PAPER, fov_uas=FOV_UAS)
 
 
 def neural_fit():
     recipe = replace(nd.Recipe.named("neural"), **TINY_NETWORKS)
     if INTERPRETED:  # its scan has no short form, and is meant for the C++ kernels
         Options.host_backend = "cpu"
-    whole_fit("Neural recipe, with its scan on the CPU", observed(), ("gpu",), recipe=recipe, fov_uas=FOV_UAS)
+    whole_fit("Neural recipe, with its scan on the CPU", [], recipe, fov_uas=FOV_UAS)
 
 
 def interpret(folder):
@@ -243,5 +249,6 @@ if __name__ == "__main__":
         if INTERPRETED:
             interpret(Path(scratch))
         steps = {f"compiled_{step.__name__}": partial(step, compiled=True) for step in (sampler_step, paper_step)}
-        (globals() | steps)[sys.argv[1]]()
+        fits = {f"plain_{fit.__name__}": partial(fit, plain=True) for fit in (default_fit, paper_fit)}
+        (globals() | steps | fits)[sys.argv[1]]()
     sys.exit("; ".join(misses) or 0)

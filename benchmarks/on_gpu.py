@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-SECONDS = {  # the most useful first; gpu_parts.py has those between the first and the last
+SECONDS = {  # the most useful first; gpu_parts.py has all but "build" and "tests"
     "build": 180,
     "machine": 30,
     "kernels": 120,
@@ -29,6 +29,8 @@ SECONDS = {  # the most useful first; gpu_parts.py has those between the first a
     "compiled_sampler_step": 180,
     "compiled_paper_step": 90,
     "tests": 180,
+    "plain_paper_fit": 180,
+    "plain_default_fit": 300,
 }
 TESTS = [f"tests/kernels/test_{name}.py" for name in ("gpu_sampler", "fused_networks", "whole_fit", "triton_values")]
 TESTS += ["tests/kernels/test_cuda_solver.py", "tests/training/test_graphed_step.py"]

@@ -38,13 +38,11 @@ def test_samples(triton_device, samples, tiny_paper_recipe):
     assert_same_fit(samples, "triton", triton_device, modes=2, recipe=tiny_paper_recipe)
 
 
-def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(cuda_device, monkeypatch):
+@pytest.mark.parametrize("given", [{}, {"modes": 1}], ids=["as_the_data_choose", "moving"])
+def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(given, cuda_device, monkeypatch):
     """Without a GPU, a simulated one replays the launches, so any state that a step kept on the host would show."""
-    data, advance, potentials = (
-        simulate.observe(simulate.ring_with_spot(), cadence_seconds=3000, gains=True),
-        Sampler.advance,
-        [],
-    )
+    data = simulate.observe(simulate.ring_with_spot(), cadence_seconds=3000, gains=True)
+    advance, potentials = Sampler.advance, []
 
     def noted(sampler, *arguments):
         found = advance(sampler, *arguments)
@@ -53,7 +51,7 @@ def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(cuda_de
 
     def fitted(**options):
         recipe = nd.Recipe(steps=8, chains=8, npix=8, posterior_draws=8)
-        result = nd.fit(data, modes=1, fov_uas=160, recipe=recipe, progress=False, **options)
+        result = nd.fit(data, recipe=recipe, progress=False, **given, **options)
         steps, potentials[:] = np.array(potentials), []
         return result, steps, torch.tensor(result.movie(np.unique(data.time), npix=16).values)
 
