@@ -8,6 +8,7 @@ import numpy as np
 import torch
 import xarray as xr
 
+from ndmd_fast.kernels import resolve_backend
 from ndmd_fast.model import Domain
 from ndmd_fast.training import Progress, Recipe, Start
 
@@ -36,7 +37,7 @@ class Options:
     @property
     def host_backend(self) -> str:
         """For work that stays on the CPU, whatever the device."""
-        return self.backend if self.device.type == "cpu" else "auto"
+        return self.backend if self.device.type == "cpu" else resolve_backend("auto", "cpu")
 
     def as_json(self) -> dict[str, Any]:
         """Plain values, which `fit` takes back if `recipe` is made a `Recipe` again."""
