@@ -12,7 +12,6 @@ import numpy as np
 import torch
 
 from ndmd_fast.errors import InputError
-from ndmd_fast.kernels import resolve_backend
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Start
 from ndmd_fast.training.checkpoint import Checkpoint
@@ -44,7 +43,7 @@ def describe_fit(data: Any, options: Options, start: Start) -> dict[str, Any]:
             "python": platform.python_version(),
         },
         "options": options.as_json(),
-        "backend": options.backend if device == options.device else resolve_backend("auto", device),
+        "backend": options.backend if device == options.device else options.host_backend,
         "device": str(device),
         "threads": torch.get_num_threads(),
         "data_sha256": data_digest(data),

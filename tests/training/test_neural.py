@@ -3,6 +3,7 @@
 import dataclasses
 import signal
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from small_fits import observation, quiet_fit
 import ndmd_fast as nd
 from ndmd_fast import analysis, simulate
 from ndmd_fast.model import ModeNetwork, SpectrumNetworks
+from ndmd_fast.sky.compact import runs
 from ndmd_fast.training.optimisers import orthogonalised
 from ndmd_fast.training.step import Stepper
 
@@ -103,11 +105,12 @@ def test_an_operator_with_values_held_out():
     assert result.spectrum["omega"][0] == pytest.approx(0.8, rel=0.01)
 
 
-def test_its_tensors_stay_on_the_device(monkeypatch):
-    data, options = observation(cadence_seconds=1800), {"fov_uas": 120, "gains": False}
-    with simulated_gpu.install(monkeypatch) as gpu:
-        gpu.raises_on_mixing = True
-        result = nd.fit(data, recipe=small(npix=12, steps=4), modes=0, backend="reference", progress=False, **options)
+def test_it_scans_on_the_cpu_and_trains_on_the_gpu(monkeypatch):
+    data, options = observation(cadence_seconds=1800), {"fov_uas": 120, "modes": 0, "backend": "reference"}
+    with simulated_gpu.install(monkeypatch) as gpu, mock.patch.object(runs, "Sampler", wraps=runs.Sampler) as made:
+        result = nd.fit(data, recipe=small(npix=12, steps=20), progress=False, **options)
+    assert not gpu.faults and gpu.replays
+    assert {call.args[3:5] for call in made.call_args_list} == {("cpu", torch.device("cpu"))}
     assert result.provenance["device"] == "cuda:0"
 
 
