@@ -1,6 +1,8 @@
 """Whole fits through the GPU kernels: on a GPU, or in Triton's interpreter and on host threads."""
 
 import contextlib
+from dataclasses import replace
+from functools import partial
 
 import kernel_cases as cases
 import numpy as np
@@ -38,9 +40,21 @@ def test_samples(triton_device, samples, tiny_paper_recipe):
     assert_same_fit(samples, "triton", triton_device, modes=2, recipe=tiny_paper_recipe)
 
 
+@contextlib.contextmanager
+def real_or_simulated(device, monkeypatch, checks):
+    """Without a GPU, a simulated one replays the launches, so any state that a step kept on the host would show."""
+    if device.type == "cuda":
+        yield
+        return
+    gpu = simulated_gpu.install(monkeypatch)
+    gpu.take_launches(monkeypatch)
+    with gpu:
+        yield
+    assert not gpu.faults and gpu.replays and set(gpu.checked) == checks
+
+
 @pytest.mark.parametrize("given", [{}, {"modes": 1}], ids=["as_the_data_choose", "moving"])
 def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(given, cuda_device, monkeypatch):
-    """Without a GPU, a simulated one replays the launches, so any state that a step kept on the host would show."""
     data = simulate.observe(simulate.ring_with_spot(), cadence_seconds=3000, gains=True)
     advance, potentials = Sampler.advance, []
 
@@ -57,16 +71,23 @@ def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(given, 
 
     monkeypatch.setattr(Sampler, "advance", noted)
     _, expected_steps, expected_movie = fitted(device="cpu")
-    gpu = contextlib.nullcontext() if cuda_device.type == "cuda" else simulated_gpu.install(monkeypatch)
-    if simulated := isinstance(gpu, simulated_gpu.SimulatedGPU):
-        gpu.take_launches(monkeypatch)
-    with gpu:
+    with real_or_simulated(cuda_device, monkeypatch, checks={"sampler"}):
         result, steps, movie = fitted()
     assert (result.provenance["backend"], result.provenance["device"][:4]) == ("cuda", "cuda")
-    assert not simulated or (not gpu.faults and gpu.replays and gpu.checked == ["sampler"])
     assert np.ptp(expected_steps, axis=0).min() > 10, "a fit that goes nowhere would prove nothing"
     np.testing.assert_allclose(steps, expected_steps, rtol=1e-4, atol=0.01)
     assert cases.relative_error(movie, expected_movie) < 1e-4
+
+
+def test_the_neural_recipe_scans_on_the_cpu_and_then_follows_it(cuda_device, monkeypatch):
+    data = simulate.observe(simulate.ring_with_spot(), cadence_seconds=3000, gains=True)
+    recipe = replace(nd.Recipe.named("neural"), npix=8, steps=20, width=16, blocks=1)
+    fitted = partial(nd.fit, data, modes=1, fov_uas=160, recipe=recipe, progress=False)
+    expected = fitted(device="cpu")
+    with real_or_simulated(cuda_device, monkeypatch, checks={"networks", "modal_visibilities", "gain_marginal"}):
+        found = fitted()
+    assert (found.provenance["backend"], found.provenance["device"][:4]) == ("cuda", "cuda")
+    assert cases.relative_error(*(torch.tensor(each.movie(npix=16).values) for each in (found, expected))) < 1e-4
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="a search is too slow for the interpreter, and needs a GPU")
