@@ -51,11 +51,6 @@ def address(array: np.ndarray) -> int:
     return int(array.__array_interface__["data"][0])
 
 
-def doubles(values: Tensor) -> Tensor:
-    """Dense and of float64. Unlike a cast, this keeps the GIL if there is nothing to do."""
-    return (values if values.dtype is torch.float64 else values.double()).contiguous()
-
-
 def unavailable(device: torch.device) -> str | None:
     return None if device.type == "cpu" else "its kernels run on the CPU only"
 
