@@ -24,6 +24,7 @@ from ndmd_fast.kernels import chain_count, describe_backends, selftest
 from ndmd_fast.kernels.graphs import EAGER_STEPS, repeatable
 from ndmd_fast.sky import subject
 from ndmd_fast.sky.compact.settings import SETTINGS
+from ndmd_fast.sky.compact.stages import Stages
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 from ndmd_fast.training.objective import Objective
@@ -34,13 +35,18 @@ DEVICE, CPU = torch.device("cpu" if INTERPRETED else "cuda:0"), torch.device("cp
 FOV_UAS, SCENE = 160, nd.simulate.ring_with_spot()
 TINY_NETWORKS = {"npix": 8, "steps": 4, "width": 16, "blocks": 1, "zernike_steps": 1} if INTERPRETED else {}
 PAPER = replace(nd.Recipe.named("paper"), **TINY_NETWORKS)
-TINY_SAMPLER = nd.Recipe(steps=8, chains=8, npix=8, posterior_draws=8)
+TINY_SAMPLER = nd.Recipe(chains=8, npix=8, posterior_draws=8)
 
 misses = []
 
 
 def observed(array="eht2017", tiny=INTERPRETED):
     return nd.simulate.observe(SCENE, array=array, gains=True, cadence_seconds=3000 if tiny else 60)
+
+
+def few_steps():
+    """In each run of the sampler, which no recipe can ask for."""
+    return mock.patch.object(Stages, "_steps", return_value=8)
 
 
 def row(what, who, seconds=None, ours=None, checked=""):
@@ -124,7 +130,7 @@ def compile_instructions(twin):
 def moving_source(data):
     """The graph that a default fit samples last."""
     recipe = TINY_SAMPLER if INTERPRETED else replace(TINY_SAMPLER, npix=None)
-    with mock.patch.object(Sampler, "__init__", autospec=True, side_effect=Sampler.__init__) as made:
+    with few_steps(), mock.patch.object(Sampler, "__init__", autospec=True, side_effect=Sampler.__init__) as made:
         nd.fit(data, modes=1, fov_uas=FOV_UAS, recipe=recipe, imager="compact", device="cpu", progress=False)
     return made.call_args.args[1]
 
@@ -188,7 +194,8 @@ def fitted(data, backend, **options):
 
 def follows_the_cpu(what, data, **options):
     """This also compiles and checks the kernels, which the timed fits should not pay for."""
-    movies = [fitted(data, backend, fov_uas=FOV_UAS, **options)[1].values for backend in ("cuda", "cpu")]
+    with few_steps():
+        movies = [fitted(data, backend, fov_uas=FOV_UAS, **options)[1].values for backend in ("cuda", "cpu")]
     row(what, "ours", checked=held("difference from the CPU's movie", difference(*movies), 1e-3))
 
 
@@ -223,7 +230,7 @@ def paper_fit(plain=False):
 
 def neural_fit():
     recipe = replace(nd.Recipe.named("neural"), **TINY_NETWORKS)
-    if INTERPRETED:  # its scan has no short form, and is meant for the C++ kernels
+    if INTERPRETED:  # its scan is meant for the C++ kernels
         Options.host_backend = "cpu"
     whole_fit("Neural recipe, with its scan on the CPU", [], recipe, fov_uas=FOV_UAS)
 
@@ -236,6 +243,7 @@ def interpret(folder):
 
     cuda_on_host.install(patch := pytest.MonkeyPatch(), cuda_on_host.build_library(folder))
     triton_audit.install(patch)
+    few_steps().start()
     selftest._TINY = selftest._TINY_GAINS = selftest._TIMED = selftest.Size(npix=6, components=2, frames=2, stations=4)
 
 

@@ -13,8 +13,15 @@ import torch
 import ndmd_fast as nd
 from ndmd_fast import simulate
 from ndmd_fast.inference.langevin import Sampler
+from ndmd_fast.sky.compact.stages import Stages
 
 pytestmark = pytest.mark.filterwarnings("ignore::ndmd_fast.FitWarning", "error:.*without a CUDA graph")
+
+
+@pytest.fixture(autouse=True)
+def few_steps(monkeypatch):
+    """Chains that differ in their last bits soon part, and the interpreters are slow."""
+    monkeypatch.setattr(Stages, "_steps", lambda *arguments: 8)
 
 
 def fit_both(data, backend, device, **options):
@@ -64,7 +71,7 @@ def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(given, 
         return found
 
     def fitted(**options):
-        recipe = nd.Recipe(steps=8, chains=8, npix=8, posterior_draws=8)
+        recipe = nd.Recipe(chains=8, npix=8, posterior_draws=8)
         result = nd.fit(data, recipe=recipe, progress=False, **given, **options)
         steps, potentials[:] = np.array(potentials), []
         return result, steps, torch.tensor(result.movie(np.unique(data.time), npix=16).values)
