@@ -1,7 +1,7 @@
 """A potential and its gradient as a list of instructions, which each back end runs for many chains at once.
 
-Each chain has one array of numbers, its nodes. Node 0 holds 1. A field that names an array holds its first node, and the
-adjoint of a node, the potential's slope in it, lies `Program.adjoints` further on. Instructions know nothing of priors.
+Each chain has one array of numbers, its nodes. Node 0 holds 1. A field that names an array holds its first node, and
+the adjoint of a node, the potential's slope in it, lies `Program.adjoints` further on. Instructions know no priors.
 """
 
 from typing import Literal, NamedTuple
@@ -47,8 +47,9 @@ class Product(NamedTuple):
 class Movie(NamedTuple):
     """Fields from their weights, then the link, then the Fourier transform; or the adjoint of all three.
 
-    A field is given on the quadrant x, y > 0 of a grid, as four parts: even, odd in x, odd in y, and odd in both. Pixel k
-    of an axis lies at k + ½. With one channel the brightness is I = exp f₀. With three, (Q, U) = I (f₁, f₂) / √(1 + f₁² + f₂²).
+    A field is given on the quadrant x, y > 0 of a grid, as four parts: even, odd in x, odd in y, and odd in both.
+    Pixel k of an axis lies at k + ½. With one channel the brightness is I = exp f₀. With three,
+    (Q, U) = I (f₁, f₂) / √(1 + f₁² + f₂²).
     """
 
     channels: int

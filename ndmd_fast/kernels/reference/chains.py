@@ -42,11 +42,11 @@ class Chains:
             step()
 
     def advance(self, state: tuple[Tensor, ...], steps: int, friction: float, stiffness: float, pace: float) -> None:
-        """BAOAB steps (Leimkuhler and Matthews 2013), with the speed held fixed, as in microcanonical Langevin dynamics.
+        """BAOAB steps (Leimkuhler and Matthews 2013) at a fixed speed, as in microcanonical Langevin dynamics.
 
-        The state is velocity, squares, scale (1, parameters, chains), step and keys (1, chains), sums (1, W, chains) and the W
-        nodes that they add up. `squares` sums the squared gradient. Each step's length moves, at this `pace`, to where (length × frequency)² of the stiffest
-        directions is `stiffness`.
+        The state is velocity, squares, scale (1, parameters, chains), step and keys (1, chains), sums (1, W, chains)
+        and the W nodes that they add up. `squares` sums the squared gradient. Each step's length moves, at this `pace`,
+        to where (length × frequency)² of the stiffest directions is `stiffness`.
         """
         velocity, squares, scale, step, keys = (each[0] for each in state[:5])
         sums, watched = state[5][0], state[6]
@@ -57,7 +57,7 @@ class Chains:
             sums += nodes[watched]
             gradient = nodes[places + self._adjoints] + nodes[places]
             squares.addcmul_(gradient, gradient)
-            force, factor = gradient * scale, 1.0
+            force, factor = gradient * scale, torch.ones_like(step)
             if last is not None:
                 found = step * (force - last).square().sum(0) / ((force - last) * velocity).sum(0).abs()
                 factor = 1 + pace * (1 - found / stiffness).clamp(min=-2)
@@ -136,7 +136,7 @@ class Chains:
         rows, (groups, stations) = len(observed), absent.shape
         model = torch.complex(*self._block(misfit.model, rows, 2).unbind(1))
         weights, calibrated = self._block(misfit.weights, rows), observed[:, None]
-        volume, log_determinant = torch.zeros_like(model), 0.0
+        volume, log_determinant = torch.zeros_like(model), weights.new_zeros(())
         if stations:
             pairs, phased = (group * stations + first) * stations + second, (first > second)[:, None]
             coupling = model.new_zeros(groups * stations**2, self.lanes)
@@ -153,7 +153,7 @@ class Chains:
 
 
 def _movie_tables(movie: Movie) -> tuple[np.ndarray, ...]:
-    """The mirror; the functions on all four quadrants (4 × pixels, J); and each frame's transform (T, 2 × points, 4 × pixels)."""
+    """The mirror; the functions on all P pixels of the four quadrants (P, J); and the transforms (T, 2 × points, P)."""
     mirror, widths = np.array(_MIRROR, float), np.diff(movie.line_ends, prepend=0)
     part = np.repeat(np.arange(4), np.diff(movie.function_ends, prepend=0))
     functions = (mirror[:, None, part] * movie.functions).reshape(4 * len(movie.functions), len(part))
