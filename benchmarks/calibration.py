@@ -26,8 +26,18 @@ def ranks(seed: int, gains: bool, steps: int) -> dict[str, np.ndarray]:
     truth = observe_own_prior(model, np.random.default_rng(seed))
     runner = Runner(model.imaging, Progress(False, None), lambda draws: None)
     variance = len(model.nights[0].data) / SETTINGS.first_information
-    first = runner.run(model.layout, model.nights, {}, Schedule("anneal", SETTINGS.chains, SETTINGS.first_steps, variance, SETTINGS.first_share, 2))
-    last = runner.run(model.layout, model.nights, first.position, Schedule("sample", SETTINGS.chains, steps, SETTINGS.last_noise**2, SETTINGS.last_share, 4))
+    first = runner.run(
+        model.layout,
+        model.nights,
+        {},
+        Schedule("anneal", SETTINGS.chains, SETTINGS.first_steps, variance, SETTINGS.first_share, 2),
+    )
+    last = runner.run(
+        model.layout,
+        model.nights,
+        first.position,
+        Schedule("sample", SETTINGS.chains, steps, SETTINGS.last_noise**2, SETTINGS.last_share, 4),
+    )
     below = {name: (values < truth[name]).mean(0).ravel() for name, values in last.draws.values.items()}
     hyperparameters = [below[name] for name in below if name in LOG_NORMAL | NORMAL and below[name].size == 1]
     return {"hyperparameters": np.concatenate(hyperparameters)} | {

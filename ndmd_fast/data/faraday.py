@@ -1,4 +1,4 @@
-"""Faraday rotation: the angle of polarisation turns as RM × λ², so channels must be turned back before they are merged."""
+"""Faraday rotation: the angle turns as RM × λ², so channels must be turned back before they are merged."""
 
 from __future__ import annotations
 

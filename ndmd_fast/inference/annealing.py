@@ -1,4 +1,4 @@
-"""Annealed importance sampling: chains follow a falling variance of added noise, and then the likelier ones are copied."""
+"""Sequential Monte Carlo: chains follow a falling variance of added noise, and the likelier ones are copied."""
 
 from collections.abc import Iterator
 
@@ -8,20 +8,23 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.inference.langevin import Sampler
 
 # Chains trail the falling noise, so their log weights scatter by far more than their evidences differ. Taken at face
-# value, or more often than once, the weights leave one chain, right or wrong. So they are tempered to leave this share.
-_EFFECTIVE_SHARE = 1 / 8
+# value, the weights leave one chain, right or wrong. So they are tempered to leave this share, and used only a few times.
+_EFFECTIVE_SHARE, _RESAMPLINGS = 0.5, 3
 _LAG = 8.0  # √data by which a chain's potential lies above the better chains', if it is stuck
 _FIRST_CALLS, _FIRST_STEPS = 5, 8  # in which the preconditioner is found
 _PATIENCE = 3  # calls in which a chain may catch up
 
 
-def anneal(sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int, data: int, weighs: bool) -> Iterator[np.ndarray]:
+def anneal(
+    sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int, data: int, weighs: bool
+) -> Iterator[np.ndarray]:
     """Take `steps` at each variance, which `node` holds, and yield each chain's parent after them.
 
-    `data` counts the measurements. A chain that has broken down or is stuck is replaced at once. The weights mean
-    something only for chains that began at the prior, and are used if it `weighs`.
+    `data` counts the measurements. A chain that has broken down or is stuck is replaced at once. Unless it
+    `weighs` them, the others all go on.
     """
     count, log_weight, program = sampler.count, np.zeros(sampler.count), sampler.program
+    marks = np.linspace(_PATIENCE, np.count_nonzero(variances) - 1, _RESAMPLINGS + 1).round()[1:]
     sampler.write(node, variances[0])
     for _ in range(_FIRST_CALLS):
         sampler.advance(min(_FIRST_STEPS, steps))
@@ -36,9 +39,10 @@ def anneal(sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int
             sound &= potential <= np.quantile(potential[sound], 0.25) + _LAG * data**0.5
             log_weight += slope * (variance - following) * bool(following)
         parents = np.arange(count)
-        if weighs and variance and not following:
+        if weighs and number in marks:
             copies = _copies(np.where(sound, log_weight, -np.inf), sampler.random)
             parents[copies == 0] = np.repeat(parents, np.maximum(copies - 1, 0))
+            log_weight[:] = 0
         else:
             parents[~sound] = sampler.random.choice(parents[sound], (~sound).sum())
         log_weight = log_weight[parents]

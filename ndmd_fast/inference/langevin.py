@@ -1,6 +1,7 @@
 """Many Markov chains of Langevin dynamics on one potential, with a diagonal preconditioner that they learn."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ class Sampler:
         shape = count, len(self.program.parameters)
         self.write(self.program.parameters, random.standard_normal(shape, np.float32))
         for name in self._named.keys() & start.keys():
-            overlap = tuple(map(slice, np.minimum(self._named[name].shape, start[name].shape[1:]).tolist()))
+            overlap: Any = tuple(map(slice, np.minimum(self._named[name].shape, start[name].shape[1:]).tolist()))
             self.write(self._named[name][(*overlap, ...)], start[name][(slice(None), *overlap)])
         self._velocity, self._squares = random.standard_normal(shape, np.float32), np.zeros(shape, np.float32)
         self._step = np.full(count, _FIRST_STEP, np.float32)
@@ -62,7 +63,7 @@ class Sampler:
         self._chains.evaluate()
 
     def advance(self, steps: int, watched: Sequence[int] = (0,)) -> np.ndarray:
-        """Gives the mean of each watched node over the steps, (nodes, chains). A chain that breaks down has NaN, and goes back."""
+        """Each watched node's mean over the steps, (nodes, chains). A chain that breaks down has NaN, and goes back."""
         if not self._squares.any():
             self.evaluate()
             squares = np.nan_to_num(self.read(self.program.parameters + self.program.adjoints)).clip(-1e9, 1e9) ** 2

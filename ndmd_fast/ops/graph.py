@@ -204,7 +204,8 @@ class Graph:
 
     def add_misfit(self, model: Array, weights: Array, *tables: np.ndarray) -> Array:
         """See `Misfit`, whose fields from `row_ends` on are the tables."""
-        self.emit(Misfit(*map(self.start, (model, weights, out := self.allocate())), *tables))
+        out = self.allocate()
+        self.emit(Misfit(self.start(model), self.start(weights), self.start(out), *tables))
         self.add_potential(out)
         return out
 
@@ -245,7 +246,7 @@ def _sums(out: np.ndarray, first: np.ndarray, second: np.ndarray, weight: np.nda
 
 
 class _Adjoints:
-    """Reverse-mode differentiation. No adjoint is cleared: the first instruction to reach one writes it, and later ones add."""
+    """Reverse-mode differentiation. The first instruction to reach an adjoint writes it, and later ones add."""
 
     def __init__(self, size: int, potential: int, instructions: Sequence[Instruction]):
         self._offset, self._written = size, np.zeros(size, bool)

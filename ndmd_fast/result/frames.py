@@ -22,7 +22,7 @@ class Frames:
         self.times = torch.tensor(self.domain.scale_time(time))
         self.modes = grid.sample(model.modes, 1 + 2 * len(model.fade))
         self._total = total if self.domain.light_curve else None
-        self._means = field_means(total.modes, self.domain) if self.domain.light_curve else None
+        self._means = field_means(total.modes, self.domain) if self.domain.light_curve else torch.empty(0)
 
     def fitted(self) -> Tensor:
         return self._movie(self.model.dynamics(self.times), self.modes)

@@ -1,4 +1,4 @@
-"""Stokes Q and U as format version 2 stored them: (Q, U) = I × `carried` + modes of their own, on a square of the field."""
+"""Q and U as format version 2 stored them: I × `carried` + modes of their own, on a square of the field."""
 
 from dataclasses import replace
 

@@ -137,7 +137,7 @@ def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
 
 
 def polarisation_doubts(spread: float, noise: float) -> Iterator[str]:
-    """`spread` is the variance of Q + iU over its mean's square, and `noise` what the cross hands need, in amplitudes."""
+    """`spread` is the variance of Q + iU over its mean's square, and `noise` the cross hands', in amplitudes."""
     if noise > _LARGE_NOISE:
         yield (
             "The cross hands fit no polarised sky, as when the stations' R−L phases have not been aligned, or the file "

@@ -57,7 +57,7 @@ class Imaging:
         if self.data.rl is None:
             return self.data
         hands = derotated_hands(self.data, self.rotation_measure[0])
-        return replace(self.data, **(hands if self.options.stokes != "I" else dict.fromkeys(hands)))  # type: ignore[arg-type]
+        return replace(self.data, **(hands if self.options.stokes != "I" else dict.fromkeys(hands)))
 
     @property
     def phase_widths(self) -> np.ndarray:

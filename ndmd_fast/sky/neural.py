@@ -93,7 +93,7 @@ def begin(imaging: Imaging, progress: Progress) -> Start:
 
 @torch.no_grad()
 def _first_model(scan: SkyStart, imaging: Imaging, npix: int) -> tuple[NeuralDMD, Tensor, Tensor]:
-    """A still disk with the moments of the scan's mean image; each moving mode's size against that image; and the image."""
+    """A still disk with the moments of the scan's mean image; each moving mode's size against it; and that image."""
     options, axis, found = imaging.options, pixel_centres(npix), scan.model
     recipe, rows = options.recipe, found.modes.on_grid(axis, axis).flatten(1)
     image = (found.dynamics(torch.tensor(scan.domain.scale_time(imaging.hours))).mean(0) @ rows).double()

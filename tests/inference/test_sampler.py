@@ -55,4 +55,8 @@ def test_annealing_keeps_equal_modes_and_drops_a_poor_one(second_datum, low, hig
 def test_a_potential_that_is_not_finite_is_an_error():
     graph, added = two_modes(np.nan)
     with pytest.raises(InputError, match="broke down"):
-        list(anneal(Sampler(graph, 8, np.random.default_rng(0), "cpu", CPU, {}), added, np.ones(3), 5, data=4, weighs=True))
+        list(
+            anneal(
+                Sampler(graph, 8, np.random.default_rng(0), "cpu", CPU, {}), added, np.ones(3), 5, data=4, weighs=True
+            )
+        )

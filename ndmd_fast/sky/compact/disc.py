@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# The kernels hold a field on one quadrant, in four parts: even, odd in x, odd in y, odd in both. This gives its mirrors.
+# The kernels hold a field on one quadrant, in four parts: even, odd in x, odd in y, odd in both. This unfolds it.
 MIRROR = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)
 # A pixel is a Gaussian of this σ in pixels, so that the image is smooth, positive and exactly what the data saw.
 PIXEL_WIDTH = 0.4

@@ -35,7 +35,7 @@ class Draws:
         return Draws(self.layout, self.nights, {name: each[which] for name, each in self.values.items()}, self.chains)
 
     def at_one_frequency(self) -> "Draws":
-        """Draws that lie at another than most, such as its double, cannot share their modes: others take their place."""
+        """Draws at another than most, such as its double, cannot share their modes: others take their place."""
         omega = abs(self.values["frequency"])
         near = abs(omega - np.quantile(omega, 0.5, method="lower")) < _SAME_FREQUENCY
         return self.taken(np.where(near, np.arange(len(self)), np.resize(np.flatnonzero(near), len(self))))

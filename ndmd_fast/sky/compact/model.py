@@ -42,7 +42,7 @@ class Layout:
 
 
 class Model:
-    """`added` is the node of a variance that annealing adds, in typical amplitudes; `recorded` holds those of a draw."""
+    """`added` is the node of the variance that annealing adds, in typical amplitudes; `recorded` has a draw's."""
 
     def __init__(self, imaging: Imaging, layout: Layout, nights: list[Night]):
         self.imaging, self.layout, self.nights, self.graph = imaging, layout, nights, Graph()

@@ -39,7 +39,7 @@ class Continuum:
         return waves(times, self.omega)
 
     def power(self, hyper: Hyperparameters, orders: np.ndarray) -> Array:
-        """(K, ±, orders), summing to one: a Student-t about −mΩ, as wide as decay and shear make it, on a white tail."""
+        """(K, ±, orders), summing to one: a Student-t about −mΩ, widened by decay and shear, on a white tail."""
         centre = (hyper("rotation") * orders).stored()
         width = hyper("coherence").reciprocal().square() + (centre * hyper("shear")).square()
         distance = (centre + np.outer(self.omega / self.pace, [1, -1]).reshape(-1, 1)).square() * width.reciprocal()

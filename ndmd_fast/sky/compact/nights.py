@@ -88,14 +88,14 @@ class Night:
         return Points(cycles, counts, frame[twin[twin]], point[twin[twin]], sign)
 
     def groups(self, anchored: np.ndarray) -> Groups:
-        """Stations that are `anchored` (S,) are joined to a reference, number 0. Prim's method, for all stamps at once."""
+        """By Prim's method, for all stamps at once. `anchored` (S,) stations are joined to a reference, number 0."""
         index, amplitude = self.data._index, abs(self.data.vis)
         stamps, size = np.arange(len(index.times)), len(index.stations)
         strength = np.zeros((len(stamps), size, size))
         weight = 1e-9 + amplitude**2 / (self.data.sigma**2 + (_GAIN_ERROR * amplitude) ** 2)
         np.add.at(strength, (index.frame, index.station1, index.station2), weight)
         strength += strength.swapaxes(1, 2)
-        left, pull = strength.any(2), np.tile(anchored * 1.0, (len(stamps), 1))
+        left, pull = strength.max(2) > 0, np.tile(anchored * 1.0, (len(stamps), 1))
         part, count = np.zeros(len(stamps), int), np.full(len(stamps), int(anchored.any()))
         parts, numbers = np.zeros((2, len(stamps), size), int)
         for _ in range(size):

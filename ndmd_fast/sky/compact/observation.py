@@ -1,4 +1,4 @@
-"""The user's data as the sampler takes them: night by night, with σ put right, and averaged for a still or a moving source."""
+"""The data as the sampler takes them: night by night, with σ put right, and averaged for a still or a movie."""
 
 import math
 from functools import cached_property

@@ -70,9 +70,10 @@ class Runner:
         first = min(falling + _SETTLING * (levels - falling), levels - schedule.kept)
         marks, draws = np.linspace(levels - 1, first, schedule.kept).round(), list[dict[str, np.ndarray]]()
         variances, steps = np.pad(variances, (0, levels - falling)), max(schedule.steps // levels, 1)
+        weighs = schedule.stage == "anneal" or not layout.motion  # a movie's last run has new harmonics to settle first
 
         self.progress.stage(schedule.stage, levels)
-        for level, parents in enumerate(anneal(sampler, model.added, variances, steps, model.values, schedule.stage == "anneal")):
+        for level, parents in enumerate(anneal(sampler, model.added, variances, steps, model.values, weighs)):
             draws = [{name: values[parents] for name, values in each.items()} for each in draws]
             sampler.evaluate()
             latest = sampler.read_all(model.recorded)

@@ -13,7 +13,6 @@ from ndmd_fast.sky.compact.hyperpriors import Hyperparameters
 from ndmd_fast.sky.compact.motion import Motion
 
 _DEPTH = 25.0  # e-folds to which the envelope falls
-HOLE, SOFT = 1, 0.3
 _NARROWEST = 0.7  # pixels. A source inside one could not feel the data pull at its shape
 _ROUND_LENGTH = 0.25  # fringes
 _MOVING_SLOPE = 5.0
@@ -27,8 +26,6 @@ def envelope(hyper: Hyperparameters, disc: Disc) -> Array:
     log_squares = stack([even + shape[1] * (2 * sign * x * y) for sign in (1, -1)]).log()
     log_squares = log_squares - (hyper("size").square() + (_NARROWEST * disc.pixel) ** 2).log()
     depth = ((hyper("steepness") * (math.log(2) - log_squares)).exp() + 1 / _DEPTH).reciprocal()
-    if HOLE:
-        depth = depth - (log_squares.exp() + SOFT).log() * (hyper.graph.normal("hole").square() * HOLE)
     nothing = hyper.graph.array(0 * x)
     return -0.5 * stack([depth[0] + depth[1], nothing, nothing, depth[0] - depth[1]])
 

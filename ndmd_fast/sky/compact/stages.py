@@ -25,7 +25,6 @@ from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.training import Progress
 
 _STILL_DRAWS, _MOVING_DRAWS = 12, 4  # of each chain, at least
-ONLY = False
 
 
 class Stages:
@@ -37,8 +36,6 @@ class Stages:
         self.is_long = observation.window_hours > SETTINGS.long_hours
 
     def sample(self) -> Draws:
-        if ONLY:
-            return self._last(self._continuum()).draws
         still = None if self.imaging.modes else self._still()
         if still and self._is_still(still):
             return self._last(still).draws
@@ -101,7 +98,9 @@ class Stages:
         steps, variance = self._steps(SETTINGS.first_steps, ease), _rows(nights) / SETTINGS.first_information
         chains = self.chains * (SETTINGS.first_surplus if isinstance(layout.motion, Continuum) else 1)
         start = {"rotation": np.linspace(-1, 1, chains) * SETTINGS.rotation_reach / NORMAL["rotation"]}
-        return self.runner.run(layout, nights, start, Schedule("anneal", chains, steps, variance, SETTINGS.first_share, 2))
+        return self.runner.run(
+            layout, nights, start, Schedule("anneal", chains, steps, variance, SETTINGS.first_share, 2)
+        )
 
     def _last(self, first: Run) -> Run:
         layout, motion = first.draws.layout, first.draws.layout.motion
@@ -115,7 +114,9 @@ class Stages:
         motion = self.seen.continuum if isinstance(motion, Continuum) else motion
         layout = replace(layout, motion=motion, light_curve=motion, polarised=self.options.stokes != "I")
         kept = max(kept, math.ceil(self.options.recipe.posterior_draws / self.chains))
-        schedule = Schedule("sample", self.chains, self._steps(usual, ease), SETTINGS.last_noise**2, SETTINGS.last_share, kept)
+        schedule = Schedule(
+            "sample", self.chains, self._steps(usual, ease), SETTINGS.last_noise**2, SETTINGS.last_share, kept
+        )
         spaced = np.arange(self.chains) * first.draws.chains // self.chains
         return self.runner.run(layout, nights, {name: each[spaced] for name, each in first.position.items()}, schedule)
 

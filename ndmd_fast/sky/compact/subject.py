@@ -1,6 +1,7 @@
 """A compact source in `fit`: prepare the data, sample the model, and sum the draws up."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,9 +12,9 @@ from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.sky.advice import missing_spacings, polarisation_doubts, scattering_hint
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.findings import learnt_from, main_hyperparameters
-from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
 from ndmd_fast.sky.compact.observation import Observation
+from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.compact.stages import Stages
 from ndmd_fast.sky.compact.summary import Summary
 from ndmd_fast.sky.imaging import Imaging
@@ -43,7 +44,7 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
         draws = draws.at_one_frequency()
     summary = Summary(imaging, draws)
 
-    def start_of(which: np.ndarray, deviations: int, **parts: object) -> SkyStart:
+    def start_of(which: np.ndarray, deviations: int, **parts: Any) -> SkyStart:
         (model, posterior), *polarisation = summary.components(which, deviations)
         learnt = learnt_from(observation, draws.taken(which))
         return SkyStart(
@@ -53,10 +54,10 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
             polarisation=tuple(polarisation),
             learnt=learnt,
             **parts,
-        )  # type: ignore[arg-type]
+        )
 
-    (spread, between), kind = summary.spread(), {"imager": "compact", "motion": _KINDS[type(layout.motion)]}
-    kind["pixel_uas"] = layout.disc.pixel * layout.fringe_uas
+    (spread, between), pixel_uas = summary.spread(), layout.disc.pixel * layout.fringe_uas
+    kind = {"imager": "compact", "motion": _KINDS[type(layout.motion)], "pixel_uas": pixel_uas}
     notes = kind | {
         "bank_modes": isinstance(layout.motion, Continuum) or len(draws.nights) > 1,
         "nights": len(draws.nights),

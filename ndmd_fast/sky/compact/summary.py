@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ _UNLIKE, _MOST_RIVALS = 0.1, 3  # squared distance of a rival from the mean, as 
 
 
 class Summary:
-    """Each night's movies are sampled evenly over one period of their waves, so a Fourier transform gives their modes."""
+    """Movies are sampled evenly over one period of their waves, so a Fourier transform gives their modes."""
 
     def __init__(self, imaging: Imaging, draws: Draws):
         self.imaging, self.draws, layout = imaging, draws, draws.layout
@@ -72,13 +72,13 @@ class Summary:
         return self.imaging.domain(fov_uas, int(np.clip(round(_FINER * fov_uas / self._pixel_uas), 8, _MOST_COSINES)))
 
     def polarised_spread(self) -> float:
-        """The variance of Q + iU over the draws, as a share of their mean's square; of the mean image, at half a fringe."""
+        """The variance of the mean image of Q + iU over the draws, as a share of its square, at half a fringe."""
         spectra = smoothed_spectra(self._frames[0][:, :, 1:].mean(1), _HALF_FRINGE / self.draws.layout.disc.pixel)
         spectra = moved(spectra, self._shifts[0].mean(1, keepdim=True))
         return float(spectra.var(0).sum() / spectra.mean(0).abs().square().sum())
 
     def spread(self) -> tuple[float, float]:
-        """The mean squared distance of a draw from the mean, over its own square; and the part that lies between chains."""
+        """A draw's mean squared distance from the mean, over its own square; and the part that lies between chains."""
         soft, chains = self._soft, self._of_chains()
         total = ((soft - soft.mean(0)).square().sum((2, 3)) / soft.square().sum((2, 3))).mean()
         between = (chains - soft.mean(0)).square().mean() / (soft - soft.mean(0)).square().mean().clamp(min=1e-30)
@@ -110,7 +110,7 @@ class Summary:
         omega, fade, mixing = self._clock(mean_omega := float(self._omega[which].mean()))
         nights, count = range(len(self._frames)), self.domain.shape[0]
         means = self._modes(
-            torch.stack([sum(self._cosines(night, which, count)) for night in nights])[None] / len(which),
+            torch.stack([reduce(torch.add, self._cosines(night, which, count)) for night in nights])[None] / len(which),
             np.array([mean_omega]),
             mixing,
         )[0]
@@ -190,8 +190,8 @@ class Summary:
         )
         table = ((mixing * turns[:, None]) @ transform).reshape(len(omega), len(mixing), -1)
         rows = np.stack([table.real, table.imag], 2).reshape(len(omega), -1, table.shape[2])
-        rows = torch.tensor(np.delete(rows, 1, axis=1), dtype=torch.float32)
-        return (rows @ frames.flatten(1, 2).flatten(2)).unflatten(2, frames.shape[3:])
+        weights = torch.tensor(np.delete(rows, 1, axis=1), dtype=torch.float32)
+        return (weights @ frames.flatten(1, 2).flatten(2)).unflatten(2, frames.shape[3:])
 
     def _clock(self, omega: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The frequency and fade of each dynamic mode, and how (1 + M, night, harmonic) make the modes."""
