@@ -8,7 +8,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.inference.langevin import Sampler
 
 # Chains trail the falling noise, so their log weights scatter by far more than their evidences differ. Taken at face
-# value, the weights leave one chain, right or wrong. So they are tempered to leave this share, and used only a few times.
+# value, the weights leave one chain, right or wrong. So they are tempered to leave this share, and seldom used.
 _EFFECTIVE_SHARE, _RESAMPLINGS = 0.5, 3
 _LAG = 8.0  # √data by which a chain's potential lies above the better chains', if it is stuck
 _FIRST_CALLS, _FIRST_STEPS = 5, 8  # in which the preconditioner is found

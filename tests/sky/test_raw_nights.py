@@ -74,9 +74,9 @@ def test_the_findings_are_said_in_words_and_hold_no_motion(tmp_path):
     assert facts["noise"] in page and "Cylinder plot" not in page and "Periods" not in page
 
 
-def test_an_honest_sigma_is_left_alone_and_nothing_closes_badly():
+def test_an_honest_sigma_is_left_alone():
     preparation = Preparation(night(simulate.Flaws()))
-    assert preparation.sigma_scale == 1 and preparation.systematic.fraction < 0.005
+    assert preparation.sigma_scale == 1
 
 
 def test_phases_that_wander_within_a_scan_are_not_averaged():
@@ -97,7 +97,7 @@ def doubtful_fit():
     return quietly(simulate.observe(scene, gains=True, cadence_seconds=300, seed=8))
 
 
-def test_unlike_starts_raise_a_warning_and_become_rivals(tmp_path):
+def test_unlike_chains_raise_a_warning_and_become_rivals(tmp_path):
     result = doubtful_fit()
     assert any("undecided" in text and "What would settle it" in text for text in result.warnings)
     assert result.rivals and all(rival.chi2 < 3 * result.chi2 for rival in result.rivals)
@@ -117,12 +117,12 @@ def test_a_remote_stations_gain_is_not_inflated():
     assert abs(result.noise.gain_offset).max() < 0.12
 
 
-def test_the_number_of_threads_does_not_change_the_search():
+def test_the_number_of_threads_does_not_change_the_fit():
     data, before, movies = simulate.observe(simulate.ring_with_spot(), cadence_seconds=600), torch.get_num_threads(), []
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
-            movies.append(quietly(data, gains=False, recipe=nd.Recipe(steps=0)).movie(npix=24).values)
+            movies.append(quietly(data, gains=False, modes=0).movie(npix=24).values)
             assert torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)

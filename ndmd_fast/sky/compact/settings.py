@@ -15,8 +15,9 @@ class Settings:
     # The first run of each kind of source, on thinned data.
     first_surplus: int = 2  # times the chains, for a continuum, whose posterior has many modes
     first_rows: int = 400  # of a night, for a still source
-    first_frames: float = 1.5  # for each step of the Fourier basis, for a moving one
+    first_frames: float = 0.9  # for each step of the Fourier basis, for a moving one
     first_steps: int = 1200
+    first_continuum_steps: int = 2000
     first_information: float = 100.0  # Σ (typical amplitude / added noise)² over a night, at its start
     first_share: float = 0.85  # of its steps, in which the added noise falls
     rotation_reach: float = 1.1  # the chains' rotations are at first spread evenly up to this

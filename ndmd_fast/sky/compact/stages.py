@@ -95,8 +95,10 @@ class Stages:
 
     def _first(self, layout: Layout, nights: list[Night]) -> Run:
         ease = SETTINGS.usual_rows / _rows(self.seen.moving) if layout.motion else 1
-        steps, variance = self._steps(SETTINGS.first_steps, ease), _rows(nights) / SETTINGS.first_information
-        chains = self.chains * (SETTINGS.first_surplus if isinstance(layout.motion, Continuum) else 1)
+        chains, steps = self.chains, SETTINGS.first_steps
+        if isinstance(layout.motion, Continuum):
+            chains, steps = chains * SETTINGS.first_surplus, SETTINGS.first_continuum_steps
+        steps, variance = self._steps(steps, ease), _rows(nights) / SETTINGS.first_information
         start = {"rotation": np.linspace(-1, 1, chains) * SETTINGS.rotation_reach / NORMAL["rotation"]}
         return self.runner.run(
             layout, nights, start, Schedule("anneal", chains, steps, variance, SETTINGS.first_share, 2)
