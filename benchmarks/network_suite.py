@@ -17,7 +17,7 @@ import numpy as np
 
 import ndmd_fast as nd
 from ndmd_fast.fields.interpolators import interpolate
-from ndmd_fast.model.covariance import embed
+from ndmd_fast.priors.covariance import embed
 
 AHEAD = 3
 UNSEEN = 40

@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "ndmd_fast"
 # From the top. Names that share a layer do not import each other.
 LAYERS = [
     "__main__", "cli", "__init__", "survey", "report", "analysis simulate", "fitting", "sky fields", "subject",
-    "result io", "search inference", "training", "likelihood", "model", "ops", "kernels", "data",
+    "result io", "inference", "priors", "training", "likelihood", "model", "ops", "kernels", "data",
     "atomic caching errors host terminal version views",
 ]  # fmt: skip
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

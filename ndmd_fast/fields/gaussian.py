@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndmd_fast.inference.matrix_free.problem import Problem, Response, Space
 from ndmd_fast.likelihood.protocol import Likelihood, Score
 from ndmd_fast.model import NeuralDMD
-from ndmd_fast.search.matrix_free.problem import Problem, Response, Space
-from ndmd_fast.search.matrix_free.time_basis import Clock
+from ndmd_fast.priors.time_basis import Clock
 
 _MOST_SMALL_SAMPLES = 1_000_000  # the kernels keep their threads; torch's second one paid only from about here
 # Of values of order one. Below it, float32 sums over many modes are no longer exact enough to learn from.

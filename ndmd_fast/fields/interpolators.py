@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from ndmd_fast.model.covariance import distances
+from ndmd_fast.inference.kriging.variogram import Variogram, fit_variogram
 from ndmd_fast.model.threads import one_blas_thread
-from ndmd_fast.model.variogram import Variogram, fit_variogram
+from ndmd_fast.priors.covariance import distances
 
 _MOST_AT_ONCE, _NEIGHBOURS = 400, 48  # With more stations than the first, each place is told by its nearest ones.
 

@@ -15,9 +15,9 @@ from ndmd_fast.fields import search
 from ndmd_fast.fields.gaussian import GaussianLikelihood
 from ndmd_fast.fields.outcome import FieldStart
 from ndmd_fast.fields.sample_likelihood import SampleLikelihood
+from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.likelihood import Score
 from ndmd_fast.model import Domain, LatticeModes, ModeNetwork
-from ndmd_fast.search.matrix_free.problem import Problem
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 from ndmd_fast.training.neural import (

@@ -19,9 +19,9 @@ from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
 from ndmd_fast.fields.operator_probe import Instrument, find_scales, runs_on
 from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, with_holdout
 from ndmd_fast.fields.timeline import Timeline
+from ndmd_fast.inference.matrix_free.problem import Problem, lattice_axis
 from ndmd_fast.model import Domain
-from ndmd_fast.search.matrix_free.problem import Problem, lattice_axis
-from ndmd_fast.search.matrix_free.separable import Axis, SeparableSpace
+from ndmd_fast.priors.separable import Axis, SeparableSpace
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
 from ndmd_fast.training.neural import without_prior

@@ -21,12 +21,12 @@ from ndmd_fast.fields.stations import fit_stations
 from ndmd_fast.fields.tabulation import find_stations, tabulate
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.fields.transforms import choose_transform, transform_advice
+from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.model import Domain
-from ndmd_fast.model.covariance import embed
-from ndmd_fast.model.pointwise import PointSet, evaluate
 from ndmd_fast.model.transform import Transform
+from ndmd_fast.priors.covariance import embed
+from ndmd_fast.result.pointwise import PointSet, evaluate
 from ndmd_fast.result.prediction import COVERAGE, Predictor
-from ndmd_fast.search.matrix_free.problem import Problem
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
 from ndmd_fast.training.neural import without_prior

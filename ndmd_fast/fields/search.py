@@ -11,13 +11,13 @@ import torch
 
 from ndmd_fast.fields.gaussian import GaussianLikelihood
 from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart
+from ndmd_fast.inference.matrix_free.problem import Problem
+from ndmd_fast.inference.matrix_free.search import Choice, search
+from ndmd_fast.inference.matrix_free.solver import Solver
+from ndmd_fast.inference.matrix_free.to_model import to_model, to_posterior
 from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.model import Domain
 from ndmd_fast.model.threads import one_blas_thread
-from ndmd_fast.search.matrix_free.handover import to_model, to_posterior
-from ndmd_fast.search.matrix_free.problem import Problem
-from ndmd_fast.search.matrix_free.search import Choice, search
-from ndmd_fast.search.matrix_free.solver import Solver
 from ndmd_fast.subject import Options
 from ndmd_fast.training.paper import paper_start
 from ndmd_fast.training.progress import Progress

@@ -10,12 +10,12 @@ import xarray as xr
 
 from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, LearntNoise
 from ndmd_fast.fields.tabulation import Tabulation
+from ndmd_fast.inference.kriging.modes import KrigedModes
+from ndmd_fast.inference.table.search import Solution, search
+from ndmd_fast.inference.table.to_model import Findings, hand_over
 from ndmd_fast.likelihood import Likelihood
 from ndmd_fast.model import Domain
-from ndmd_fast.model.covariance import Terrain
-from ndmd_fast.model.kriged import KrigedModes
-from ndmd_fast.search.tabular.handover import Findings, hand_over
-from ndmd_fast.search.tabular.search import Solution, search
+from ndmd_fast.priors.covariance import Terrain
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ndmd_fast.model.covariance import embed
-from ndmd_fast.search.tabular.table import Table
+from ndmd_fast.inference.table.table import Table
+from ndmd_fast.priors.covariance import embed
 
 _LEAST_FILL = 0.08  # An emptier table is learnt too slowly, and holds few readings that share a time.
 _WELL_FILLED = 0.5

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ndmd_fast.search.matrix_free.time_basis import Clock
+from ndmd_fast.priors.time_basis import Clock
 
 MOST_BANK_MODES = 640
 _MOST_FRAMES = 20_000

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndmd_fast.inference.kriging.modes import KrigedModes, chunks
+from ndmd_fast.inference.kriging.posterior import KrigedPosterior
 from ndmd_fast.model import NeuralDMD, Posterior
-from ndmd_fast.model.kriged import KrigedModes, chunks
-from ndmd_fast.model.kriged_posterior import KrigedPosterior
-from ndmd_fast.model.pointwise import kriged_frames
 from ndmd_fast.result.grid import Grid, check_size, evaluating
+from ndmd_fast.result.pointwise import kriged_frames
 
 _LARGE_OFFSET = 1e4  # times the field's own spread; beyond it float32 would round the field away
 _MANY_MODES = 256

@@ -19,11 +19,11 @@ import xarray as xr
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.errors import InputError
+from ndmd_fast.inference.kriging.posterior import KrigedPosterior
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
-from ndmd_fast.model.kriged_posterior import KrigedPosterior
-from ndmd_fast.model.storage import describe_model, rebuild_model
 from ndmd_fast.result.data_kinds import class_of, kind_of
 from ndmd_fast.result.polarised import Component
+from ndmd_fast.result.storage import describe_model, rebuild_model
 from ndmd_fast.result.version2 import polarised_component
 from ndmd_fast.training.recipes import Recipe
 from ndmd_fast.version import __version__

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 from ndmd_fast.data import Samples
 from ndmd_fast.data.checks import as_number, as_numbers, on_host, require, warn
 from ndmd_fast.errors import InputError
+from ndmd_fast.inference.kriging.modes import chunks
+from ndmd_fast.inference.kriging.posterior import COVERAGES, KrigedPosterior
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
-from ndmd_fast.model.covariance import distances, embed
-from ndmd_fast.model.kriged import chunks
-from ndmd_fast.model.kriged_posterior import COVERAGES, KrigedPosterior
-from ndmd_fast.model.pointwise import PointSet, evaluate
 from ndmd_fast.model.threads import one_blas_thread
+from ndmd_fast.priors.covariance import distances, embed
 from ndmd_fast.result.field_frames import FieldFrames
 from ndmd_fast.result.grid import Grid, evaluating
 from ndmd_fast.result.labels import space_coordinate, time_coordinate, value_attrs
+from ndmd_fast.result.pointwise import PointSet, evaluate
 
 COVERAGE = 0.9
 _FAR = 1.0  # from the nearest datum, in radii of the network

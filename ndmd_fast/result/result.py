@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from ndmd_fast import views
 from ndmd_fast.errors import InputError
+from ndmd_fast.inference.kriging.posterior import KrigedPosterior
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
-from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result import export, netcdf
 from ndmd_fast.result.calibration import calibrated
 from ndmd_fast.result.caltable import caltable_files

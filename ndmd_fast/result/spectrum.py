@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ndmd_fast.inference.kriging.posterior import KrigedPosterior
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
-from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.labels import value_attrs
 

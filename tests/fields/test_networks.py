@@ -8,7 +8,7 @@ import pytest
 from sensor_fields import AXIS, TIMES, at_stations, errors, observe, quick_fit, rms, travelling_wave, turbulence
 
 import ndmd_fast as nd
-from ndmd_fast.model import patches
+from ndmd_fast.inference.kriging import patches
 
 STEPS = np.linspace(0, 1, 64)
 

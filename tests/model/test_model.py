@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from small_fits import lattice_model
 
 from ndmd_fast.model import DirectSpectrum, LatticeModes, ModeNetwork, NeuralDMD, SpectrumNetworks, pixel_centres
-from ndmd_fast.model.storage import describe_model, rebuild_model
 from ndmd_fast.model.zernike import zernike_modes
+from ndmd_fast.result.storage import describe_model, rebuild_model
 
 ALPHA, OMEGA, B = np.array([0.0, -3.0]), np.array([7.0, 150.0]), np.array([1.5, 0.3 - 0.2j, -0.1j])
 POINTS = 2 * torch.rand(9, 2, generator=torch.Generator().manual_seed(0)) - 1

@@ -11,8 +11,9 @@ from small_fields import START, sensor_result
 from small_fits import sky_result
 
 import ndmd_fast as nd
-from ndmd_fast.model import kriged_posterior, pointwise, tiles
-from ndmd_fast.result import prediction
+from ndmd_fast.inference.kriging import posterior as kriged_posterior
+from ndmd_fast.inference.kriging import tiles
+from ndmd_fast.result import pointwise, prediction
 
 STEPS = np.linspace(0, 1, 48)
 

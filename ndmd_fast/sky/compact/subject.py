@@ -11,9 +11,9 @@ from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.sky.advice import missing_spacings, polarisation_doubts, scattering_hint
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.findings import learnt_from, main_hyperparameters
-from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
 from ndmd_fast.sky.compact.observation import Observation
+from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.compact.stages import Stages
 from ndmd_fast.sky.compact.summary import Summary
 from ndmd_fast.sky.imaging import Imaging

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.data import Visibilities
-from ndmd_fast.search.parallel import side_by_side
+from ndmd_fast.inference.parallel import side_by_side
 from ndmd_fast.sky.jets.bins import Bins, frames_of, multiplied
 from ndmd_fast.sky.jets.components import brightest_place, round_components, shifted, unit_visibilities, visibilities
 from ndmd_fast.sky.jets.ensemble import combined

@@ -1,0 +1,272 @@
+"""The linear-Gaussian solve for one basis in time, and the learning of its prior.
+
+Nothing is stored but coefficients. The evidence needs traces of the posterior covariance, and these come from a twin:
+data simulated from the current prior and solved in the same way. The prior is right when the twin's solution has as
+much power in each band as the data's, and leaves as large a residual.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ndmd_fast.inference.matrix_free.problem import Problem
+from ndmd_fast.priors.bands import Bands
+from ndmd_fast.priors.time_basis import TimeBasis
+
+LinearMap = Callable[[torch.Tensor], torch.Tensor]
+
+
+@dataclass(frozen=True)
+class PseudoData:
+    """The data as a complete movie `design @ coefficients`, with independent noise in each spatial function."""
+
+    design: np.ndarray  # (T, n)
+    coefficients: torch.Tensor  # (n, Ky, Kx)
+    noise: torch.Tensor  # (Ky, Kx) variance of a coefficient
+    relevance: torch.Tensor  # (Ky, Kx) in [0, 1]: how far motion stands above that noise
+
+
+class Solver:
+    """The posterior of the coefficients (J, Ky, Kx) of `basis` × the problem's space.
+
+    Attributes:
+        used: (N,) one for each measurement that is fitted, zero for those held out.
+        mean: The posterior mean.
+        variance: The prior variance of each band.
+        noise: The variance of the scaled measurements' noise.
+        band_noise: The variance with which the data measure one coefficient of each band.
+        understated: Whether the data asked for more noise than the floor.
+        freedom: The effective number of parameters.
+        error: The mean squared error at the measurements that were held out during the search.
+    """
+
+    def __init__(self, problem: Problem, basis: TimeBasis, used: torch.Tensor, seed: int) -> None:
+        self.problem, self.basis, self.used, self.seed = problem, basis, used, seed
+        self.bands = Bands(basis.groups, 1 + len(basis.lines), problem.space.shape)
+        self.dynamics = self._tensor(basis.values)
+        self.mean = torch.zeros(len(basis), *problem.space.shape, device=problem.device, dtype=torch.float32)
+        self.variance = self.bands.red_spectrum()
+        self.noise = 1.0
+        self.band_noise = np.ones(self.bands.shape)
+        self.freedom = 0.0
+        self.error = np.nan
+        self.iterations = 0
+        self.understated = False
+        self.converged = False
+        self._rng = np.random.default_rng(seed)
+        # Signs in place of Gaussian draws: the same covariance, and no scatter in the twin's power.
+        self._twin_signs, self._twin_noise = self._normal(self.mean.shape).sign(), self._normal(used.shape).sign()
+        self._twin = torch.zeros_like(self.mean)
+        self._gain: torch.Tensor | None = None
+
+    def start_cold(self) -> Solver:
+        """Begin by calling everything noise. From there the noise falls to the largest value that the data allow."""
+        self.noise = max(float(self.residuals().square().mean()), self.problem.noise_floor)
+        if self.problem.initial is not None:
+            initial = self.problem.initial
+            self.mean[:1] = _adjoint(self.problem.space.expand, self.mean[:1], initial[None] / len(initial))
+        self._linearise()
+        return self
+
+    def start_at(self, mean: torch.Tensor, variance: np.ndarray, noise: float) -> None:
+        self.mean, self.variance, self.noise = mean, variance, noise
+        self._linearise()
+
+    def start_from(self, other: Solver, data: PseudoData) -> Solver:
+        """Begin at the Wiener filter of another solver's view of the data."""
+        measured = torch.tensordot(self._tensor(self.basis.project(data.design)), data.coefficients, 1)
+        self.noise, self._gain = other.noise, other._gain
+        self.band_noise = self.bands.mean(data.noise.expand_as(measured))
+        self.variance = self.bands.fit(self.bands.mean(measured.square()), self.band_noise, self.variance)
+        share = self._spread(self.variance / (self.variance + self.band_noise))
+        self.mean, self._twin = share * measured, share * self._twin_signs
+        self._linearise()
+        return self
+
+    def solve(self, iterations: int, tolerance: float = 3e-3) -> None:
+        """Move `mean` to the posterior mean; for nonlinear data, towards it by up to three Gauss-Newton steps."""
+        scale = self.prior_scale()
+        for _ in range(3):
+            whitened, self.converged = self._conjugate_gradients(self._target, self.mean / scale, iterations, tolerance)
+            if self.problem.observations.linear:
+                self.mean = scale * whitened
+                return
+            before, step = self._objective(self.mean, scale), scale * whitened - self.mean
+            length = next((t for t in 0.5 ** np.arange(8) if self._objective(self.mean + t * step, scale) <= before), 0)
+            self.mean = self.mean + length * step
+            settled = before - self._objective(self.mean, scale) < 0.02 * len(self.used)
+            self.converged &= settled
+            self._linearise()
+            if settled:
+                return
+
+    def learn(self, iterations: int) -> None:
+        """Update the prior and the noise from the present solution. `solve` must follow."""
+        scale = self.prior_scale()
+        twin_data = self._respond(scale * self._twin_signs) + self.noise**0.5 * self._twin_noise
+        self._twin, _ = self._conjugate_gradients(twin_data, self._twin, iterations, 3e-3)
+        twin_misfit = float((self.used * (twin_data - self._respond(scale * self._twin))).square().sum())
+        misfit = float((self.used * self.residuals()).square().sum())
+        count = float(self.used.sum())
+        self.freedom = float(np.clip(count - twin_misfit / self.noise, 0, count - 1))
+
+        # One twin says little of a band with few coefficients: there the diagonal approximation steadies it.
+        trust = self.bands.counts / (self.bands.counts + 4)
+        signal = self.variance * self.bands.mean(self._diagonal()) / self.noise * (1 - self.freedom / count) ** 0.5
+        found = trust * self.bands.mean(self._twin.square()) + (1 - trust) * signal / (1 + signal) + 1e-30
+        missed = trust * self.bands.mean((self._twin_signs - self._twin).square()) + (1 - trust) / (1 + signal)
+        self.band_noise = self.variance * missed / found
+        power = (self.variance + self.band_noise) * self.bands.mean((self.mean / scale).square()) / found
+
+        # Noise far below the error at unseen points gains nothing, and the solves would converge ever more slowly.
+        errors = self.held_out_errors()
+        worthwhile = 0.25 * float(errors.mean()) if len(errors) >= 16 else 0.0
+        self.understated = misfit / (count - self.freedom) > 1.2 * max(worthwhile, self.problem.noise_floor)
+        # For nonlinear data, noise that falls slowly is the damping that keeps steps within reach of the tangent.
+        fall = 30 if self.problem.observations.linear else 3
+        noise = max(misfit / (count - self.freedom), self.noise / fall, self.problem.noise_floor, worthwhile)
+        variance = self.bands.fit(power, self.band_noise, self.variance)
+        # Bands that alias on to each other all claim the same excess. Near the end, full steps would overshoot.
+        variance = variance if noise < 0.3 * self.noise else self.variance**0.35 * variance**0.65
+        band_noise = self.band_noise * noise / self.noise
+        kept = (variance / (variance + band_noise)) / (self.variance / (self.variance + self.band_noise))
+        self.mean = self.mean * self._spread(kept.clip(max=1))
+        self.variance, self.band_noise, self.noise = variance, band_noise, noise
+
+    def draw(self, iterations: int) -> torch.Tensor:
+        """One draw of the deviation from the posterior mean: the error that the solve makes on simulated data."""
+        scale = self.prior_scale()
+        truth = self._normal(self.mean.shape)
+        data = self._respond(scale * truth) + self.noise**0.5 * self._normal(self.used.shape)
+        found, _ = self._conjugate_gradients(data, torch.zeros_like(truth), iterations, 1e-2)
+        return scale * (truth - found)
+
+    def residuals(self) -> torch.Tensor:
+        return self.problem.observations.residuals(self.problem.space.expand(self.mean), self.dynamics)
+
+    def held_out_errors(self) -> np.ndarray:
+        """Squared error of each measurement that is not fitted."""
+        return self.residuals()[self.used == 0].double().square().cpu().numpy()
+
+    def pseudo_data(self, complete: TimeBasis) -> PseudoData:
+        """The solution plus its residuals, projected back on to every function of the basis `complete`."""
+        dynamics = self._tensor(complete.values)
+        blank = self.mean.new_zeros(len(complete), *self.mean.shape[1:])
+        score = _adjoint(
+            lambda x: self._response(self.problem.space.expand(x), dynamics),
+            blank,
+            self.used * self.residuals() / self.noise,
+        )
+        typical = np.exp(np.average(np.log(self.band_noise), axis=0, weights=self.bands.counts))
+        moving = self.variance[1:].max(0) if len(self.variance) > 1 else self.variance[0]
+        noise, relevance = (
+            self._spread(np.broadcast_to(table, self.bands.shape).copy())[0]
+            for table in (typical, moving / (moving + typical))
+        )
+        # Undoing more shrinkage than this would amplify what the conjugate gradients left unsolved.
+        step = torch.minimum(noise, 3 * self.noise / self._diagonal()[0])
+        return PseudoData(
+            np.concatenate([self.basis.values, complete.values], axis=1),
+            torch.cat([self.mean, step * score]),
+            noise,
+            relevance,
+        )
+
+    @property
+    def motion(self) -> float:
+        """The mean square that the dynamic part of the solution adds to a scaled measurement."""
+        return float((self.mean.square() * self._diagonal())[1:].sum()) / len(self.used)
+
+    def prior_scale(self) -> torch.Tensor:
+        """The prior standard deviation of each coefficient."""
+        return self._spread(np.sqrt(self.variance))
+
+    def _conjugate_gradients(
+        self, target: torch.Tensor, start: torch.Tensor, iterations: int, tolerance: float
+    ) -> tuple[torch.Tensor, bool]:
+        """Minimise |target − A s u|² / noise + |u|² over u, where s is the prior's scale.
+
+        Stops once the objective is within about `tolerance` for each degree of freedom of its least value.
+        """
+        scale, weight = self.prior_scale(), self.used / self.noise
+        preconditioner = 1 / (1 + scale.square() * self._diagonal() / self.noise)
+        enough = tolerance * max(float((1 - preconditioner).sum()), 1)
+
+        def pull(whitened: torch.Tensor, data: torch.Tensor | float) -> torch.Tensor:
+            with torch.enable_grad():
+                coefficients = (scale * whitened).requires_grad_()
+                model = self._respond(coefficients)
+            (gradient,) = torch.autograd.grad(model, coefficients, weight * (data - model.detach()))
+            return gradient.mul_(scale).sub_(whitened)
+
+        solution = start.clone()
+        residual = pull(solution, target)
+        direction = preconditioner * residual
+        size = _dot(residual, direction)
+        for _ in range(iterations):
+            if size < 1e-6 * enough:
+                return solution, True
+            self.iterations += 1
+            change = pull(direction, 0.0)
+            length = -size / _dot(direction, change)
+            solution.add_(direction, alpha=length)
+            residual.add_(change, alpha=length)
+            steepest = preconditioner * residual
+            previous, size = size, _dot(residual, steepest)
+            if max(size, length * previous) < enough:
+                return solution, True
+            direction = steepest.add_(direction, alpha=size / previous)
+        return solution, size < 30 * enough
+
+    def _diagonal(self) -> torch.Tensor:
+        """The diagonal of AᵀA, approximately."""
+        if self._gain is None:
+            self._gain = self._measure_gain()
+        return self._tensor(self.basis.energy + 1e-6)[:, None, None] * self._gain
+
+    def _measure_gain(self) -> torch.Tensor:
+        """How strongly the data respond to each spatial function."""
+        if self.problem.weight is not None:
+            return torch.full_like(self.mean[0], self.problem.weight)
+        probes = max(1, 48 // len(self.basis))
+        gain = torch.stack(
+            [_adjoint(self._respond, self.mean, self._normal(self.used.shape)).square().mean(0) for _ in range(probes)]
+        ).mean(0)
+        return gain + 1e-8 * gain.mean() + 1e-20
+
+    def _linearise(self) -> None:
+        self._response, self._target = self.problem.observations.linearise(
+            self.problem.space.expand(self.mean), self.dynamics
+        )
+        if not self.problem.observations.linear:
+            self._gain = None
+
+    def _objective(self, coefficients: torch.Tensor, scale: torch.Tensor) -> float:
+        misfit = self.used * self.problem.observations.residuals(self.problem.space.expand(coefficients), self.dynamics)
+        return _dot(misfit, misfit) / self.noise + float((coefficients / scale).square().sum())
+
+    def _respond(self, coefficients: torch.Tensor) -> torch.Tensor:
+        return self._response(self.problem.space.expand(coefficients), self.dynamics)
+
+    def _spread(self, table: np.ndarray) -> torch.Tensor:
+        return self.bands.spread(table, self.problem.device)
+
+    def _normal(self, shape: torch.Size) -> torch.Tensor:
+        return self._tensor(self._rng.standard_normal(tuple(shape), dtype=np.float32))
+
+    def _tensor(self, values: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.problem.device)
+
+
+def _dot(first: torch.Tensor, second: torch.Tensor) -> float:
+    return float(torch.dot(first.reshape(-1), second.reshape(-1)))
+
+
+def _adjoint(linear: LinearMap, like: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
+    with torch.enable_grad():
+        point = torch.zeros_like(like, requires_grad=True)
+        return torch.autograd.grad(linear(point), point, vector)[0]

@@ -1,0 +1,256 @@
+"""The numbers that set the covariance in every band, and their fit by Fisher scoring.
+
+Each band has its own five variances. A penalty ties neighbouring bands to one mix of them and to a smooth spectrum,
+so a small table is in effect given a handful of numbers, and a large one as many as it can measure.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import linalg
+
+from ndmd_fast.inference.table.basis import Basis
+from ndmd_fast.inference.table.table import Table
+from ndmd_fast.priors.covariance import (
+    COMMON,
+    KERNELS,
+    LOCAL,
+    PARTS,
+    BandCovariance,
+    correlation_slopes,
+    correlations,
+    distances,
+)
+
+# The widths of the penalties, in natural logarithms of variances and lengths. Beyond one width they grow linearly.
+_MIX_DRIFT = 0.4  # of each part's share, from one band of the bank to the next
+_MIX_TIE = 0.6  # of a share in the constant or a line, from that in the bank's slowest band
+_MIX_SPREAD = 2.0  # of the shares, from being equal
+_SPECTRUM_BEND, _SPECTRUM_SLOPE = 0.4, 2.0
+_NOISE_SPREAD = 2.0  # of the noise, from the stations' own variance in the fastest band
+_LENGTH_SPREAD, _STRETCH_SPREAD = 0.8, 0.15
+_LEVEL_SPREAD = (0.4, 0.5)  # of a station's multiples, for its offset and for its noise
+
+_HIDDEN_SHARE = 0.3  # of the field's variance that the neighbours do not predict
+_LONGEST_STEP = 1.5
+_LOG_VARIANCE_RANGE = (-24.0, 16.0)
+_LOG_LENGTH_RANGE = (-9.0, 3.5)
+_SHARED = 6  # numbers that all bands share: the noise, three lengths, and two for the stretch
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The scatter (B, P, P) of some stations' coefficients, summed over each band."""
+
+    stations: np.ndarray
+    scatter: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Attributes:
+    numbers: The logarithms of the amplitudes (B, PARTS), the noise and the three lengths; then the stretch.
+    log_levels: (2, P), of each station's multiples.
+    scales: (3,) the factors that give the table's places a typical distance of one.
+    guess: The logarithms of the first lengths, which the kernels stay near unless the data say otherwise.
+    """
+
+    numbers: np.ndarray
+    log_levels: np.ndarray
+    scales: np.ndarray
+    guess: np.ndarray
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Prior":
+        return cls(*(np.array(arrays[field.name]) for field in fields(cls)))
+
+    @property
+    def log_amplitudes(self) -> np.ndarray:
+        return self.numbers[:-_SHARED].reshape(-1, PARTS)
+
+    @property
+    def white(self) -> float:
+        """The noise variance of a typical station, beyond its floor."""
+        return float(np.exp(self.numbers[-_SHARED]))
+
+    @property
+    def metric(self) -> np.ndarray:
+        along, across = self.numbers[-2:]
+        size = np.hypot(along, across) + 1e-30
+        even, (along, across) = np.cosh(size), np.sinh(size) / size * self.numbers[-2:]  # a matrix exponential
+        return self.scales[:, None] * np.array([[1, 0, 0], [0, even + along, across], [0, across, even - along]])
+
+    def with_amplitudes(self, log_amplitudes: np.ndarray) -> "Prior":
+        return replace(self, numbers=np.r_[log_amplitudes.ravel(), self.numbers[-_SHARED:]])
+
+    def moved(self, step: np.ndarray) -> "Prior":
+        numbers = self.numbers + step
+        numbers[: 1 - _SHARED] = numbers[: 1 - _SHARED].clip(*_LOG_VARIANCE_RANGE)
+        numbers[-5:-2] = numbers[-5:-2].clip(*_LOG_LENGTH_RANGE)
+        return replace(self, numbers=numbers)
+
+    def with_white_noise(self, basis: Basis, precision: np.ndarray) -> "Prior":
+        """Count as noise what is a station's own and alike at all frequencies. No table can tell the two apart.
+
+        `precision` (B, P, P) is that of some stations.
+        """
+        if not basis.broadband or len(basis.bands) <= basis.first_bank_band:
+            return self
+        numbers = self.numbers.copy()
+        logs = numbers[:-_SHARED].reshape(-1, PARTS)
+        local = np.exp(logs[:, LOCAL])
+        # Where the field is strong and rough, a station's own part is hidden in it, and may have come out as nothing.
+        alone = np.median(1 / np.einsum("bii->bi", precision), axis=1)
+        hidden = _HIDDEN_SHARE * (alone - local - self.white - np.median(basis.table.floor)).clip(0)
+        flat = min((local + hidden)[basis.first_bank_band :].min(), local[-1])
+        logs[:, LOCAL], numbers[-_SHARED] = np.log(np.maximum(local - flat, 0.01 * local)), np.log(self.white + flat)
+        return replace(self, numbers=numbers)
+
+    def covariance(self, basis: Basis, stations: np.ndarray | slice = slice(None)) -> BandCovariance:
+        table, amplitudes, levels = basis.table, np.exp(self.log_amplitudes), np.exp(self.log_levels[:, stations])
+        amplitudes[0, COMMON] += len(table.times)  # the overall level is unknown, as in ordinary kriging
+        amplitudes[basis.first_bank_band :] *= basis.broadband
+        noise = table.floor[stations] + self.white * levels[1]
+        return BandCovariance(
+            table.places[stations] @ self.metric, np.exp(self.numbers[-5:-2]), amplitudes, levels, noise
+        )
+
+    def improved(
+        self, basis: Basis, evidence: Sequence[Evidence], *, amplitudes_only: bool = False
+    ) -> tuple["Prior", float]:
+        """One step of Fisher scoring, and the log-probability that it gains."""
+        penalty, target = self._penalty(basis)
+        bends = penalty @ self.numbers - target
+        stiffness = 1 / np.sqrt(1 + bends**2)
+        gradient, information = -penalty.T @ (stiffness * bends), penalty.T @ (stiffness[:, None] * penalty)
+        for part in evidence:
+            self._add_score(basis, part, gradient, information)
+        if amplitudes_only:
+            gradient[-_SHARED:] = information[-_SHARED:] = information[:, -_SHARED:] = 0
+        # Damping each number that would move too far leaves the rest their whole step.
+        damping = np.full(len(gradient), 0.02)
+        for _ in range(6):
+            step = np.linalg.solve(information + np.diag(damping), gradient)
+            damping = np.where(np.abs(step) > _LONGEST_STEP, 3 * damping + 0.3, damping)
+        step /= max(1, np.abs(step).max() / _LONGEST_STEP)
+
+        def score(prior: Prior) -> float:
+            bent = np.sqrt(1 + (penalty @ prior.numbers - target) ** 2).sum()
+            return sum(prior._log_likelihood(basis, part) for part in evidence) - bent
+
+        before = score(self)
+        for length in (1, 0.4, 0.15, 0.04):
+            if (gain := score(trial := self.moved(length * step)) - before) > 0:
+                return trial, gain
+        return self, 0.0
+
+    def level_steps(self, basis: Basis, stations: np.ndarray, precision: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """A scoring step (2, P) for each station's levels, as if it moved alone.
+
+        `pulls` (B, P) are the squares of precision @ coefficients, summed over each band.
+        """
+        covariance, diagonal = self.covariance(basis, stations), np.einsum("bii->bi", precision)
+        slopes = np.stack([np.zeros_like(diagonal), covariance.local + self.white * covariance.levels[1]])
+        slopes[0, 0] = covariance.local[0]
+        slopes[1, 0] -= covariance.local[0]
+        counts, stiffness = basis.counts[:, None], np.array(_LEVEL_SPREAD)[:, None] ** -2.0
+        log_levels = self.log_levels[:, stations]
+        stiffness = stiffness / (1 + (log_levels.clip(0) / 1.2) ** 2)  # a few stations are far worse
+        gradient = 0.5 * (slopes * (pulls - counts * diagonal)).sum(1) - stiffness * log_levels
+        information = 0.5 * (counts * (slopes * diagonal) ** 2).sum(1) + stiffness
+        return 0.7 * np.log1p((gradient / information).clip(-0.8, 10))
+
+    def _log_likelihood(self, basis: Basis, evidence: Evidence) -> float:
+        matrices = self.covariance(basis, evidence.stations).matrices()
+        volume = np.log(np.einsum("bii->bi", np.linalg.cholesky(matrices))).sum(1)
+        return float(-basis.counts @ volume - 0.5 * np.vdot(np.linalg.inv(matrices), evidence.scatter))
+
+    def _add_score(self, basis: Basis, evidence: Evidence, gradient: np.ndarray, information: np.ndarray) -> None:
+        covariance = self.covariance(basis, evidence.stations)
+        distance = distances(covariance.positions, covariance.positions)
+        kernels = correlations(distance, covariance.lengths)
+        slopes = correlation_slopes(distance, covariance.lengths, kernels)
+        x, y = (np.subtract.outer(axis, axis) / (distance + 1e-30) for axis in covariance.positions.T[1:])
+        turns = -np.stack([x**2 - y**2, 2 * x * y])
+        amplitudes, local = covariance.amplitudes.copy(), covariance.local
+        amplitudes[0, COMMON] = np.exp(self.log_amplitudes[0, COMMON])
+        # The derivatives of a band's covariance by each of its own numbers and the shared ones, times its precision.
+        changes = np.empty((PARTS + _SHARED, *distance.shape))
+        for band, precision in enumerate(np.linalg.inv(covariance.matrices(kernels))):
+            weights, count = amplitudes[band, KERNELS, None, None], basis.counts[band]
+            changes[COMMON] = amplitudes[band, COMMON] * precision.sum(1)[:, None]
+            changes[KERNELS] = weights * (precision @ kernels)
+            changes[LOCAL] = precision * local[band]
+            changes[PARTS] = precision * (self.white * covariance.levels[1])
+            changes[-5:-2] = precision @ (weights * slopes)
+            changes[-2:] = precision @ (turns * (weights * slopes).sum(0))
+            excess = evidence.scatter[band] @ precision.T - count * np.eye(len(precision))
+            flat, where = changes.reshape(len(changes), -1), np.r_[band * PARTS + np.arange(PARTS), -_SHARED:0]
+            gradient[where] += 0.5 * flat @ excess.ravel()
+            products = flat @ changes.transpose(0, 2, 1).reshape(flat.shape).T
+            information[np.ix_(where, where)] += 0.5 * count * products
+
+    def _penalty(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix and a target, such that matrix @ numbers − target should be of order one."""
+        picks = np.eye(len(self.numbers))
+        table, first = picks[:-_SHARED].reshape(-1, PARTS, len(picks)), basis.first_bank_band
+        size = table.mean(1)
+        mix = table - size[:, None]
+        rows = [mix[:first] / _MIX_SPREAD]
+        if basis.broadband and len(table) > first:
+            rows += [
+                mix[first:].mean(0) / _MIX_SPREAD,
+                np.diff(mix[first:], axis=0) / _MIX_DRIFT,
+                (mix[:first] - mix[first]) / _MIX_TIE,
+                np.diff(size[first:], 2, axis=0) / _SPECTRUM_BEND,
+                np.diff(size[first:], axis=0) / _SPECTRUM_SLOPE,
+                (picks[-_SHARED] - table[-1, LOCAL]) / _NOISE_SPREAD,
+            ]
+        rows += [picks[-2:] / _STRETCH_SPREAD, picks[-5:-2] / _LENGTH_SPREAD]
+        matrix = np.concatenate([part.reshape(-1, len(picks)) for part in rows])
+        return matrix, np.r_[np.zeros(len(matrix) - 3), self.guess / _LENGTH_SPREAD]
+
+
+def first_prior(basis: Basis, stations: np.ndarray, filled: np.ndarray) -> Prior:
+    """Equal parts, at the length that best suits a roughly `filled` table (T, stations)."""
+    table = basis.table
+    moving = filled - filled.mean(0) if len(filled) > 3 else filled
+    moving = moving - moving.mean(1, keepdims=True)
+    choices = [(scales, *_best_length(table.places[stations] * scales, moving, 1)) for scales in _scalings(table)]
+    scales, _, length = min(choices, key=lambda choice: choice[1])
+    coefficients = basis.analyse(filled)
+    power = np.array([np.mean(coefficients[band] ** 2) for band in basis.bands]) + 1e-6
+    guess = np.log([2 * length, length, _best_length(table.places[stations] * scales, moving, 2)[1]])
+    numbers = np.r_[np.repeat(np.log(power / PARTS), PARTS), np.log(power.min() / PARTS), guess, 0, 0]
+    return Prior(numbers, np.zeros((2, len(table.places))), scales, guess)
+
+
+def _scalings(table: Table) -> list[np.ndarray]:
+    """True distances; and for a long, thin network, those in which x and y spread alike, as their units may differ."""
+    places = table.places[np.random.default_rng(0).permutation(len(table.places))[:256]]
+    spread = places[:, 1:].std(0)
+    options = [np.ones(3)]
+    if not table.same_units and 0 < 5 * spread.min() < spread.max():
+        options.append(np.r_[1, spread.max() / spread])
+    apart = [distances(places * scales, places * scales) for scales in options]
+    return [scales / (np.median(d[d > 0]) if d.any() else 1) for scales, d in zip(options, apart, strict=True)]
+
+
+def _best_length(positions: np.ndarray, rows: np.ndarray, kernel: int) -> tuple[float, float]:
+    """The cost and the length at which one of the kernels, with a nugget, does best, for rows of zero mean."""
+    count, scatter = len(positions), rows.T @ rows
+    if count < 4 or not scatter.any():
+        return 0.0, 0.5 * kernel
+    contrasts, distance = linalg.null_space(np.ones((1, count))), distances(positions, positions)
+    nuggets, fits = np.geomspace(1e-4, 10, 12)[:, None], []
+    for length in 2.0 ** np.arange(-7, 2):
+        strength, vectors = np.linalg.eigh(contrasts.T @ correlations(distance, np.full(3, length))[kernel] @ contrasts)
+        power = np.einsum("ij,ij->j", contrasts @ vectors, scatter @ contrasts @ vectors)
+        misfit = (power / (strength + nuggets)).sum(1).clip(1e-300)  # rounding alone may be left, of either sign
+        costs = (count - 1) * np.log(misfit) + np.log(strength + nuggets).sum(1)
+        fits.append((costs.min() + 0.3 * np.log(length / 0.5) ** 2, length))
+    return min(fits)

@@ -1,0 +1,152 @@
+"""Learn the prior and the lines from a few patches of the table, by expectation and maximisation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ndmd_fast.inference import lines
+from ndmd_fast.inference.kriging.patches import Patches
+from ndmd_fast.inference.kriging.variogram import Variogram
+from ndmd_fast.inference.table import harmonics
+from ndmd_fast.inference.table.basis import Basis
+from ndmd_fast.inference.table.completion import Completion
+from ndmd_fast.inference.table.hyperparameters import Prior, first_prior
+from ndmd_fast.inference.table.stacking import Blend, choose_blend
+from ndmd_fast.inference.table.table import Table
+from ndmd_fast.model.threads import one_blas_thread
+from ndmd_fast.priors.time_basis import NO_LINES
+
+_SPREAD_STATIONS, _LEARNING_PATCHES = 128, 2
+_ITERATIONS = 12  # for each round; the next goes on from where it stopped
+_MOST_ROUNDS = 40
+_DRAWN_VALUES = 40_000
+_MOMENTUM = 0.6  # at most; the more of the table is empty, the more each round falls short
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The prior, and for each line of the basis its rate of fade and the errors of α + iω."""
+
+    basis: Basis
+    prior: Prior
+    fade: np.ndarray
+    rate_errors: np.ndarray
+    blend: Blend = Blend()  # noqa: RUF009 (a tuple)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        own = {"lines": self.basis.lines.view(float), "fade": self.fade, "errors": self.rate_errors.view(float)}
+        kriging_share, variogram, close_share = self.blend
+        scalars = np.array([self.basis.broadband, kriging_share, *variogram, close_share], float)
+        return self.prior.to_arrays() | own | {"scalars": scalars}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], table: Table) -> "Solution":
+        broadband, share, smooth, length, nugget, close_share = arrays["scalars"].tolist()
+        blend = Blend(share, Variogram(smooth, length, nugget), close_share)
+        basis = Basis(table, arrays["lines"].view(complex), broadband=bool(broadband))
+        errors = arrays["errors"].view(complex)
+        return cls(basis, Prior.from_arrays(arrays), arrays["fade"], errors, blend)
+
+
+Report = Callable[[Solution, float], None]  # the present solution, and the mean square of its misses over the noise
+
+
+@one_blas_thread()
+def search(table: Table, *, seed: int, report: Report) -> Solution:
+    learner = _Learner(table, seed, report)
+    learner.settle(_MOST_ROUNDS)
+    fade, errors = np.zeros(0), NO_LINES
+    if len(table.times) >= 4 and len(rates := _choose_lines(learner)):
+        series = learner.series()
+        fade, errors = lines.backtest(series, rates)[0], lines.rate_errors(series, rates)
+    prior = learner.prior.with_white_noise(learner.basis, learner.parts[-1].precision)
+    return Solution(learner.basis, prior, fade, errors, choose_blend(learner.parts[-1], prior))
+
+
+def _choose_lines(learner: "_Learner") -> np.ndarray:
+    """Put the lines in the learner's basis, and take the bank out if they leave nothing for it."""
+    rates, sharp = harmonics.find(learner.series(), NO_LINES)
+    if len(rates):
+        learner.change_basis(rates, broadband=True)
+        learner.settle(_MOST_ROUNDS // 4)
+    # Gaps that the lines have filled show the lines better.
+    for _ in range(4 * sharp * bool(np.isnan(learner.basis.table.values).any())):
+        before, (rates, sharp) = rates, harmonics.find(learner.series(), rates)
+        learner.change_basis(rates, broadband=True)
+        learner.settle(_MOST_ROUNDS // 8)
+        if len(rates) == len(before) and np.abs(rates - before).max(initial=0) < 1e-2:
+            break
+    if all(harmonics.leaves_only_noise(part, learner.prior) for part in learner.parts):
+        learner.change_basis(rates, broadband=False)
+        learner.settle(_MOST_ROUNDS // 2)
+    return rates
+
+
+class _Learner:
+    def __init__(self, table: Table, seed: int, report: Report) -> None:
+        self.basis, self._report = Basis(table, NO_LINES), report
+        rng, everyone = np.random.default_rng(seed), np.arange(len(table.places))
+        patches = Patches(table.places).all
+        groups = [everyone]
+        if len(patches) > 1:
+            # Patches show the small scales, and stations from all over the network show the large ones.
+            chosen = np.linspace(0, len(patches), 2 * _LEARNING_PATCHES + 1)[1::2].astype(int)
+            groups = [rng.permutation(everyone)[:_SPREAD_STATIONS]]
+            groups += [patches[number].members[:_SPREAD_STATIONS] for number in chosen]
+        draws = int(np.clip(_DRAWN_VALUES // (len(table.times) * sum(map(len, groups))), 1, 24))
+        self.parts = [Completion(self.basis, group, draws, seed + k) for k, group in enumerate(groups)]
+        self.prior = first_prior(self.basis, groups[0], self.parts[0].filled)
+
+    def solution(self) -> Solution:
+        count = len(self.basis.lines)
+        return Solution(self.basis, self.prior, np.zeros(count), np.zeros(count, complex))
+
+    def series(self) -> lines.Series:
+        return harmonics.series_of(self.parts[0], self.prior)
+
+    def settle(self, rounds: int) -> None:
+        empty = 1 - np.mean([part.seen.mean() for part in self.parts])
+        enough = 0.05 + 2e-5 * sum(part.seen.sum() for part in self.parts)
+        drift, calm = np.zeros_like(self.prior.numbers), 0
+        for _ in range(rounds):
+            before = self.prior
+            self._solve()
+            evidence = [part.evidence() for part in self.parts]
+            log_levels = before.log_levels.copy()
+            for part in self.parts:
+                log_levels[:, part.stations] = before.log_levels[:, part.stations] + part.review(before)
+            improved, gain = replace(before, log_levels=log_levels).improved(self.basis, evidence)
+            step = improved.numbers - before.numbers
+            self.prior = improved.moved(min(_MOMENTUM, empty) * np.where(step * drift > 0, drift, 0).clip(-1, 1))
+            drift = self.prior.numbers - before.numbers
+            self._report(self.solution(), self.parts[0].misfit(self.prior))
+            if (calm := (calm + 1) * (gain < enough * (1 - empty))) == 2:
+                break
+        self._solve()
+
+    def change_basis(self, rates: np.ndarray, *, broadband: bool) -> None:
+        """Each band starts with the mix of the band that held its frequencies, at its own power."""
+        old, new = self.basis, Basis(self.basis.table, rates, broadband=broadband)
+        logs = self.prior.log_amplitudes
+        if np.array_equal(rates, old.lines):
+            self.prior = self.prior.with_amplitudes(logs[: len(new.bands)])
+        else:
+            orders = new.orders[[band.start - new.sharp for band in new.bands[new.first_bank_band :]]]
+            omega = np.r_[rates.imag, np.pi * orders / (new.table.step * len(new.table.times))]
+            source = np.r_[0, old.bank_band(omega)]
+            if len(rates) == len(old.lines):
+                source[: new.first_bank_band] = np.arange(new.first_bank_band)
+            coefficients = new.analyse(self.parts[0].drawn())
+            power = np.array([np.mean(coefficients[band] ** 2) for band in new.bands])
+            signal = np.maximum(power - self.prior.white, 0.05 * power) + 1e-12
+            logs = logs[source]
+            logs[1:] += np.log(signal / np.exp(logs).sum(1))[1:, None]
+            self.prior = self.prior.with_amplitudes(logs)
+        self.basis = new
+        for part in self.parts:
+            part.basis = new
+
+    def _solve(self) -> None:
+        for part in self.parts:
+            part.solve(self.prior, _ITERATIONS, tolerance=0.02)

@@ -1,0 +1,180 @@
+"""From a learnt prior to a NeuralDMD model, its error bars, and what the table says of each station."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import special
+
+from ndmd_fast.inference.continuation import Continuation
+from ndmd_fast.inference.kriging.modes import KrigedModes
+from ndmd_fast.inference.kriging.patches import Patch, Patches
+from ndmd_fast.inference.kriging.posterior import COVERAGES, KrigedPosterior
+from ndmd_fast.inference.table.completion import Completion
+from ndmd_fast.inference.table.search import Solution
+from ndmd_fast.inference.table.stacking import filled_by_time
+from ndmd_fast.inference.table.terrain import find_terrain
+from ndmd_fast.model import DirectSpectrum, NeuralDMD
+from ndmd_fast.model.threads import one_blas_thread
+from ndmd_fast.priors.covariance import BandCovariance, Terrain
+
+_DRAWN_VALUES = 600_000
+_REVIEWS = 3
+_MOST_MISSES = 200_000
+
+MakeModes = Callable[..., KrigedModes]  # takes the arrays of `KrigedModes`, with a metric for the table's places
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Attributes:
+    offsets, noise: (P,) each station's lasting difference from the field around it, and its noise variance.
+    wild: (T, P) the readings that were mostly left out.
+    unexplained: The mean square error of a reading that is predicted from all the others.
+    terrain: Whether fixed patterns were found, and mapped apart.
+    """
+
+    model: NeuralDMD
+    posterior: KrigedPosterior | None
+    offsets: np.ndarray
+    noise: np.ndarray
+    wild: np.ndarray
+    unexplained: float
+    converged: bool
+    terrain: bool
+
+
+@one_blas_thread()
+def hand_over(
+    solution: Solution, make_modes: MakeModes, draws: int, seed: int, advance: Callable[[], None]
+) -> Findings:
+    """Go through the patches. `draws` is the number of movies that the posterior offers; with none there is none."""
+    sweep = _Sweep(solution, seed)
+    patches = Patches(solution.prior.covariance(solution.basis).positions).all
+    for patch in patches:
+        sweep.visit(patch, len(patches))
+        advance()
+    model = sweep.model(make_modes)
+    posterior = sweep.posterior(draws) if draws else None
+    noise = sweep.prior.covariance(solution.basis).noise
+    terrain = sweep.terrain is not None
+    return Findings(model, posterior, sweep.offsets, noise, sweep.wild, sweep.unexplained, sweep.converged, terrain)
+
+
+class _Sweep:
+    """Gathers what each patch says of its own stations."""
+
+    def __init__(self, solution: Solution, seed: int) -> None:
+        self.solution, self.basis, self._seed = solution, solution.basis, seed
+        self.prior = replace(solution.prior, log_levels=solution.prior.log_levels.copy())
+        shape = self.basis.table.values.shape
+        self.bank = Continuation(self.basis) if self.basis.broadband and len(self.basis.orders) else None
+        ticks = 0 if self.bank is None else len(self.bank.ticks)
+        self.values = np.zeros((1 + bool(solution.blend.kriging_share), self.basis.sharp + ticks, shape[1]), np.float32)
+        self.gaps, self.unknown = np.zeros((2, *shape), np.float32), np.zeros(ticks)
+        self.offsets, self.wild = np.zeros(shape[1]), np.zeros(shape, bool)
+        self.unexplained, self.converged = 0.0, True
+        self.terrain: Terrain | None = None
+        self._misses: list[np.ndarray] = []
+
+    def visit(self, patch: Patch, patches: int) -> None:
+        basis, core, own = self.basis, patch.core, slice(patch.own)
+        times, stations = basis.table.values.shape
+        draws = int(np.clip(_DRAWN_VALUES // (times * len(patch.members) * patches), 2, 32))
+        part = Completion(basis, patch.members, draws, self._seed)
+        for _ in range(_REVIEWS):
+            part.solve(self.prior, 30 if patches == 1 else 10, tolerance=0.03)
+            self.prior.log_levels[:, patch.members] += part.review(self.prior)
+        part.solve(self.prior, 200 if patches == 1 else 40, tolerance=0.003)
+        covariance = self.prior.covariance(basis, patch.members)
+        if patches == 1:
+            self.terrain = find_terrain(basis, self.prior, part.evidence())
+
+        self.offsets[core] = (covariance.local[0] * (part.precision[0] @ part.filled.mean(0)))[own]
+        tables = [part.filled]
+        if self.solution.blend.kriging_share:
+            places = basis.table.places[patch.members] * self.prior.scales
+            tables.append(filled_by_time(part, self.solution.blend.variogram, places))
+        self._add_rows(np.stack(tables, axis=1), patch, covariance)
+        if part.errors.size:
+            self._add_gaps(part, patch, covariance)
+        self.wild[:, core] = part.wild[:, own] > 0
+        self.unexplained += part.unexplained() * patch.own / stations
+        self.converged &= part.converged
+        misses = self._left_out_misses(part)[:, own][part.seen[:, own]]
+        self._misses.append(misses[:: 1 + len(misses) * patches // _MOST_MISSES])
+
+    def _add_rows(self, tables: np.ndarray, patch: Patch, covariance: BandCovariance) -> None:
+        """The rows of the modes at the patch's own stations, for each of some full tables (T, n, P)."""
+        basis, own = self.basis, slice(patch.own)
+        coefficients = basis.analyse(tables)
+        rows = [coefficients[: basis.sharp, :, own].copy()]
+        if self.bank is not None:
+            coefficients[: basis.sharp] = 0
+            series = basis.synthesise(coefficients)
+            extended, unknown = self.bank.extend(series, covariance)
+            rows.append(self.bank.modes(extended[..., own], series[..., own]))
+            self.unknown += unknown * patch.own / len(self.offsets)
+        self.values[..., patch.core] = np.concatenate(rows).transpose(1, 0, 2)
+
+    def _add_gaps(self, part: Completion, patch: Patch, covariance: BandCovariance) -> None:
+        """Filter the errors of the filled table as the modes filter the table itself."""
+        basis, own = self.basis, slice(patch.own)
+        pulls = basis.per_band(part.precision[..., own], basis.analyse(part.errors))
+        local = np.repeat(covariance.local[:, own], basis.counts, axis=0)[:, None]
+        at_station = part.errors[..., own] - covariance.noise[own] * basis.synthesise(pulls)
+        beside = at_station - basis.synthesise(local * pulls)
+        self.gaps[..., patch.core] = np.mean(np.square([beside, at_station]), axis=2)
+
+    def _left_out_misses(self, part: Completion) -> np.ndarray:
+        """(T, P) how far each reading is from what the other stations say, in the units of a new site's error bar."""
+        basis, covariance = self.basis, self.prior.covariance(self.basis, part.stations)
+        diagonal, table = np.einsum("bii->bi", part.precision), part.drawn()
+        misses = basis.filter(part.precision / diagonal[:, None], table) + part.readings - table
+        own = covariance.local + covariance.noise
+        typical = own.mean(1, keepdims=True)
+        return np.abs(misses) / np.sqrt(basis.counts @ ((1 / diagonal - own).clip(0) + typical) / len(table))
+
+    def model(self, make_modes: MakeModes) -> NeuralDMD:
+        basis, omega = self.basis, np.zeros(0) if self.bank is None else self.bank.omega
+        bands = np.r_[(np.arange(basis.sharp) + 1) // 2, np.repeat(basis.bank_band(omega), 2)]
+        blend = self.solution.blend
+        modes = make_modes(
+            values=self.values,
+            bands=bands,
+            mixing=np.r_[1, np.tile([0.5, -0.5], len(basis.lines))][:, None] * basis.mixing,
+            metric=self.prior.metric,
+            unstretch=np.linalg.inv(self.prior.metric) * self.prior.scales,
+            plain=np.array([blend.kriging_share, *blend.variogram], float),
+            close_share=blend.close_share,
+            terrain=self.terrain,
+            **vars(self.prior.covariance(basis)),
+        )
+        rates = np.r_[basis.lines, 1j * omega]
+        fade = np.r_[self.solution.fade, np.full(len(omega), self.bank.fade if self.bank else 0)]
+        return NeuralDMD(modes, DirectSpectrum.from_values(rates.real.copy(), rates.imag.copy()), torch.tensor(fade))
+
+    def posterior(self, draws: int) -> KrigedPosterior:
+        basis, table = self.basis, self.basis.table
+        errors = self.solution.rate_errors
+        return KrigedPosterior(
+            draws=np.array(draws),
+            band_shares=basis.counts / len(table.times),
+            times=table.times[~table.spacers],
+            gaps=self.gaps[:, ~table.spacers] if self.gaps.any() else self.gaps[:, :1],
+            ticks=np.zeros(0) if self.bank is None else self.bank.ticks,
+            unknown=self.unknown,
+            omega_error=np.r_[errors.imag, np.zeros(len(self.unknown) // 2)],
+            alpha_error=errors.real * (basis.lines.real < 0),
+            multiples=self._multiples(),
+        )
+
+    def _multiples(self) -> np.ndarray:
+        """The standard deviations that cover each share of new readings: as at stations left out, if they are many."""
+        misses, stations = np.concatenate(self._misses), len(self.offsets)
+        # A station's misses go together, through its offset, so the stations are what there are few of.
+        normal = special.stdtrit(stations + 4, (1 + COVERAGES) / 2)
+        trust = (stations - 1) / (stations + 9) * len(misses) / (len(misses) + 3 / (1 - COVERAGES))
+        levels = COVERAGES + (1 - COVERAGES) * 3 / (stations + 10)  # a new site may be worse than any of them
+        return np.maximum.accumulate(trust * np.quantile(misses, levels) + (1 - trust) * normal)
