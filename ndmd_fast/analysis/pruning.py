@@ -37,6 +37,8 @@ def prune(
     with torch.no_grad(), insulated():
         alpha, omega, modulus, phase, static = result.model.spectrum()
         b = torch.cat([static.reshape(1), torch.polar(modulus * (alpha / span >= min_alpha), phase)])
-        model = NeuralDMD(result.model.modes, DirectSpectrum.from_values(alpha, omega, b), result.model.fade)
+        model = NeuralDMD(
+            result.model.modes, DirectSpectrum.from_values(alpha, omega, b), result.model.fade, result.model.gaps
+        )
     dropped = result.spectrum["mode"].values[result.spectrum["alpha"].values < min_alpha]
     return replace(result, model=model).movie(time, **grid).assign_attrs(dropped_modes=dropped)

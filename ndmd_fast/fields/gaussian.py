@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.inference.matrix_free.problem import Problem, Response, Space
+from ndmd_fast.inference.matrix_free.problem import Problem, Response
 from ndmd_fast.likelihood.protocol import Likelihood, Score
 from ndmd_fast.model import NeuralDMD
-from ndmd_fast.priors.time_basis import Clock
+from ndmd_fast.priors.clock import Clock
+from ndmd_fast.priors.space import Space
 
 _MOST_SMALL_SAMPLES = 1_000_000  # the kernels keep their threads; torch's second one paid only from about here
 # Of values of order one. Below it, float32 sums over many modes are no longer exact enough to learn from.
@@ -69,13 +70,11 @@ class GaussianLikelihood(Likelihood):
         return lambda modes, dynamics: self.weights * self.predict(modes, dynamics), self.weights * self.values
 
     def problem(
-        self, space: Space, clock: Clock, bank_modes: int, *, weight: float | None = None, initial: Tensor | None = None
+        self, space: Space, clock: Clock, *, weight: float | None = None, initial: Tensor | None = None
     ) -> Problem:
         """These measurements, as the search takes them."""
         count, device = len(self.values), self.values.device
-        return Problem(
-            self, space, clock, self.noise_floor, self.sigma_known, weight, bank_modes, count, device, initial
-        )
+        return Problem(self, space, clock, self.noise_floor, self.sigma_known, weight, count, device, initial)
 
     def forward(self, modes: Tensor, dynamics: Tensor) -> Score:
         loss = self.residuals(modes, dynamics).square().sum(dtype=torch.float64) / self.noise_variance

@@ -13,10 +13,10 @@ from scipy.spatial import KDTree
 
 from ndmd_fast.data import Samples
 from ndmd_fast.fields.sample_likelihood import Points
-from ndmd_fast.inference.matrix_free.problem import Space
 from ndmd_fast.priors.kernel import Snapshot, choose_kernel
 from ndmd_fast.priors.separable import Axis, SeparableSpace
 from ndmd_fast.priors.sites import SiteSpace
+from ndmd_fast.priors.space import Space
 
 MOST_SITES = 6000  # Their eigenvectors take time in the cube of this; more sites share separable functions.
 _MOST_GRID_LINES = 2048

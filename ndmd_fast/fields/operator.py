@@ -19,9 +19,10 @@ from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
 from ndmd_fast.fields.operator_probe import Instrument, find_scales, runs_on
 from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, with_holdout
 from ndmd_fast.fields.timeline import Timeline
-from ndmd_fast.inference.matrix_free.problem import Problem, lattice_axis
+from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.model import Domain
 from ndmd_fast.priors.separable import Axis, SeparableSpace
+from ndmd_fast.priors.space import lattice_axis
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
 from ndmd_fast.training.neural import without_prior
@@ -98,10 +99,10 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
             y, x = (lattice_axis(count) for count in data.shape)
             rows, columns = (Axis.build(nodes, np.ones(len(nodes)), len(nodes)) for nodes in (y, x))
             pixels = len(y) * len(x)
-            bank_modes = 0 if options.modes == 0 else timeline.bank_modes(len(data.time) * pixels, pixels)
+            size = 1 if options.modes == 0 else timeline.functions(len(data.time) * pixels, pixels)
             initial = None if scales.initial is None else likelihood.values.new_tensor(scales.initial.ravel())
             space = SeparableSpace((rows, columns), y, x, data.shape, device)
-            return likelihood.problem(space, timeline.clock(), bank_modes, initial=initial)
+            return likelihood.problem(space, timeline.clock(size), initial=initial)
 
         return problem, likelihood
 

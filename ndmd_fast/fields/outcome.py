@@ -11,6 +11,7 @@ import xarray as xr
 
 from ndmd_fast.errors import InputError
 from ndmd_fast.fields.gaussian import GaussianLikelihood
+from ndmd_fast.model import NeuralDMD
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start, train
 
@@ -37,6 +38,11 @@ class FieldStart(Start):
     posterior: Any = None  # a `Posterior`, a `KrigedPosterior` or None
     holdout: xr.Dataset | None = None
     noise: LearntNoise | None = None
+
+
+def mode_counts(model: NeuralDMD, lines: np.ndarray) -> dict[str, int]:
+    """For the notes of a fit. `bank_modes` are the Fourier modes of the continuum."""
+    return {"modes": len(model.fade), "lines": len(lines), "bank_modes": int((model.fade > 0).sum())}
 
 
 def choose_left_out(count: int, options: Options, what: str) -> np.ndarray:

@@ -94,19 +94,18 @@ def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
     transform, timeline = choose_transform(data.value, options.transform), Timeline.of(data.time)
     values = transform.forward(data.value)
     sigma = None if data.sigma is None else transform.forward_spread(data.value, data.sigma)
-    still = options.modes == 0 or np.ptp(values) == 0
     places = len(find_stations(data.x, data.y, data.geographic)[0])
-    bank_modes = 0 if still else timeline.bank_modes(len(data), places)
-    layout = Layout(data, timeline.frame_index, rows=1 + 2 * max(bank_modes, options.modes or 0))
+    size = 1 if options.modes == 0 or np.ptp(values) == 0 else timeline.functions(len(data), places)
+    layout = Layout(data, timeline.frame_index, rows=1 + max(3 * size // 2, 2 * (options.modes or 0)))
     domain = _domain(data, values, sigma, transform, layout, timeline)
     anomalies, unit = values - domain.value_offset, domain.value_scale
 
     recipe = options.recipe
-    free = recipe.start == "search" and not recipe.steps and options.modes is None and not still
-    if free and (layout.has_stations or bank_modes < timeline.clock().nyquist_modes):
+    free = recipe.start == "search" and not recipe.steps and np.ptp(values) > 0
+    if free and (layout.has_stations or 1 < size < len(timeline.times)):
         times, scaled_sigma = domain.scale_time(data.time), None if sigma is None else sigma / unit
         if tabulation := tabulate(data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic):
-            shape, view = layout.view(rows=2 * len(tabulation.table.times))
+            shape, view = layout.view(rows=2 * len(tabulation.table.clock.times))
             return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress)
 
     def setting(options: Options) -> tuple[Callable[[], Problem], SampleLikelihood]:
@@ -120,7 +119,7 @@ def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
             progress.stage("spatial functions", 1)
             weights = likelihood.weights.double().square().cpu().numpy().clip(min=1e-30)
             space = layout.space(anomalies / unit, weights, device)
-            return likelihood.problem(space, timeline.clock(weights), bank_modes, weight=float(weights.sum()))
+            return likelihood.problem(space, timeline.clock(size, weights), weight=float(weights.sum()))
 
         return problem, likelihood
 

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from ndmd_fast.fields.gaussian import GaussianLikelihood
-from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart
+from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, mode_counts
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.inference.matrix_free.search import Choice, search
 from ndmd_fast.inference.matrix_free.solver import Solver
-from ndmd_fast.inference.matrix_free.to_model import to_model, to_posterior
+from ndmd_fast.inference.matrix_free.to_model import Converter
 from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.model import Domain
 from ndmd_fast.model.threads import one_blas_thread
@@ -57,39 +57,35 @@ def _searched(
 ) -> FieldStart:
     """The posterior mean as a model. It needs no refinement, so the trainer takes steps only if the recipe asks."""
 
-    def hand_over(choice: Choice, draws: int) -> FieldStart:
-        model = to_model(choice, spare=max((modes or 0) - len(choice.solver.basis.rates), 0))
+    def finish(choice: Choice, draws: int) -> FieldStart:
+        converter = Converter(choice.solver, modes)
         progress.stage("error bars", draws)
-        posterior = to_posterior(choice, model, draws, progress.advance)
+        posterior = converter.posterior(choice.errors, draws, progress.advance)
         likelihood.learned_variance = choice.solver.noise
         return FieldStart(
-            model=model,
+            model=converter.model,
             likelihood=likelihood,
             domain=domain,
             posterior=posterior,
             schedule=Schedule(steps=recipe.steps or 0, method="lbfgs"),
             warnings=_warnings(choice.solver),
-            notes=_notes(choice.solver),
+            notes=mode_counts(converter.model, choice.solver.basis.lines) | _notes(choice.solver),
         )
 
     def report(solver: Solver) -> None:
         noise = likelihood.noise_variance if likelihood.sigma_known else solver.noise
         progress.advance(chi2=float(solver.residuals().square().mean()) / noise)
-        count = len(solver.basis.lines)
-        progress.offer(lambda: hand_over(Choice(solver, np.zeros(count), np.zeros(count, complex)), 0))
+        progress.offer(lambda: finish(Choice(solver, 0 * solver.basis.lines), 0))
 
     progress.stage("search", _TYPICAL_ROUNDS)
     found = progress.remember("search", lambda: search(problem, modes=modes, seed=seed, report=report).to_arrays())
     choice = Choice.from_arrays(found, problem, seed)
-    progress.offer(lambda: hand_over(choice, 0))
-    return hand_over(choice, recipe.posterior_draws)
+    progress.offer(lambda: finish(choice, 0))
+    return finish(choice, recipe.posterior_draws)
 
 
 def _notes(solver: Solver) -> dict[str, Any]:
     return {
-        "modes": len(solver.basis.rates),
-        "lines": len(solver.basis.lines),
-        "bank_modes": len(solver.basis.bank),
         "spatial_functions": int(np.prod(solver.problem.space.shape)),
         "degrees_of_freedom": round(solver.freedom),
     }
@@ -112,14 +108,11 @@ def _warnings(solver: Solver) -> tuple[str, ...]:
     missed = solver.error / max(float(blank.square().mean()), 1e-30)
     if float(blank.abs().max()) > 0 and problem.count >= 240 and missed > 0.9:
         found.append(NO_BETTER_THAN_CONSTANT)
-    well_sampled = problem.count / np.prod(problem.space.shape) > 4 * problem.bank_modes
-    if (
-        0 < len(solver.basis.bank) == problem.bank_modes < problem.clock.nyquist_modes
-        and well_sampled
-        and missed > 0.05
-    ):
+    clock = problem.clock
+    well_sampled = problem.count / np.prod(problem.space.shape) > 3 * clock.size
+    if solver.basis.has_continuum and clock.size < len(clock.times) and well_sampled and missed > 0.05:
         found.append(
-            f"The record is too long for its time step: what changes faster than {problem.bank_modes / 1.5:.0f} "
+            f"The record is too long for its time step: what changes faster than {clock.size / 2:.0f} "
             "cycles over the whole of it was taken for noise. Fit shorter stretches to resolve that."
         )
     return tuple(found)

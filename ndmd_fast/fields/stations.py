@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, LearntNoise
+from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, LearntNoise, mode_counts
 from ndmd_fast.fields.tabulation import Tabulation
 from ndmd_fast.inference.kriging.modes import KrigedModes
 from ndmd_fast.inference.table.search import Solution, search
-from ndmd_fast.inference.table.to_model import Findings, hand_over
+from ndmd_fast.inference.table.to_model import Findings, to_model
 from ndmd_fast.likelihood import Likelihood
 from ndmd_fast.model import Domain
 from ndmd_fast.priors.covariance import Terrain
@@ -43,17 +43,16 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
         )
 
     def finish(solution: Solution, draws: int, advance: Callable[[], None] = lambda: None) -> FieldStart:
-        found = hand_over(solution, make_modes, draws, options.seed, advance)
+        found = to_model(solution, make_modes, options.modes, draws, options.seed, advance)
         wild = found.wild[tabulation.row, tabulation.station]
         variance = float(np.median(found.noise)) + tabulation.repeatability
-        lines, modes = len(solution.basis.lines), len(found.model.fade)
         return FieldStart(
             model=found.model,
             likelihood=Likelihood(),
             domain=domain,
             posterior=found.posterior,
             warnings=_warnings(tabulation, found, wild),
-            notes={"layout": "sites", "modes": modes, "lines": lines, "bank_modes": modes - lines}
+            notes={"layout": "sites", **mode_counts(found.model, solution.basis.lines)}
             | {"stations": len(found.noise), "wild_readings": int(wild.sum()), "terrain": found.terrain}
             | {"kriging_share": solution.blend.kriging_share, "close_share": solution.blend.close_share},
             noise=LearntNoise(variance, wild, partial(xr.Dataset, _noise_columns(tabulation, found, wild, domain))),
@@ -64,7 +63,9 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
         progress.offer(lambda: finish(solution, 0))
 
     progress.stage("search", _TYPICAL_ROUNDS)
-    arrays = progress.remember("search", lambda: search(table, seed=options.seed, report=report).to_arrays())
+    arrays = progress.remember(
+        "search", lambda: search(table, modes=options.modes, seed=options.seed, report=report).to_arrays()
+    )
     solution = Solution.from_arrays(arrays, table)
     progress.offer(lambda: finish(solution, 0))
     progress.stage("map", 1 + len(table.places) // 64)

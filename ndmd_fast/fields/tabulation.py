@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ndmd_fast.inference.table.table import Table
+from ndmd_fast.priors.clock import Clock, even_grid
 from ndmd_fast.priors.covariance import embed
 
 _LEAST_FILL = 0.08  # An emptier table is learnt too slowly, and holds few readings that share a time.
@@ -14,7 +15,6 @@ _WELL_FILLED = 0.5
 _MOST_UNEVEN_TIMES = 1000  # Their basis is a dense matrix. More times are put on an even grid.
 _OFF_GRID = 0.02  # of a step
 _LONGEST_FILLED_GAP, _SPACERS = 24, 4
-_MOST_TICKS_FOR_A_TIME, _MOST_TICKS = 10, 100_000
 _LEAST_NOISE_VARIANCE = 1e-8
 
 
@@ -55,12 +55,7 @@ def tabulate(
     frames, frame, step, even = _regular_times(frames, frame)
     frames, row, spacers = _with_blank_rows(frames, step) if even else (frames, np.arange(len(frames)), frames < -1)
     row, shape = row[frame], (len(frames), len(first))
-    # The modes span the outages too, which for short campaigns years apart would take too many.
-    ticks = (frames[-1] - frames[0]) / step
-    too_long = even and ticks > max(
-        _MOST_TICKS_FOR_A_TIME * len(frames), min(_MOST_TICKS, 100 * _MOST_TICKS / len(first))
-    )
-    if len(values) < _LEAST_FILL * np.prod(shape) or too_long:
+    if len(values) < _LEAST_FILL * np.prod(shape):
         return None
     if np.abs(lateness := times - frames[row]).max() > 1e-6 * step:
         values = values - lateness * _slopes(times, values, station, step)
@@ -75,9 +70,7 @@ def tabulate(
         extra = variances - floor
     origin, axes = _frame(embedded := embed(x[first], y[first], geographic), geographic)
     table = Table(
-        times=frames,
-        step=step,
-        even=even,
+        clock=Clock.of(frames),
         spacers=spacers,
         values=means.reshape(shape),
         floor=floor + _LEAST_NOISE_VARIANCE,
@@ -109,17 +102,11 @@ def _merge_visits(frames: np.ndarray, frame: np.ndarray, station: np.ndarray) ->
 
 def _regular_times(frames: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, bool]:
     """The times, each sample's own, their step, and whether they lie on an even grid."""
-    if len(frames) == 1:
-        return frames, frame, 1.0, True
-    gaps = np.diff(frames)
-    step = float(np.median(gaps))
-    usual = gaps[np.abs(gaps - step) <= 0.25 * step]
-    ticks = np.r_[0, np.cumsum(np.round(gaps / (usual.mean() if len(usual) else step)))]
-    exact = (frames[-1] - frames[0]) / ticks[-1]
-    off_grid = np.abs(frames - frames[0] - exact * ticks).max() / exact
+    moved, step, off_grid = even_grid(frames)
     long = len(frames) > _MOST_UNEVEN_TIMES
-    if off_grid < (0.45 if long else _OFF_GRID) and np.diff(ticks).min() > 0:
-        return frames[0] + exact * ticks, frame, exact, True
+    if off_grid < (0.45 if long else _OFF_GRID):
+        return moved, frame, step, True
+    step = float(np.median(np.diff(frames)))
     return (*_snapped(frames, frame, step), step, True) if long else (frames, frame, step, False)
 
 

@@ -1,4 +1,4 @@
-"""The user's times on the model's clock, and the size of the bank that they can support."""
+"""The user's times on the model's clock, and how finely the data resolve them."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ndmd_fast.priors.time_basis import Clock
+from ndmd_fast.priors.clock import Clock
 
-MOST_BANK_MODES = 640
+_MOST_FUNCTIONS = 850
 _MOST_FRAMES = 20_000
 _TICKS = 16_383  # More distinct times than `_MOST_FRAMES` are rounded to this many steps.
 
@@ -33,16 +33,16 @@ class Timeline:
         start, span = float(time.min()), float(np.ptp(time)) or 1.0
         times, frame_index = np.unique((time - start) / span, return_inverse=True)
         if len(times) > _MOST_FRAMES:
-            times, tick = np.unique(np.round(times * _TICKS) / _TICKS, return_inverse=True)
+            step = Clock.of(times, size=_TICKS + 1).step
+            times, tick = np.unique(np.round(times / step) * step, return_inverse=True)
             frame_index = tick[frame_index]
         return cls(times, frame_index, start, span, epoch)
 
-    def clock(self, weights: np.ndarray | None = None) -> Clock:
-        totals = np.bincount(self.frame_index, weights)
-        return Clock(self.times, totals / totals.sum())
+    def clock(self, size: int, weights: np.ndarray | None = None) -> Clock:
+        return Clock.of(self.times, np.bincount(self.frame_index, weights), size)
 
-    def bank_modes(self, measurements: int, places: int) -> int:
-        """Up to the Nyquist rate, unless the data are too thin to tell so many modes apart, or memory forbids."""
-        supported = max(3 * measurements ** (1 / 3), 2.5 * measurements / places)
-        affordable = min(6e6 / len(self.times), max(18, 1e7 / places))
-        return int(min(self.clock().nyquist_modes, MOST_BANK_MODES, supported, affordable))
+    def functions(self, measurements: int, places: int) -> int:
+        """One for each time, unless the data are too thin to tell so many apart, or memory forbids."""
+        supported = max(4 * measurements ** (1 / 3), 3.3 * measurements / places)
+        affordable = min(8e6 / len(self.times), max(24, 1.3e7 / places))
+        return int(min(len(self.times), _MOST_FUNCTIONS, supported, affordable))

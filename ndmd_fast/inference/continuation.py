@@ -1,125 +1,168 @@
-"""From series at a table's times to a bank of modes, which also holds their forecast.
+"""From the continuum at the observed times to Fourier modes, which also hold its forecast.
 
-The series are put on an even grid that runs a quarter of the record past each end, by the best linear prediction
-under the learnt spectrum. A Fourier transform of that grid gives the modes. Its frequencies are odd multiples of
-half a cycle, so that none is zero: the mean belongs to the static mode, which does not fade.
+The series are put on an even grid that runs past each end of the record, by their posterior mean under the learnt
+spectrum. A Fourier transform of that grid gives the modes. Their frequencies are odd multiples of half a cycle, so
+that none is zero: the mean belongs to the static mode, which does not fade.
+
+Long gaps take no modes. The period is one at which the record's stretches, wrapped around it, miss each other, and the
+model fades in the gaps as it does after the record.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 from scipy import fft, interpolate
 
-from ndmd_fast.inference.table.basis import Basis
-from ndmd_fast.priors.bands import octave_groups
-from ndmd_fast.priors.covariance import BandCovariance
-from ndmd_fast.priors.time_basis import BANK_PERIOD, oscillations
+from ndmd_fast.model import DirectSpectrum, ModeField, NeuralDMD
+from ndmd_fast.priors.clock import Clock
+from ndmd_fast.priors.continuum import Autoregression, pattern_groups
+from ndmd_fast.priors.time_basis import oscillations
 
-_ECHO = 0.02  # A bank repeats itself half a window past the data, and fades to this share by then.
-_MEMORY, _GAP_MEMORY = 128, 32  # rows that inform the forecast, and each side of an outage
+_ECHO = 0.02  # Fourier modes repeat themselves, and have faded to this share by then.
+_REACH, _LONG_REACH, _SHORT_REACH = 0.25, 1.5, 0.07  # of the forecast, in lengths of the record
+_LASTING = 0.15  # A correlation that outlasts the usual reach at this size earns the long one,
+_MOST_LONG_VALUES = 20_000_000  # if the modes then stay this small.
 _FARTHEST = 2048  # steps beyond which nothing is predicted
-_MOST_TICKS_FOR_A_TIME = 6
+_LEAST_MEMORY = 24  # rows that inform a forecast
+_PATTERNS_FOR_A_SPECTRUM = 32
 
 
 class Continuation:
     """Attributes:
     ticks: The even grid, in the model's time.
-    omega: The bank's angular frequencies.
-        fade: The rate at which they fade outside the window.
+    omega: The modes' angular frequencies.
+    fade: The rate at which they fade outside the record's stretches.
     """
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis, table = basis, basis.table
-        self._times, span = table.times[~table.spacers], table.times[-1] - table.times[0]
-        step = table.step
-        if not table.even:
-            wanted = np.ceil(1.5 * span / np.diff(self._times).min())
-            step = span / min(wanted, max(_MOST_TICKS_FOR_A_TIME * len(self._times), 256))
-        inside = round(span / step) + 1
-        count = 2 * fft.next_fast_len(max(int(np.ceil(BANK_PERIOD * inside / 2)), inside // 2 + 3), real=True)
-        self._lead = (count - inside) // 2
-        self.ticks = table.times[0] + step * (np.arange(count) - self._lead)
-        self.omega = np.pi * (2 * np.arange(count // 2) + 1) / (count * step)
-        self._rows = np.round((self._times - self.ticks[0]) / step).astype(int)
-        outside = np.abs(self.ticks - self.ticks.clip(0, 1))
-        self._kept = np.cos(np.pi / 2 * (outside / ((self._lead + 1) * step)).clip(0, 1) ** 3) ** 2
-        self.fade = -np.log(_ECHO) / (count * step - span)
-        self._gain = self._kept * np.exp(self.fade * outside)  # the model's fade takes this out again
-        self._design = None if table.even else oscillations(self._times, 1j * self.omega)[:, 1:]
+    def __init__(self, clock: Clock, leading: np.ndarray, places: int, oversampling: float, most: int | None) -> None:
+        """`leading` (T,) is the course of the strongest pattern. Uneven times get `oversampling` ticks to a step.
 
-    def extend(self, series: np.ndarray, covariance: BandCovariance) -> tuple[np.ndarray, np.ndarray]:
-        """Series (T, n, P) on the ticks, and the share of their variance, noise apart, that stays unknown at each."""
-        basis = self.basis
-        matrices, counts = covariance.matrices()[basis.first_bank_band :], basis.counts[basis.first_bank_band :]
-        # Large patterns last longer than small ones, so each is continued with its own spectrum.
-        patterns = np.linalg.eigh(np.tensordot(counts, matrices, 1))[1][:, ::-1]
-        spectra, noise = ((matrices @ patterns) * patterns).sum(1), covariance.noise @ patterns**2
-        series = np.tensordot(series[~basis.table.spacers], patterns, 1)
-        sizes = np.bincount(octave_groups(len(patterns), 1, 2.5))
+        If only the `most` strongest modes will be kept, they are set further apart, and hold little of a forecast.
+        """
+        self.clock, self._times, origin = clock, clock.times[clock.rows], clock.times[0]
+        step = clock.step / (1 if clock.even else oversampling)
+        first, last = np.round((clock.stretches - origin) / step).astype(int).T
+        inside = int((last - first + 1).sum())
+        limited = most is not None and most < (0.5 + _REACH) * inside + 3
+        reach = _SHORT_REACH if limited else _REACH
+        if most is None and inside < min(_FARTHEST, _MOST_LONG_VALUES / 4 / places):
+            lags = np.arange(_REACH * inside, 2 * _REACH * inside) * step
+            process = _Process(clock, leading[:, None])
+            reach = (
+                _LONG_REACH
+                if np.abs(process.between(lags, lags[:1] * 0)).max() > _LASTING * process.variance
+                else reach
+            )
+        lead = int(min(max(reach * inside / len(first), 3), *(first[1:] - last[:-1] - 1) // 2, np.inf))
+        numbers = np.concatenate([np.arange(a - lead, b + lead + 1) for a, b in zip(first, last, strict=True)])
+        self._count = _period(first - lead, last - first + 2 * lead + 1)
+        self.ticks, self._rows = (
+            origin + step * numbers,
+            np.searchsorted(numbers, np.round((self._times - origin) / step)),
+        )
+        self.omega = np.pi * (2 * np.arange(self._count // 2) + 1) / (self._count * step)
+        self.fade = -np.log(_ECHO) / ((2 * lead + 1) * step)
+        outside = np.concatenate([np.pad(np.zeros(n + 1), lead, "linear_ramp", end_values=lead) for n in last - first])
+        self._kept = np.cos(np.pi / 2 * (outside / (lead + 1)) ** 3) ** 2
+        turns, self._slots = np.divmod(numbers, self._count)
+        self._gain = (1 - 2 * (turns % 2)) * self._kept * np.exp(self.fade * step * outside * (not limited))
+
+    def modes(self, courses: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows Re w₁, Im w₁, Re w₂, ... (C, n, P), and at each tick the share of the variance that is unknown.
+
+        Args:
+            courses: (T, 1 + n, P) of spatial patterns, strongest first. The spectrum is learnt from the first layer.
+            noise: (P,) the variance in each that is no part of the field.
+        """
+        series = courses[self.clock.rows, 1:]
         extended, unknown, total = np.zeros((len(self.ticks), *series.shape[1:])), np.zeros(len(self.ticks)), 1e-300
         extended[self._rows] = series
-        for size, end in zip(sizes, np.cumsum(sizes), strict=True):
-            group = slice(end - size, end)
-            process = _Process(basis, spectra[:, group].mean(1))
-            signal = max(process.variance - noise[group].mean(), 0)
+        for group in pattern_groups(len(noise)):
+            process = _Process(self.clock, courses[:, 0, group])
+            signal, size = max(process.variance - noise[group].mean(), 0), group.stop - group.start
             missed = np.full(len(self.ticks), signal)
             missed[self._rows] = 0
-            for known, wanted in self._stretches():
+            for known, wanted in self._tasks(process.memory):
                 weights, explained = process.predictor(self._times[known], self.ticks[wanted])
                 extended[wanted, :, group] = np.tensordot(weights, series[known, :, group], 1)
                 missed[wanted] = (signal - explained).clip(0)
             unknown, total = unknown + size * missed, total + size * signal
-        return np.tensordot(extended, patterns.T, 1), 1 - (1 - unknown / total) * self._kept * (2 - self._kept)
+        return self._transformed(extended, series), 1 - (1 - unknown / total) * self._kept * (2 - self._kept)
 
-    def modes(self, extended: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """The rows Re w₁, Im w₁, Re w₂, ... that follow `extended`, and meet `series` at the table's times."""
-        count = len(self.ticks)
-        waves = fft.rfft(self._gain[:, None] * extended.reshape(count, -1), 2 * count, axis=0)[1::2] / count
-        waves *= np.exp(-1j * self.omega * self.ticks[0])[:, None]
-        rows = np.stack([waves.real, waves.imag], axis=1).reshape(count, -1)
-        if self._design is not None:
-            design = self._design * np.tile([2, -2], count // 2)
-            gram = design @ design.T
-            misses = series.reshape(len(series), -1) - design @ rows
+    def _transformed(self, extended: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """The rows that follow `extended` once they have faded, and meet `series` at the observed times."""
+        count, wrapped = self._count, np.zeros((self._count, extended[0].size))
+        wrapped[self._slots] = self._gain[:, None] * extended.reshape(len(extended), -1)
+        waves = fft.rfft(wrapped, 2 * count, axis=0)[1::2] * np.exp(-1j * self.omega * self.clock.times[0])[:, None]
+        rows = np.stack([waves.real, waves.imag], axis=1).reshape(count, -1) / count
+        if not self.clock.even:
+            design = oscillations(self._times, 1j * self.omega)[:, 1:] * np.tile([2, -2], count // 2)
+            gram, misses = design @ design.T, series.reshape(len(series), -1) - design @ rows
             rows += design.T @ np.linalg.solve(gram + 1e-4 * gram[0, 0] * np.eye(len(gram)), misses)
-        return rows.reshape(extended.shape)
+        return rows.reshape(count, *series.shape[1:])
 
-    def _stretches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Pairs of the table's rows and the ticks that they predict."""
-        rows, everything = self._rows, np.arange(len(self._rows))
-        if not self.basis.table.even:
-            yield everything, np.arange(len(self.ticks))
+    def _tasks(self, memory: int) -> Iterator[tuple[slice, np.ndarray | slice]]:
+        """Pairs of observed rows and the ticks that they predict."""
+        if not self.clock.even:
+            yield slice(None), slice(None)
             return
-        yield everything[:_MEMORY], np.arange(max(rows[0] - _FARTHEST, 0), rows[0])
-        yield everything[-_MEMORY:], np.arange(rows[-1] + 1, min(rows[-1] + _FARTHEST, len(self.ticks)))
-        for last in np.flatnonzero(np.diff(rows) > 1):
-            around = everything[max(last + 1 - _GAP_MEMORY, 0) : last + 1 + _GAP_MEMORY]
-            yield around, np.arange(rows[last] + 1, rows[last + 1])
+        bounds = np.r_[-1, self._rows, len(self.ticks)]
+        for row in np.flatnonzero(np.diff(bounds) > 1):
+            wanted = np.arange(bounds[row] + 1, bounds[row + 1])
+            near = np.minimum(wanted - bounds[row], bounds[row + 1] - wanted) <= _FARTHEST
+            yield slice(max(row - memory, 0), row + memory), wanted[near]
+
+
+def _period(starts: np.ndarray, lengths: np.ndarray) -> int:
+    """A short, even number of ticks, around which intervals with these starts and lengths do not overlap."""
+    whole = 2 * fft.next_fast_len(int(starts[-1] + lengths[-1] - starts[0] + 1) // 2, real=True)
+    for count in 2 * (np.geomspace(lengths.sum(), whole, 2000 * (len(starts) > 1)) // 2 + 1).astype(int):
+        order = np.argsort(wrapped := starts % count)
+        if (np.diff(wrapped[order], append=wrapped.min() + count) >= lengths[order]).all():
+            return int(count)
+    return whole
 
 
 class _Process:
-    """A stationary process whose spectrum runs smoothly through the variances of the bank's bands."""
+    """The stationary process of the autoregression that some courses (T, n) follow, at any lag."""
 
-    def __init__(self, basis: Basis, variances: np.ndarray) -> None:
-        count, self._step = len(basis.table.times), basis.table.step
-        bands = basis.bands[basis.first_bank_band :]
-        centres = [np.log(basis.orders[band.start - basis.sharp : band.stop - basis.sharp]).mean() for band in bands]
-        orders = np.arange(4 * count + 1) / 4
-        power = np.exp(np.interp(np.log(orders.clip(0.1)), centres, np.log(variances)))
-        self._white = power.min() + 1e-5 * power.mean()
-        fine = 4
-        self._reach = min(2 * count, _FARTHEST + _MEMORY) if basis.table.even else 2 * count
-        lagged = fine * fft.irfft(power - power.min(), 8 * count * fine)[: fine * self._reach + 1]
-        self._coloured = interpolate.CubicSpline(np.arange(len(lagged)) / fine, lagged, bc_type="clamped")
-        self.variance = float(lagged[0] + self._white)
+    def __init__(self, clock: Clock, courses: np.ndarray) -> None:
+        self._step, self.variance = clock.step, float(np.mean(courses**2)) + 1e-200
+        some = clock.on_ticks(courses[clock.rows, :_PATTERNS_FOR_A_SPECTRUM]) / self.variance**0.5
+        autoregression = Autoregression.fit(some, clock.ages, 1e-8)
+        self.memory = max(len(autoregression.reflections), _LEAST_MEMORY)
+        self._reach, fine = min(2 * len(some), _FARTHEST) + self.memory, 4
+        power = autoregression.spectrum(count := fft.next_fast_len(max(4 * self._reach, 2048)))
+        power *= self.variance / power.mean()
+        self._white = power.min() + 1e-9 * self.variance
+        lagged = fine * fft.irfft(power - power.min(), 2 * count * fine)
+        lagged -= (power[-1] - power.min()) / (2 * count) * np.cos(np.pi * np.arange(len(lagged)) / fine)
+        self._coloured = interpolate.CubicSpline(
+            np.arange(size := fine * self._reach + 1) / fine, lagged[:size], 0, "clamped"
+        )
 
     def predictor(self, known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weights (wanted, known), and the variance that they explain."""
-        cross = self._between(wanted, known)
-        own = self._between(known, known) + 1e-4 * self._white * np.eye(len(known))
-        weights = np.linalg.solve(own, cross.T).T
+        cross = self.between(wanted, known)
+        weights = np.linalg.solve(self.between(known, known) + 1e-4 * self._white * np.eye(len(known)), cross.T).T
         return weights, (weights * cross).sum(1)
 
-    def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         lags = np.abs(np.subtract.outer(first, second)) / self._step
         return self._coloured(lags.clip(max=self._reach)) * (lags < self._reach) + self._white * (1 - lags).clip(0)
+
+
+def strongest_modes(power: np.ndarray, most: int | None) -> tuple[np.ndarray, np.ndarray, float]:
+    """From the power (2M,) of each row: the `most` strongest modes, their rows, and their share of the power."""
+    kept = np.sort(np.argsort(-power.reshape(-1, 2).sum(1))[:most])
+    rows = (2 * kept[:, None] + [0, 1]).ravel()
+    return kept, rows, float((power[rows].sum() + 1e-300) / (power.sum() + 1e-300))
+
+
+def assemble(modes: ModeField, lines: np.ndarray, omega: np.ndarray, fourier: Continuation | None) -> NeuralDMD:
+    """The model whose modes are lines, which never fade, and then those of the continuum at the frequencies `omega`."""
+    rates = np.r_[lines, 1j * omega]
+    spectrum = DirectSpectrum.from_values(rates.real.copy(), rates.imag.copy())
+    fade = np.r_[np.zeros(len(lines)), np.full(len(omega), fourier.fade if fourier else 0.0)]
+    return NeuralDMD(modes, spectrum, torch.tensor(fade), torch.tensor(fourier.clock.gaps) if fourier else None)

@@ -1,277 +1,247 @@
-"""Sharp lines in a few time series: a greedy search, variable projection, and a test of whether they persist."""
+"""Lines beside a continuum, in a few series: their generalised least squares, their evidence, and their refinement."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import torch
-from scipy import fft, special
 
-from ndmd_fast.inference.matrix_free.solver import PseudoData
-from ndmd_fast.priors.time_basis import TimeBasis, oscillations
+from ndmd_fast.priors.clock import Clock
+from ndmd_fast.priors.continuum import Autoregression, pattern_groups
+from ndmd_fast.priors.time_basis import oscillations
 
 # Of the motion's variance. Below this, what is left of noise-free data is the solver's error, not a line.
 NEGLIGIBLE = 4e-6
-_MOST_SERIES = 48
-_MOST_TIMES = 2048
-_MOST_PEAKS = 400
-_FASTEST_DECAY = 60.0
-_FADES = np.concatenate([[0], 2.0 ** np.arange(-2, 8, 0.5)])
+_WHITE = Autoregression(np.zeros(0))
 
 
 @dataclass(frozen=True)
+class LineSettings:
+    """Rates are per window, and odds are natural logarithms."""
+
+    most_lines: int = 80
+    most_patterns: int = 32
+    most_values: int = 200_000  # ticks × patterns
+    fastest_decay: float = 60.0
+    fastest_growth: float = 30.0
+    amplitude_variance: float = 30.0  # of a line's prior, over the variance of its series
+    odds_against_decay: float = 3.0  # beside the Occam factors
+    odds_against_growth: float = 10.0
+
+
+SETTINGS = LineSettings()
+
+
+@dataclass(frozen=True, eq=False)
 class Series:
-    """The leading principal components of the pseudo-data, scaled so that their noise has unit variance.
+    """The courses of the data's leading spatial patterns.
 
     Attributes:
-        values: (T, n), each row multiplied by `root_weights`.
-        noise: The energy that noise puts in any one function of time.
-        functions: How many independent functions of time the data hold.
-        left_out: The energy in the components that were not kept.
-        highest: The highest frequency to search.
-        step: That of an even grid that holds the times, if one is known.
+        values: (ticks, n) at the clock's ticks, strongest first, in units of the noise.
+        floor: The least variance that the continuum may be given.
     """
 
-    times: np.ndarray
-    root_weights: np.ndarray
+    clock: Clock
     values: np.ndarray
-    noise: float
-    functions: int
-    left_out: float
-    highest: float
-    step: float | None = None
+    floor: float
 
     @classmethod
-    def from_pseudo_data(cls, data: PseudoData, complete: TimeBasis) -> Series:
-        clock = complete.clock
-        coefficients = (data.coefficients * torch.sqrt(data.relevance / data.noise)).flatten(1).double()
-        design = data.design - clock.weights @ data.design
-        rows = np.unique(np.linspace(0, len(design) - 1, _MOST_TIMES).round().astype(int))
-        root_weights = np.sqrt(clock.weights[rows] / clock.weights[rows].sum())
-        orthonormal, triangle = np.linalg.qr(root_weights[:, None] * design[rows])
-        reduced = torch.as_tensor(triangle, device=coefficients.device) @ coefficients
-        energy, vectors = np.linalg.eigh((reduced @ reduced.T).cpu().numpy())
-        energy = energy.clip(0)
-        values = orthonormal @ (vectors * np.sqrt(energy))[:, -_MOST_SERIES:]
-        highest = min(complete.bank[-1], np.pi / np.median(np.diff(clock.times)))
-        return cls(
-            clock.times[rows],
-            root_weights,
-            values,
-            float(data.relevance.sum()),
-            len(complete),
-            float(energy[:-_MOST_SERIES].sum()),
-            highest,
+    def of(cls, clock: Clock, courses: np.ndarray, floor: float = 0.0) -> Series:
+        """From courses (T, n), of which the strongest are kept."""
+        count = max(min(SETTINGS.most_patterns, clock.size // 2, SETTINGS.most_values // clock.size), 2)
+        values = clock.on_ticks(courses[clock.rows, :count])
+        return cls(clock, values, max(floor, NEGLIGIBLE / 40 * values.var(0).sum(), 1e-12))
+
+    @cached_property
+    def root_weights(self) -> np.ndarray:
+        return np.sqrt(self.clock.weights if self.clock.even else np.ones(len(self.values)))[:, None]
+
+    def columns(self, rates: np.ndarray, levers: np.ndarray | None = None) -> np.ndarray:
+        """`oscillations` at the ticks, each with an envelope of unit mean square, and times `levers` (rows,)."""
+        times = self.clock.times[self.clock.rows]
+        columns = oscillations(times, rates)
+        columns[:, 1:] /= np.sqrt((columns[:, 1::2] ** 2 + columns[:, 2::2] ** 2).mean(0)).repeat(2)
+        return self.clock.on_ticks(columns if levers is None else levers[:, None] * columns)
+
+
+class LineFit:
+    """The amplitudes of lines with given eigenvalues, for a given continuum.
+
+    A line with α = 0 is steady, one with ω = 0 is real, and `refined` keeps them so.
+
+    Attributes:
+        continuum: The autoregression of each group of patterns, or None for white noise of one level.
+        scales: (n,) the size of each pattern's innovations.
+        amplitudes, residual, innovations: (1 + 2L, n), and what they leave (ticks, n), as it is and whitened.
+    """
+
+    def __init__(
+        self,
+        series: Series,
+        rates: np.ndarray,
+        continuum: list[Autoregression] | None = None,
+        scales: np.ndarray | None = None,
+    ) -> None:
+        self.series, self.rates, self.continuum, self.columns = series, rates, continuum, series.columns(rates)
+        count = series.values.shape[1]
+        self.scales = np.ones(count) if scales is None else scales
+        self.groups = [slice(0, count)] if continuum is None else pattern_groups(count)
+        self.amplitudes, self.innovations = np.empty((len(self.columns.T), count)), np.empty_like(series.values)
+        self.misfit, self._solved = 0.0, []
+        for number, group in enumerate(self.groups):
+            values, scales = series.values[:, group], self.scales[group]
+            design, target = np.split(self.whiten(number, np.c_[self.columns, values]), [len(self.columns.T)], axis=1)
+            ridge = (scales**2).sum() / (SETTINGS.amplitude_variance * (values.var(0) + series.floor).sum())
+            penalty = np.r_[1e-9 * ridge, np.full(2 * len(rates), max(ridge, 1e-11 * len(values)))]
+            inverse = np.linalg.inv(design.T @ design + np.diag(penalty))
+            self.amplitudes[:, group] = amplitudes = inverse @ (design.T @ target)
+            self.innovations[:, group] = (target - design @ amplitudes) / scales
+            self.misfit += float(
+                (self.innovations[:, group] ** 2).sum() + penalty @ ((amplitudes / scales) ** 2).sum(1)
+            )
+            self._solved.append((design, inverse))
+        self.residual = series.values - self.columns @ self.amplitudes
+
+    def whiten(self, group: int, columns: np.ndarray) -> np.ndarray:
+        process = _WHITE if self.continuum is None else self.continuum[group]
+        return self.series.root_weights * process.whiten(columns, self.series.clock.ages)
+
+    def at(self, rates: np.ndarray) -> LineFit:
+        return LineFit(self.series, rates, self.continuum, self.scales)
+
+    def relearnt(self, *, white: bool = False) -> LineFit:
+        """With the continuum learnt from what the lines leave."""
+        series, ages = self.series, self.series.clock.ages
+        groups = pattern_groups(len(self.scales))
+        continuum = [_WHITE if white else Autoregression.fit(self.residual[:, g], ages, series.floor) for g in groups]
+        innovations = np.hstack(
+            [each.whiten(self.residual[:, g], ages) for each, g in zip(continuum, groups, strict=True)]
         )
+        variances = ((series.root_weights * innovations) ** 2).mean(0).clip(series.floor)
+        if white:
+            return LineFit(series, self.rates, None, np.full(len(variances), variances.mean() ** 0.5))
+        return LineFit(series, self.rates, continuum, np.sqrt(variances))
+
+    @cached_property
+    def _strengths(self) -> np.ndarray:
+        """(group, L) the χ² that each line takes away, with the others fitted anew."""
+        count, strengths = len(self.rates), []
+        for group, (_, inverse) in zip(self.groups, self._solved, strict=True):
+            blocks = np.einsum("icid->icd", inverse[1:, 1:].reshape(count, 2, count, 2))
+            pairs = (self.amplitudes[1:, group] / self.scales[group]).reshape(count, 2, group.stop - group.start)
+            strengths.append((pairs * np.linalg.solve(blocks, pairs)).sum((1, 2)))
+        return np.array(strengths)
+
+    @cached_property
+    def _amplitude_costs(self) -> np.ndarray:
+        """(group, L) the Occam factor of a line's amplitudes, at the prior variance of greatest evidence."""
+        freedom = np.outer([group.stop - group.start for group in self.groups], 1 + (self.rates.imag != 0))
+        return (np.minimum(self._strengths, freedom) + freedom * np.log((self._strengths / freedom).clip(1))) / 2
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        """(L,) the log evidence that each line must earn: its Occam factors, and the prior odds against it."""
+        alpha, turns = self.rates.real, 1.0 * (self.rates.imag != 0)
+        costs = self._amplitude_costs.sum(0) + np.log1p(self._strengths.sum(0)) / 2 * (turns + (alpha != 0))
+        costs += turns * np.log(len(self.residual) / 2)
+        costs += SETTINGS.odds_against_decay * (alpha < 0) + SETTINGS.odds_against_growth * (alpha > 0)
+        # A storm at one end of the record is not a line: where the innovations are large, χ² counts for less.
+        envelopes = self.columns[:, 1::2] ** 2 + self.columns[:, 2::2] ** 2
+        energy = (self.innovations**2).sum(1) + 1e-30
+        return costs * (energy @ envelopes / energy.mean() / envelopes.sum(0)).clip(1)
 
     @property
-    def significant(self) -> float:
-        """The energy that a line must explain: more than the best of all lines through pure noise would."""
-        by_chance = 2.6 * special.gammainccinv(max(self.noise, 1), 1e-3 / self.functions)
-        return float(max(by_chance, NEGLIGIBLE * (self.values**2).sum()))
+    def powers(self) -> np.ndarray:
+        return (self.amplitudes[1:] ** 2).sum(1).reshape(-1, 2).sum(1)
 
-    def columns(self, rates: np.ndarray) -> np.ndarray:
-        return self.root_weights[:, None] * oscillations(self.times, rates)
+    @property
+    def gains(self) -> np.ndarray:
+        """(L,) the log evidence that each line adds, if the continuum stayed as it is."""
+        counts = self.powers > NEGLIGIBLE * self.series.values.var(0).sum()
+        return counts * self._strengths.sum(0) / 2 - self.costs
 
-    def frequencies(self) -> np.ndarray:
-        """A grid with four points to the width of a line."""
-        return np.linspace(0, self.highest, max(8, int(self.highest / 1.5)) + 2)[1:-1]
+    @cached_property
+    def evidence(self) -> float:
+        """The logarithm, up to a constant."""
+        ages, total = self.series.clock.ages, -self.misfit / 2 - self.costs.sum()
+        for number, (group, (design, _)) in enumerate(zip(self.groups, self._solved, strict=True)):
+            process, scales = _WHITE if self.continuum is None else self.continuum[number], self.scales[group]
+            volume = process.log_volume(ages) + np.log(np.linalg.norm(design[:, 0]))  # the level is unknown
+            total -= (len(ages) - 1) * np.log(scales).sum() + len(scales) * volume + process.occam
+            total -= max(self._joint_cost(number) - self._amplitude_costs[number].sum(), 0)
+        return float(total)
 
-    def spectra(self) -> tuple[np.ndarray, np.ndarray]:
-        """Such a grid, and the Fourier sums (frequency, n) on it."""
-        weighted = self.root_weights[:, None] * self.values
-        if self.step is None:
-            return self.frequencies(), np.exp(-1j * np.outer(self.frequencies(), self.times)) @ weighted
-        rows = np.round((self.times - self.times[0]) / self.step).astype(int)
-        padded = np.zeros((fft.next_fast_len(4 * rows[-1] + 4, real=True), weighted.shape[1]), np.float32)
-        padded[rows] = weighted
-        return 2 * np.pi * fft.rfftfreq(len(padded), self.step)[1:-1], fft.rfft(padded, axis=0)[1:-1].astype(complex)
+    def _joint_cost(self, number: int) -> float:
+        """The Occam factor of all a group's amplitudes. Lines that cancel cost more together than one by one."""
+        group, (design, inverse), count = self.groups[number], self._solved[number], len(self.rates)
+        measured, errors = self.amplitudes[1:, group] / self.scales[group], inverse[1:, 1:]
+        live = np.diag(design.T @ design)[1:] > 0
+        measured, errors, line = measured[live], errors[np.ix_(live, live)], np.arange(2 * count)[live] // 2
+        prior = (np.bincount(line, (measured**2).mean(1), count) / np.bincount(line, minlength=count))[line]
+        for _ in range(4):  # MacKay's updates
+            precision = np.linalg.inv(errors + np.diag(prior))
+            pulls = precision @ measured
+            cost = (pulls * measured).sum() - len(measured.T) * np.linalg.slogdet(errors @ precision)[1]
+            prior *= (np.bincount(line, (pulls**2).mean(1), count) / np.bincount(line, precision.diagonal(), count))[
+                line
+            ]
+        return float(cost) / 2
 
-    def unexplained(self, rates: np.ndarray) -> float:
-        """The share of the motion, noise apart, that the lines leave."""
-        left, whole = (
-            _project(self, lines, 1e-12).misfit + self.left_out - self.noise * (self.functions - 1 - 2 * len(lines))
-            for lines in (rates, rates[:0])
-        )
-        return left / max(whole, self.significant)
+    def curvature(self, *, coherent: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Kaufman's Gauss-Newton matrix and the gradient of the log likelihood, over α₁, ω₁, α₂, ...
 
+        Unless `coherent`, they leave out what the phases of the record's stretches say of each other.
+        """
+        clock, count = self.series.clock, len(self.rates)
+        times = clock.times[clock.rows]
+        middles = np.median(times) if coherent else clock.stretches.mean(1)[np.searchsorted(clock.gaps[:, 0], times)]
+        moved = self.series.columns(self.rates, times - middles)[:, 1:]
+        hessian, gradient = np.zeros((count, 2, count, 2)), np.zeros((count, 2))
+        for number, (group, (design, inverse)) in enumerate(zip(self.groups, self._solved, strict=True)):
+            slopes = self.whiten(number, moved)
+            overlap = slopes.T @ design
+            gram = (slopes.T @ slopes - overlap @ inverse @ overlap.T).reshape(count, 2, count, 2)
+            pairs = (self.amplitudes[1:, group] / self.scales[group]).reshape(count, 2, -1)
+            # With amplitudes (a, b) on (cos, sin), α moves the model by t (a, b) and ω by t (b, −a).
+            moves = np.stack([pairs, pairs[:, ::-1] * [[1], [-1]]], axis=1)
+            products = (moves.reshape(4 * count, -1) @ moves.reshape(4 * count, -1).T).reshape(count, 2, 2, count, 2, 2)
+            hessian += np.einsum("ipcjqd,icjd->ipjq", products, gram)
+            gradient += np.einsum("ipcn,icn->ip", moves, (slopes.T @ self.innovations[:, group]).reshape(count, 2, -1))
+        return hessian.reshape(2 * count, -1), gradient.ravel()
 
-@dataclass(frozen=True)
-class _Projection:
-    amplitudes: np.ndarray
-    residual: np.ndarray
-    misfit: float
-    columns: np.ndarray
-    inverse: np.ndarray
-
-
-def _project(series: Series, rates: np.ndarray, ridge: float) -> _Projection:
-    columns = series.columns(rates)
-    penalty = np.r_[1e-12, np.full(2 * len(rates), ridge)]
-    inverse = np.linalg.inv(columns.T @ columns + np.diag(penalty))
-    amplitudes = inverse @ (columns.T @ series.values)
-    residual = series.values - columns @ amplitudes
-    return _Projection(
-        amplitudes, residual, float((residual**2).sum() + penalty @ (amplitudes**2).sum(1)), columns, inverse
-    )
-
-
-def _ridge(series: Series, rates: np.ndarray) -> float:
-    """Residual over signal, for each function: enough to keep close lines from cancelling with huge amplitudes."""
-    left = _project(series, rates, 1e-9).misfit / max(series.functions - 2 * len(rates), 1)
-    return float(np.clip(max(left, series.noise) / ((series.values**2).sum() + 1e-30), 1e-10, 1e-2))
-
-
-def _curvature(series: Series, fit: _Projection) -> tuple[np.ndarray, np.ndarray]:
-    """Kaufman's Gauss-Newton matrix and the descent gradient, over the parameters α1, ω1, α2, ω2, ..."""
-    slopes = series.times[:, None] * fit.columns[:, 1:]
-    overlap = slopes.T @ fit.columns
-    gram = slopes.T @ slopes - overlap @ fit.inverse @ overlap.T
-    count, amplitudes = slopes.shape[1] // 2, fit.amplitudes[1:].reshape(slopes.shape[1] // 2, 2, -1)
-    # With amplitudes (a, b) on (cos, sin), α moves the model by t (a, b) and ω by t (b, −a).
-    moves = np.stack([amplitudes, amplitudes[:, ::-1] * [[1], [-1]]], axis=1)
-    products = (moves.reshape(4 * count, -1) @ moves.reshape(4 * count, -1).T).reshape(count, 2, 2, count, 2, 2)
-    hessian = np.einsum("ipcjqd,icjd->ipjq", products, gram.reshape(count, 2, count, 2)).reshape(2 * count, -1)
-    gradient = np.einsum("ipcn,icn->ip", moves, (slopes.T @ fit.residual).reshape(count, 2, -1))
-    return hessian, gradient.ravel()
-
-
-def refine(series: Series, rates: np.ndarray, decaying: np.ndarray | bool, steps: int = 30) -> np.ndarray:
-    """Levenberg-Marquardt on the rates, with the amplitudes projected out. Only `decaying` lines change their α."""
-    if not len(rates):
-        return rates
-    ridge, damping = _ridge(series, rates), 1e-3
-    movable = np.stack([np.broadcast_to(decaying, len(rates)), np.ones(len(rates), bool)], axis=1).ravel()
-    fit = _project(series, rates, ridge)
-    for _ in range(steps):
-        hessian, gradient = _curvature(series, fit)
-        free = movable.copy()
-        free[::2] &= (rates.real < 0) | (gradient[::2] < 0)
-        hessian = hessian[np.ix_(free, free)]
-        for _ in range(8):
-            step = np.zeros(len(free))
-            step[free] = np.linalg.solve(hessian + np.diag(damping * np.abs(hessian.diagonal()) + 1e-9), gradient[free])
-            moved = rates + step.clip(-3, 3).view(complex)
-            moved = moved.real.clip(-_FASTEST_DECAY, 0) + 1j * np.abs(moved.imag).clip(max=series.highest)
-            if (trial := _project(series, moved, ridge)).misfit < fit.misfit:
+    def refined(self, steps: int) -> LineFit:
+        """Levenberg-Marquardt on the eigenvalues, with the amplitudes projected out."""
+        fit, damping, free = self, 1e-4, self.rates.view(float) != 0
+        for _ in range(steps * bool(free.any())):
+            hessian, gradient = fit.curvature()
+            hessian, step = hessian[np.ix_(free, free)], np.zeros(len(free))
+            for _ in range(6):
+                step[free] = np.linalg.solve(
+                    hessian + np.diag(damping * np.abs(hessian.diagonal()) + 1e-9), gradient[free]
+                )
+                if step @ gradient < 0.02 * fit.misfit / fit.residual.size:
+                    return fit
+                moved = fit.rates + step.clip(-3, 3).view(complex)
+                alpha = moved.real.clip(-SETTINGS.fastest_decay, SETTINGS.fastest_growth)
+                trial = fit.at(alpha + 1j * np.abs(moved.imag).clip(max=np.pi / fit.series.clock.step))
+                if trial.misfit < fit.misfit:
+                    break
+                damping = max(10 * damping, 1e-3)
+            else:
                 break
-            damping *= 8
-        else:
-            break
-        gain, rates, fit, damping = fit.misfit - trial.misfit, moved, trial, damping / 8
-        if gain < 1e-4 * fit.misfit / series.functions:
-            break
-    return rates
+            fit, damping = trial, damping / 10
+        return fit
 
-
-def rate_errors(series: Series, rates: np.ndarray) -> np.ndarray:
-    """Standard errors of α and ω, as the real and imaginary parts; residuals beyond the noise widen them."""
-    if not len(rates):
-        return rates
-    fit = _project(series, rates, _ridge(series, rates))
-    excess = ((fit.residual**2).sum() + series.left_out) / max(series.functions - 1 - 2 * len(rates), 1)
-    hessian = _curvature(series, fit)[0] / max(excess / (series.noise + 1e-30), 1)
-    # No line is less certain than its own width.
-    return np.sqrt(np.abs(np.linalg.inv(hessian + np.eye(len(hessian)) / np.pi**2).diagonal())).view(complex)
-
-
-def _best_new_line(series: Series, rates: np.ndarray, candidates: np.ndarray) -> complex:
-    """The frequency whose pair of columns, made orthogonal to the present ones, explains most."""
-    fit = _project(series, rates, _ridge(series, rates))
-    overlap = fit.columns.T @ candidates
-    solved = fit.inverse @ overlap
-    norms = (candidates**2).sum(0) - (overlap * solved).sum(0) + 1e-4
-    cross = (candidates[:, ::2] * candidates[:, 1::2]).sum(0) - (overlap[:, ::2] * solved[:, 1::2]).sum(0)
-    scores = candidates.T @ fit.residual
-    cosine, sine = scores[::2], scores[1::2]
-    gain = norms[1::2] * (cosine**2).sum(1) + norms[::2] * (sine**2).sum(1) - 2 * cross * (cosine * sine).sum(1)
-    return 1j * series.frequencies()[np.argmax(gain / (norms[::2] * norms[1::2] - cross**2))]
-
-
-def find_lines(series: Series, start: np.ndarray, most: int) -> np.ndarray:
-    """Refine the lines `start`, add lines while they are significant, and drop those that no longer are."""
-
-    def misfit(rates: np.ndarray) -> float:
-        return _project(series, rates, ridge).misfit
-
-    candidates = np.ascontiguousarray(series.columns(1j * series.frequencies())[:, 1:])
-    rates = refine(series, start, True)
-    while len(rates) < most:
-        grown = np.append(rates, _best_new_line(series, rates, candidates))
-        grown = refine(series, grown, True, steps=12 if len(grown) <= 8 else 2)
-        ridge = _ridge(series, grown)
-        if misfit(rates) - misfit(grown) <= series.significant:
-            break
-        rates = grown
-    while len(rates):
-        ridge = _ridge(series, rates)
-        # A line that was split in two is found out only after its twin has moved back.
-        fewer = min((np.delete(rates, line) for line in range(len(rates))), key=misfit)
-        fewer = refine(series, fewer, True, steps=10)
-        if misfit(fewer) - misfit(rates) > series.significant:
-            break
-        rates = fewer
-    decaying = rates.real < -4 * rate_errors(series, rates).real
-    return refine(series, np.where(decaying, rates, 1j * rates.imag), decaying, steps=10)
-
-
-def prominent_lines(series: Series, most: int = 6) -> np.ndarray:
-    """Peaks that stand far above the spectrum on both sides of them, as a daily cycle stands above weather."""
-    grid, spectra = series.spectra()
-    power = (np.abs(spectra) ** 2).sum(1)
-    peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
-    found = []
-    for peak in peaks[np.argsort(-power[peaks])][:_MOST_PEAKS]:
-        cycles = (grid - grid[peak]) / (2 * np.pi)
-        reach = np.clip(0.02 * grid[peak], 6, 60)  # in a long record, the background is known from far more cycles
-        sides = [(sign * cycles > 1) & (sign * cycles < reach) for sign in (-1, 1)]
-        if min(side.sum() for side in sides) < 6 or 2 * power[peak] < series.significant:
-            continue
-        contrast = power[peak] / max(np.median(power[side]) for side in sides)
-        if contrast > 5:
-            near = spectra[sides[0] | sides[1]]
-            # The fewer independent patterns the background has, the higher its chance peaks.
-            patterns = (np.abs(near) ** 2).sum() ** 2 / (np.abs(near @ near.conj().T) ** 2).sum()
-            if contrast > special.gammainccinv(patterns, 1e-3 / len(grid)) / special.gammainccinv(patterns, 0.5):
-                found.append(1j * grid[peak])
-    return refine(series, np.array(found[:most], complex), False)
-
-
-def backtest(series: Series, rates: np.ndarray) -> tuple[np.ndarray, float]:
-    """Fit the first three quarters of the record and forecast the last.
-
-    Returns:
-        The rate of fade that serves each line best, and the share of the motion that the unfaded forecast misses.
-    """
-    early = series.times <= 0.75
-    past = replace(
-        series,
-        times=series.times[early],
-        root_weights=series.root_weights[early],
-        values=series.values[early],
-        functions=round(0.75 * series.functions),
-    )
-    rates = refine(past, rates, rates.real < 0, steps=10)
-    amplitudes = _project(past, rates, _ridge(past, rates)).amplitudes
-    columns = series.columns(rates)[~early]
-    future = series.values[~early] - columns[:, :1] @ amplitudes[:1]
-    parts = np.einsum(
-        "tlc,lcn->ltn",
-        columns[:, 1:].reshape(len(columns), len(rates), 2),
-        amplitudes[1:].reshape(len(rates), 2, future.shape[1]),
-    )
-    kept = np.exp(-np.outer(_FADES, series.times[~early] - past.times[-1]))[:, :, None]
-
-    def best_fade(target: np.ndarray, part: np.ndarray, present: int, margin: float) -> int:
-        errors = ((target - kept * part) ** 2).sum((1, 2))
-        return int(errors.argmin()) if errors[present] - errors.min() > margin * (part**2).sum() else present
-
-    choice = np.full(len(rates), best_fade(future, parts.sum(0), 0, 0.03))
-    for line, part in enumerate(parts):
-        others = (kept[choice] * parts).sum(0) - kept[choice[line]] * part
-        # One line has too little say in a quarter of the record to be spared a fade that the whole needs.
-        choice[line] = max(choice[line], best_fade(future - others, part, choice[line], 0.15))
-    noise = min(series.noise, _MOST_SERIES) * series.functions * (series.root_weights[~early] ** 2).sum()
-    missed = (((future - parts.sum(0)) ** 2).sum() - noise) / max((future**2).sum() - noise, series.significant)
-    return _FADES[choice], float(missed)
+    def errors(self, *, coherent: bool = True) -> np.ndarray:
+        """(L,) standard errors of α and ω, as the real and imaginary parts. A real eigenvalue's ω has none."""
+        free, errors = (
+            np.c_[np.ones(len(self.rates), bool), self.rates.imag != 0].ravel(),
+            np.zeros(2 * len(self.rates)),
+        )
+        if free.any():
+            hessian = self.curvature(coherent=coherent)[0][np.ix_(free, free)]
+            hessian *= 1 - min(self.columns.shape[1] / len(self.columns), 0.9)  # the scales were fitted to less
+            width = np.ptp(self.series.clock.times) if coherent else np.ptp(self.series.clock.stretches, axis=1).max()
+            errors[free] = np.sqrt(np.abs(np.linalg.inv(hessian + np.eye(len(hessian)) * (width / 30) ** 2).diagonal()))
+        return errors.view(complex)

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.model.modes import LatticeModes, ModeField
-from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dynamics
+from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dynamics, nearest_stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +22,13 @@ class Posterior:
     # The compact form, for wide fields: `modes` is (S, R, 1, K), and `mixing` (C, R) makes of it weights of bumps.
     bumps: Tensor | None = None  # (K, 3) as in `BumpModes`
     mixing: Tensor | None = None
+    unknown: Tensor | None = None  # (2, n) times, and at each the share of the fading modes' power that no datum tells
 
     def __post_init__(self) -> None:
         for name, dtype in (("modes", torch.float32), ("omega", torch.float64), ("alpha", torch.float64)):
             object.__setattr__(self, name, torch.as_tensor(getattr(self, name)).detach().to("cpu", dtype))
+        if self.unknown is not None:
+            object.__setattr__(self, "unknown", torch.as_tensor(self.unknown))
         draws, rows, _, _ = self.modes.shape
         if self.mixing is not None:
             object.__setattr__(self, "bumps", torch.as_tensor(self.bumps, dtype=torch.float64))
@@ -48,11 +52,21 @@ class Posterior:
         back here at a random phase, and the draws spread as far as the source varies.
         """
         fitted = model.spectrum()
-        drawn = fitted._replace(alpha=(fitted.alpha + self.alpha[draw]).clamp(max=0))
-        drawn = drawn._replace(omega=fitted.omega + self.omega[draw])
+        alpha = fitted.alpha + self.alpha[draw] * (fitted.alpha != 0)
+        drawn = fitted._replace(alpha=alpha.where(fitted.alpha > 0, alpha.clamp(max=0)))
+        # A frequency's error builds up from the middle of each stretch of the record, where the data pin the phase.
+        middles = sum(nearest_stretch(times.double(), model.gaps))[:, None] / 2
+        drawn = drawn._replace(
+            omega=fitted.omega + self.omega[draw], phase=fitted.phase + self.omega[draw] * (0.5 - middles)
+        )
         turns = torch.rand(len(model.fade), generator=torch.Generator().manual_seed(draw), dtype=torch.float64)
         scrambled = drawn._replace(phase=drawn.phase + 2 * math.pi * turns)
-        faded = (-torch.expm1(-2 * model.fade * distance_from_window(times)[:, None])).sqrt()
-        dynamics = modal_dynamics(drawn, times, model.fade)
-        dynamics[:, 1:] += faded.repeat_interleave(2, dim=1) * modal_dynamics(scrambled, times, 0 * model.fade)[:, 1:]
+        lost = -torch.expm1(-2 * model.fade * distance_from_window(times, model.gaps)[:, None])
+        if self.unknown is not None:
+            lost = torch.tensor(np.interp(times, *np.asarray(self.unknown)))[:, None] * (model.fade > 0)
+        dynamics, free = (
+            modal_dynamics(drawn, times, model.fade, model.gaps),
+            modal_dynamics(scrambled, times, 0 * model.fade),
+        )
+        dynamics[:, 1:] += lost.sqrt().repeat_interleave(2, dim=1) * free[:, 1:]
         return dynamics

@@ -16,7 +16,7 @@ _TINY = 1e-15  # stands in for the zero that a sigmoid or a softplus never reach
 class Spectrum(NamedTuple):
     """Float64 values for M dynamic modes, with rates per observed window."""
 
-    alpha: Tensor  # (M,) growth rate, never positive
+    alpha: Tensor  # (M,) growth rate
     omega: Tensor  # (M,) angular frequency
     modulus: Tensor  # (M,) |b|
     phase: Tensor  # (M,) arg b
@@ -30,8 +30,6 @@ class Spectrum(NamedTuple):
         b = torch.as_tensor(b, dtype=torch.complex128, device=omega.device).detach()
         if alpha.shape != omega.shape or b.shape != (1 + len(omega),):
             raise ValueError("alpha and omega need one value for each dynamic mode, and b one more")
-        if (alpha > 0).any():
-            raise ValueError("alpha must not be positive: modes do not grow")
         return cls(alpha, omega, b[1:].abs(), b[1:].angle(), b[:1].real)
 
 
@@ -109,7 +107,8 @@ class DirectSpectrum(nn.Module):
     """α, ω and b as free parameters.
 
     A unit step of the parameters `decay` and `frequency` moves a mode's rates by its `rate_step`, which is how a
-    search preconditions them. A mode with α = 0 stays undamped. `requires_grad_(False)` holds any part fixed.
+    search preconditions them. α keeps its sign: a mode with α = 0 stays undamped, and one that grows has a negative
+    `rate_step`. `requires_grad_(False)` holds any part fixed.
     """
 
     rate_step: Tensor
@@ -149,6 +148,7 @@ class DirectSpectrum(nn.Module):
     def assign(self, alpha: Tensor | ArrayLike, omega: Tensor | ArrayLike, b: Tensor | ArrayLike | None = None) -> None:
         """Take these values. See `Spectrum.of`."""
         target = Spectrum.of(alpha, omega, b)
+        self.rate_step.abs_().mul_(1 - 2 * (target.alpha > 0).to(self.rate_step))
         self.decay.copy_(-target.alpha).div_(self.rate_step)
         self.frequency.copy_(target.omega).div_(self.rate_step)
         self.modulus.copy_(target.modulus)

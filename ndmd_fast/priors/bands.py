@@ -81,7 +81,7 @@ class Bands:
         return np.exp(log_variance).reshape(self.shape)
 
     def _differences(self, order: int) -> sparse.csr_matrix:
-        """Differences along each axis of the table. In time they join only the bank's groups."""
+        """Differences along each axis of the table. In time they join only the continuum's groups."""
         blocks = []
         for axis, size in enumerate(self.shape):
             factors = [sparse.identity(n) for n in self.shape]

@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 
 from ndmd_fast.host import silenced
-from ndmd_fast.inference.matrix_free.problem import lattice_axis
+from ndmd_fast.priors.space import lattice_axis
 
 
 @dataclass(frozen=True)

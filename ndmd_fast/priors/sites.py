@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ndmd_fast.inference.matrix_free.problem import lattice_axis
 from ndmd_fast.priors.kernel import Matern
+from ndmd_fast.priors.space import lattice_axis
 
 Embedding = Callable[[np.ndarray, np.ndarray], np.ndarray]  # x, y on [-1, 1] -> (n, D), where distance is Euclidean
 _CHUNK = 2048

@@ -51,9 +51,9 @@ class FieldFrames:
             for deviation in self._deviations(posterior, len(posterior)):
                 total += deviation.square_()
             return total.div_(len(posterior))
-        doubt, flat = posterior.at(self.model, self._points()), total.flatten(1).numpy()
+        variances, flat = posterior.at(self.model, self._points()), total.flatten(1).numpy()
         for part in chunks(len(flat), 1 + _VALUES_AT_ONCE // flat.shape[1]):
-            flat[part] = doubt.variance(np.arange(flat.shape[1]), self.times.numpy()[part, None])
+            flat[part] = variances.variance(np.arange(flat.shape[1]), self.times.numpy()[part, None])
         return total
 
     @evaluating()

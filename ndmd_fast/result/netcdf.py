@@ -41,6 +41,7 @@ _POSTERIOR_DIMS = {
     "alpha": ("draw", "dynamic_mode"),
     "bumps": ("lattice_x", "bump_parameter"),
     "mixing": ("mixed_row", "row"),
+    "unknown": ("time_and_share", "tick"),
 }
 
 

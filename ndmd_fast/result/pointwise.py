@@ -9,7 +9,7 @@ import torch
 from ndmd_fast.inference.kriging.modes import Expansion, KrigedModes, chunks, places_at_once
 from ndmd_fast.inference.kriging.tiles import SMALL_TILE, tiles
 from ndmd_fast.model.modes import LatticeModes, ModeField, cosine_features
-from ndmd_fast.model.neural_dmd import NeuralDMD, modal_dynamics
+from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dynamics
 from ndmd_fast.model.spectrum import Spectrum
 from ndmd_fast.model.threads import one_blas_thread
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 _VALUES_AT_ONCE, _READ_AT_ONCE = 1 << 22, 1 << 19
-_FEWEST_BANK_MODES = 16
+_FEWEST_FOURIER_MODES = 16
 _DIRECT_WORK = 2e10  # multiplications; beyond them a lattice is interpolated
 _MOST_SINGLE_WEIGHT = 100.0
 _TAPS = np.arange(-2, 4)
@@ -53,27 +53,27 @@ def _sparse_rows(knots: np.ndarray, weights: np.ndarray, width: int, dtype: type
 class Dynamics:
     """Turns weights (C, F) of the model's rows into F series, and reads those at the given times.
 
-    For a few distinct times the series are the values at them. For many, a bank of evenly spaced frequencies is summed
+    For a few distinct times the series are the values at them. For many, a Fourier basis is summed
     by a Fourier transform on a fine grid, and read by splines to about 10⁻⁵; the other modes are summed directly.
     """
 
     def __init__(self, model: NeuralDMD, times: np.ndarray) -> None:
         self._spectrum = Spectrum(*(part.detach().cpu() for part in model.spectrum()))
-        self._fade, self._times = model.fade.cpu(), times
+        self._fade, self._gaps, self._times = model.fade.cpu(), None if model.gaps is None else model.gaps.cpu(), times
         distinct, self._frame = np.unique(times, return_inverse=True)
         rows = 1 + 2 * len(self._fade)
         few = len(distinct) <= 2 * rows and len(distinct) * rows <= _VALUES_AT_ONCE
         self._frames = self._direct(distinct, np.arange(len(self._fade))) if few else None
-        self._bank = np.zeros(0, int) if few else self._find_bank()
-        self._others = np.delete(np.arange(len(self._fade)), self._bank)
+        self._fourier = np.zeros(0, int) if few else self._find_harmonics()
+        self._others = np.delete(np.arange(len(self._fade)), self._fourier)
         self._knots, self._read = 0, np.zeros(0, bool)
-        if len(self._bank):
+        if len(self._fourier):
             from scipy import fft
 
-            omega = self._spectrum.omega.numpy()[self._bank]
+            omega = self._spectrum.omega.numpy()[self._fourier]
             self._base, self._harmonics = omega.min(), np.round(omega / omega.min()).astype(int)
             self._knots = fft.next_fast_len(6 * int(self._harmonics.max()), real=True)
-            # A bank's period is several windows long, so the times read only some of the knots.
+            # Its period is several windows long, so the times read only some of the knots.
             self._read = np.zeros(self._knots, bool)
             self._read[(np.unique(self._on_knots(distinct).astype(int))[:, None] + _TAPS) % self._knots] = True
         self._row, self._kept = np.cumsum(self._read) - 1, int(self._read.sum())
@@ -90,9 +90,11 @@ class Dynamics:
             from scipy import fft
 
             _, _, modulus, phase, _ = (part.numpy() for part in self._spectrum)
-            size = (modulus * np.exp(1j * phase))[self._bank] / np.sinc(self._harmonics / self._knots) ** 6
+            size = (modulus * np.exp(1j * phase))[self._fourier] / np.sinc(self._harmonics / self._knots) ** 6
             waves = np.zeros((self._knots // 2 + 1, weights.shape[1]), np.result_type(weights, np.complex64))
-            waves[self._harmonics] = size[:, None] * (weights[1 + 2 * self._bank] + 1j * weights[2 + 2 * self._bank])
+            waves[self._harmonics] = size[:, None] * (
+                weights[1 + 2 * self._fourier] + 1j * weights[2 + 2 * self._fourier]
+            )
             series[: self._kept] = fft.irfft(waves, self._knots, axis=0, norm="forward")[self._read]
         return series
 
@@ -106,7 +108,8 @@ class Dynamics:
         if not self._knots:
             return rows, weights
         knots, spline = _spline_taps(self._on_knots(times))
-        spline *= np.exp(-float(self._fade[self._bank[0]]) * np.abs(times - times.clip(0, 1)))[:, None]
+        outside = distance_from_window(torch.tensor(times), self._gaps).numpy()
+        spline *= np.exp(-float(self._fade[self._fourier[0]]) * outside)[:, None]
         return np.c_[self._row.take(knots, mode="wrap"), rows], np.c_[spline, weights]
 
     @property
@@ -118,13 +121,13 @@ class Dynamics:
 
     def _direct(self, times: np.ndarray, modes: np.ndarray) -> np.ndarray:
         spectrum = Spectrum._make([*(part[modes] for part in self._spectrum[:4]), self._spectrum.static])
-        return modal_dynamics(spectrum, torch.tensor(times), self._fade[modes]).numpy()
+        return modal_dynamics(spectrum, torch.tensor(times), self._fade[modes], self._gaps).numpy()
 
-    def _find_bank(self) -> np.ndarray:
+    def _find_harmonics(self) -> np.ndarray:
         """The steady modes that fade alike, at distinct multiples of the slowest one's frequency."""
         alpha, omega, fade = self._spectrum.alpha.numpy(), self._spectrum.omega.numpy(), self._fade.numpy()
         steady = np.flatnonzero((alpha == 0) & (omega > 0))
-        if len(steady) < _FEWEST_BANK_MODES:
+        if len(steady) < _FEWEST_FOURIER_MODES:
             return steady[:0]
         steady = steady[fade[steady] == np.median(fade[steady])]
         spacing = np.median(np.diff(np.sort(omega[steady]))) if len(steady) > 1 else 0
@@ -132,7 +135,7 @@ class Dynamics:
             harmonics = np.round(omega[steady] / base)
             on_grid = (np.abs(omega[steady] / base - harmonics) < 1e-9 * harmonics) & (harmonics <= 4 * len(steady))
             found, first = np.unique(harmonics[on_grid], return_index=True)
-            if len(found) >= _FEWEST_BANK_MODES and found[0] == 1:
+            if len(found) >= _FEWEST_FOURIER_MODES and found[0] == 1:
                 return steady[on_grid][first]
         return steady[:0]
 

@@ -87,8 +87,8 @@ class Predictor:
         if self.posterior is None:
             return np.full(len(x), np.nan), 0.0
         if isinstance(self.posterior, KrigedPosterior):
-            doubt = self.posterior.at(self.model, points.places)
-            return doubt.variance(points.place, points.times), doubt.sensor[points.place]
+            variances = self.posterior.at(self.model, points.places)
+            return variances.variance(points.place, points.times), variances.sensor[points.place]
         few = len(x) * (1 + 2 * len(self.model.fade)) <= _MOST_EXACT_VALUES and len(points.places) <= _MOST_EXACT_PLACES
         field = (self._drawn_variance if few else self._tabled_variance)(self.posterior, points)
         # A lattice repeats its edge, and so would its draws. Out there the field is as unknown as it is variable.

@@ -90,7 +90,7 @@ class Result:
     @property
     @insulated()
     def spectrum(self) -> xr.Dataset:
-        """omega, omega_error, alpha, fade and amplitude of the dynamic modes, strongest first.
+        """omega, omega_error, alpha, alpha_error, fade and amplitude of the dynamic modes, strongest first.
 
         Rates are per hour, or per unit of the data's time if that is a plain number. A polarised fit has one spectrum
         for I, Q and U: it adds polarised_amplitude, and ends with the modes that only Q and U have.

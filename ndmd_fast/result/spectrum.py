@@ -45,12 +45,15 @@ def spectrum_table(
     model: NeuralDMD, domain: Domain, posterior: Posterior | KrigedPosterior | None, ranking: Ranking
 ) -> xr.Dataset:
     alpha, omega = (values.numpy(force=True) for values in model.spectrum()[:2])
-    error = np.zeros_like(omega) if posterior is None else posterior.omega.square().mean(0).sqrt().numpy()
-    error[error == 0] = np.nan  # a frequency that was not fitted is not thereby exact
+    errors = np.zeros((2, len(omega)))
+    if posterior is not None:
+        errors[:] = [draws.square().mean(0).sqrt().numpy() for draws in (posterior.omega, posterior.alpha)]
+    errors[errors == 0] = np.nan  # a rate that was not fitted is not thereby exact
     rates = {
         "omega": (np.abs(omega), "angular frequency", "rad/h"),
-        "omega_error": (error, "standard deviation of the angular frequency", "rad/h"),
+        "omega_error": (errors[0], "standard deviation of the angular frequency", "rad/h"),
         "alpha": (alpha + 0.0, "growth rate", "1/h"),  # adding zero turns −0 into 0
+        "alpha_error": (errors[1], "standard deviation of the growth rate", "1/h"),
         "fade": (model.fade.numpy(), "rate of fading outside the observed window", "1/h"),
     }
     table = xr.Dataset(coords={"mode": mode_coordinate(1, len(omega))})

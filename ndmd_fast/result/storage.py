@@ -55,6 +55,6 @@ def rebuild_model(config: Mapping[str, Any], weights: Mapping[str, np.ndarray]) 
     for name, dtype, shape in config["layout"]:
         values, remaining[dtype] = np.split(remaining[dtype], [math.prod(shape)])
         state[name] = torch.tensor(values.reshape(shape))
-    model = NeuralDMD(build(**config["modes"]), build(**config["spectrum"]))
+    model = NeuralDMD(build(**config["modes"]), build(**config["spectrum"]), gaps=state.get("gaps"))
     model.load_state_dict(state)
     return model.requires_grad_(False)

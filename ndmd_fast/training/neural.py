@@ -72,14 +72,14 @@ def mode_sizes(scan: NeuralDMD, rows: Tensor) -> Tensor:
 def with_spectrum_of(scan: NeuralDMD, modes: ModeNetwork, b: Tensor, recipe: Recipe, seed: int) -> NeuralDMD:
     """These modes, with the scan's rates and fade, and the amplitudes `b` (1 + M,)."""
     found = scan.spectrum()
-    alpha, omega, b = (found.alpha - _SLOWEST_DECAY).cpu(), found.omega.abs().cpu(), b.cpu()
+    alpha, omega, b = (found.alpha - _SLOWEST_DECAY * (found.alpha <= 0)).cpu(), found.omega.abs().cpu(), b.cpu()
     spectrum: DirectSpectrum | SpectrumNetworks
-    if recipe.spectrum == "direct":
+    if recipe.spectrum == "direct" or (alpha > 0).any():  # the networks hold no growth
         spectrum = DirectSpectrum.from_values(alpha, omega, b)
     else:
         max_rate = max([recipe.max_rate, *(1.5 * torch.maximum(omega, -alpha)).tolist()])
         spectrum = SpectrumNetworks.near(alpha, omega, b, max_rate=max_rate, seed=seed)
-    return NeuralDMD(modes, spectrum, scan.fade.cpu()).to(scan.fade.device)
+    return NeuralDMD(modes, spectrum, scan.fade.cpu(), scan.gaps).to(scan.fade.device)
 
 
 def has_small_steps(recipe: Recipe, places: int) -> bool:

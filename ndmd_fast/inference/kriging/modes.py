@@ -87,11 +87,11 @@ class Expansion:
         return self.features(positions)
 
     def bears(self, terms: np.ndarray, errors: np.ndarray) -> bool:
-        worst = np.square(errors @ self._sketch).sum(1).max()
+        worst = np.square(errors @ self._projections).sum(1).max()
         return bool(worst < _TILE_ERROR**2 * np.median(self.covariance.noise))
 
     @cached_property
-    def _sketch(self) -> np.ndarray:
+    def _projections(self) -> np.ndarray:
         """(F, 8) random sums of the rows, whose norm is about the field's root mean square over time."""
         return self.weights.T @ np.random.default_rng(0).normal(size=(len(self.weights), 8)) / 2
 

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ndmd_fast.inference.kriging.modes import KrigedModes, Places, chunks
 from ndmd_fast.inference.kriging.tiles import Tile, tiles
-from ndmd_fast.model.neural_dmd import NeuralDMD, modal_dynamics
+from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dynamics, nearest_stretch
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.priors.covariance import COMMON, KERNELS, LOCAL, BandCovariance
 
 COVERAGES = np.array([0.2, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999])
-_NEIGHBOURS, _BANK_GROUPS = 4, 4
+_NEIGHBOURS, _CONTINUUM_GROUPS = 4, 4
 _TILE_ERROR = 0.005  # of the variance
 _WAVES = 192  # for each kernel, in a random field
 
@@ -33,7 +33,7 @@ class KrigedPosterior:
     times: np.ndarray  # (T,)
     gaps: np.ndarray  # (2, T or 1, P) the variance that gaps add: beside each station, and at it
     ticks: np.ndarray
-    unknown: np.ndarray  # at each tick, the share of the bank's variance that no reading tells
+    unknown: np.ndarray  # at each tick, the share of the continuum's variance that no reading tells
     omega_error: np.ndarray  # (M,)
     alpha_error: np.ndarray  # (L,) of the lines, which come first
     multiples: np.ndarray  # the standard deviations that cover each of `COVERAGES` of new readings
@@ -46,11 +46,15 @@ class KrigedPosterior:
         """As for `Posterior`: deviations whose root mean square is the error."""
         return torch.tensor(self.omega_error)[None]
 
-    def at(self, model: NeuralDMD, points: np.ndarray) -> "Doubt":
-        return Doubt(self, model, points)
+    @property
+    def alpha(self) -> Tensor:
+        return torch.tensor(np.pad(self.alpha_error, (0, len(self.omega_error) - len(self.alpha_error))))[None]
+
+    def at(self, model: NeuralDMD, points: np.ndarray) -> "Variances":
+        return Variances(self, model, points)
 
 
-class Doubt:
+class Variances:
     """The variances at some points (n, 2), for any times.
 
     Attributes:
@@ -66,19 +70,20 @@ class Doubt:
         self._places, covariance = self._modes.place(points), self._modes.covariance
         station, shares = self._places.station, posterior.band_shares
         pooled, sizes = self._pooled(covariance)
-        # Of the variance: what kriging leaves, what it tells of the lines and of the bank, and all that moves.
+        # Of the variance: what kriging leaves, what it tells of the lines and of the continuum, all that moves, and
+        # what it leaves of the lines.
         band = np.arange(len(sizes))
         sums = np.array([[band >= 0, band < 0], *([-1 * k, k] for k in (band == 1, band > 1)), [band < 0, band > 0]])
-        sums, totals = (sums * sizes).reshape(4, -1), np.zeros((len(points), 4))
+        sums, totals = (np.r_[sums, [[band == 1, band < 0]]] * sizes).reshape(5, -1), np.zeros((len(points), 5))
         for patch, reached, weights in self._modes.patches.blend(self._places.positions):
             members, places = pooled.take(patch.members), self._places.take(reached)
             kriging = _Kriging(members, patch.members, len(covariance.noise))
             for tile in tiles(points[reached], self._modes.locate, members.positions, kriging):
                 for rows, found in kriging.variances(places, tile):
                     totals[reached[rows]] += (sums @ found.reshape(-1, len(rows)) * weights[rows]).T
-        self.kriging, self._lines, self._bank, moving = totals.T
+        self.kriging, self._lines, self._continuum, moving, self._missed_lines = totals.T
         # Where the stations tell little, so do their gaps.
-        self._reach = ((self._lines + self._bank) / (moving + 1e-300) * 1.25).clip(0, 1)
+        self._reach = ((self._lines + self._continuum) / (moving + 1e-300) * 1.25).clip(0, 1)
         new_site = shares @ covariance.local.mean(1) + covariance.noise.mean()
         self.sensor = np.where(station >= 0, covariance.noise[station], new_site)
         if posterior.gaps.any():
@@ -90,14 +95,16 @@ class Doubt:
     def variance(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Of the field, at the points with these numbers and these times, which broadcast together."""
         posterior = self._posterior
-        bank = np.interp(times, posterior.ticks, posterior.unknown, 1, 1) if len(posterior.ticks) else 0 * times
-        variance = self.kriging[point] + bank * self._bank[point] + self._lost_lines(times) * self._lines[point]
+        continuum = np.interp(times, posterior.ticks, posterior.unknown, 1, 1) if len(posterior.ticks) else 0 * times
+        lost, grown = self._changes_of_lines(times)
+        variance = self.kriging[point] + continuum * self._continuum[point] + lost * self._lines[point]
+        variance += grown * self._missed_lines[point]
         if posterior.gaps.any():
             row = np.interp(times, posterior.times, np.arange(len(posterior.times))).round().astype(int)
             at_station = (self._places.station[point] >= 0).astype(int)
             for near, closeness in zip(self._near.T, self._closeness.T, strict=True):
                 gaps = posterior.gaps[at_station, row, near[point]]
-                variance += gaps * (closeness * self._reach)[point] * (1 - bank)
+                variance += gaps * (closeness * self._reach)[point] * (1 - continuum)
         return variance
 
     def deviations(self, times: np.ndarray, count: int) -> Iterator[np.ndarray]:
@@ -105,7 +112,7 @@ class Doubt:
         modes, covariance = self._modes, self._modes.covariance
         bands, mixing = modes.array("bands"), modes.array("mixing")
         stations = Places(covariance.positions, np.arange(len(covariance.noise)))
-        # The rows of the bank are amplitudes, not orthonormal coefficients, and the two differ by this factor.
+        # The rows of the continuum are amplitudes, not orthonormal coefficients, and the two differ by this factor.
         sizes = np.sqrt(self._posterior.band_shares[bands] / np.bincount(bands)[bands] / 2)
         sizes[: len(mixing)] = 1
         spectrum = self._model.spectrum()
@@ -127,26 +134,34 @@ class Doubt:
             yield dynamics @ missed + np.sqrt(added / moving) * (dynamics @ free)
 
     def _pooled(self, covariance: BandCovariance) -> tuple[BandCovariance, np.ndarray]:
-        """A few bands in place of all: the constant, the lines, and groups of the bank's that have like power."""
+        """A few bands in place of all: the constant, the lines, and groups of the continuum's that have like power."""
         shares, first = self._posterior.band_shares, 1 + len(self._posterior.alpha_error)
         # Noise is spread over all the stations, so a field far weaker than it is still seen.
         power = np.log(covariance.amplitudes[first:].sum(1) + covariance.noise.mean() / len(covariance.noise) ** 0.5)
         power -= power.min(initial=np.inf)
-        level = power // max(power.max(initial=0) / (_BANK_GROUPS - 1e-6), 1.5)
-        members = (np.r_[np.arange(first).clip(max=1), 2 + level] == np.arange(2 + _BANK_GROUPS)[:, None]) * shares
+        level = power // max(power.max(initial=0) / (_CONTINUUM_GROUPS - 1e-6), 1.5)
+        members = (np.r_[np.arange(first).clip(max=1), 2 + level] == np.arange(2 + _CONTINUUM_GROUPS)[:, None]) * shares
         sizes = members.sum(1)
         return replace(covariance, amplitudes=members @ covariance.amplitudes / sizes.clip(1e-300)[:, None]), sizes
 
-    def _lost_lines(self, times: np.ndarray) -> np.ndarray:
-        """The share of the lines' power that their fade and the errors of their rates leave unknown."""
-        posterior, lost = self._posterior, np.zeros_like(times)
+    def _changes_of_lines(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In shares of the lines' power: what the errors of their rates leave unknown, and what growth adds."""
+        posterior, model, (lost, grown) = self._posterior, self._model, np.zeros((2, *times.shape))
         power = self._modes.covariance.amplitudes[1 : 1 + len(posterior.alpha_error)].sum(1)
-        fade, outside = self._model.fade.numpy(force=True), np.abs(times - times.clip(0, 1))
+        fade, alpha, when = model.fade.numpy(force=True), model.spectrum().alpha.numpy(force=True), torch.tensor(times)
+        outside, (start, end) = distance_from_window(when, model.gaps).numpy(), nearest_stretch(when, model.gaps)
         for line, share in enumerate(power / (power.sum() + 1e-300)):
-            slip = (posterior.omega_error[line] ** 2 + posterior.alpha_error[line] ** 2) * (times - 0.5) ** 2
-            kept = np.exp(-2 * fade[line] * outside)
-            lost += share * (1 - kept - 2 * kept * np.expm1(-slip / 2))
-        return lost
+            size, pivot = np.ones_like(times), (start + end).numpy() / 2
+            if (rate := 2 * alpha[line]) > 0:
+                size, pivot = (
+                    np.exp((rate * times).clip(max=120)) * rate / np.expm1(rate),
+                    1 - 1 / rate + 1 / np.expm1(rate),
+                )
+            slip = (posterior.omega_error[line] ** 2 + posterior.alpha_error[line] ** 2) * (times - pivot) ** 2
+            kept = np.exp(-2 * fade[line] * outside)  # lines fade in results of format 2
+            lost += share * size * (1 - kept - 2 * kept * np.expm1(-slip / 2))
+            grown += share * (size - 1).clip(0)
+        return lost, grown
 
 
 class _Kriging:

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 import torch
 
-from ndmd_fast.model import pixel_centres
-from ndmd_fast.priors.time_basis import Clock
+from ndmd_fast.priors.clock import Clock
+from ndmd_fast.priors.space import Space
 
 # modes (C, P), dynamics (T, C) -> (N,) real measurements, each divided by its standard deviation
 Response = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
@@ -28,22 +27,19 @@ class Observations(Protocol):
         """A differentiable response that is linear in the movie, and the (N,) target that it should match."""
 
 
-class Space(Protocol):
-    """Spatial functions, in order of fineness along two axes, that are near orthonormal over the observed points."""
+@dataclass(frozen=True)
+class Settings:
+    iterations: int = 20  # For each solve while the prior is still changing; later solves go on from where it stopped.
+    final_iterations: int = 150
+    most_held_out: int = 4000
+    few_lines: int = 12  # More are tried without a continuum only if they explain nine tenths of the motion.
+    most_alternations: int = 12
+    drawn_values: int = 6_000_000  # Keeps the draws in a result file to 24 MB.
+    draw_work: int = 40_000_000  # Values touched over all iterations: about two seconds.
+    fewest_draws: int = 8
 
-    shape: tuple[int, int]
-    lattice: tuple[int, int]
 
-    def expand(self, coefficients: torch.Tensor) -> torch.Tensor:
-        """(J, Ky, Kx) -> (J, P) values at the observed points; differentiable."""
-
-    def to_lattice(self, coefficients: torch.Tensor) -> torch.Tensor:
-        """(J, Ky, Kx) -> (J, ny, nx) values at the pixel centres of the model's lattice on [-1, 1]²."""
-
-    def deviations(
-        self, mean: torch.Tensor, draws: torch.Tensor, shape: tuple[int, int], rng: np.random.Generator
-    ) -> torch.Tensor:
-        """Posterior deviations (S, J, Ky, Kx) -> (S, J, *shape), with what the points cannot see added."""
+SETTINGS = Settings()
 
 
 @dataclass(frozen=True)
@@ -54,7 +50,6 @@ class Problem:
         noise_floor: The least variance that the search may assign to the observations' scaled noise.
         noise_known: Whether that floor is the user's own statement of the noise.
         weight: The sum of squared responses to a movie of ones, or None to measure it for each spatial function.
-        bank_modes: The size of the broadband bank, which also sets the highest frequency searched.
         count: The number of measurements.
         initial: (P,) a still image on a grid from which nonlinear observations start, if not from zero.
     """
@@ -65,11 +60,6 @@ class Problem:
     noise_floor: float
     noise_known: bool
     weight: float | None
-    bank_modes: int
     count: int
     device: torch.device
     initial: torch.Tensor | None = None
-
-
-def lattice_axis(count: int) -> np.ndarray:
-    return pixel_centres(count).numpy()

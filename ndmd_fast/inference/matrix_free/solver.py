@@ -13,8 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ndmd_fast.inference.lines import Series
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.priors.bands import Bands
+from ndmd_fast.priors.clock import Clock
 from ndmd_fast.priors.time_basis import TimeBasis
 
 LinearMap = Callable[[torch.Tensor], torch.Tensor]
@@ -29,12 +31,24 @@ class PseudoData:
     noise: torch.Tensor  # (Ky, Kx) variance of a coefficient
     relevance: torch.Tensor  # (Ky, Kx) in [0, 1]: how far motion stands above that noise
 
+    def series(self, clock: Clock) -> Series:
+        """The patterns that stand above the noise, in units of it."""
+        root = np.sqrt(clock.weights / len(clock.times))[:, None]
+        orthonormal, triangle = np.linalg.qr(root * (self.design - np.average(self.design, 0, clock.weights)))
+        coefficients = (self.coefficients * torch.sqrt(self.relevance / self.noise)).flatten(1)
+        reduced = (coefficients.new_tensor(triangle) @ coefficients).double()
+        energy, vectors = np.linalg.eigh((reduced @ reduced.T).cpu().numpy())
+        count = max((energy > (float(self.relevance.sum()) ** 0.5 + clock.size**0.5) ** 2).sum(), 1)
+        courses = orthonormal @ (vectors * np.sqrt(energy.clip(0) / clock.size))[:, : -count - 1 : -1]
+        return Series.of(clock, courses / root, floor=1.0)
+
 
 class Solver:
     """The posterior of the coefficients (J, Ky, Kx) of `basis` × the problem's space.
 
     Attributes:
         used: (N,) one for each measurement that is fitted, zero for those held out.
+        functions: (T, J) of time, each of unit mean square.
         mean: The posterior mean.
         variance: The prior variance of each band.
         noise: The variance of the scaled measurements' noise.
@@ -42,13 +56,17 @@ class Solver:
         understated: Whether the data asked for more noise than the floor.
         freedom: The effective number of parameters.
         error: The mean squared error at the measurements that were held out during the search.
+        view: What the search has made of the finished solution.
     """
 
     def __init__(self, problem: Problem, basis: TimeBasis, used: torch.Tensor, seed: int) -> None:
         self.problem, self.basis, self.used, self.seed = problem, basis, used, seed
-        self.bands = Bands(basis.groups, 1 + len(basis.lines), problem.space.shape)
-        self.dynamics = self._tensor(basis.values)
-        self.mean = torch.zeros(len(basis), *problem.space.shape, device=problem.device, dtype=torch.float32)
+        self.functions = _functions(basis)
+        size = self.functions.shape[1]
+        groups = np.repeat(np.arange(len(basis.counts)), basis.counts)[:size]
+        self.bands = Bands(groups, basis.first_continuum_band, problem.space.shape)
+        self.dynamics = self._tensor(self.functions)
+        self.mean = torch.zeros(size, *problem.space.shape, device=problem.device, dtype=torch.float32)
         self.variance = self.bands.red_spectrum()
         self.noise = 1.0
         self.band_noise = np.ones(self.bands.shape)
@@ -61,6 +79,7 @@ class Solver:
         # Signs in place of Gaussian draws: the same covariance, and no scatter in the twin's power.
         self._twin_signs, self._twin_noise = self._normal(self.mean.shape).sign(), self._normal(used.shape).sign()
         self._twin = torch.zeros_like(self.mean)
+        self.view: tuple[PseudoData, Series] | None = None
         self._gain: torch.Tensor | None = None
 
     def start_cold(self) -> Solver:
@@ -78,7 +97,8 @@ class Solver:
 
     def start_from(self, other: Solver, data: PseudoData) -> Solver:
         """Begin at the Wiener filter of another solver's view of the data."""
-        measured = torch.tensordot(self._tensor(self.basis.project(data.design)), data.coefficients, 1)
+        weights = self.problem.clock.weights[:, None] / len(self.functions)
+        measured = torch.tensordot(self._tensor(self.functions.T @ (weights * data.design)), data.coefficients, 1)
         self.noise, self._gain = other.noise, other._gain
         self.band_noise = self.bands.mean(data.noise.expand_as(measured))
         self.variance = self.bands.fit(self.bands.mean(measured.square()), self.band_noise, self.variance)
@@ -116,7 +136,12 @@ class Solver:
 
         # One twin says little of a band with few coefficients: there the diagonal approximation steadies it.
         trust = self.bands.counts / (self.bands.counts + 4)
-        signal = self.variance * self.bands.mean(self._diagonal()) / self.noise * (1 - self.freedom / count) ** 0.5
+        signal = (
+            self.variance
+            * self.bands.mean(self._diagonal().expand_as(scale))
+            / self.noise
+            * (1 - self.freedom / count) ** 0.5
+        )
         found = trust * self.bands.mean(self._twin.square()) + (1 - trust) * signal / (1 + signal) + 1e-30
         missed = trust * self.bands.mean((self._twin_signs - self._twin).square()) + (1 - trust) / (1 + signal)
         self.band_noise = self.variance * missed / found
@@ -154,8 +179,8 @@ class Solver:
 
     def pseudo_data(self, complete: TimeBasis) -> PseudoData:
         """The solution plus its residuals, projected back on to every function of the basis `complete`."""
-        dynamics = self._tensor(complete.values)
-        blank = self.mean.new_zeros(len(complete), *self.mean.shape[1:])
+        dynamics = self._tensor(functions := _functions(complete))
+        blank = self.mean.new_zeros(functions.shape[1], *self.mean.shape[1:])
         score = _adjoint(
             lambda x: self._response(self.problem.space.expand(x), dynamics),
             blank,
@@ -168,9 +193,9 @@ class Solver:
             for table in (typical, moving / (moving + typical))
         )
         # Undoing more shrinkage than this would amplify what the conjugate gradients left unsolved.
-        step = torch.minimum(noise, 3 * self.noise / self._diagonal()[0])
+        step = torch.minimum(noise, 3 * self.noise / self._diagonal())
         return PseudoData(
-            np.concatenate([self.basis.values, complete.values], axis=1),
+            np.concatenate([self.functions, functions], axis=1),
             torch.cat([self.mean, step * score]),
             noise,
             relevance,
@@ -223,16 +248,16 @@ class Solver:
         return solution, size < 30 * enough
 
     def _diagonal(self) -> torch.Tensor:
-        """The diagonal of AᵀA, approximately."""
+        """(Ky, Kx) the diagonal of AᵀA, approximately, which is the same for each function of time."""
         if self._gain is None:
             self._gain = self._measure_gain()
-        return self._tensor(self.basis.energy + 1e-6)[:, None, None] * self._gain
+        return self._gain
 
     def _measure_gain(self) -> torch.Tensor:
         """How strongly the data respond to each spatial function."""
         if self.problem.weight is not None:
             return torch.full_like(self.mean[0], self.problem.weight)
-        probes = max(1, 48 // len(self.basis))
+        probes = max(1, 48 // len(self.mean))
         gain = torch.stack(
             [_adjoint(self._respond, self.mean, self._normal(self.used.shape)).square().mean(0) for _ in range(probes)]
         ).mean(0)
@@ -260,6 +285,11 @@ class Solver:
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.problem.device)
+
+
+def _functions(basis: TimeBasis) -> np.ndarray:
+    clock, size = basis.clock, basis.size if basis.continuum else basis.sharp
+    return basis.synthesise(np.eye(basis.size, size)) * np.sqrt(len(clock.times) / clock.weights)[:, None]
 
 
 def _dot(first: torch.Tensor, second: torch.Tensor) -> float:

@@ -1,4 +1,4 @@
-"""From the search's coefficients to a NeuralDMD model and its posterior draws."""
+"""From the solver's coefficients to a NeuralDMD model and its posterior draws."""
 
 from __future__ import annotations
 
@@ -7,81 +7,87 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ndmd_fast.inference.matrix_free.problem import lattice_axis
-from ndmd_fast.inference.matrix_free.search import Choice
+from ndmd_fast.inference.continuation import Continuation, assemble, strongest_modes
+from ndmd_fast.inference.matrix_free.problem import SETTINGS
 from ndmd_fast.inference.matrix_free.solver import Solver
-from ndmd_fast.model import DirectSpectrum, LatticeModes, NeuralDMD, Posterior
-
-_DRAW_VALUES = 6_000_000  # Keeps the draws in a result file to 24 MB.
-_DRAW_WORK = 40_000_000  # Values touched over all iterations: about two seconds.
-_FEWEST_DRAWS = 8
+from ndmd_fast.model import LatticeModes, Posterior
+from ndmd_fast.priors.space import lattice_axis
 
 
-def to_model(choice: Choice, spare: int) -> NeuralDMD:
-    """The solution on the lattice, with its bank continued by the learned spectrum, and `spare` empty modes."""
-    solver, basis = choice.solver, choice.solver.basis
-    mixing, _, bank_fade = basis.continuation(_temporal_variance(solver))
-    values = _model_rows(np.pad(mixing, [(0, 2 * spare), (0, 0)]), solver.problem.space.to_lattice(solver.mean))
-    rates = np.pad(basis.rates, (0, spare))
-    spectrum = DirectSpectrum.from_values(rates.real.copy(), rates.imag.copy())
-    fade = np.concatenate([choice.fade, np.full(len(basis.bank), bank_fade), np.zeros(spare)])
-    return NeuralDMD(LatticeModes.from_values(values), spectrum, torch.as_tensor(fade)).to(solver.problem.device)
+class Converter:
+    """`model` is the posterior mean on the lattice, with exactly `count` dynamic modes if that is given."""
 
+    def __init__(self, solver: Solver, count: int | None) -> None:
+        self._solver, basis = solver, solver.basis
+        self._mixing = np.pad(basis.mixing * len(solver.functions) ** 0.5, [(0, 0), (0, len(solver.mean) - basis.sharp)])
+        self._unknown: np.ndarray | None = None
+        fourier, omega, rows = None, np.zeros(0), self._mixing[:0]
+        if basis.has_continuum:
+            fourier, omega, rows = self._continued(None if count is None else count - len(basis.lines))
+        lines = np.pad(basis.lines, (0, max((count or 0) - len(basis.lines) - len(omega), 0)))
+        self._mixing = np.r_[np.pad(self._mixing, [(0, 2 * (len(lines) - len(basis.lines))), (0, 0)]), rows]
+        modes = LatticeModes.from_values(self._rows(solver.problem.space.to_lattice(solver.mean)))
+        self.model = assemble(modes, lines, omega, fourier).to(solver.problem.device)
 
-def to_posterior(choice: Choice, model: NeuralDMD, most: int, advance: Callable[[], None]) -> Posterior | None:
-    """Up to `most` draws. Each costs a solve and a model's room, so large fits get fewer, on fewer pixels."""
-    if not most:
-        return None
-    solver, basis, rng = choice.solver, choice.solver.basis, np.random.default_rng(choice.solver.seed)
-    rows, lattice = 1 + 2 * len(model.fade), solver.problem.space.lattice
-    draws = _draw(solver, min(most, max(_FEWEST_DRAWS, _DRAW_VALUES // (rows * 1024))), advance)
-    count = len(draws)
-    shrink = min(1, np.sqrt(_DRAW_VALUES / (count * rows * np.prod(lattice))))
-    shape = (max(1, round(shrink * lattice[0])), max(1, round(shrink * lattice[1])))
-    *fields, fitted = solver.problem.space.deviations(solver.mean, torch.cat([draws, solver.mean[None]]), shape, rng)
-    variance = _temporal_variance(solver)
-    mixing, unseen, _ = basis.continuation(variance)
-    modes = torch.stack([_model_rows(mixing, field) for field in fields])
-    if unseen.size:
-        # What no observed time constrains (gaps, and the forecast) is drawn from the fit's own patterns.
-        patterns = fitted[basis.sharp :]
-        for draw in modes:
-            blend = rng.standard_normal((unseen.shape[1], len(patterns))) / np.sqrt(2 * variance[basis.sharp :].sum())
-            draw += _model_rows(unseen @ blend, patterns)
+    def _continued(self, most: int | None) -> tuple[Continuation, np.ndarray, np.ndarray]:
+        """The Fourier basis, the frequencies that are kept, and the matrix that gives their rows."""
+        solver, sharp = self._solver, self._solver.basis.sharp
+        data = solver.pseudo_data(solver.basis)
+        measured = (sum(data.coefficients.chunk(2)) * data.relevance.sqrt())[sharp:].flatten(1).double()
+        vectors = np.linalg.eigh((measured @ measured.T).cpu().numpy())[1][:, ::-1]
+        fitted = solver.mean[sharp:].flatten(1).double()
+        sizes = (fitted.new_tensor(vectors.T.copy()) @ fitted).norm(dim=1).cpu().numpy() + 1e-20
+        courses, clock = solver.functions[:, sharp:] @ vectors * sizes, solver.problem.clock
+        oversampling = 1.5 if clock.size == len(clock.times) else 1.2
+        fourier = Continuation(clock, courses[:, 0], int(np.prod(solver.problem.space.lattice)), oversampling, most)
+        rows, unknown = fourier.modes(np.stack([courses, courses], axis=1), 0 * sizes)
+        kept, numbers, _ = strongest_modes(np.square(rows).sum((1, 2)), most)
+        rows = rows[numbers, 0]
+        # The modes' own variance is a mean over their period, of which the record is only a part.
+        self._unknown = np.stack([fourier.ticks, unknown * (sizes**2).sum() / (2 * (rows**2).sum() + 1e-300)])
+        return fourier, fourier.omega[kept], np.pad(rows / sizes @ vectors.T, [(0, 0), (sharp, 0)])
 
-    modes = torch.nn.functional.pad(modes, (0, 0, 0, 0, 0, rows - len(mixing)))
-    rates = np.zeros((count, len(model.fade)), complex)
-    errors = choice.rate_errors.real * (basis.lines.real < 0) + 1j * choice.rate_errors.imag
-    rates[:, : len(errors)] = (rng.standard_normal((count, 2 * len(errors))) * errors.view(float)).view(complex)
-    _pivot_lines(modes, model, rates[:, : len(errors)])
-    return Posterior(modes, torch.as_tensor(rates.imag.copy()), torch.as_tensor(rates.real.copy()))
+    def posterior(self, errors: np.ndarray, most: int, advance: Callable[[], None]) -> Posterior | None:
+        """Up to `most` draws. Each costs a solve and a model's room, so large fits get fewer, on fewer pixels."""
+        if not most:
+            return None
+        solver, rng, room = self._solver, np.random.default_rng(self._solver.seed), SETTINGS.drawn_values
+        rows, lattice = len(self._mixing), solver.problem.space.lattice
+        draws = self._draws(min(most, max(SETTINGS.fewest_draws, room // (rows * 1024))), advance)
+        shrink = min(1, np.sqrt(room / (len(draws) * rows * np.prod(lattice))))
+        shape = (max(1, round(shrink * lattice[0])), max(1, round(shrink * lattice[1])))
+        modes = torch.stack(list(map(self._rows, solver.problem.space.deviations(solver.mean, draws, shape, rng))))
+        normal = rng.standard_normal((len(draws), 2 * len(errors)))
+        changes = (normal / np.sqrt(np.mean(normal**2, axis=0)) * errors.view(float)).view(complex)
+        self._pivot_lines(modes, changes)
+        changes = np.pad(changes, [(0, 0), (0, len(self.model.fade) - len(errors))])
+        alpha, omega = (torch.tensor(part) for part in (changes.real, changes.imag))
+        return Posterior(modes, omega, alpha, unknown=None if self._unknown is None else torch.tensor(self._unknown))
 
+    def _draws(self, most: int, advance: Callable[[], None]) -> torch.Tensor:
+        solver = self._solver
+        size = len(solver.used) + solver.mean.numel() + len(solver.dynamics) * solver.mean[0].numel() // 2
+        draws: list[torch.Tensor] = []
+        while len(draws) < most and (
+            len(draws) < SETTINGS.fewest_draws or solver.iterations * size < SETTINGS.draw_work
+        ):
+            draws.append(solver.draw(iterations=30 if solver.mean.numel() < 500_000 else 15))
+            advance()
+        return torch.stack(draws)
 
-def _draw(solver: Solver, most: int, advance: Callable[[], None]) -> torch.Tensor:
-    size = len(solver.used) + solver.mean.numel() + len(solver.dynamics) * solver.mean[0].numel() // 2
-    draws: list[torch.Tensor] = []
-    while len(draws) < most and (len(draws) < _FEWEST_DRAWS or solver.iterations * size < _DRAW_WORK):
-        draws.append(solver.draw(iterations=30 if solver.mean.numel() < 500_000 else 15))
-        advance()
-    return torch.stack(draws)
+    @torch.no_grad()
+    def _pivot_lines(self, draws: torch.Tensor, changes: np.ndarray) -> None:
+        """Turn each line's mode so that a changed rate leaves it as it was where the data pin it best."""
+        lines, rates = slice(1, 1 + 2 * changes.shape[1]), self._solver.basis.lines
+        times = self._solver.problem.clock.times
+        weights = np.exp(2 * np.outer(rates.real, times))
+        changes = np.where(rates.real != 0, changes, 1j * changes.imag)  # a steady line's draws are steady
+        pivots = np.where(rates.real != 0, weights @ times / weights.sum(1), 0.5)
+        y, x = (torch.as_tensor(lattice_axis(size), device=draws.device) for size in draws.shape[2:])
+        fitted = self.model.modes.on_grid(x, y)[lines]
+        turn = torch.as_tensor(np.expm1(-pivots * changes), dtype=torch.complex64, device=draws.device)
+        change = turn[:, :, None, None] * torch.complex(fitted[::2], fitted[1::2])
+        draws[:, lines] += torch.stack([change.real, change.imag], dim=2).flatten(1, 2)
 
-
-@torch.no_grad()
-def _pivot_lines(draws: torch.Tensor, model: NeuralDMD, rate_changes: np.ndarray) -> None:
-    """Turn each line's mode so that a changed rate leaves the middle of the window, which the data pin, as it was."""
-    lines = slice(1, 1 + 2 * rate_changes.shape[1])
-    y, x = (torch.as_tensor(lattice_axis(size), device=draws.device) for size in draws.shape[2:])
-    fitted = model.modes.on_grid(x, y)[lines]
-    turn = torch.as_tensor(np.expm1(-0.5 * rate_changes), dtype=torch.complex64, device=draws.device)
-    change = turn[:, :, None, None] * torch.complex(fitted[::2], fitted[1::2])
-    draws[:, lines] += torch.stack([change.real, change.imag], dim=2).flatten(1, 2)
-
-
-def _temporal_variance(solver: Solver) -> np.ndarray:
-    return solver.prior_scale().square().sum((1, 2)).double().cpu().numpy()
-
-
-def _model_rows(mixing: np.ndarray, fields: torch.Tensor) -> torch.Tensor:
-    """Fields (J, ny, nx) of the basis as the model's rows, whose dynamics are 1, 2 cos, −2 sin, ..."""
-    factors = np.r_[1, np.tile([0.5, -0.5], len(mixing) // 2)]
-    return torch.tensordot(fields.new_tensor(factors[:, None] * mixing), fields, 1)
+    def _rows(self, fields: torch.Tensor) -> torch.Tensor:
+        return torch.tensordot(fields.new_tensor(self._mixing), fields, 1)

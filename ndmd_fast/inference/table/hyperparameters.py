@@ -24,8 +24,8 @@ from ndmd_fast.priors.covariance import (
 )
 
 # The widths of the penalties, in natural logarithms of variances and lengths. Beyond one width they grow linearly.
-_MIX_DRIFT = 0.4  # of each part's share, from one band of the bank to the next
-_MIX_TIE = 0.6  # of a share in the constant or a line, from that in the bank's slowest band
+_MIX_DRIFT = 0.4  # of each part's share, from one band of the continuum to the next
+_MIX_TIE = 0.6  # of a share in the constant or a line, from that in the continuum's slowest band
 _MIX_SPREAD = 2.0  # of the shares, from being equal
 _SPECTRUM_BEND, _SPECTRUM_SLOPE = 0.4, 2.0
 _NOISE_SPREAD = 2.0  # of the noise, from the stations' own variance in the fastest band
@@ -98,7 +98,7 @@ class Prior:
 
         `precision` (B, P, P) is that of some stations.
         """
-        if not basis.broadband or len(basis.bands) <= basis.first_bank_band:
+        if not basis.continuum or len(basis.bands) <= basis.first_continuum_band:
             return self
         numbers = self.numbers.copy()
         logs = numbers[:-_SHARED].reshape(-1, PARTS)
@@ -106,14 +106,14 @@ class Prior:
         # Where the field is strong and rough, a station's own part is hidden in it, and may have come out as nothing.
         alone = np.median(1 / np.einsum("bii->bi", precision), axis=1)
         hidden = _HIDDEN_SHARE * (alone - local - self.white - np.median(basis.table.floor)).clip(0)
-        flat = min((local + hidden)[basis.first_bank_band :].min(), local[-1])
+        flat = min((local + hidden)[basis.first_continuum_band :].min(), local[-1])
         logs[:, LOCAL], numbers[-_SHARED] = np.log(np.maximum(local - flat, 0.01 * local)), np.log(self.white + flat)
         return replace(self, numbers=numbers)
 
     def covariance(self, basis: Basis, stations: np.ndarray | slice = slice(None)) -> BandCovariance:
         table, amplitudes, levels = basis.table, np.exp(self.log_amplitudes), np.exp(self.log_levels[:, stations])
-        amplitudes[0, COMMON] += len(table.times)  # the overall level is unknown, as in ordinary kriging
-        amplitudes[basis.first_bank_band :] *= basis.broadband
+        amplitudes[0, COMMON] += len(table.clock.times)  # the overall level is unknown, as in ordinary kriging
+        amplitudes[basis.first_continuum_band :] *= basis.continuum
         noise = table.floor[stations] + self.white * levels[1]
         return BandCovariance(
             table.places[stations] @ self.metric, np.exp(self.numbers[-5:-2]), amplitudes, levels, noise
@@ -197,11 +197,11 @@ class Prior:
     def _penalty(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and a target, such that matrix @ numbers − target should be of order one."""
         picks = np.eye(len(self.numbers))
-        table, first = picks[:-_SHARED].reshape(-1, PARTS, len(picks)), basis.first_bank_band
+        table, first = picks[:-_SHARED].reshape(-1, PARTS, len(picks)), basis.first_continuum_band
         size = table.mean(1)
         mix = table - size[:, None]
         rows = [mix[:first] / _MIX_SPREAD]
-        if basis.broadband and len(table) > first:
+        if basis.continuum and len(table) > first:
             rows += [
                 mix[first:].mean(0) / _MIX_SPREAD,
                 np.diff(mix[first:], axis=0) / _MIX_DRIFT,

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ndmd_fast.inference import lines
 from ndmd_fast.inference.kriging.patches import Patches
 from ndmd_fast.inference.kriging.variogram import Variogram
+from ndmd_fast.inference.line_search import Lines, find_lines
 from ndmd_fast.inference.table import harmonics
 from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.completion import Completion
@@ -26,61 +26,57 @@ _MOMENTUM = 0.6  # at most; the more of the table is empty, the more each round 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The prior, and for each line of the basis its rate of fade and the errors of α + iω."""
+    """The prior, and for each line of the basis the errors of α + iω."""
 
     basis: Basis
     prior: Prior
-    fade: np.ndarray
     rate_errors: np.ndarray
     blend: Blend = Blend()  # noqa: RUF009 (a tuple)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        own = {"lines": self.basis.lines.view(float), "fade": self.fade, "errors": self.rate_errors.view(float)}
+        own = {"lines": self.basis.lines.view(float), "errors": self.rate_errors.view(float)}
         kriging_share, variogram, close_share = self.blend
-        scalars = np.array([self.basis.broadband, kriging_share, *variogram, close_share], float)
+        scalars = np.array([self.basis.continuum, kriging_share, *variogram, close_share], float)
         return self.prior.to_arrays() | own | {"scalars": scalars}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], table: Table) -> "Solution":
-        broadband, share, smooth, length, nugget, close_share = arrays["scalars"].tolist()
+        continuum, share, smooth, length, nugget, close_share = arrays["scalars"].tolist()
         blend = Blend(share, Variogram(smooth, length, nugget), close_share)
-        basis = Basis(table, arrays["lines"].view(complex), broadband=bool(broadband))
+        basis = Basis(table, arrays["lines"].view(complex), continuum=bool(continuum))
         errors = arrays["errors"].view(complex)
-        return cls(basis, Prior.from_arrays(arrays), arrays["fade"], errors, blend)
+        return cls(basis, Prior.from_arrays(arrays), errors, blend)
 
 
 Report = Callable[[Solution, float], None]  # the present solution, and the mean square of its misses over the noise
 
 
 @one_blas_thread()
-def search(table: Table, *, seed: int, report: Report) -> Solution:
+def search(table: Table, *, modes: int | None, seed: int, report: Report) -> Solution:
+    """`modes` is the most lines, or None for no limit."""
     learner = _Learner(table, seed, report)
     learner.settle(_MOST_ROUNDS)
-    fade, errors = np.zeros(0), NO_LINES
-    if len(table.times) >= 4 and len(rates := _choose_lines(learner)):
-        series = learner.series()
-        fade, errors = lines.backtest(series, rates)[0], lines.rate_errors(series, rates)
+    errors = _choose_lines(learner, modes).errors / np.sqrt(learner.parts[0].seen.mean())
     prior = learner.prior.with_white_noise(learner.basis, learner.parts[-1].precision)
-    return Solution(learner.basis, prior, fade, errors, choose_blend(learner.parts[-1], prior))
+    return Solution(learner.basis, prior, errors, choose_blend(learner.parts[-1], prior))
 
 
-def _choose_lines(learner: "_Learner") -> np.ndarray:
-    """Put the lines in the learner's basis, and take the bank out if they leave nothing for it."""
-    rates, sharp = harmonics.find(learner.series(), NO_LINES)
-    if len(rates):
-        learner.change_basis(rates, broadband=True)
-        learner.settle(_MOST_ROUNDS // 4)
-    # Gaps that the lines have filled show the lines better.
-    for _ in range(4 * sharp * bool(np.isnan(learner.basis.table.values).any())):
-        before, (rates, sharp) = rates, harmonics.find(learner.series(), rates)
-        learner.change_basis(rates, broadband=True)
-        learner.settle(_MOST_ROUNDS // 8)
-        if len(rates) == len(before) and np.abs(rates - before).max(initial=0) < 1e-2:
+def _choose_lines(learner: "_Learner", most: int | None) -> Lines:
+    """Put the lines in the learner's basis, and take the continuum out if they leave nothing for it."""
+    lines, empty = Lines(), 1 - learner.parts[0].seen[~learner.basis.table.spacers].mean()
+    for _ in range(1 + 4 * (empty > 0.01)):  # gaps that the lines have filled show the lines better
+        found = find_lines(harmonics.series_of(learner.parts[0], learner.prior), lines.rates, most)
+        if found.agree(lines):
+            break
+        learner.change_basis(found.rates, continuum=True)
+        learner.settle(_MOST_ROUNDS // (8 if len(lines.rates) else 4))
+        lines, power = found, np.exp(learner.prior.log_amplitudes).sum(1) * learner.basis.counts
+        if power[1 : 1 + len(lines.rates)].sum() < 0.5 * power[1:].sum() and empty < 0.3:
             break
     if all(harmonics.leaves_only_noise(part, learner.prior) for part in learner.parts):
-        learner.change_basis(rates, broadband=False)
+        learner.change_basis(lines.rates, continuum=False)
         learner.settle(_MOST_ROUNDS // 2)
-    return rates
+    return lines
 
 
 class _Learner:
@@ -94,16 +90,12 @@ class _Learner:
             chosen = np.linspace(0, len(patches), 2 * _LEARNING_PATCHES + 1)[1::2].astype(int)
             groups = [rng.permutation(everyone)[:_SPREAD_STATIONS]]
             groups += [patches[number].members[:_SPREAD_STATIONS] for number in chosen]
-        draws = int(np.clip(_DRAWN_VALUES // (len(table.times) * sum(map(len, groups))), 1, 24))
+        draws = int(np.clip(_DRAWN_VALUES // (len(table.clock.times) * sum(map(len, groups))), 1, 24))
         self.parts = [Completion(self.basis, group, draws, seed + k) for k, group in enumerate(groups)]
         self.prior = first_prior(self.basis, groups[0], self.parts[0].filled)
 
     def solution(self) -> Solution:
-        count = len(self.basis.lines)
-        return Solution(self.basis, self.prior, np.zeros(count), np.zeros(count, complex))
-
-    def series(self) -> lines.Series:
-        return harmonics.series_of(self.parts[0], self.prior)
+        return Solution(self.basis, self.prior, 0 * self.basis.lines)
 
     def settle(self, rounds: int) -> None:
         empty = 1 - np.mean([part.seen.mean() for part in self.parts])
@@ -125,18 +117,18 @@ class _Learner:
                 break
         self._solve()
 
-    def change_basis(self, rates: np.ndarray, *, broadband: bool) -> None:
+    def change_basis(self, rates: np.ndarray, *, continuum: bool) -> None:
         """Each band starts with the mix of the band that held its frequencies, at its own power."""
-        old, new = self.basis, Basis(self.basis.table, rates, broadband=broadband)
+        old, new = self.basis, Basis(self.basis.table, rates, continuum=continuum)
         logs = self.prior.log_amplitudes
         if np.array_equal(rates, old.lines):
             self.prior = self.prior.with_amplitudes(logs[: len(new.bands)])
         else:
-            orders = new.orders[[band.start - new.sharp for band in new.bands[new.first_bank_band :]]]
-            omega = np.r_[rates.imag, np.pi * orders / (new.table.step * len(new.table.times))]
-            source = np.r_[0, old.bank_band(omega)]
+            orders = new.orders[[band.start - new.sharp for band in new.bands[new.first_continuum_band :]]]
+            omega = np.r_[rates.imag, new.frequencies(orders)]
+            source = np.r_[0, old.band_of(omega)]
             if len(rates) == len(old.lines):
-                source[: new.first_bank_band] = np.arange(new.first_bank_band)
+                source[: new.first_continuum_band] = np.arange(new.first_continuum_band)
             coefficients = new.analyse(self.parts[0].drawn())
             power = np.array([np.mean(coefficients[band] ** 2) for band in new.bands])
             signal = np.maximum(power - self.prior.white, 0.05 * power) + 1e-12

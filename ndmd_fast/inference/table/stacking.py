@@ -39,7 +39,7 @@ class Blend(NamedTuple):
 
 def choose_blend(part: Completion, prior: Prior) -> Blend:
     basis, stations, trusted = part.basis, part.stations, part.trusted
-    if len(stations) < _FEWEST_STATIONS or not basis.broadband or not len(basis.orders):
+    if len(stations) < _FEWEST_STATIONS or not basis.has_continuum:
         return Blend()
     places, rows = basis.table.places[stations] * prior.scales, np.flatnonzero(trusted.sum(1) > 2)
     rows = np.sort(np.random.default_rng(0).permutation(rows)[: _SCORED_READINGS // len(stations)])

@@ -1,8 +1,11 @@
 """What the tabular search needs to know of the data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from ndmd_fast.priors.clock import Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -10,9 +13,7 @@ class Table:
     """Readings of order one, in rows of one time and columns of one station.
 
     Attributes:
-        times: (T,) rising, on about [0, 1].
-        step: The step of the even grid that holds the times, or else their typical gap.
-        even: Whether there is such a grid. Long outages are left out of it, but for a few `spacers`.
+        clock: The rows' times. If they are even, long outages are left out of them, but for a few `spacers`.
         spacers: (T,) the empty rows that keep the two sides of such an outage apart.
         values: (T, P), NaN where there is no reading.
         floor: (P,) the least noise variance of each station.
@@ -21,12 +22,15 @@ class Table:
         same_units: Whether x and y are known to be in the same unit.
     """
 
-    times: np.ndarray
-    step: float
-    even: bool
+    clock: Clock
     spacers: np.ndarray
     values: np.ndarray
     floor: np.ndarray
     extra: np.ndarray | None
     places: np.ndarray
     same_units: bool
+
+    @cached_property
+    def observed(self) -> Clock:
+        """The rows but the spacers, each weighted by its number of readings."""
+        return Clock.of(self.clock.times[~self.spacers], np.isfinite(self.values[~self.spacers]).sum(1) + 1e-3)

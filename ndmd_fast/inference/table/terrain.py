@@ -22,7 +22,7 @@ _LEVEL_VARIANCE = 0.2  # of a pattern's mean over the map, in units of its varia
 def find_terrain(basis: Basis, prior: Prior, evidence: Evidence) -> Terrain | None:
     """None unless the field is somewhat rough, and the table tells the course of at least one pattern well."""
     count = min(_PATTERNS, len(evidence.stations) // _STATIONS_FOR_A_PATTERN)
-    if not count or not basis.broadband or not len(basis.orders):
+    if not count or not basis.has_continuum:
         return None
     rough, medium, smooth, own = basis.counts @ np.exp(prior.log_amplitudes[:, COMMON + 1 :])
     if smooth > _MOST_SMOOTH * (rough + medium + smooth + own):
@@ -39,7 +39,7 @@ def find_terrain(basis: Basis, prior: Prior, evidence: Evidence) -> Terrain | No
 
 class _Factors:
     """Attributes:
-    patterns, doubts: (R, P) and (R, P, P), their means and covariances.
+    patterns, covariances: (R, P) and (R, P, P), their means and covariances.
     readers: (B, P, R) give the expected courses from the stations' coefficients.
     errors, powers: (B, R, R) the covariance of those courses, and their expected squares summed over each band.
     sizes: (R,) the prior variance of each course, in units of `_alone`.
@@ -56,7 +56,7 @@ class _Factors:
         misses = self._precision / np.sqrt(diagonal * basis.counts[:, None])[:, None]
         together = (misses.transpose(0, 2, 1) @ self._scatter @ misses)[1:].sum(0)
         self.patterns = np.sqrt(stations) * np.linalg.eigh(together)[1].T[::-1][:count]
-        self.doubts, self.sizes = np.zeros((count, stations, stations)), np.ones(count)
+        self.covariances, self.sizes = np.zeros((count, stations, stations)), np.ones(count)
         self._weights = np.zeros((count, stations + 1))
         self.improve_courses()
 
@@ -64,7 +64,7 @@ class _Factors:
         pulls, counts = self._precision @ self.patterns.T, self._basis.counts
         information = self.patterns @ pulls
         diagonal = np.einsum("brr->br", information)
-        diagonal += np.einsum("bij,rij->br", self._precision, self.doubts) + 1 / np.outer(self._alone, self.sizes)
+        diagonal += np.einsum("bij,rij->br", self._precision, self.covariances) + 1 / np.outer(self._alone, self.sizes)
         self.errors = np.linalg.inv(information)
         self.readers = pulls @ self.errors
         self.powers = self.readers.transpose(0, 2, 1) @ self._scatter @ self.readers
@@ -82,14 +82,14 @@ class _Factors:
             covariance = self._covariance(own)
             kept = np.linalg.inv(identity + information @ covariance)
             duals = kept @ pull
-            self.patterns[number], self.doubts[number] = covariance @ duals, covariance @ kept
+            self.patterns[number], self.covariances[number] = covariance @ duals, covariance @ kept
             self._weights[number] = np.r_[(1 - own) * duals, _LEVEL_VARIANCE * duals.sum()]
 
     def improve_rest(self) -> None:
         explained = self._scatter @ self.readers @ self.patterns
         scatter = self._scatter - explained - explained.transpose(0, 2, 1)
         scatter += self.patterns.T @ self.powers @ self.patterns
-        scatter += np.tensordot(np.einsum("brr->br", self.powers), self.doubts, 1)
+        scatter += np.tensordot(np.einsum("brr->br", self.powers), self.covariances, 1)
         self._prior, _ = self._prior.improved(self._basis, [Evidence(self._stations, scatter)], amplitudes_only=True)
         self._precision = np.linalg.inv(self._prior.covariance(self._basis, self._stations).matrices())
 

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from scipy import special
 
-from ndmd_fast.inference.continuation import Continuation
+from ndmd_fast.inference.continuation import Continuation, assemble, strongest_modes
 from ndmd_fast.inference.kriging.modes import KrigedModes
 from ndmd_fast.inference.kriging.patches import Patch, Patches
 from ndmd_fast.inference.kriging.posterior import COVERAGES, KrigedPosterior
@@ -15,13 +14,14 @@ from ndmd_fast.inference.table.completion import Completion
 from ndmd_fast.inference.table.search import Solution
 from ndmd_fast.inference.table.stacking import filled_by_time
 from ndmd_fast.inference.table.terrain import find_terrain
-from ndmd_fast.model import DirectSpectrum, NeuralDMD
+from ndmd_fast.model import NeuralDMD
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.priors.covariance import BandCovariance, Terrain
 
 _DRAWN_VALUES = 600_000
 _REVIEWS = 3
 _MOST_MISSES = 200_000
+_MOST_TICKS_FOR_A_TIME = 6
 
 MakeModes = Callable[..., KrigedModes]  # takes the arrays of `KrigedModes`, with a metric for the table's places
 
@@ -46,17 +46,17 @@ class Findings:
 
 
 @one_blas_thread()
-def hand_over(
-    solution: Solution, make_modes: MakeModes, draws: int, seed: int, advance: Callable[[], None]
+def to_model(
+    solution: Solution, make_modes: MakeModes, count: int | None, draws: int, seed: int, advance: Callable[[], None]
 ) -> Findings:
-    """Go through the patches. `draws` is the number of movies that the posterior offers; with none there is none."""
-    sweep = _Sweep(solution, seed)
+    """Go through the patches. The model has `count` dynamic modes if that is given, and a posterior if `draws`."""
+    sweep = _Sweep(solution, count, seed)
     patches = Patches(solution.prior.covariance(solution.basis).positions).all
     for patch in patches:
         sweep.visit(patch, len(patches))
         advance()
     model = sweep.model(make_modes)
-    posterior = sweep.posterior(draws) if draws else None
+    posterior = sweep.posterior(model, draws) if draws else None
     noise = sweep.prior.covariance(solution.basis).noise
     terrain = sweep.terrain is not None
     return Findings(model, posterior, sweep.offsets, noise, sweep.wild, sweep.unexplained, sweep.converged, terrain)
@@ -65,14 +65,13 @@ def hand_over(
 class _Sweep:
     """Gathers what each patch says of its own stations."""
 
-    def __init__(self, solution: Solution, seed: int) -> None:
+    def __init__(self, solution: Solution, count: int | None, seed: int) -> None:
         self.solution, self.basis, self._seed = solution, solution.basis, seed
         self.prior = replace(solution.prior, log_levels=solution.prior.log_levels.copy())
-        shape = self.basis.table.values.shape
-        self.bank = Continuation(self.basis) if self.basis.broadband and len(self.basis.orders) else None
-        ticks = 0 if self.bank is None else len(self.bank.ticks)
-        self.values = np.zeros((1 + bool(solution.blend.kriging_share), self.basis.sharp + ticks, shape[1]), np.float32)
-        self.gaps, self.unknown = np.zeros((2, *shape), np.float32), np.zeros(ticks)
+        shape, self._most = self.basis.table.values.shape, None if count is None else count - len(self.basis.lines)
+        self.fourier: Continuation | None = None
+        self.sharp = np.zeros((1 + bool(solution.blend.kriging_share), self.basis.sharp, shape[1]), np.float32)
+        self.waves, self.unknown, self.gaps = self.sharp[:, :0], np.zeros(0), np.zeros((2, *shape), np.float32)
         self.offsets, self.wild = np.zeros(shape[1]), np.zeros(shape, bool)
         self.unexplained, self.converged = 0.0, True
         self.terrain: Terrain | None = None
@@ -96,7 +95,7 @@ class _Sweep:
         if self.solution.blend.kriging_share:
             places = basis.table.places[patch.members] * self.prior.scales
             tables.append(filled_by_time(part, self.solution.blend.variogram, places))
-        self._add_rows(np.stack(tables, axis=1), patch, covariance)
+        self._add_rows(np.stack([part.drawn(), *tables], axis=1), patch, covariance)
         if part.errors.size:
             self._add_gaps(part, patch, covariance)
         self.wild[:, core] = part.wild[:, own] > 0
@@ -106,17 +105,25 @@ class _Sweep:
         self._misses.append(misses[:: 1 + len(misses) * patches // _MOST_MISSES])
 
     def _add_rows(self, tables: np.ndarray, patch: Patch, covariance: BandCovariance) -> None:
-        """The rows of the modes at the patch's own stations, for each of some full tables (T, n, P)."""
-        basis, own = self.basis, slice(patch.own)
+        """The rows of the modes at the patch's own stations, for all but the first of some full tables (T, n, P)."""
+        basis, clock, own = self.basis, self.basis.table.observed, slice(patch.own)
         coefficients = basis.analyse(tables)
-        rows = [coefficients[: basis.sharp, :, own].copy()]
-        if self.bank is not None:
-            coefficients[: basis.sharp] = 0
-            series = basis.synthesise(coefficients)
-            extended, unknown = self.bank.extend(series, covariance)
-            rows.append(self.bank.modes(extended[..., own], series[..., own]))
-            self.unknown += unknown * patch.own / len(self.offsets)
-        self.values[..., patch.core] = np.concatenate(rows).transpose(1, 0, 2)
+        self.sharp[..., patch.core] = coefficients[: basis.sharp, 1:, own].transpose(1, 0, 2)
+        if not basis.has_continuum:
+            return
+        coefficients[: basis.sharp] = 0
+        series = basis.synthesise(coefficients)[~basis.table.spacers]
+        patterns = np.linalg.eigh(series[:, 0].T @ series[:, 0])[1][:, ::-1]
+        courses = np.tensordot(series, patterns, 1)
+        if self.fourier is None:
+            # Readings that all but coincide differ by their noise, which only fine ticks can hold.
+            fine = min(1.5 * clock.step / np.diff(clock.times).min(), max(_MOST_TICKS_FOR_A_TIME, 256 / clock.size))
+            self.fourier = Continuation(clock, courses[:, 0, 0], len(self.offsets), fine, self._most)
+            self.waves = np.zeros((len(self.sharp), 2 * len(self.fourier.omega), len(self.offsets)), np.float32)
+            self.unknown = np.zeros(len(self.fourier.ticks))
+        rows, unknown = self.fourier.modes(courses, covariance.noise @ patterns**2)
+        self.waves[..., patch.core] = np.tensordot(rows, patterns[own].T, 1).transpose(1, 0, 2)
+        self.unknown += unknown * patch.own / len(self.offsets)
 
     def _add_gaps(self, part: Completion, patch: Patch, covariance: BandCovariance) -> None:
         """Filter the errors of the filled table as the modes filter the table itself."""
@@ -137,13 +144,19 @@ class _Sweep:
         return np.abs(misses) / np.sqrt(basis.counts @ ((1 / diagonal - own).clip(0) + typical) / len(table))
 
     def model(self, make_modes: MakeModes) -> NeuralDMD:
-        basis, omega = self.basis, np.zeros(0) if self.bank is None else self.bank.omega
-        bands = np.r_[(np.arange(basis.sharp) + 1) // 2, np.repeat(basis.bank_band(omega), 2)]
-        blend = self.solution.blend
+        basis, blend = self.basis, self.solution.blend
+        kept, rows, share = strongest_modes(np.square(self.waves[0], dtype=float).sum(1), self._most)
+        omega, self.unknown = self.fourier.omega[kept] if self.fourier else np.zeros(0), 1 - share * (1 - self.unknown)
+        lines = np.pad(basis.lines, (0, max((self._most or 0) - len(omega), 0)))
+        spare, sharp = 2 * (len(lines) - len(basis.lines)), 1 + 2 * len(lines)
         modes = make_modes(
-            values=self.values,
-            bands=bands,
-            mixing=np.r_[1, np.tile([0.5, -0.5], len(basis.lines))][:, None] * basis.mixing,
+            values=np.hstack([np.pad(self.sharp, [(0, 0), (0, sharp - basis.sharp), (0, 0)]), self.waves[:, rows]]),
+            bands=np.r_[
+                np.repeat(np.arange(len(basis.counts)), basis.counts)[: basis.sharp],
+                np.zeros(sharp - basis.sharp, int),
+                np.repeat(basis.band_of(omega), 2),
+            ],
+            mixing=np.pad(basis.mixing, [(0, spare), (0, sharp - basis.sharp)]),
             metric=self.prior.metric,
             unstretch=np.linalg.inv(self.prior.metric) * self.prior.scales,
             plain=np.array([blend.kriging_share, *blend.variogram], float),
@@ -151,22 +164,20 @@ class _Sweep:
             terrain=self.terrain,
             **vars(self.prior.covariance(basis)),
         )
-        rates = np.r_[basis.lines, 1j * omega]
-        fade = np.r_[self.solution.fade, np.full(len(omega), self.bank.fade if self.bank else 0)]
-        return NeuralDMD(modes, DirectSpectrum.from_values(rates.real.copy(), rates.imag.copy()), torch.tensor(fade))
+        return assemble(modes, lines, omega, self.fourier)
 
-    def posterior(self, draws: int) -> KrigedPosterior:
+    def posterior(self, model: NeuralDMD, draws: int) -> KrigedPosterior:
         basis, table = self.basis, self.basis.table
         errors = self.solution.rate_errors
         return KrigedPosterior(
             draws=np.array(draws),
-            band_shares=basis.counts / len(table.times),
-            times=table.times[~table.spacers],
+            band_shares=basis.counts / len(table.clock.times),
+            times=table.clock.times[~table.spacers],
             gaps=self.gaps[:, ~table.spacers] if self.gaps.any() else self.gaps[:, :1],
-            ticks=np.zeros(0) if self.bank is None else self.bank.ticks,
+            ticks=self.fourier.ticks if self.fourier else np.zeros(0),
             unknown=self.unknown,
-            omega_error=np.r_[errors.imag, np.zeros(len(self.unknown) // 2)],
-            alpha_error=errors.real * (basis.lines.real < 0),
+            omega_error=np.pad(errors.imag, (0, len(model.fade) - len(errors))),
+            alpha_error=errors.real,
             multiples=self._multiples(),
         )
 

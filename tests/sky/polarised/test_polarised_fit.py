@@ -11,13 +11,13 @@ import simulated_gpu
 import torch
 import xarray as xr
 from astropy.io import fits
-from ndmd_fast.sky.polarised import search
-from ndmd_fast.sky.polarised.stage import with_polarisation
 from PIL import Image, ImageSequence
 
 import ndmd_fast as nd
 from ndmd_fast import analysis, report, simulate
 from ndmd_fast.report import ticks
+from ndmd_fast.sky.polarised import search
+from ndmd_fast.sky.polarised.stage import with_polarisation
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 

@@ -1,0 +1,212 @@
+"""Which lines a record holds. Periodograms propose them, and the evidence against a continuum alone decides."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, special
+
+from ndmd_fast.inference.lines import SETTINGS, LineFit, Series
+from ndmd_fast.priors.time_basis import NO_LINES
+
+_ENVELOPES = np.array([-20.0, -6.0, 0.0, 6.0])  # the α at which a new line is sought
+_REAL_RATES = np.array([-32.0, -16, -8, -4, -2, -1, 1, 2, 4, 8, 16])
+_FIRST_LINES, _MOST_GREEDY_LINES = 6, 24
+_OVERSAMPLING = 4
+_PATIENCE = 2
+_EVIDENCE = attrgetter("evidence")
+_BACKGROUND_CYCLES = 16  # The background under a peak is the median over at least this many.
+_CLEAR = 4.0  # standard errors of α. Fewer do not earn a trial.
+_TINY_RATE = 1e-3  # sets α free
+
+
+class Lines(NamedTuple):
+    """Eigenvalues α + iω, strongest first, and their standard errors as the real and imaginary parts."""
+
+    rates: np.ndarray = NO_LINES
+    errors: np.ndarray = NO_LINES
+
+    def agree(self, other: "Lines") -> bool:
+        """Whether they are the same lines, well within their errors."""
+        return len(self.rates) == len(other.rates) and bool(
+            (abs(self.rates - other.rates) < abs(self.errors) / 2).all()
+        )
+
+
+def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = None, *, white: bool = False) -> Lines:
+    """The lines of greatest evidence, up to `most`. With `white` the continuum is taken to be white noise."""
+    most = min(SETTINGS.most_lines, (series.clock.size - 1) // 3, SETTINGS.most_lines if most is None else most)
+    if most < 1:
+        return Lines()
+    search = _Search(series, most, white)
+    fits = [search.polished(NO_LINES), *([search.simplified(search.polished(start))] if len(start) else [])]
+    if not white:
+        fits.append(search.with_peaks(max(fits, key=_EVIDENCE)))
+    if len(max(fits, key=_EVIDENCE).rates) < _MOST_GREEDY_LINES and len(rates := search.greedy(start)):
+        fit = search.simplified(search.polished(rates))
+        fits.append(fit if white or fit.evidence <= max(map(_EVIDENCE, fits)) else search.with_peaks(fit))
+    best = max(fits, key=_EVIDENCE)
+    errors = best.errors()
+    if len(series.clock.gaps):  # where the count of cycles across a gap is in doubt, only each stretch tells ω
+        apart = best.errors(coherent=False)
+        errors = errors.real + 1j * np.where(apart.imag > 1, apart.imag, errors.imag)
+    order = np.argsort(-best.powers)
+    return Lines(best.rates[order], errors[order])
+
+
+class _Search:
+    def __init__(self, series: Series, most: int, white: bool) -> None:
+        self.series, self.most, self.white = series, most, white
+        clock = series.clock
+        self._stretch = np.searchsorted(clock.gaps.mean(1), clock.ticks)
+        self._starts = np.flatnonzero(np.diff(self._stretch, prepend=-1))
+        self._slots = np.round((clock.ticks - clock.ticks[self._starts][self._stretch]) / clock.step).astype(int)
+        self._size = fft.next_fast_len(_OVERSAMPLING * (self._slots.max() + 1), real=True)
+        self._omega = 2 * np.pi * fft.rfftfreq(self._size, clock.step)
+
+    def polished(self, rates: np.ndarray, like: LineFit | None = None) -> LineFit:
+        """Refine the lines and the continuum in turn."""
+        fit = like.at(rates) if like else LineFit(self.series, rates, scales=self._noise)
+        for _ in range(2):
+            fit = self._aligned(fit).refined(8).relearnt(white=self.white)
+        return fit
+
+    @property
+    def _noise(self) -> np.ndarray:
+        return np.full(self.series.values.shape[1], self.series.floor**0.5)
+
+    def greedy(self, start: np.ndarray) -> np.ndarray:
+        """Add lines as if nothing but white noise were beside them, and return the best set along the way.
+
+        A continuum learnt first would take in a few strong lines, and hide them.
+        """
+        fit = LineFit(self.series, start, scales=self._noise).relearnt(white=True)
+        whole, path = self.series.values.var(0).sum(), [fit]
+        while len(fit.rates) < min(self.most, _MOST_GREEDY_LINES):
+            few = len(fit.rates) < _FIRST_LINES
+            if not few and fit.residual.var(0).sum() > 0.3 * whole:
+                break
+            trials = (self._aligned(fit.at(np.append(fit.rates, rate))) for rate in self._strongest(fit))
+            refined = (each.refined(10 if few else 2).relearnt(white=True) for each in trials)
+            fit = max(refined, key=_EVIDENCE)
+            path.append(fit)
+            if fit.gains[-1] < 0 and fit.evidence < path[-2].evidence:
+                break
+        judged = (
+            path[1:]
+            if self.white
+            else [each.relearnt() for each in (*path[1:_FIRST_LINES], *path[: _FIRST_LINES - 1 : -3])]
+        )
+        return max(judged, key=_EVIDENCE).rates if judged else NO_LINES
+
+    def with_peaks(self, best: LineFit) -> LineFit:
+        """Add the steady lines that stand out of what is left, many at a time, and return the best set on the way.
+
+        The evidence may fall at first, since the continuum keeps a peak until the last line in it is found.
+        """
+        fit, setbacks = best, 0
+        while setbacks < _PATIENCE and len(peaks := self._peaks(fit)[: self.most - len(fit.rates)]):
+            before, fit = fit, self._pruned(self.polished(np.r_[fit.rates, peaks], fit))
+            best, setbacks = (fit, 0) if fit.evidence > best.evidence else (best, setbacks + 1)
+            if len(fit.rates) <= len(before.rates):
+                break
+        return self.simplified(best)
+
+    def simplified(self, fit: LineFit) -> LineFit:
+        """Drop lines, and change their kinds, while the evidence rises."""
+        fit = self._pruned(fit)
+        for _ in range(4 + len(fit.rates)):
+            trials = (self._pruned(self.polished(rates, fit)) for rates in self._variants(fit))
+            if (better := next((each for each in trials if each.evidence > fit.evidence + 0.5), None)) is None:
+                break
+            fit = better
+        return fit
+
+    def _pruned(self, fit: LineFit) -> LineFit:
+        """Without the lines that do not pay even under the continuum that they leave. Twins pay once one is gone."""
+        count = len(fit.rates)
+        while (fit.gains < 0).any():
+            alone = np.abs(np.subtract.outer(fit.rates, fit.rates) + 99 * np.eye(len(fit.rates))).min(1) > 2 * np.pi
+            fit = fit.at(fit.rates[(fit.gains >= 0) | ~(alone | (fit.gains == fit.gains.min()))])
+        return fit if len(fit.rates) == count else self.polished(fit.rates, fit)
+
+    def _variants(self, fit: LineFit) -> Iterator[np.ndarray]:
+        rates = fit.rates
+        if not len(rates):
+            return
+        errors, unsteady = fit.errors(), (rates.real != 0) & (rates.imag != 0)
+        clear = np.abs(rates.real) / errors.real
+        if (unclear := unsteady & (clear < _CLEAR)).any():
+            yield np.where(unclear, 1j * rates.imag, rates)
+        for line in np.flatnonzero((rates.imag != 0) & (rates.imag < np.pi + np.abs(rates.real) / 2)):
+            others, alpha = np.delete(rates, line), rates[line].real or -1.0
+            yield np.append(others, alpha)  # less than a turn in its lifetime may be one real eigenvalue, or two
+            if len(rates) < self.most:
+                yield np.append(others, [alpha / 2, 3 * alpha / 2])
+        for line in np.argsort(fit.gains)[:2]:
+            yield np.delete(rates, line)
+        for line in [each for each in np.argsort(clear) if unsteady[each]][:3]:
+            yield np.where(np.arange(len(rates)) == line, 1j * rates.imag, rates)
+        wanted = np.abs(fit.curvature()[1][::2]) * errors.real * (rates.real == 0)
+        if wanted.max() > _CLEAR:
+            yield rates - _TINY_RATE * (wanted == wanted.max())
+
+    def _periodogram(self, values: np.ndarray) -> np.ndarray:
+        """(frequency, n), summed over the record's stretches."""
+        padded = np.zeros((len(self._starts), values.shape[1], self._size), np.float32)
+        padded[self._stretch, :, self._slots] = values / (np.abs(values).max() + 1e-300)
+        return (np.abs(fft.rfft(padded)) ** 2).sum(0, dtype=float).T * np.abs(values).max() ** 2
+
+    def _strongest(self, fit: LineFit) -> list[complex]:
+        """The oscillation that would explain most; and the real eigenvalue, if that comes near."""
+        ticks, weighted = self.series.clock.ticks[:, None], self.series.root_weights * fit.innovations
+        envelopes = np.exp(ticks * _ENVELOPES) if len(self._starts) == 1 else np.ones_like(ticks)
+        envelopes /= np.linalg.norm(envelopes, axis=0)
+        power = np.array([2 * self._periodogram(each[:, None] * weighted).sum(1)[1:-1] for each in envelopes.T])
+        envelope, peak = np.unravel_index(power.argmax(), power.shape)
+        found = [(_ENVELOPES[envelope] or -_TINY_RATE if len(self._starts) == 1 else 0) + 1j * self._omega[1 + peak]]
+        design, real = (self.series.root_weights * each for each in (fit.columns, np.exp(ticks * _REAL_RATES)))
+        real /= np.linalg.norm(real, axis=0)
+        real -= design @ np.linalg.lstsq(design, real, rcond=1e-8)[0]
+        gains = ((real.T @ fit.innovations) ** 2).sum(1) / ((real**2).sum(0) + 1e-6)
+        return found + [complex(_REAL_RATES[gains.argmax()])] * int(gains.max() > 0.3 * power.max())
+
+    def _peaks(self, fit: LineFit) -> np.ndarray:
+        """Frequencies whose power is unlikely beside that of their neighbours, the least likely first."""
+        width, surprise = _OVERSAMPLING * _BACKGROUND_CYCLES // 2, np.zeros(len(self._omega))
+        width = min(max(width, len(surprise) // 200), len(surprise))
+        # Whitening shows weak lines on a steep spectrum, but the continuum has a notch for each strong one.
+        for power in map(self._periodogram, (self.series.root_weights * fit.residual, fit.innovations)):
+            blocks = np.lib.stride_tricks.sliding_window_view(power, width, axis=0)[:: (width + 1) // 2]
+            middles, levels = (width + 1) // 2 * np.arange(len(blocks)) + width / 2, np.median(blocks, axis=2).T
+            background = np.transpose([np.interp(np.arange(len(power)), middles, level) for level in levels])
+            sums = np.cumsum(power / (background + 1e-300), axis=1) * special.gammainccinv(len(self._starts), 0.5)
+            for group in fit.groups:
+                mean, total = group.stop * len(self._starts), sums[:, group.stop - 1]
+                excess = (total / mean).clip(1)
+                surprise = np.maximum(surprise, mean * (excess - 1 - np.log(excess)))
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(surprise, _OVERSAMPLING), 2 * _OVERSAMPLING + 1)
+        peaks = np.flatnonzero((surprise >= around.max(1)) & (surprise > np.log(len(surprise))))
+        peaks = peaks[(peaks >= _OVERSAMPLING) & (peaks < len(surprise) - 1)]
+        return 1j * self._omega[peaks[np.argsort(-surprise[peaks])]]
+
+    def _aligned(self, fit: LineFit) -> LineFit:
+        """Across long gaps the likelihood has a peak for each count of cycles. Move each line to its best one."""
+        if len(self._starts) == 1:
+            return fit
+        ticks, rates, reach = self.series.clock.ticks, fit.rates.copy(), self._omega[1]
+        middles, nodes = self.series.clock.stretches.mean(1), reach * np.linspace(-1, 1, 5)
+        for line in np.flatnonzero(rates.imag):
+            own = slice(1 + 2 * line, 3 + 2 * line)
+            alone = (fit.residual + fit.columns[:, own] @ fit.amplitudes[own])[:, :4] * self.series.root_weights**2
+            waves = np.exp(-1j * np.outer(ticks - middles[self._stretch], rates[line].imag + nodes))
+            sums = np.add.reduceat(waves[:, :, None] * alone[:, None], self._starts).transpose(1, 0, 2)
+            terms = np.tensordot(np.linalg.inv(np.vander(nodes / reach)), sums, 1)  # each stretch's sum, as a quartic
+            shifts = np.linspace(-reach, reach, 2049)
+            power = (np.abs(np.tensordot(np.vander(shifts / reach, 5), terms, 1)) ** 2).sum((1, 2))
+            shifts = (shifts[power.argmax()] + np.linspace(-1, 1, 2049) * min(reach, 512)).clip(-reach, reach)
+            phases = np.exp(-1j * np.outer(rates[line].imag + shifts, middles))
+            whole = np.einsum("dk,dkn->dn", phases, np.tensordot(np.vander(shifts / reach, 5), terms, 1))
+            rates[line] += 1j * shifts[(np.abs(whole) ** 2).sum(1).argmax()]
+        return fit.at(rates)
