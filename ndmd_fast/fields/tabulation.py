@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +46,7 @@ def find_stations(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[np.nd
 
 
 def tabulate(
-    x: np.ndarray, y: np.ndarray, times: np.ndarray, values: np.ndarray, sigma: np.ndarray | None, geographic: bool
+    x: np.ndarray, y: np.ndarray, times: np.ndarray, values: np.ndarray, sigma: np.ndarray | None, geographic: bool, cycles: Sequence[float] = ()
 ) -> Tabulation | None:
     """From the model's times and values of order one. None if the samples do not form a table."""
     first, station = find_stations(x, y, geographic)
@@ -70,7 +71,7 @@ def tabulate(
         extra = variances - floor
     origin, axes = _frame(embedded := embed(x[first], y[first], geographic), geographic)
     table = Table(
-        clock=Clock.of(frames),
+        clock=Clock.of(frames, cycles=cycles),
         spacers=spacers,
         values=means.reshape(shape),
         floor=floor + _LEAST_NOISE_VARIANCE,
@@ -120,9 +121,9 @@ def _with_blank_rows(frames: np.ndarray, step: float) -> tuple[np.ndarray, np.nd
     ticks = np.round((frames - frames[0]) / step).astype(int)
     blank, spacers = [ticks], [ticks[:0]]
     for last in np.flatnonzero(np.diff(ticks) > 1):
-        gap = np.arange(ticks[last] + 1, ticks[last + 1])
+        gap = range(ticks[last] + 1, ticks[last + 1])
         if len(gap) <= _LONGEST_FILLED_GAP:
-            blank.append(gap)
+            blank.append(np.array(gap))
         else:
             spacers.append(np.r_[gap[:_SPACERS], gap[-_SPACERS:]])
     rows = np.sort(np.concatenate(blank + spacers))

@@ -9,6 +9,8 @@ import numpy as np
 from ndmd_fast.priors.clock import Clock
 
 _MOST_FUNCTIONS = 850
+# The day, the year and the week, with overtones; then the principal tides of the moon: M2, N2, O1 and K1.
+_CALENDAR_HOURS = (24, 12, 8765.82, 8, 4382.91, 168, 6, 84, 2921.94, 12.4206012, 12.6583475, 25.8193417, 23.9344696)
 _MOST_FRAMES = 20_000
 _TICKS = 16_383  # More distinct times than `_MOST_FRAMES` are rounded to this many steps.
 
@@ -39,7 +41,12 @@ class Timeline:
         return cls(times, frame_index, start, span, epoch)
 
     def clock(self, size: int, weights: np.ndarray | None = None) -> Clock:
-        return Clock.of(self.times, np.bincount(self.frame_index, weights), size)
+        return Clock.of(self.times, np.bincount(self.frame_index, weights), size, self.cycles)
+
+    @property
+    def cycles(self) -> list[float]:
+        """If the times are dates: the angular frequencies of the sun, the week and the moon."""
+        return [2 * np.pi * self.span / hours for hours in _CALENDAR_HOURS if self.epoch]
 
     def functions(self, measurements: int, places: int) -> int:
         """One for each time, unless the data are too thin to tell so many apart, or memory forbids."""

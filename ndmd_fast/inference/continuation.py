@@ -16,7 +16,7 @@ from scipy import fft, interpolate
 
 from ndmd_fast.model import DirectSpectrum, ModeField, NeuralDMD
 from ndmd_fast.priors.clock import Clock
-from ndmd_fast.priors.continuum import Autoregression, pattern_groups
+from ndmd_fast.priors.continuum import Autoregression, foreseen_innovations, pattern_groups
 from ndmd_fast.priors.time_basis import oscillations
 
 _ECHO = 0.02  # Fourier modes repeat themselves, and have faded to this share by then.
@@ -78,17 +78,24 @@ class Continuation:
         series = courses[self.clock.rows, 1:]
         extended, unknown, total = np.zeros((len(self.ticks), *series.shape[1:])), np.zeros(len(self.ticks)), 1e-300
         extended[self._rows] = series
-        for group in pattern_groups(len(noise)):
-            process = _Process(self.clock, courses[:, 0, group])
+        processes = [(group, _Process(self.clock, courses[:, 0, group])) for group in pattern_groups(len(noise))]
+        for group, process in processes:
             signal, size = max(process.variance - noise[group].mean(), 0), group.stop - group.start
             missed = np.full(len(self.ticks), signal)
             missed[self._rows] = 0
             for known, wanted in self._tasks(process.memory):
                 weights, explained = process.predictor(self._times[known], self.ticks[wanted])
                 extended[wanted, :, group] = np.tensordot(weights, series[known, :, group], 1)
-                missed[wanted] = (signal - explained).clip(0)
+                missed[wanted] = (signal - explained).clip(0) + process.level_error * (1 - weights.sum(1)) ** 2
             unknown, total = unknown + size * missed, total + size * signal
-        return self._transformed(extended, series), 1 - (1 - unknown / total) * self._kept * (2 - self._kept)
+        if self.clock.even:
+            innovations = [each.autoregression.whiten(courses[:, 0, group], self.clock.ages) for group, each in processes]
+            ahead, foreseen = extended[self._rows[-1] + 1 :][:_FARTHEST], foreseen_innovations(np.hstack(innovations))
+            foreseen = np.pad(foreseen, [(0, len(ahead)), (0, 0)])[: len(ahead)]
+            for group, process in processes:
+                ahead[..., group] += process.autoregression.colour(foreseen[:, group])[:, None]
+        far = (unknown / total).max(initial=1)
+        return self._transformed(extended, series), far - (far - unknown / total) * self._kept * (2 - self._kept)
 
     def _transformed(self, extended: np.ndarray, series: np.ndarray) -> np.ndarray:
         """The rows that follow `extended` once they have faded, and meet `series` at the observed times."""
@@ -130,11 +137,13 @@ class _Process:
     def __init__(self, clock: Clock, courses: np.ndarray) -> None:
         self._step, self.variance = clock.step, float(np.mean(courses**2)) + 1e-200
         some = clock.on_ticks(courses[clock.rows, :_PATTERNS_FOR_A_SPECTRUM]) / self.variance**0.5
-        autoregression = Autoregression.fit(some, clock.ages, 1e-8)
+        self.autoregression = autoregression = Autoregression.fit(some, clock.ages, 1e-8)
         self.memory = max(len(autoregression.reflections), _LEAST_MEMORY)
         self._reach, fine = min(2 * len(some), _FARTHEST) + self.memory, 4
         power = autoregression.spectrum(count := fft.next_fast_len(max(4 * self._reach, 2048)))
         power *= self.variance / power.mean()
+        # The record's mean misses the true one, and what is left about it is smaller by as much again.
+        self.level_error = min(2 * power[: count // len(some) + 1].mean() / len(some), self.variance)
         self._white = power.min() + 1e-9 * self.variance
         lagged = fine * fft.irfft(power - power.min(), 2 * count * fine)
         lagged -= (power[-1] - power.min()) / (2 * count) * np.cos(np.pi * np.arange(len(lagged)) / fine)

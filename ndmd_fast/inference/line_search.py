@@ -1,10 +1,10 @@
 """Which lines a record holds. Periodograms propose them, and the evidence against a continuum alone decides."""
 
 from collections.abc import Iterator
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
 from ndmd_fast.inference.lines import SETTINGS, LineFit, Series
@@ -15,10 +15,10 @@ _REAL_RATES = np.array([-32.0, -16, -8, -4, -2, -1, 1, 2, 4, 8, 16])
 _FIRST_LINES, _MOST_GREEDY_LINES = 6, 24
 _OVERSAMPLING = 4
 _PATIENCE = 2
-_EVIDENCE = attrgetter("evidence")
+_MOST_SURPRISE = float(__import__('os').environ.get('MS',20))
 _BACKGROUND_CYCLES = 16  # The background under a peak is the median over at least this many.
 _CLEAR = 4.0  # standard errors of α. Fewer do not earn a trial.
-_TINY_RATE = 1e-3  # sets α free
+_TINY_RATE = 1e-3  # sets a rate free
 
 
 class Lines(NamedTuple):
@@ -42,11 +42,14 @@ def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = 
     search = _Search(series, most, white)
     fits = [search.polished(NO_LINES), *([search.simplified(search.polished(start))] if len(start) else [])]
     if not white:
-        fits.append(search.with_peaks(max(fits, key=_EVIDENCE)))
-    if len(max(fits, key=_EVIDENCE).rates) < _MOST_GREEDY_LINES and len(rates := search.greedy(start)):
+        if len(cycles := search.cycles()) and not len(start):
+            fits.append(search.pruned(search.polished(cycles)))
+        fits.append(search.with_peaks(max(fits, key=search.score)))
+    best = max(fits, key=search.score)
+    if len(best.rates) < _MOST_GREEDY_LINES and len(rates := search.greedy(start)):
         fit = search.simplified(search.polished(rates))
-        fits.append(fit if white or fit.evidence <= max(map(_EVIDENCE, fits)) else search.with_peaks(fit))
-    best = max(fits, key=_EVIDENCE)
+        if search.score(fit) > search.score(best):
+            best = fit if white else search.with_peaks(fit)
     errors = best.errors()
     if len(series.clock.gaps):  # where the count of cycles across a gap is in doubt, only each stretch tells ω
         apart = best.errors(coherent=False)
@@ -65,6 +68,13 @@ class _Search:
         self._size = fft.next_fast_len(_OVERSAMPLING * (self._slots.max() + 1), real=True)
         self._omega = 2 * np.pi * fft.rfftfreq(self._size, clock.step)
 
+    def score(self, fit: LineFit) -> float:
+        """The log evidence, and the log prior of the continuum: a peak narrower than the record resolves is a line."""
+        if fit.continuum is None:
+            return fit.evidence
+        surprises = self._surprises(fit, self.series.root_weights * fit.residual)[_OVERSAMPLING * _BACKGROUND_CYCLES // 2 :]
+        return fit.evidence - float(surprises.clip(max=_MOST_SURPRISE).sum())
+
     def polished(self, rates: np.ndarray, like: LineFit | None = None) -> LineFit:
         """Refine the lines and the continuum in turn."""
         fit = like.at(rates) if like else LineFit(self.series, rates, scales=self._noise)
@@ -75,6 +85,13 @@ class _Search:
     @property
     def _noise(self) -> np.ndarray:
         return np.full(self.series.values.shape[1], self.series.floor**0.5)
+
+    def cycles(self) -> np.ndarray:
+        """The clock's cycles that its step resolves, and that one stretch holds twice and tells from likelier ones."""
+        omega = np.array(self.series.clock.cycles)
+        width = _OVERSAMPLING * self._omega[1]
+        apart = ~np.tril(np.abs(np.subtract.outer(omega, omega)) < 0.9 * width, -1).any(1)
+        return 1j * omega[apart & (omega > 2 * width) & (omega < 0.99 * self._omega[-1])][: self.most]
 
     def greedy(self, start: np.ndarray) -> np.ndarray:
         """Add lines as if nothing but white noise were beside them, and return the best set along the way.
@@ -89,7 +106,7 @@ class _Search:
                 break
             trials = (self._aligned(fit.at(np.append(fit.rates, rate))) for rate in self._strongest(fit))
             refined = (each.refined(10 if few else 2).relearnt(white=True) for each in trials)
-            fit = max(refined, key=_EVIDENCE)
+            fit = max(refined, key=self.score)
             path.append(fit)
             if fit.gains[-1] < 0 and fit.evidence < path[-2].evidence:
                 break
@@ -98,7 +115,7 @@ class _Search:
             if self.white
             else [each.relearnt() for each in (*path[1:_FIRST_LINES], *path[: _FIRST_LINES - 1 : -3])]
         )
-        return max(judged, key=_EVIDENCE).rates if judged else NO_LINES
+        return max(judged, key=self.score).rates if judged else NO_LINES
 
     def with_peaks(self, best: LineFit) -> LineFit:
         """Add the steady lines that stand out of what is left, many at a time, and return the best set on the way.
@@ -107,23 +124,24 @@ class _Search:
         """
         fit, setbacks = best, 0
         while setbacks < _PATIENCE and len(peaks := self._peaks(fit)[: self.most - len(fit.rates)]):
-            before, fit = fit, self._pruned(self.polished(np.r_[fit.rates, peaks], fit))
-            best, setbacks = (fit, 0) if fit.evidence > best.evidence else (best, setbacks + 1)
+            before, fit = fit, self.pruned(self.polished(np.r_[fit.rates, peaks], fit))
+            best, setbacks = (fit, 0) if self.score(fit) > self.score(best) else (best, setbacks + 1)
             if len(fit.rates) <= len(before.rates):
                 break
         return self.simplified(best)
 
     def simplified(self, fit: LineFit) -> LineFit:
         """Drop lines, and change their kinds, while the evidence rises."""
-        fit = self._pruned(fit)
+        fit = self.pruned(fit)
         for _ in range(4 + len(fit.rates)):
-            trials = (self._pruned(self.polished(rates, fit)) for rates in self._variants(fit))
-            if (better := next((each for each in trials if each.evidence > fit.evidence + 0.5), None)) is None:
+            score = self.score(fit)
+            trials = (self.pruned(self.polished(rates, fit)) for rates in self._variants(fit))
+            if (better := next((each for each in trials if self.score(each) > score + 0.5), None)) is None:
                 break
             fit = better
         return fit
 
-    def _pruned(self, fit: LineFit) -> LineFit:
+    def pruned(self, fit: LineFit) -> LineFit:
         """Without the lines that do not pay even under the continuum that they leave. Twins pay once one is gone."""
         count = len(fit.rates)
         while (fit.gains < 0).any():
@@ -148,9 +166,19 @@ class _Search:
             yield np.delete(rates, line)
         for line in [each for each in np.argsort(clear) if unsteady[each]][:3]:
             yield np.where(np.arange(len(rates)) == line, 1j * rates.imag, rates)
-        wanted = np.abs(fit.curvature()[1][::2]) * errors.real * (rates.real == 0)
-        if wanted.max() > _CLEAR:
-            yield rates - _TINY_RATE * (wanted == wanted.max())
+        for omega in self.cycles().imag:
+            if (near := (np.abs(rates.imag - omega) < _CLEAR * errors.imag) & ~fit.is_cycle).sum() == 1:
+                yield np.where(near, 1j * omega, rates)
+            elif omega not in rates.imag and len(rates) < self.most and self._shows(fit, omega):
+                yield np.append(rates, 1j * omega)
+        # The score test, for each rate that is held. Levels that differ across a long gap are no sign of growth.
+        hessian, gradient = fit.curvature(coherent=len(self._starts) == 1)
+        held = np.c_[rates.real == 0, fit.is_cycle].ravel()
+        if (scores := held * np.abs(gradient) / np.sqrt(np.abs(hessian.diagonal()) + 1)).max() > _CLEAR:
+            yield rates - _TINY_RATE * (np.arange(len(scores)) == scores.argmax()).astype(float).view(complex)
+
+    def _shows(self, fit: LineFit, omega: float) -> bool:
+        return bool(fit.at(np.append(fit.rates, 1j * omega)).gains[-1] > 0)
 
     def _periodogram(self, values: np.ndarray) -> np.ndarray:
         """(frequency, n), summed over the record's stretches."""
@@ -170,26 +198,29 @@ class _Search:
         real /= np.linalg.norm(real, axis=0)
         real -= design @ np.linalg.lstsq(design, real, rcond=1e-8)[0]
         gains = ((real.T @ fit.innovations) ** 2).sum(1) / ((real**2).sum(0) + 1e-6)
-        return found + [complex(_REAL_RATES[gains.argmax()])] * int(gains.max() > 0.3 * power.max())
+        return found + [complex(_REAL_RATES[gains.argmax()])] * int(gains.max() > 0.3 * power.max() and len(self._starts) == 1)
 
     def _peaks(self, fit: LineFit) -> np.ndarray:
-        """Frequencies whose power is unlikely beside that of their neighbours, the least likely first."""
-        width, surprise = _OVERSAMPLING * _BACKGROUND_CYCLES // 2, np.zeros(len(self._omega))
-        width = min(max(width, len(surprise) // 200), len(surprise))
+        """Eigenvalues for the peaks that are left, the most surprising first."""
         # Whitening shows weak lines on a steep spectrum, but the continuum has a notch for each strong one.
-        for power in map(self._periodogram, (self.series.root_weights * fit.residual, fit.innovations)):
-            blocks = np.lib.stride_tricks.sliding_window_view(power, width, axis=0)[:: (width + 1) // 2]
-            middles, levels = (width + 1) // 2 * np.arange(len(blocks)) + width / 2, np.median(blocks, axis=2).T
+        surprises = self._surprises(fit, self.series.root_weights * fit.residual, fit.innovations)
+        return 1j * self._omega[np.argsort(-surprises)[: np.count_nonzero(surprises)]]
+
+    def _surprises(self, fit: LineFit, *residuals: np.ndarray) -> np.ndarray:
+        """At each peak of the periodograms, the log odds against chance making it from its background; else zero."""
+        surprise, stretches = np.zeros(len(self._omega)), len(self._starts)
+        half = min(max(_OVERSAMPLING * _BACKGROUND_CYCLES // 4, len(surprise) // 400), len(surprise) // 2)
+        for power in map(self._periodogram, residuals):
+            levels = np.median(sliding_window_view(power, 2 * half, axis=0)[::half], axis=2).T
+            middles = half * np.arange(1, levels.shape[1] + 1)
             background = np.transpose([np.interp(np.arange(len(power)), middles, level) for level in levels])
-            sums = np.cumsum(power / (background + 1e-300), axis=1) * special.gammainccinv(len(self._starts), 0.5)
+            sums = np.cumsum(power / (background + 1e-300), axis=1) * special.gammainccinv(stretches, 0.5)
             for group in fit.groups:
-                mean, total = group.stop * len(self._starts), sums[:, group.stop - 1]
-                excess = (total / mean).clip(1)
-                surprise = np.maximum(surprise, mean * (excess - 1 - np.log(excess)))
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(surprise, _OVERSAMPLING), 2 * _OVERSAMPLING + 1)
-        peaks = np.flatnonzero((surprise >= around.max(1)) & (surprise > np.log(len(surprise))))
-        peaks = peaks[(peaks >= _OVERSAMPLING) & (peaks < len(surprise) - 1)]
-        return 1j * self._omega[peaks[np.argsort(-surprise[peaks])]]
+                excess = (sums[:, group.stop - 1] / (group.stop * stretches)).clip(1)
+                surprise = np.maximum(surprise, group.stop * stretches * (excess - 1 - np.log(excess)))
+        peaks = surprise >= sliding_window_view(np.pad(surprise, _OVERSAMPLING), 2 * _OVERSAMPLING + 1).max(1)
+        peaks[:_OVERSAMPLING] = peaks[-1] = False
+        return peaks * (surprise - np.log(len(surprise))).clip(0)
 
     def _aligned(self, fit: LineFit) -> LineFit:
         """Across long gaps the likelihood has a peak for each count of cycles. Move each line to its best one."""
@@ -197,7 +228,7 @@ class _Search:
             return fit
         ticks, rates, reach = self.series.clock.ticks, fit.rates.copy(), self._omega[1]
         middles, nodes = self.series.clock.stretches.mean(1), reach * np.linspace(-1, 1, 5)
-        for line in np.flatnonzero(rates.imag):
+        for line in np.flatnonzero(rates.imag * ~fit.is_cycle):
             own = slice(1 + 2 * line, 3 + 2 * line)
             alone = (fit.residual + fit.columns[:, own] @ fit.amplitudes[own])[:, :4] * self.series.root_weights**2
             waves = np.exp(-1j * np.outer(ticks - middles[self._stretch], rates[line].imag + nodes))

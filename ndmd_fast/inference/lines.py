@@ -23,11 +23,13 @@ class LineSettings:
     most_lines: int = 80
     most_patterns: int = 32
     most_values: int = 200_000  # ticks × patterns
+    most_order: int = 64  # of the continuum's autoregression. A longer one can mimic lines.
     fastest_decay: float = 60.0
     fastest_growth: float = 30.0
     amplitude_variance: float = 30.0  # of a line's prior, over the variance of its series
     odds_against_decay: float = 3.0  # beside the Occam factors
     odds_against_growth: float = 10.0
+    odds_against_cycle: float = 2.0  # for the clock's first, in place of the search over frequency
 
 
 SETTINGS = LineSettings()
@@ -68,7 +70,8 @@ class Series:
 class LineFit:
     """The amplitudes of lines with given eigenvalues, for a given continuum.
 
-    A line with α = 0 is steady, one with ω = 0 is real, and `refined` keeps them so.
+    A line with α = 0 is steady, one with ω = 0 is real, one on a cycle of the clock is that cycle, and `refined`
+    keeps them so.
 
     Attributes:
         continuum: The autoregression of each group of patterns, or None for white noise of one level.
@@ -103,6 +106,15 @@ class LineFit:
             self._solved.append((design, inverse))
         self.residual = series.values - self.columns @ self.amplitudes
 
+    @property
+    def is_cycle(self) -> np.ndarray:
+        return np.isin(self.rates.imag, self.series.clock.cycles)
+
+    @property
+    def _free(self) -> np.ndarray:
+        """Which of α₁, ω₁, α₂, ... are fitted."""
+        return np.c_[self.rates.real != 0, (self.rates.imag != 0) & ~self.is_cycle].ravel()
+
     def whiten(self, group: int, columns: np.ndarray) -> np.ndarray:
         process = _WHITE if self.continuum is None else self.continuum[group]
         return self.series.root_weights * process.whiten(columns, self.series.clock.ages)
@@ -114,7 +126,7 @@ class LineFit:
         """With the continuum learnt from what the lines leave."""
         series, ages = self.series, self.series.clock.ages
         groups = pattern_groups(len(self.scales))
-        continuum = [_WHITE if white else Autoregression.fit(self.residual[:, g], ages, series.floor) for g in groups]
+        continuum = [_WHITE if white else Autoregression.fit(self.residual[:, g], ages, series.floor, SETTINGS.most_order) for g in groups]
         innovations = np.hstack(
             [each.whiten(self.residual[:, g], ages) for each, g in zip(continuum, groups, strict=True)]
         )
@@ -142,9 +154,12 @@ class LineFit:
     @cached_property
     def costs(self) -> np.ndarray:
         """(L,) the log evidence that each line must earn: its Occam factors, and the prior odds against it."""
-        alpha, turns = self.rates.real, 1.0 * (self.rates.imag != 0)
+        alpha, turns = self.rates.real, 1.0 * self._free[1::2]
         costs = self._amplitude_costs.sum(0) + np.log1p(self._strengths.sum(0)) / 2 * (turns + (alpha != 0))
-        costs += turns * np.log(len(self.residual) / 2)
+        # The chance of a line at any one frequency is learnt too: a record with many is likely to have more.
+        costs += turns * np.log(len(self.residual) / 2 / max(np.count_nonzero(self.rates.imag) / np.e, 1))
+        cycles = np.array(self.series.clock.cycles)
+        costs += (self.rates.imag[:, None] == cycles) @ (SETTINGS.odds_against_cycle + 1.5 * np.log1p(np.arange(len(cycles))))
         costs += SETTINGS.odds_against_decay * (alpha < 0) + SETTINGS.odds_against_growth * (alpha > 0)
         # A storm at one end of the record is not a line: where the innovations are large, χ² counts for less.
         envelopes = self.columns[:, 1::2] ** 2 + self.columns[:, 2::2] ** 2
@@ -212,7 +227,7 @@ class LineFit:
 
     def refined(self, steps: int) -> LineFit:
         """Levenberg-Marquardt on the eigenvalues, with the amplitudes projected out."""
-        fit, damping, free = self, 1e-4, self.rates.view(float) != 0
+        fit, damping, free = self, 1e-4, self._free
         for _ in range(steps * bool(free.any())):
             hessian, gradient = fit.curvature()
             hessian, step = hessian[np.ix_(free, free)], np.zeros(len(free))

@@ -1,5 +1,6 @@
 """The observed times: their step, the stretches that long gaps part them into, and even ticks beside them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,16 +30,18 @@ class Clock:
     times: (T,) distinct and rising, on about [0, 1].
     weights: (T,) each one's share of the data's weight, with a mean of one.
     size: How many functions of time the data can tell apart; at most T.
+        cycles: Angular frequencies at which a line is to be expected, the likeliest first.
     """
 
     times: np.ndarray
     weights: np.ndarray
     size: int
+    cycles: Sequence[float] = ()
 
     @classmethod
-    def of(cls, times: np.ndarray, weights: np.ndarray | None = None, size: int | None = None) -> "Clock":
+    def of(cls, times: np.ndarray, weights: np.ndarray | None = None, size: int | None = None, cycles: Sequence[float] = ()) -> "Clock":
         weights = np.ones(len(times)) if weights is None else weights / weights.mean()
-        return cls(times, weights, min(len(times), size or len(times)))
+        return cls(times, weights, min(len(times), size or len(times)), cycles)
 
     @cached_property
     def even(self) -> bool:

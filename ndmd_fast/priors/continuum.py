@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from ndmd_fast.priors.bands import octave_groups
 
@@ -18,12 +18,33 @@ _MOST_ORDER = 400
 _CHECKED_ORDERS = (32, 64)  # The search ends at one of these, if the last half found no more than chance would.
 _SCALES, _SLOPES = np.geomspace(1e-4, 10, 11), np.array([0.5, 0.75, 1, 1.25, 1.5, 2, 3, 5, 9])  # c and b
 _LEAST_SHARE = 0.05  # Of a measured coefficient. The autoregression ends where the prior would leave less.
+_MOST_LAGS, _LEADING_PATTERNS = 12, 8
+_LEAD_VARIANCES = np.r_[0, np.geomspace(1e-5, 1, 16)][:, None]
 
 
 def pattern_groups(count: int) -> list[slice]:
     """Patterns in order of strength, in groups of rising size."""
     sizes = np.bincount(octave_groups(count, 1, 2.5))
     return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+
+
+def foreseen_innovations(innovations: np.ndarray) -> np.ndarray:
+    """The next innovations (lags, P) of patterns, from the last ones (T, P) of the strongest, which may lead them.
+
+    It is a ridge regression, whose prior falls with lag and rank, and has the size of greatest evidence for each.
+    """
+    lags, count = min(_MOST_LAGS, len(innovations) // 8), min(innovations.shape[1], _LEADING_PATTERNS)
+    if not lags or count < 2:
+        return innovations[:0]
+    sources = np.pad(innovations[:, :count] / (innovations[:, :count].std(0) + 1e-300), [(0, lags - 1), (0, 0)])
+    spread = np.outer(np.arange(1, count + 1), np.arange(lags, 0, -1)) ** -0.5
+    design = (np.lib.stride_tricks.sliding_window_view(sources, lags, axis=0) * spread).reshape(-1, spread.size)
+    past, targets = design[:-lags], innovations[lags:]
+    power, vectors = np.linalg.eigh(past.T @ past)
+    pulls, shares = vectors.T @ (past.T @ targets), _LEAD_VARIANCES / (1 + _LEAD_VARIANCES * power)
+    misfits = ((targets**2).sum(0) - shares @ pulls**2).clip(1e-300)
+    costs = np.log1p(_LEAD_VARIANCES * power).sum(1)[:, None] + len(past) * np.log(misfits)
+    return design[-lags:] @ vectors @ (shares[costs.argmin(0)].T * pulls)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +55,9 @@ class Autoregression:
     occam: float = 0.0
 
     @classmethod
-    def fit(cls, series: np.ndarray, ages: np.ndarray, floor: float) -> "Autoregression":
+    def fit(cls, series: np.ndarray, ages: np.ndarray, floor: float, most: int = _MOST_ORDER) -> "Autoregression":
         """By Burg's method, from series (T, n) of any sizes, each with white noise of variance `floor` added."""
-        orders = np.arange(1, min(_MOST_ORDER, 2 * (ages.max() + 1) // 5) + 1)
+        orders = np.arange(1, min(most, 2 * (ages.max() + 1) // 5) + 1)
         counts = len(ages) - np.searchsorted(np.sort(ages), orders)
         measured, errors, forward = np.zeros(len(orders)), 1 / (counts * series.shape[1]), series.T.copy()
         backward, broken = forward.copy(), ages[-1] + 1 < len(ages)
@@ -82,6 +103,11 @@ class Autoregression:
     def _onset(self) -> np.ndarray:
         number = np.arange(len(self._filters))
         return np.tril(self._filters[number[:, None], number[:, None] - number])
+
+    def colour(self, innovations: np.ndarray) -> np.ndarray:
+        """What innovations (T, n) add to a series from then on."""
+        bands = self._filters[-1, : len(innovations), None].repeat(len(innovations), axis=1)
+        return linalg.solve_banded((len(bands) - 1, 0), bands, innovations)
 
     def log_volume(self, ages: np.ndarray) -> float:
         """Half the log determinant of the covariance of a series with unit innovations."""

@@ -94,8 +94,8 @@ class Variances:
 
     def variance(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Of the field, at the points with these numbers and these times, which broadcast together."""
-        posterior = self._posterior
-        continuum = np.interp(times, posterior.ticks, posterior.unknown, 1, 1) if len(posterior.ticks) else 0 * times
+        posterior, far = self._posterior, self._posterior.unknown.max(initial=1)
+        continuum = np.interp(times, posterior.ticks, posterior.unknown, far, far) if len(posterior.ticks) else 0 * times
         lost, grown = self._changes_of_lines(times)
         variance = self.kriging[point] + continuum * self._continuum[point] + lost * self._lines[point]
         variance += grown * self._missed_lines[point]
@@ -104,7 +104,7 @@ class Variances:
             at_station = (self._places.station[point] >= 0).astype(int)
             for near, closeness in zip(self._near.T, self._closeness.T, strict=True):
                 gaps = posterior.gaps[at_station, row, near[point]]
-                variance += gaps * (closeness * self._reach)[point] * (1 - continuum)
+                variance += gaps * (closeness * self._reach)[point] * (1 - continuum).clip(0)
         return variance
 
     def deviations(self, times: np.ndarray, count: int) -> Iterator[np.ndarray]:

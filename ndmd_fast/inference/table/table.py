@@ -33,4 +33,5 @@ class Table:
     @cached_property
     def observed(self) -> Clock:
         """The rows but the spacers, each weighted by its number of readings."""
-        return Clock.of(self.clock.times[~self.spacers], np.isfinite(self.values[~self.spacers]).sum(1) + 1e-3)
+        rows = ~self.spacers
+        return Clock.of(self.clock.times[rows], np.isfinite(self.values[rows]).sum(1) + 1e-3, None, self.clock.cycles)
