@@ -1,6 +1,7 @@
 """Which lines a record holds. Periodograms propose them, and the evidence against a continuum alone decides."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ _REAL_RATES = np.array([-32.0, -16, -8, -4, -2, -1, 1, 2, 4, 8, 16])
 _FIRST_LINES, _MOST_GREEDY_LINES = 6, 24
 _OVERSAMPLING = 4
 _PATIENCE = 2
-_MOST_SURPRISE = float(__import__('os').environ.get('MS',20))
+_EVIDENCE = attrgetter("evidence")
 _BACKGROUND_CYCLES = 16  # The background under a peak is the median over at least this many.
 _CLEAR = 4.0  # standard errors of α. Fewer do not earn a trial.
 _TINY_RATE = 1e-3  # sets a rate free
@@ -44,11 +45,11 @@ def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = 
     if not white:
         if len(cycles := search.cycles()) and not len(start):
             fits.append(search.pruned(search.polished(cycles)))
-        fits.append(search.with_peaks(max(fits, key=search.score)))
-    best = max(fits, key=search.score)
+        fits.append(search.with_peaks(max(fits, key=_EVIDENCE)))
+    best = max(fits, key=_EVIDENCE)
     if len(best.rates) < _MOST_GREEDY_LINES and len(rates := search.greedy(start)):
         fit = search.simplified(search.polished(rates))
-        if search.score(fit) > search.score(best):
+        if fit.evidence > best.evidence:
             best = fit if white else search.with_peaks(fit)
     errors = best.errors()
     if len(series.clock.gaps):  # where the count of cycles across a gap is in doubt, only each stretch tells ω
@@ -67,13 +68,6 @@ class _Search:
         self._slots = np.round((clock.ticks - clock.ticks[self._starts][self._stretch]) / clock.step).astype(int)
         self._size = fft.next_fast_len(_OVERSAMPLING * (self._slots.max() + 1), real=True)
         self._omega = 2 * np.pi * fft.rfftfreq(self._size, clock.step)
-
-    def score(self, fit: LineFit) -> float:
-        """The log evidence, and the log prior of the continuum: a peak narrower than the record resolves is a line."""
-        if fit.continuum is None:
-            return fit.evidence
-        surprises = self._surprises(fit, self.series.root_weights * fit.residual)[_OVERSAMPLING * _BACKGROUND_CYCLES // 2 :]
-        return fit.evidence - float(surprises.clip(max=_MOST_SURPRISE).sum())
 
     def polished(self, rates: np.ndarray, like: LineFit | None = None) -> LineFit:
         """Refine the lines and the continuum in turn."""
@@ -106,7 +100,7 @@ class _Search:
                 break
             trials = (self._aligned(fit.at(np.append(fit.rates, rate))) for rate in self._strongest(fit))
             refined = (each.refined(10 if few else 2).relearnt(white=True) for each in trials)
-            fit = max(refined, key=self.score)
+            fit = max(refined, key=_EVIDENCE)
             path.append(fit)
             if fit.gains[-1] < 0 and fit.evidence < path[-2].evidence:
                 break
@@ -115,7 +109,7 @@ class _Search:
             if self.white
             else [each.relearnt() for each in (*path[1:_FIRST_LINES], *path[: _FIRST_LINES - 1 : -3])]
         )
-        return max(judged, key=self.score).rates if judged else NO_LINES
+        return max(judged, key=_EVIDENCE).rates if judged else NO_LINES
 
     def with_peaks(self, best: LineFit) -> LineFit:
         """Add the steady lines that stand out of what is left, many at a time, and return the best set on the way.
@@ -125,7 +119,7 @@ class _Search:
         fit, setbacks = best, 0
         while setbacks < _PATIENCE and len(peaks := self._peaks(fit)[: self.most - len(fit.rates)]):
             before, fit = fit, self.pruned(self.polished(np.r_[fit.rates, peaks], fit))
-            best, setbacks = (fit, 0) if self.score(fit) > self.score(best) else (best, setbacks + 1)
+            best, setbacks = (fit, 0) if fit.evidence > best.evidence else (best, setbacks + 1)
             if len(fit.rates) <= len(before.rates):
                 break
         return self.simplified(best)
@@ -134,9 +128,8 @@ class _Search:
         """Drop lines, and change their kinds, while the evidence rises."""
         fit = self.pruned(fit)
         for _ in range(4 + len(fit.rates)):
-            score = self.score(fit)
             trials = (self.pruned(self.polished(rates, fit)) for rates in self._variants(fit))
-            if (better := next((each for each in trials if self.score(each) > score + 0.5), None)) is None:
+            if (better := next((each for each in trials if each.evidence > fit.evidence + 0.5), None)) is None:
                 break
             fit = better
         return fit
@@ -162,6 +155,10 @@ class _Search:
             yield np.append(others, alpha)  # less than a turn in its lifetime may be one real eigenvalue, or two
             if len(rates) < self.most:
                 yield np.append(others, [alpha / 2, 3 * alpha / 2])
+        apart = np.abs(np.subtract.outer(rates, rates)) + np.tri(len(rates)) * np.pi
+        if apart.min() < np.pi:  # twins may be one line that grows or decays
+            twins = np.array(np.unravel_index(apart.argmin(), apart.shape))
+            yield np.append(np.delete(rates, twins), rates[twins].mean() - _TINY_RATE)
         for line in np.argsort(fit.gains)[:2]:
             yield np.delete(rates, line)
         for line in [each for each in np.argsort(clear) if unsteady[each]][:3]:
@@ -201,13 +198,9 @@ class _Search:
         return found + [complex(_REAL_RATES[gains.argmax()])] * int(gains.max() > 0.3 * power.max() and len(self._starts) == 1)
 
     def _peaks(self, fit: LineFit) -> np.ndarray:
-        """Eigenvalues for the peaks that are left, the most surprising first."""
+        """Eigenvalues for the peaks that chance is unlikely to make from their background, the least likely first."""
         # Whitening shows weak lines on a steep spectrum, but the continuum has a notch for each strong one.
-        surprises = self._surprises(fit, self.series.root_weights * fit.residual, fit.innovations)
-        return 1j * self._omega[np.argsort(-surprises)[: np.count_nonzero(surprises)]]
-
-    def _surprises(self, fit: LineFit, *residuals: np.ndarray) -> np.ndarray:
-        """At each peak of the periodograms, the log odds against chance making it from its background; else zero."""
+        residuals = self.series.root_weights * fit.residual, fit.innovations
         surprise, stretches = np.zeros(len(self._omega)), len(self._starts)
         half = min(max(_OVERSAMPLING * _BACKGROUND_CYCLES // 4, len(surprise) // 400), len(surprise) // 2)
         for power in map(self._periodogram, residuals):
@@ -220,7 +213,8 @@ class _Search:
                 surprise = np.maximum(surprise, group.stop * stretches * (excess - 1 - np.log(excess)))
         peaks = surprise >= sliding_window_view(np.pad(surprise, _OVERSAMPLING), 2 * _OVERSAMPLING + 1).max(1)
         peaks[:_OVERSAMPLING] = peaks[-1] = False
-        return peaks * (surprise - np.log(len(surprise))).clip(0)
+        found = np.flatnonzero(peaks & (surprise > np.log(len(surprise))))
+        return 1j * self._omega[found[np.argsort(-surprise[found])]]
 
     def _aligned(self, fit: LineFit) -> LineFit:
         """Across long gaps the likelihood has a peak for each count of cycles. Move each line to its best one."""

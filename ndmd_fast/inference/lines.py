@@ -27,7 +27,7 @@ class LineSettings:
     fastest_decay: float = 60.0
     fastest_growth: float = 30.0
     amplitude_variance: float = 30.0  # of a line's prior, over the variance of its series
-    odds_against_decay: float = 3.0  # beside the Occam factors
+    odds_against_decay: float = 3.0  # beside the Occam factors; more for a fast one, which the continuum can mimic
     odds_against_growth: float = 10.0
     odds_against_cycle: float = 2.0  # for the clock's first, in place of the search over frequency
 
@@ -157,10 +157,10 @@ class LineFit:
         alpha, turns = self.rates.real, 1.0 * self._free[1::2]
         costs = self._amplitude_costs.sum(0) + np.log1p(self._strengths.sum(0)) / 2 * (turns + (alpha != 0))
         # The chance of a line at any one frequency is learnt too: a record with many is likely to have more.
-        costs += turns * np.log(len(self.residual) / 2 / max(np.count_nonzero(self.rates.imag) / np.e, 1))
+        costs += turns * np.log(2 * len(self.residual) / max(np.count_nonzero(self.rates.imag), 1))
         cycles = np.array(self.series.clock.cycles)
         costs += (self.rates.imag[:, None] == cycles) @ (SETTINGS.odds_against_cycle + 1.5 * np.log1p(np.arange(len(cycles))))
-        costs += SETTINGS.odds_against_decay * (alpha < 0) + SETTINGS.odds_against_growth * (alpha > 0)
+        costs += SETTINGS.odds_against_decay * (alpha < 0) * (1 - alpha / 20) + SETTINGS.odds_against_growth * (alpha > 0)
         # A storm at one end of the record is not a line: where the innovations are large, χ² counts for less.
         envelopes = self.columns[:, 1::2] ** 2 + self.columns[:, 2::2] ** 2
         energy = (self.innovations**2).sum(1) + 1e-30

@@ -131,7 +131,7 @@ def _stored_model(
     architecture, weights = describe_model(model)
     groups = {"weights": xr.Dataset({dtype: (f"{dtype}_index", values) for dtype, values in weights.items()})}
     if isinstance(posterior, KrigedPosterior):
-        groups["kriged_posterior"] = _unlabelled(vars(posterior))
+        groups["kriged_posterior"] = _unlabelled({k: v for k, v in vars(posterior).items() if v is not None})
     elif posterior is not None:
         parts = {name: getattr(posterior, name) for name in _POSTERIOR_DIMS}
         draws = {name: (_POSTERIOR_DIMS[name], part.numpy()) for name, part in parts.items() if part is not None}

@@ -74,28 +74,28 @@ class Predictor:
                 values = pool.submit(evaluate, self.model, points)
                 if len(x) < _FEWEST_SHARED_POINTS or torch.get_num_threads() == 1:
                     values.result()
-                field, sensor = self._variances(points, x[part], y[part])
+                field, sensor, at_station = self._variances(points, x[part], y[part])
             centre = domain.value_offset + domain.value_scale * values.result()
-            reach = self._multiple(coverage) * abs(domain.value_scale) * np.sqrt(field + sensor)
+            reach = self._multiple(coverage, at_station) * abs(domain.value_scale) * np.sqrt(field + sensor)
             found["std"][part] = transform.inverse_spread(centre, abs(domain.value_scale) * np.sqrt(field))
             for name, sign in (("value", 0), ("low", -1), ("high", 1)):
                 found[name][part] = transform.inverse(centre + sign * reach if sign else centre)
         return found
 
-    def _variances(self, points: PointSet, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """Of the field, and what a new reading adds, in the model's units."""
+    def _variances(self, points: PointSet, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Any, Any]:
+        """Of the field, and what a new reading adds, in the model's units; and which points are stations."""
         if self.posterior is None:
-            return np.full(len(x), np.nan), 0.0
+            return np.full(len(x), np.nan), 0.0, False
         if isinstance(self.posterior, KrigedPosterior):
             variances = self.posterior.at(self.model, points.places)
-            return variances.variance(points.place, points.times), variances.sensor[points.place]
+            return variances.variance(points.place, points.times), variances.sensor[points.place], variances.at_station[points.place]
         few = len(x) * (1 + 2 * len(self.model.fade)) <= _MOST_EXACT_VALUES and len(points.places) <= _MOST_EXACT_PLACES
         field = (self._drawn_variance if few else self._tabled_variance)(self.posterior, points)
         # A lattice repeats its edge, and so would its draws. Out there the field is as unknown as it is variable.
         beyond = (np.abs(points.places).max(1) > 1)[points.place]
         if beyond.any():
             field[beyond] -= 2 * np.expm1(-((self._remoteness(x[beyond], y[beyond]) / _FAR) ** 2))
-        return field, self._noise_variance()
+        return field, self._noise_variance(), False
 
     @evaluating()
     def _drawn_variance(self, posterior: Posterior, points: PointSet) -> np.ndarray:
@@ -135,14 +135,15 @@ class Predictor:
         sigma = self.notes.get("estimated_sigma", stated) / self.domain.value_scale
         return max(float(sigma) ** 2, float(np.mean(misses**2)))
 
-    def _multiple(self, coverage: float) -> float:
+    def _multiple(self, coverage: float, at_station: Any) -> Any:
         """How many standard deviations cover this share."""
         from scipy import special
 
         normal = float(special.ndtri((1 + coverage) / 2))
         if isinstance(self.posterior, KrigedPosterior):
-            factors = self.posterior.multiples / special.ndtri((1 + COVERAGES) / 2)
-            return normal * float(np.interp(coverage, COVERAGES, factors))
+            between, own = self.posterior.multiples, self.posterior.station_multiples
+            factors = np.array([between if own is None else own, between]) / special.ndtri((1 + COVERAGES) / 2)
+            return normal * np.where(at_station, *(np.interp(coverage, COVERAGES, each) for each in factors))
         return normal
 
     def _remoteness(self, x: np.ndarray, y: np.ndarray, beyond: float = 0.0) -> np.ndarray:

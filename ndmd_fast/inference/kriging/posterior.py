@@ -37,6 +37,7 @@ class KrigedPosterior:
     omega_error: np.ndarray  # (M,)
     alpha_error: np.ndarray  # (L,) of the lines, which come first
     multiples: np.ndarray  # the standard deviations that cover each of `COVERAGES` of new readings
+    station_multiples: np.ndarray | None = None  # the same at the stations themselves, if they differ there
 
     def __len__(self) -> int:
         return int(self.draws)
@@ -85,6 +86,7 @@ class Variances:
         # Where the stations tell little, so do their gaps.
         self._reach = ((self._lines + self._continuum) / (moving + 1e-300) * 1.25).clip(0, 1)
         new_site = shares @ covariance.local.mean(1) + covariance.noise.mean()
+        self.at_station = station >= 0
         self.sensor = np.where(station >= 0, covariance.noise[station], new_site)
         if posterior.gaps.any():
             ranks = np.arange(min(_NEIGHBOURS, len(covariance.noise))) + 1

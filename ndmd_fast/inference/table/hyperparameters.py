@@ -82,7 +82,8 @@ class Prior:
         along, across = self.numbers[-2:]
         size = np.hypot(along, across) + 1e-30
         even, (along, across) = np.cosh(size), np.sinh(size) / size * self.numbers[-2:]  # a matrix exponential
-        return self.scales[:, None] * np.array([[1, 0, 0], [0, even + along, across], [0, across, even - along]])
+        up = np.exp(self.numbers[-2])  # as x is stretched: around the world, both lie in the plane of the equator
+        return self.scales[:, None] * np.array([[up, 0, 0], [0, even + along, across], [0, across, even - along]])
 
     def with_amplitudes(self, log_amplitudes: np.ndarray) -> "Prior":
         return replace(self, numbers=np.r_[log_amplitudes.ravel(), self.numbers[-_SHARED:]])
@@ -174,8 +175,8 @@ class Prior:
         distance = distances(covariance.positions, covariance.positions)
         kernels = correlations(distance, covariance.lengths)
         slopes = correlation_slopes(distance, covariance.lengths, kernels)
-        x, y = (np.subtract.outer(axis, axis) / (distance + 1e-30) for axis in covariance.positions.T[1:])
-        turns = -np.stack([x**2 - y**2, 2 * x * y])
+        up, x, y = (np.subtract.outer(axis, axis) / (distance + 1e-30) for axis in covariance.positions.T)
+        turns = -np.stack([up**2 + x**2 - y**2, 2 * x * y])
         amplitudes, local = covariance.amplitudes.copy(), covariance.local
         amplitudes[0, COMMON] = np.exp(self.log_amplitudes[0, COMMON])
         # The derivatives of a band's covariance by each of its own numbers and the shared ones, times its precision.

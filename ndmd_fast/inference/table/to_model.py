@@ -20,6 +20,7 @@ from ndmd_fast.priors.covariance import BandCovariance, Terrain
 
 _DRAWN_VALUES = 600_000
 _REVIEWS = 3
+_FREEDOM = 15  # of Student's t for readings at a station: real weather has spells that are wilder than the record's
 _MOST_MISSES = 200_000
 _MOST_TICKS_FOR_A_TIME = 6
 
@@ -179,6 +180,7 @@ class _Sweep:
             omega_error=np.pad(errors.imag, (0, len(model.fade) - len(errors))),
             alpha_error=errors.real,
             multiples=self._multiples(),
+            station_multiples=special.stdtrit(_FREEDOM, (1 + COVERAGES) / 2),
         )
 
     def _multiples(self) -> np.ndarray:
