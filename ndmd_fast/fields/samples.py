@@ -119,7 +119,11 @@ def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
             progress.stage("spatial functions", 1)
             weights = likelihood.weights.double().square().cpu().numpy().clip(min=1e-30)
             space = layout.space(anomalies / unit, weights, device)
-            return likelihood.problem(space, timeline.clock(size, weights), weight=float(weights.sum()))
+            cells = timeline.frame_index * len(layout.points) + layout.point_index
+            whole = layout.kind == "grid" and len(cells) == len(timeline.times) * len(layout.points)
+            whole = whole and not np.ptp(weights) and bool(np.bincount(cells).max() == 1)
+            problem = likelihood.problem(space, timeline.clock(size, weights), weight=float(weights.sum()))
+            return replace(problem, whole_frames=whole)
 
         return problem, likelihood
 

@@ -1,6 +1,7 @@
 """Which lines a record holds. Periodograms propose them, and the evidence against a continuum alone decides."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _OVERSAMPLING = 4
 _PATIENCE = 2
 _EVIDENCE = attrgetter("evidence")
 _BACKGROUND_CYCLES = 16  # The background under a peak is the median over at least this many.
+_PROVEN = 0.1  # of the variance
 _CLEAR = 4.0  # standard errors of α. Fewer do not earn a trial.
 _TINY_RATE = 1e-3  # sets a rate free
 
@@ -47,16 +49,43 @@ def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = 
             fits.append(search.pruned(search.polished(cycles)))
         fits.append(search.with_peaks(max(fits, key=_EVIDENCE)))
     best = max(fits, key=_EVIDENCE)
-    if len(best.rates) < _MOST_GREEDY_LINES and len(rates := search.greedy(start)):
-        fit = search.simplified(search.polished(rates))
+    if len(best.rates) < _MOST_GREEDY_LINES and (path := search.greedy(start)):
+        judged = path if white else [each.relearnt() for each in (*path[:_FIRST_LINES], *path[: _FIRST_LINES - 1 : -3])]
+        fit = search.simplified(search.polished(max(judged, key=_EVIDENCE).rates))
         if fit.evidence > best.evidence:
             best = fit if white else search.with_peaks(fit)
+        if not white and (proven := _proven(path, best)):
+            best = proven.relearnt()
     errors = best.errors()
     if len(series.clock.gaps):  # where the count of cycles across a gap is in doubt, only each stretch tells ω
         apart = best.errors(coherent=False)
         errors = errors.real + 1j * np.where(apart.imag > 1, apart.imag, errors.imag)
     order = np.argsort(-best.powers)
     return Lines(best.rates[order], errors[order])
+
+
+def _proven(path: list[LineFit], best: LineFit) -> LineFit | None:
+    """The lines that forecast nearly all of the record's last quarter from the rest, if the `best` do far worse.
+
+    Smooth data with little noise suit an autoregression as well as their own lines, but only these go on for ever.
+    """
+    series = best.series
+    late = np.arange(len(series.values)) >= 0.75 * len(series.values)
+    whole, early = series.values.var(0).sum(), replace(series, used=~late)
+
+    def missed(fit: LineFit) -> float:
+        refit = LineFit(early, fit.rates, scales=path[-1].scales).refined(10)
+        return float(np.mean(refit.residual[late] ** 2, axis=0).sum())
+
+    trials = [(missed(each), each) for each in path if each.residual.var(0).sum() < _PROVEN * whole]
+    least = min((error for error, _ in trials), default=np.inf)
+    if least > _PROVEN * np.mean((series.values[late] - series.values[~late].mean(0)) ** 2, axis=0).sum():
+        return None
+    if missed(best) < 3 * least:
+        return None
+    fit = next(each for error, each in trials if error < 1.3 * least)
+    simple = _Search(series, len(fit.rates), white=True).simplified(fit)
+    return simple if missed(simple) < 2 * least else fit
 
 
 class _Search:
@@ -87,29 +116,24 @@ class _Search:
         apart = ~np.tril(np.abs(np.subtract.outer(omega, omega)) < 0.9 * width, -1).any(1)
         return 1j * omega[apart & (omega > 2 * width) & (omega < 0.99 * self._omega[-1])][: self.most]
 
-    def greedy(self, start: np.ndarray) -> np.ndarray:
-        """Add lines as if nothing but white noise were beside them, and return the best set along the way.
+    def greedy(self, start: np.ndarray) -> list[LineFit]:
+        """Add lines as if nothing but white noise were beside them, and return each set along the way.
 
         A continuum learnt first would take in a few strong lines, and hide them.
         """
         fit = LineFit(self.series, start, scales=self._noise).relearnt(white=True)
         whole, path = self.series.values.var(0).sum(), [fit]
         while len(fit.rates) < min(self.most, _MOST_GREEDY_LINES):
-            few = len(fit.rates) < _FIRST_LINES
-            if not few and fit.residual.var(0).sum() > 0.3 * whole:
+            few, left = len(fit.rates) < _FIRST_LINES, fit.residual.var(0).sum() / (whole + 1e-300)
+            if not few and left > _PROVEN:
                 break
             trials = (self._aligned(fit.at(np.append(fit.rates, rate))) for rate in self._strongest(fit))
-            refined = (each.refined(10 if few else 2).relearnt(white=True) for each in trials)
+            refined = (each.refined(15 if few or left < 1e-3 else 2).relearnt(white=True) for each in trials)
             fit = max(refined, key=_EVIDENCE)
             path.append(fit)
             if fit.gains[-1] < 0 and fit.evidence < path[-2].evidence:
                 break
-        judged = (
-            path[1:]
-            if self.white
-            else [each.relearnt() for each in (*path[1:_FIRST_LINES], *path[: _FIRST_LINES - 1 : -3])]
-        )
-        return max(judged, key=_EVIDENCE).rates if judged else NO_LINES
+        return path[not len(start) :]
 
     def with_peaks(self, best: LineFit) -> LineFit:
         """Add the steady lines that stand out of what is left, many at a time, and return the best set on the way.

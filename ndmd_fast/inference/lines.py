@@ -42,22 +42,27 @@ class Series:
     Attributes:
         values: (ticks, n) at the clock's ticks, strongest first, in units of the noise.
         floor: The least variance that the continuum may be given.
+        negligible: The power below which a line is not believed.
+        used: (ticks,) which values count.
     """
 
     clock: Clock
     values: np.ndarray
     floor: float
+    negligible: float
+    used: np.ndarray | bool = True
 
     @classmethod
-    def of(cls, clock: Clock, courses: np.ndarray, floor: float = 0.0) -> Series:
-        """From courses (T, n), of which the strongest are kept."""
+    def of(cls, clock: Clock, courses: np.ndarray, floor: float = 0.0, precision: float = NEGLIGIBLE) -> Series:
+        """From courses (T, n), of which the strongest are kept. Their variance is exact to the share `precision`."""
         count = max(min(SETTINGS.most_patterns, clock.size // 2, SETTINGS.most_values // clock.size), 2)
         values = clock.on_ticks(courses[clock.rows, :count])
-        return cls(clock, values, max(floor, NEGLIGIBLE / 40 * values.var(0).sum(), 1e-12))
+        negligible = precision * values.var(0).sum()
+        return cls(clock, values, max(floor, negligible / 40, 1e-12), negligible)
 
     @cached_property
     def root_weights(self) -> np.ndarray:
-        return np.sqrt(self.clock.weights if self.clock.even else np.ones(len(self.values)))[:, None]
+        return np.sqrt(self.clock.weights if self.clock.even else np.ones(len(self.values)))[:, None] * np.c_[self.used]
 
     def columns(self, rates: np.ndarray, levers: np.ndarray | None = None) -> np.ndarray:
         """`oscillations` at the ticks, each with an envelope of unit mean square, and times `levers` (rows,)."""
@@ -173,8 +178,7 @@ class LineFit:
     @property
     def gains(self) -> np.ndarray:
         """(L,) the log evidence that each line adds, if the continuum stayed as it is."""
-        counts = self.powers > NEGLIGIBLE * self.series.values.var(0).sum()
-        return counts * self._strengths.sum(0) / 2 - self.costs
+        return (self.powers > self.series.negligible) * self._strengths.sum(0) / 2 - self.costs
 
     @cached_property
     def evidence(self) -> float:

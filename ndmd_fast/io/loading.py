@@ -61,7 +61,7 @@ def load(
 
     Args:
         source: A UVFITS, UVH5, NetCDF, GRIB, Excel or Parquet file, a text table or a Measurement Set, packed or not;
-            an eht-imaging Obsdata, a DataFrame or an xarray object; or a list of these, to be joined.
+            an eht-imaging Obsdata, a DataFrame, an xarray object or an array of snapshots; or a list of these, to be joined.
         x, y, time, value, sigma: The columns or variables to use. Two values give the speed; several time columns are
             a date and a time of day, or year, month, day and so on. `sigma="none"` ignores a column of errors.
             For visibilities, `value` takes one hand as Stokes I ("RR"), or a Measurement Set's column ("DATA").
@@ -227,6 +227,8 @@ def _read_object(source: Any, options: LoadOptions, origins: Origins) -> Visibil
         from ndmd_fast.io.visibilities.tables import read_obsdata
 
         return read_obsdata(source, options)
+    if isinstance(source, np.ndarray) and not source.dtype.names:
+        source = _as_snapshots(source)
     if _is_a(source, "DataArray"):
         return _read_dataset(
             source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name), options, origins
@@ -239,6 +241,16 @@ def _read_object(source: Any, options: LoadOptions, origins: Origins) -> Visibil
         f"a {type(source).__name__} cannot be loaded; pass a path, a DataFrame, an xarray object or an "
         "Obsdata, or build Samples(x=, y=, time=, value=) from arrays"
     )
+
+
+def _as_snapshots(array: np.ndarray) -> xr.DataArray:
+    """A plain array, whose times and places are numbered from 0."""
+    import xarray as xr
+
+    if not 1 <= array.ndim <= 3:
+        raise InputError(f"an array must be (time,), (time, points) or (time, y, x), not of shape {array.shape}")
+    frames = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan) if np.ma.is_masked(array) else array
+    return xr.DataArray(frames[:, *[None] * (3 - array.ndim)], dims=("time", "y", "x"))
 
 
 def _table_of(source: Any) -> Table | None:

@@ -37,6 +37,7 @@ class Settings:
     drawn_values: int = 6_000_000  # Keeps the draws in a result file to 24 MB.
     draw_work: int = 40_000_000  # Values touched over all iterations: about two seconds.
     fewest_draws: int = 8
+    precision_of_whole_frames: float = 1e-9  # of their variance: no iteration adds its error to float32's
 
 
 SETTINGS = Settings()
@@ -52,6 +53,8 @@ class Problem:
         weight: The sum of squared responses to a movie of ones, or None to measure it for each spatial function.
         count: The number of measurements.
         initial: (P,) a still image on a grid from which nonlinear observations start, if not from zero.
+        whole_frames: Whether each point of a grid is read once at each time, with one weight. The coefficients are
+            then measured independently, and nothing needs iterating.
     """
 
     observations: Observations
@@ -63,3 +66,4 @@ class Problem:
     count: int
     device: torch.device
     initial: torch.Tensor | None = None
+    whole_frames: bool = False

@@ -53,6 +53,8 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report) ->
     """
     count, linear = problem.count, problem.observations.linear
     used = torch.ones(count, device=problem.device, dtype=torch.float32)
+    if problem.whole_frames:
+        return _at_once(problem, used, modes, seed, report)
     used[np.random.default_rng(seed).permutation(count)[: min(count // 12, SETTINGS.most_held_out)]] = 0
     solver = _settle(Solver(problem, TimeBasis(problem.clock), used, seed).start_cold(), report)
     solver, lines = _Contest(solver, modes, report).winner() if problem.clock.size > 1 else (solver, Lines())
@@ -64,6 +66,25 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report) ->
         solver.solve(SETTINGS.final_iterations if linear else 2 * SETTINGS.iterations, tolerance=3e-4)
         if solver.converged:
             break
+    report(solver)
+    return Choice(solver, lines.errors)
+
+
+def _at_once(problem: Problem, used: torch.Tensor, modes: int | None, seed: int, report: Report) -> Choice:
+    """The posterior of whole frames is a Wiener filter, and a continuum shows as power beyond the noise's."""
+    blank = Solver(problem, TimeBasis(problem.clock), used, seed)
+    data = blank.measure_directly()
+    lines = find_lines(data.series(problem.clock, SETTINGS.precision_of_whole_frames), most=modes) if problem.clock.size > 1 else Lines()
+    solver = Solver(problem, TimeBasis(problem.clock, lines.rates), used, seed).start_from(blank, data)
+    first, counts = solver.basis.first_continuum_band, solver.bands.counts
+    power = solver.bands.mean(solver.mean.square()) * (1 + solver.band_noise / solver.variance) ** 2
+    excess = (power / solver.band_noise)[first:].clip(1)
+    deviance = (counts[first:] * (excess - 1 - np.log(excess))).sum()  # of noise alone: a half for each band
+    motion = (counts * (power - solver.band_noise))[1:].sum((1, 2))
+    if deviance < excess.size / 2 + 5 * excess.size**0.5 or motion[first - 1 :].sum() < NEGLIGIBLE * motion.sum():
+        solver = Solver(problem, TimeBasis(problem.clock, lines.rates, continuum=False), used, seed).start_from(blank, data)
+    solver.freedom = float((solver.bands.counts * solver.variance / (solver.variance + solver.band_noise)).sum())
+    solver.converged, solver.error = True, solver.noise
     report(solver)
     return Choice(solver, lines.errors)
 

@@ -9,11 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
+from scipy import special
 
-from ndmd_fast.inference.lines import Series
+from ndmd_fast.inference.lines import NEGLIGIBLE, Series
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.priors.bands import Bands
 from ndmd_fast.priors.clock import Clock
@@ -31,7 +34,7 @@ class PseudoData:
     noise: torch.Tensor  # (Ky, Kx) variance of a coefficient
     relevance: torch.Tensor  # (Ky, Kx) in [0, 1]: how far motion stands above that noise
 
-    def series(self, clock: Clock) -> Series:
+    def series(self, clock: Clock, precision: float = NEGLIGIBLE) -> Series:
         """The patterns that stand above the noise, in units of it."""
         root = np.sqrt(clock.weights / len(clock.times))[:, None]
         orthonormal, triangle = np.linalg.qr(root * (self.design - np.average(self.design, 0, clock.weights)))
@@ -40,7 +43,7 @@ class PseudoData:
         energy, vectors = np.linalg.eigh((reduced @ reduced.T).cpu().numpy())
         count = max((energy > (float(self.relevance.sum()) ** 0.5 + clock.size**0.5) ** 2).sum(), 1)
         courses = orthonormal @ (vectors * np.sqrt(energy.clip(0) / clock.size))[:, : -count - 1 : -1]
-        return Series.of(clock, courses / root, floor=1.0)
+        return Series.of(clock, courses / root, 1.0, precision)
 
 
 class Solver:
@@ -76,11 +79,18 @@ class Solver:
         self.understated = False
         self.converged = False
         self._rng = np.random.default_rng(seed)
-        # Signs in place of Gaussian draws: the same covariance, and no scatter in the twin's power.
-        self._twin_signs, self._twin_noise = self._normal(self.mean.shape).sign(), self._normal(used.shape).sign()
         self._twin = torch.zeros_like(self.mean)
         self.view: tuple[PseudoData, Series] | None = None
         self._gain: torch.Tensor | None = None
+
+    @cached_property
+    def _twin_signs(self) -> torch.Tensor:
+        """Signs in place of Gaussian draws: the same covariance, and no scatter in the twin's power."""
+        return self._normal(self.mean.shape).sign()
+
+    @cached_property
+    def _twin_noise(self) -> torch.Tensor:
+        return self._normal(self.used.shape).sign()
 
     def start_cold(self) -> Solver:
         """Begin by calling everything noise. From there the noise falls to the largest value that the data allow."""
@@ -103,9 +113,26 @@ class Solver:
         self.band_noise = self.bands.mean(data.noise.expand_as(measured))
         self.variance = self.bands.fit(self.bands.mean(measured.square()), self.band_noise, self.variance)
         share = self._spread(self.variance / (self.variance + self.band_noise))
-        self.mean, self._twin = share * measured, share * self._twin_signs
+        self.mean = share * measured
+        if not self.problem.whole_frames:
+            self._twin = share * self._twin_signs
         self._linearise()
         return self
+
+    def measure_directly(self) -> PseudoData:
+        """Of whole frames. Sets the noise to the power of the quietest bands, since every band holds it."""
+        self._linearise()
+        gain = cast(float, self.problem.weight)
+        measured = _adjoint(self._respond, self.mean, self._target) / gain
+        power, counts, floor = self.bands.mean(measured.square()), self.bands.counts, self.problem.noise_floor
+        level = (power * counts / special.chdtri(counts, 1 - 1e-3 / counts.size)).min()  # each band's upper limit
+        for _ in range(4):
+            level = np.average(power, weights=counts * (power <= level * (1 + 3 * np.sqrt(2 / counts))))
+        self.noise = max(gain * level, floor)
+        self.noise = floor if self.problem.noise_known and self.noise < 1.2 * floor else self.noise
+        noise, moving = self.noise / gain, power[min(1, len(power) - 1) :].max(0, keepdims=True)
+        relevance = self._spread((1 - noise / moving.clip(noise)).repeat(len(power), axis=0))[0]
+        return PseudoData(self.functions, measured, torch.full_like(relevance, noise), relevance)
 
     def solve(self, iterations: int, tolerance: float = 3e-3) -> None:
         """Move `mean` to the posterior mean; for nonlinear data, towards it by up to three Gauss-Newton steps."""
@@ -166,6 +193,8 @@ class Solver:
         """One draw of the deviation from the posterior mean: the error that the solve makes on simulated data."""
         scale = self.prior_scale()
         truth = self._normal(self.mean.shape)
+        if self.problem.whole_frames:
+            return truth * (scale**-2 + self._diagonal() / self.noise) ** -0.5
         data = self._respond(scale * truth) + self.noise**0.5 * self._normal(self.used.shape)
         found, _ = self._conjugate_gradients(data, torch.zeros_like(truth), iterations, 1e-2)
         return scale * (truth - found)
