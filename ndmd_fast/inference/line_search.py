@@ -219,7 +219,9 @@ class _Search:
         real /= np.linalg.norm(real, axis=0)
         real -= design @ np.linalg.lstsq(design, real, rcond=1e-8)[0]
         gains = ((real.T @ fit.innovations) ** 2).sum(1) / ((real**2).sum(0) + 1e-6)
-        return found + [complex(_REAL_RATES[gains.argmax()])] * int(gains.max() > 0.3 * power.max() and len(self._starts) == 1)
+        return found + [complex(_REAL_RATES[gains.argmax()])] * int(
+            gains.max() > 0.3 * power.max() and len(self._starts) == 1
+        )
 
     def _peaks(self, fit: LineFit) -> np.ndarray:
         """Eigenvalues for the peaks that chance is unlikely to make from their background, the least likely first."""
@@ -242,20 +244,20 @@ class _Search:
 
     def _aligned(self, fit: LineFit) -> LineFit:
         """Across long gaps the likelihood has a peak for each count of cycles. Move each line to its best one."""
-        if len(self._starts) == 1:
+        if len(self._starts) == 1 or not (free := np.flatnonzero(fit.rates.imag * ~fit.is_cycle)).size:
             return fit
-        ticks, rates, reach = self.series.clock.ticks, fit.rates.copy(), self._omega[1]
-        middles, nodes = self.series.clock.stretches.mean(1), reach * np.linspace(-1, 1, 5)
-        for line in np.flatnonzero(rates.imag * ~fit.is_cycle):
-            own = slice(1 + 2 * line, 3 + 2 * line)
-            alone = (fit.residual + fit.columns[:, own] @ fit.amplitudes[own])[:, :4] * self.series.root_weights**2
-            waves = np.exp(-1j * np.outer(ticks - middles[self._stretch], rates[line].imag + nodes))
-            sums = np.add.reduceat(waves[:, :, None] * alone[:, None], self._starts).transpose(1, 0, 2)
-            terms = np.tensordot(np.linalg.inv(np.vander(nodes / reach)), sums, 1)  # each stretch's sum, as a quartic
-            shifts = np.linspace(-reach, reach, 2049)
-            power = (np.abs(np.tensordot(np.vander(shifts / reach, 5), terms, 1)) ** 2).sum((1, 2))
-            shifts = (shifts[power.argmax()] + np.linspace(-1, 1, 2049) * min(reach, 512)).clip(-reach, reach)
-            phases = np.exp(-1j * np.outer(rates[line].imag + shifts, middles))
-            whole = np.einsum("dk,dkn->dn", phases, np.tensordot(np.vander(shifts / reach, 5), terms, 1))
-            rates[line] += 1j * shifts[(np.abs(whole) ** 2).sum(1).argmax()]
-        return fit.at(rates)
+        middles, reach = self.series.clock.stretches.mean(1), self._omega[1]
+        local = self.series.clock.ticks - middles[self._stretch]
+        for in_phase in (False, True):  # only then do the stretches, each alone, tell where the best one is
+            (hessian, gradient), rates = fit.curvature(coherent=False), fit.rates.copy()
+            for line in free:
+                own, information = slice(1 + 2 * line, 3 + 2 * line), hessian[2 * line + 1, 2 * line + 1] + reach**-2
+                alone = (fit.residual + fit.columns[:, own] @ fit.amplitudes[own]) * self.series.root_weights**2
+                sums = np.add.reduceat(np.exp(-1j * rates[line].imag * local)[:, None] * alone, self._starts)
+                best = rates[line].imag + in_phase * np.clip(gradient[2 * line + 1] / information, -reach, reach)
+                shifts = np.linspace(-1, 1, 2049) * min(reach, 512)
+                power = (np.abs(np.exp(-1j * np.outer(best + shifts, middles)) @ sums) ** 2).sum(1)
+                scores = fit.strengths[:, line].sum() * power / (power.max() + 1e-300) - information * shifts**2
+                rates[line] = rates[line].real + 1j * abs(best + shifts[scores.argmax()])
+            fit = fit.at(rates)
+        return fit

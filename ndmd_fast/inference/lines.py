@@ -131,7 +131,10 @@ class LineFit:
         """With the continuum learnt from what the lines leave."""
         series, ages = self.series, self.series.clock.ages
         groups = pattern_groups(len(self.scales))
-        continuum = [_WHITE if white else Autoregression.fit(self.residual[:, g], ages, series.floor, SETTINGS.most_order) for g in groups]
+        continuum = [
+            _WHITE if white else Autoregression.fit(self.residual[:, g], ages, series.floor, SETTINGS.most_order)
+            for g in groups
+        ]
         innovations = np.hstack(
             [each.whiten(self.residual[:, g], ages) for each, g in zip(continuum, groups, strict=True)]
         )
@@ -141,7 +144,7 @@ class LineFit:
         return LineFit(series, self.rates, continuum, np.sqrt(variances))
 
     @cached_property
-    def _strengths(self) -> np.ndarray:
+    def strengths(self) -> np.ndarray:
         """(group, L) the χ² that each line takes away, with the others fitted anew."""
         count, strengths = len(self.rates), []
         for group, (_, inverse) in zip(self.groups, self._solved, strict=True):
@@ -154,18 +157,22 @@ class LineFit:
     def _amplitude_costs(self) -> np.ndarray:
         """(group, L) the Occam factor of a line's amplitudes, at the prior variance of greatest evidence."""
         freedom = np.outer([group.stop - group.start for group in self.groups], 1 + (self.rates.imag != 0))
-        return (np.minimum(self._strengths, freedom) + freedom * np.log((self._strengths / freedom).clip(1))) / 2
+        return (np.minimum(self.strengths, freedom) + freedom * np.log((self.strengths / freedom).clip(1))) / 2
 
     @cached_property
     def costs(self) -> np.ndarray:
         """(L,) the log evidence that each line must earn: its Occam factors, and the prior odds against it."""
         alpha, turns = self.rates.real, 1.0 * self._free[1::2]
-        costs = self._amplitude_costs.sum(0) + np.log1p(self._strengths.sum(0)) / 2 * (turns + (alpha != 0))
+        costs = self._amplitude_costs.sum(0) + np.log1p(self.strengths.sum(0)) / 2 * (turns + (alpha != 0))
         # The chance of a line at any one frequency is learnt too: a record with many is likely to have more.
         costs += turns * np.log(2 * len(self.residual) / max(np.count_nonzero(self.rates.imag), 1))
         cycles = np.array(self.series.clock.cycles)
-        costs += (self.rates.imag[:, None] == cycles) @ (SETTINGS.odds_against_cycle + 1.5 * np.log1p(np.arange(len(cycles))))
-        costs += SETTINGS.odds_against_decay * (alpha < 0) * (1 - alpha / 20) + SETTINGS.odds_against_growth * (alpha > 0)
+        costs += (self.rates.imag[:, None] == cycles) @ (
+            SETTINGS.odds_against_cycle + 1.5 * np.log1p(np.arange(len(cycles)))
+        )
+        costs += SETTINGS.odds_against_decay * (alpha < 0) * (1 - alpha / 20) + SETTINGS.odds_against_growth * (
+            alpha > 0
+        )
         # A storm at one end of the record is not a line: where the innovations are large, χ² counts for less.
         envelopes = self.columns[:, 1::2] ** 2 + self.columns[:, 2::2] ** 2
         energy = (self.innovations**2).sum(1) + 1e-30
@@ -178,7 +185,7 @@ class LineFit:
     @property
     def gains(self) -> np.ndarray:
         """(L,) the log evidence that each line adds, if the continuum stayed as it is."""
-        return (self.powers > self.series.negligible) * self._strengths.sum(0) / 2 - self.costs
+        return (self.powers > self.series.negligible) * self.strengths.sum(0) / 2 - self.costs
 
     @cached_property
     def evidence(self) -> float:

@@ -61,7 +61,8 @@ def load(
 
     Args:
         source: A UVFITS, UVH5, NetCDF, GRIB, Excel or Parquet file, a text table or a Measurement Set, packed or not;
-            an eht-imaging Obsdata, a DataFrame, an xarray object or an array of snapshots; or a list of these, to be joined.
+            an eht-imaging Obsdata, a DataFrame or an xarray object; or a list of these, to be joined. Or a plain
+            array of snapshots: (time,), (time, points) or (time, y, x).
         x, y, time, value, sigma: The columns or variables to use. Two values give the speed; several time columns are
             a date and a time of day, or year, month, day and so on. `sigma="none"` ignores a column of errors.
             For visibilities, `value` takes one hand as Stokes I ("RR"), or a Measurement Set's column ("DATA").
@@ -227,9 +228,13 @@ def _read_object(source: Any, options: LoadOptions, origins: Origins) -> Visibil
         from ndmd_fast.io.visibilities.tables import read_obsdata
 
         return read_obsdata(source, options)
+    if _is_a(source, "Series") and _is_a(source.index, "RangeIndex"):
+        source = source.to_numpy()
     if isinstance(source, np.ndarray) and not source.dtype.names:
         source = _as_snapshots(source)
     if _is_a(source, "DataArray"):
+        if source.ndim == 1 and len(source.coords) <= 1:  # a single series
+            source = source.assign_coords(x=0.0, y=0.0) if source.dims[0] not in ("x", "y") else source
         return _read_dataset(
             source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name), options, origins
         )

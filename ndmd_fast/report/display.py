@@ -119,7 +119,8 @@ def describe_run(result: "Result") -> dict[str, str]:
 def is_line(result: "Result") -> np.ndarray:
     """For each mode, whether its frequency came from the data."""
     has_bank = bool(result.provenance.get("notes", {}).get("bank_modes"))
-    return np.isfinite(result.spectrum["omega_error"].values) | (not has_bank)
+    errors = result.spectrum[["omega_error", "alpha_error"]].to_dataarray().values  # a real eigenvalue has only one
+    return np.isfinite(errors).any(0) | (not has_bank)
 
 
 def spectrum_rows(result: "Result", most: int) -> list[list[str]]:

@@ -103,8 +103,8 @@ def spectrum(ax: Axes, view: View) -> None:
     right, top = 1.25 * omega.max() or 1.0, 1.15 * amplitude.max() or 1.0
     labelled: list[np.ndarray] = []
     for peak in np.c_[omega, amplitude][is_line(view.result)][:_LABELLED_PEAKS]:
-        if all((np.abs(peak - other) > (0.16 * right, 0.07 * top)).any() for other in labelled):
-            ax.annotate(_period(view, peak[0]), tuple(peak), (4, 4), textcoords="offset points", fontsize=8)
+        if all((np.abs(peak - other) > (0.28 * right, 0.07 * top)).any() for other in labelled):
+            ax.annotate(f"period {_period(view, peak[0])}", tuple(peak), (4, 4), textcoords="offset points", fontsize=8)
             labelled.append(peak)
     unit = "rad per unit of time" if view.result.domain.epoch is None else "rad/h"
     ax.set(xlim=(-0.02 * right, right), ylim=(0, top), xlabel=f"angular frequency ({unit})")

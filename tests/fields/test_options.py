@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
-from sensor_fields import AXIS, TIMES, at_stations, errors, quick_fit, rms, travelling_wave
+from sensor_fields import AXIS, TIMES, at_stations, errors, on_the_move, quick_fit, rms, travelling_wave
 
 import ndmd_fast as nd
 from ndmd_fast.fields import search, stations
@@ -67,14 +67,16 @@ def test_the_papers_networks_learn_from_samples(batches):
     assert rms(errors(result, field, TIMES)) < 0.15
 
 
-@pytest.mark.parametrize(("module", "last_step", "modes"), [(search, "to_posterior", 1), (stations, "hand_over", None)])
-def test_a_resumed_fit_skips_the_search_and_ends_the_same(tmp_path, monkeypatch, module, last_step, modes):
+@pytest.mark.parametrize(
+    ("module", "last_step", "moving"), [(search, "Converter", True), (stations, "to_model", False)]
+)
+def test_a_resumed_fit_skips_the_search_and_ends_the_same(tmp_path, monkeypatch, module, last_step, moving):
     def interrupt_once(*arguments):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
     data, options = at_stations(), {"recipe": nd.Recipe(posterior_draws=4), "checkpoint": tmp_path / "state"}
-    options["modes"] = modes
+    data = on_the_move() if moving else data
     whole = quick_fit(data, **options)
     monkeypatch.setattr(module, last_step, interrupt_once)
     with pytest.warns(nd.FitWarning, match="interrupted"):
@@ -88,6 +90,6 @@ def test_a_resumed_fit_skips_the_search_and_ends_the_same(tmp_path, monkeypatch,
 
 
 def test_back_ends_agree():
-    data = at_stations()
-    reference, default = (quick_fit(data, modes=1, backend=name).prediction for name in ("reference", "auto"))
+    data = on_the_move()
+    reference, default = (quick_fit(data, backend=name).prediction for name in ("reference", "auto"))
     assert rms(reference - default) < 1e-3

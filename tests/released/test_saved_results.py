@@ -19,6 +19,7 @@ def figures(result):
     times = np.append(times, times[1] + (times[1] - times[0]) / 2)
     found = {"movie": result.movie(times, npix=8), "modes": result.modes(npix=8), "chi2": result.chi2}
     found |= {"prediction": result.prediction, **{name: result.spectrum[name] for name in result.spectrum.data_vars}}
+    del found["alpha_error"]  # new since format 2
     if result.posterior is not None:
         found |= {"std": result.std(times, npix=8), "draws": result.sample_movies(times, npix=4)}
     if result.gains is not None:

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from sensor_fields import AXIS, at_stations, rms, turbulence
+from sensor_fields import AXIS, at_stations, on_the_move, rms, turbulence
 from small_fields import START, sensor_result
 from small_fits import sky_result
 
@@ -21,8 +21,8 @@ STEPS = np.linspace(0, 1, 48)
 @cache
 def fitted(kind):
     recipe = nd.Recipe(posterior_draws=12)
-    data = at_stations(turbulence, count=36, times=STEPS, noise=0.2)
-    return nd.fit(data, modes=36 if kind == "lattice" else None, recipe=recipe, progress=False)
+    read, count = (on_the_move, 1700) if kind == "lattice" else (at_stations, 36)
+    return nd.fit(read(turbulence, count=count, times=STEPS, noise=0.2), recipe=recipe, progress=False)
 
 
 @pytest.mark.parametrize("kind", ["kriged", "lattice"])

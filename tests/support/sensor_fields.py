@@ -31,6 +31,11 @@ def at_stations(field=travelling_wave, count=50, times=TIMES, **options):
     return observe(field, *np.random.default_rng(0).random((2, count)), times[:, None], **options)
 
 
+def on_the_move(field=travelling_wave, count=2000, times=TIMES, **options):
+    rng = np.random.default_rng(0)
+    return observe(field, *rng.random((2, count)), rng.choice(times, count), **options)
+
+
 def quick_fit(data, **options):
     return nd.fit(data, **{"progress": False, "recipe": QUICK} | options)
 

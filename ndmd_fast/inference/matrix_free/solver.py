@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from scipy import special
 
+from ndmd_fast.inference.conjugate_gradients import conjugate_gradients
 from ndmd_fast.inference.lines import NEGLIGIBLE, Series
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.priors.bands import Bands
@@ -258,23 +259,14 @@ class Solver:
             return gradient.mul_(scale).sub_(whitened)
 
         solution = start.clone()
-        residual = pull(solution, target)
-        direction = preconditioner * residual
-        size = _dot(residual, direction)
-        for _ in range(iterations):
-            if size < 1e-6 * enough:
-                return solution, True
+        steps = conjugate_gradients(
+            lambda x: pull(x, 0.0).neg_(), preconditioner, solution, pull(solution, target), _dot
+        )
+        for done, (size, fall) in enumerate(steps):
+            if (converged := size < 1e-6 * enough or max(size, fall) < enough) or done == iterations:
+                break
             self.iterations += 1
-            change = pull(direction, 0.0)
-            length = -size / _dot(direction, change)
-            solution.add_(direction, alpha=length)
-            residual.add_(change, alpha=length)
-            steepest = preconditioner * residual
-            previous, size = size, _dot(residual, steepest)
-            if max(size, length * previous) < enough:
-                return solution, True
-            direction = steepest.add_(direction, alpha=size / previous)
-        return solution, size < 30 * enough
+        return solution, converged or size < 30 * enough
 
     def _diagonal(self) -> torch.Tensor:
         """(Ky, Kx) the diagonal of AᵀA, approximately, which is the same for each function of time."""

@@ -7,6 +7,7 @@ entries that have any. Draws of the error of that solution stand in for the post
 
 import numpy as np
 
+from ndmd_fast.inference.conjugate_gradients import conjugate_gradients
 from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.hyperparameters import Evidence, Prior
 from ndmd_fast.inference.table.screening import screen
@@ -71,21 +72,12 @@ class Completion:
             return product + weight * tables if has_weights else product
 
         has_weights, scale = weight.any(), free[:, None] / (self._diagonal + weight)
-        residual = target - apply(self.tables)
-        direction = scale * residual
-        size, enough = _dot(residual, direction), tolerance**2 * free.sum()
-        for _ in range(iterations):
-            if size[0] < enough and size.max() < max(enough, 1e-4 * free.sum()):
+        steps = conjugate_gradients(apply, scale, self.tables, target - apply(self.tables), _dot)
+        enough = tolerance**2 * free.sum()
+        for done, (size, _) in enumerate(steps):
+            if done == iterations or (size[0, 0] < enough and size.max() < max(enough, 1e-4 * free.sum())):
                 break
-            change = apply(direction)
-            length = (size / (_dot(direction, change) + 1e-300))[:, None]
-            self.tables += length * direction
-            residual -= length * change
-            steepest = scale * residual
-            previous, size = size, _dot(residual, steepest)
-            direction *= (size / (previous + 1e-300))[:, None]
-            direction += steepest
-        self.converged = bool(size[0] < 1e-2 * free.sum())
+        self.converged = bool(size[0, 0] < 1e-2 * free.sum())
 
     def _coefficients(self) -> np.ndarray:
         """Scaled so that sums of squares over the middle axis are expected squares."""
@@ -133,4 +125,4 @@ class Completion:
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("tdp,tdp->d", first, second)
+    return np.einsum("tdp,tdp->d", first, second)[:, None]

@@ -32,6 +32,8 @@ def read_samples(table: Table, options: LoadOptions, sites: Table | None) -> Sam
     if sites is not None:
         table = with_site_positions(table, sites, options)
         options = replace(options, x=None, y=None)
+    if len(table.columns) == 2 and not {"x", "y"} & set(table.columns):  # times and values: a single series
+        table = replace(table, columns=table.columns | dict.fromkeys("xy", np.zeros(len(table))))
     if (positions := find_positions(table, options)) is None:
         raise no_positions(table)
     table, notes = without_notes(table, options, [positions.x, positions.y])

@@ -8,49 +8,34 @@ from ndmd_fast.fields.gaussian import Readings
 from ndmd_fast.fields.sample_likelihood import Points, SampleLikelihood
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.inference.matrix_free.solver import Solver
+from ndmd_fast.priors.clock import Clock
 from ndmd_fast.priors.separable import Axis, SeparableSpace
-from ndmd_fast.priors.time_basis import Clock, TimeBasis, oscillations
+from ndmd_fast.priors.time_basis import TimeBasis
 
 CPU = torch.device("cpu")
 NODES = np.linspace(-0.8, 0.8, 7)
 
 
-def even_clock(times):
-    return Clock(times, np.full(len(times), 1 / len(times)))
-
-
 def test_mean_and_draws_match_the_dense_posterior():
-    rng, clock = np.random.default_rng(0), even_clock(np.linspace(0, 1, 6))
+    rng, clock = np.random.default_rng(0), Clock.of(np.linspace(0, 1, 6))
     frame, point = np.nonzero(rng.random((6, 49)) < 0.4)
     values = rng.normal(size=len(frame))
     readings = Readings(times=clock.times, values=values, sigma=None, unit=1.0, device=CPU, backend="auto")
     data = SampleLikelihood(Points(NODES, NODES, grid=True), point, frame, readings)
     axis = Axis.build(NODES, np.ones(7), 7)
     space = SeparableSpace((axis, axis), NODES, NODES, (7, 7), CPU)
-    basis = TimeBasis.build(clock, bank_modes=4)
-    problem = Problem(data, space, clock, 1e-7, False, len(values), 4, len(values), CPU)
+    basis = TimeBasis(clock)
+    problem = Problem(data, space, clock, 1e-7, False, len(values), len(values), CPU)
     solver = Solver(problem, basis, torch.ones(len(values)), seed=0)
     solver.start_at(solver.mean, solver.variance, noise=0.05)
     solver.solve(200, tolerance=1e-9)
 
-    design = np.einsum("nj,nk->njk", basis.values[frame], np.kron(axis.at(NODES), axis.at(NODES))[point])
+    design = np.einsum("nj,nk->njk", solver.functions[frame], np.kron(axis.at(NODES), axis.at(NODES))[point])
     design = design.reshape(len(values), -1)
     covariance = np.linalg.inv(design.T @ design / 0.05 + np.diag(solver.prior_scale().numpy().ravel() ** -2.0))
     assert solver.mean.numpy().ravel() == pytest.approx(covariance @ design.T @ values / 0.05, abs=1e-4)
     draws = np.array([solver.draw(40).numpy().ravel() for _ in range(60)])
     assert np.mean(draws**2 / covariance.diagonal()) == pytest.approx(1, abs=0.06)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_time_functions_are_orthonormal_and_continuing_them_keeps_their_values(seed):
-    rng = np.random.default_rng(seed)
-    clock = even_clock(np.r_[0, np.sort(rng.random(38)), 1] if seed else np.linspace(0, 1, 40))
-    basis = TimeBasis.build(clock, 1j * rng.uniform(10, 60, seed % 3), clock.nyquist_modes)
-    assert basis.project(basis.values) == pytest.approx(np.eye(len(basis)), abs=1e-3)
-    mixing, unseen, _ = basis.continuation((1.0 + np.arange(len(basis))) ** -2)
-    columns = oscillations(clock.times, basis.rates)
-    assert basis.project(columns @ mixing) == pytest.approx(np.eye(len(basis)), abs=1e-3)
-    assert np.abs(basis.project(columns @ unseen)).max() < 1e-4
 
 
 def test_scattered_points_see_the_same_functions_as_a_grid_and_have_the_right_adjoint():

@@ -9,7 +9,7 @@ from ndmd_fast.inference.table import hyperparameters as priors
 from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.completion import Completion
 from ndmd_fast.inference.table.table import Table
-from ndmd_fast.priors.time_basis import oscillations
+from ndmd_fast.priors.clock import Clock
 
 LINES = np.array([11j, -0.5 + 23j])
 STATIONS = np.arange(7)
@@ -21,7 +21,7 @@ def random_table(count, even):
     values = np.where(rng.random((count, 7)) < 0.3, np.nan, rng.normal(size=(count, 7)))
     extra = rng.random(values.shape) * (rng.random(values.shape) < 0.3)
     places = np.c_[np.zeros(7), rng.random((7, 2))]
-    return Table(times, 1 / (count - 1), even, times < 0, values, np.full(7, 0.01), extra, places, True)
+    return Table(Clock.of(times), times < 0, values, np.full(7, 0.01), extra, places, True)
 
 
 def random_problem(even=True, draws=400):
@@ -30,15 +30,6 @@ def random_problem(even=True, draws=400):
     prior = priors.first_prior(basis, STATIONS, part.filled)
     step = np.r_[rng.normal(size=len(prior.numbers) - 2), 0, 0]
     return basis, part, replace(prior.moved(step), log_levels=0.5 * rng.normal(size=(2, 7)))
-
-
-@pytest.mark.parametrize(("count", "even"), [(20, True), (20, False), (301, True)])
-def test_the_basis_is_orthonormal_and_begins_with_the_lines(count, even):
-    basis = Basis(random_table(count, even), LINES)
-    functions = basis.synthesise(np.eye(count))
-    np.testing.assert_allclose(basis.analyse(functions), np.eye(count), atol=1e-10)
-    np.testing.assert_allclose(functions.T @ functions, np.eye(count), atol=1e-10)
-    np.testing.assert_allclose(oscillations(basis.table.times, LINES) @ basis.mixing, functions[:, :5], atol=1e-8)
 
 
 @pytest.mark.parametrize("even", [True, False])

@@ -19,7 +19,9 @@ DATA = at_stations(turbulence, count=60, times=np.linspace(0, 1, 48), noise=0.3)
 
 @pytest.fixture(scope="module")
 def solution():
-    return search(tabulate(DATA.x, DATA.y, DATA.time, DATA.value, None, False).table, seed=0, report=lambda *_: None)
+    return search(
+        tabulate(DATA.x, DATA.y, DATA.time, DATA.value, None, False).table, modes=None, seed=0, report=lambda *_: None
+    )
 
 
 @pytest.fixture(scope="module")
