@@ -16,7 +16,7 @@ _ENVELOPES = np.array([-20.0, -6.0, 0.0, 6.0])  # the α at which a new line is 
 _REAL_RATES = np.array([-32.0, -16, -8, -4, -2, -1, 1, 2, 4, 8, 16])
 _FIRST_LINES, _MOST_GREEDY_LINES = 6, 24
 _OVERSAMPLING = 4
-_PATIENCE = 2
+_PATIENCE, _MOST_HOPS = 2, 5
 _EVIDENCE = attrgetter("evidence")
 _BACKGROUND_CYCLES = 16  # The background under a peak is the median over at least this many.
 _PROVEN = 0.1  # of the variance
@@ -62,6 +62,14 @@ def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = 
         errors = errors.real + 1j * np.where(apart.imag > 1, apart.imag, errors.imag)
     order = np.argsort(-best.powers)
     return Lines(best.rates[order], errors[order])
+
+
+def with_one_more(series: Series, rates: np.ndarray) -> Lines:
+    """These lines and the steady one that would explain most of what they leave, whatever its evidence."""
+    search = _Search(series, len(rates) + 1, white=True)
+    fit = search.polished(rates)
+    fit = search.polished(np.append(fit.rates, 1j * search.strongest(fit)[0].imag))
+    return Lines(fit.rates, fit.errors())
 
 
 def _proven(path: list[LineFit], best: LineFit) -> LineFit | None:
@@ -127,7 +135,7 @@ class _Search:
             few, left = len(fit.rates) < _FIRST_LINES, fit.residual.var(0).sum() / (whole + 1e-300)
             if not few and left > _PROVEN:
                 break
-            trials = (self._aligned(fit.at(np.append(fit.rates, rate))) for rate in self._strongest(fit))
+            trials = (self._aligned(fit.at(np.append(fit.rates, rate))) for rate in self.strongest(fit))
             refined = (each.refined(15 if few or left < 1e-3 else 2).relearnt(white=True) for each in trials)
             fit = max(refined, key=_EVIDENCE)
             path.append(fit)
@@ -207,7 +215,7 @@ class _Search:
         padded[self._stretch, :, self._slots] = values / (np.abs(values).max() + 1e-300)
         return (np.abs(fft.rfft(padded)) ** 2).sum(0, dtype=float).T * np.abs(values).max() ** 2
 
-    def _strongest(self, fit: LineFit) -> list[complex]:
+    def strongest(self, fit: LineFit) -> list[complex]:
         """The oscillation that would explain most; and the real eigenvalue, if that comes near."""
         ticks, weighted = self.series.clock.ticks[:, None], self.series.root_weights * fit.innovations
         envelopes = np.exp(ticks * _ENVELOPES) if len(self._starts) == 1 else np.ones_like(ticks)
@@ -248,16 +256,21 @@ class _Search:
             return fit
         middles, reach = self.series.clock.stretches.mean(1), self._omega[1]
         local = self.series.clock.ticks - middles[self._stretch]
-        for in_phase in (False, True):  # only then do the stretches, each alone, tell where the best one is
+        for done in range(_MOST_HOPS):
             (hessian, gradient), rates = fit.curvature(coherent=False), fit.rates.copy()
-            for line in free:
-                own, information = slice(1 + 2 * line, 3 + 2 * line), hessian[2 * line + 1, 2 * line + 1] + reach**-2
+            hessian = hessian[np.ix_(2 * free + 1, 2 * free + 1)] + np.eye(len(free)) / reach**2
+            # Only once they are in phase do the stretches, each alone, tell where the best peak is.
+            steps = np.linalg.solve(hessian, gradient[2 * free + 1]).clip(-reach, reach) * (done > 0)
+            shifts = np.linspace(-1, 1, 1025) * min(reach, 256)
+            waves = np.exp(-1j * np.outer(shifts, middles))
+            for line, step, information in zip(free, steps, hessian.diagonal(), strict=True):
+                own, omega = slice(1 + 2 * line, 3 + 2 * line), rates[line].imag
                 alone = (fit.residual + fit.columns[:, own] @ fit.amplitudes[own]) * self.series.root_weights**2
-                sums = np.add.reduceat(np.exp(-1j * rates[line].imag * local)[:, None] * alone, self._starts)
-                best = rates[line].imag + in_phase * np.clip(gradient[2 * line + 1] / information, -reach, reach)
-                shifts = np.linspace(-1, 1, 2049) * min(reach, 512)
-                power = (np.abs(np.exp(-1j * np.outer(best + shifts, middles)) @ sums) ** 2).sum(1)
+                sums = np.add.reduceat(np.exp(-1j * omega * local)[:, None] * alone, self._starts)
+                power = (np.abs(waves * np.exp(-1j * (omega + step) * middles) @ sums) ** 2).sum(1)
                 scores = fit.strengths[:, line].sum() * power / (power.max() + 1e-300) - information * shifts**2
-                rates[line] = rates[line].real + 1j * abs(best + shifts[scores.argmax()])
+                rates[line] = rates[line].real + 1j * abs(omega + step + shifts[scores.argmax()])
             fit = fit.at(rates)
+            if done and steps @ hessian @ steps < 1:
+                break
         return fit

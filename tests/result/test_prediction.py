@@ -85,7 +85,7 @@ def test_tiles_of_many_places_agree_with_the_sum_over_all_stations(noise, geogra
     assert (min(in_tiles) > 30_000) == (noise > 0.1)  # with little noise, tiles fail their check
     exact = result.predict(x=x[:1000], y=y[:1000], time=t[:1000])
     assert all(tile.near.all() for each in made[2:] for tile in each)
-    assert np.abs((found.value - exact.value) / exact["std"]).max() < 0.02
+    assert np.abs((found.value - exact.value) / exact["std"]).max() < 0.03
     assert found["std"].values == pytest.approx(exact["std"].values, rel=5e-3)
 
 

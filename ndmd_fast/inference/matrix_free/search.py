@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ndmd_fast.inference.line_search import Lines, find_lines
+from ndmd_fast.inference.line_search import Lines, find_lines, with_one_more
 from ndmd_fast.inference.lines import NEGLIGIBLE, LineFit, Series
 from ndmd_fast.inference.matrix_free.problem import SETTINGS, Problem
 from ndmd_fast.inference.matrix_free.solver import PseudoData, Solver
@@ -74,7 +74,11 @@ def _at_once(problem: Problem, used: torch.Tensor, modes: int | None, seed: int,
     """The posterior of whole frames is a Wiener filter, and a continuum shows as power beyond the noise's."""
     blank = Solver(problem, TimeBasis(problem.clock), used, seed)
     data = blank.measure_directly()
-    lines = find_lines(data.series(problem.clock, SETTINGS.precision_of_whole_frames), most=modes) if problem.clock.size > 1 else Lines()
+    lines = (
+        find_lines(data.series(problem.clock, SETTINGS.precision_of_whole_frames), most=modes)
+        if problem.clock.size > 1
+        else Lines()
+    )
     solver = Solver(problem, TimeBasis(problem.clock, lines.rates), used, seed).start_from(blank, data)
     first, counts = solver.basis.first_continuum_band, solver.bands.counts
     power = solver.bands.mean(solver.mean.square()) * (1 + solver.band_noise / solver.variance) ** 2
@@ -82,7 +86,9 @@ def _at_once(problem: Problem, used: torch.Tensor, modes: int | None, seed: int,
     deviance = (counts[first:] * (excess - 1 - np.log(excess))).sum()  # of noise alone: a half for each band
     motion = (counts * (power - solver.band_noise))[1:].sum((1, 2))
     if deviance < excess.size / 2 + 5 * excess.size**0.5 or motion[first - 1 :].sum() < NEGLIGIBLE * motion.sum():
-        solver = Solver(problem, TimeBasis(problem.clock, lines.rates, continuum=False), used, seed).start_from(blank, data)
+        solver = Solver(problem, TimeBasis(problem.clock, lines.rates, continuum=False), used, seed).start_from(
+            blank, data
+        )
     solver.freedom = float((solver.bands.counts * solver.variance / (solver.variance + solver.band_noise)).sum())
     solver.converged, solver.error = True, solver.noise
     report(solver)
@@ -110,13 +116,14 @@ def _error(solver: Solver) -> float:
     return float(errors.mean()) if len(errors) else solver.noise
 
 
-def _no_worse(simple: Solver, rich: Solver) -> bool:
-    """Whether the held-out measurements fail to show that `rich` is better."""
+def _no_worse(simple: Solver, rich: Solver, slack: float = 2.0) -> bool:
+    """Whether the held-out measurements fail to show that `rich` is better, by `slack` standard errors."""
     difference = simple.held_out_errors() - rich.held_out_errors()
     if len(difference) < 8:
         return simple.noise < 1.5 * rich.noise
-    slack = 2 * difference.std() / np.sqrt(len(difference)) + NEGLIGIBLE * rich.motion
-    return bool(difference.mean() <= slack)
+    # A few large errors can make the standard error as large as any difference.
+    margin = min(slack * difference.std() / np.sqrt(len(difference)), 0.25 * _error(rich))
+    return bool(difference.mean() <= margin + NEGLIGIBLE * rich.motion)
 
 
 class _Contest:
@@ -128,20 +135,24 @@ class _Contest:
     def winner(self) -> tuple[Solver, Lines]:
         # Sparse data show the motion blurred, like a continuum, until its lines are in the basis. So they go first.
         series = self._view(self.broad)[1]
-        lines, start = find_lines(series, most=self.most, white=True), self.broad
+        sharp, lines = None, find_lines(series, most=self.most, white=True)
         if len(lines.rates) < SETTINGS.few_lines or _unexplained(series, lines) < 0.1:
-            sharp, lines = self._alternate(start, lines, continuum=False)
-            if _no_worse(sharp, self.broad):
-                start, lines = sharp, find_lines(self._view(sharp)[1], lines.rates, self.most)
-                if _no_worse(sharp := self._solved(sharp, lines, continuum=False), self.broad):
-                    return sharp, lines
-        if start is self.broad:
-            lines = find_lines(series, most=self.most)
+            solver, lines = self._alternate(self.broad, lines, continuum=False)
+            if len(lines.rates) < SETTINGS.few_lines and _error(solver) < 2 * _error(self.broad):
+                solver, lines = self._extended(*self._thinned(solver, lines))
+            if _no_worse(solver, self.broad):
+                sharp, kept = (solver, lines), find_lines(self._view(solver)[1], lines.rates, self.most)
+                if kept.agree(lines):
+                    return solver, lines._replace(errors=kept.errors)
+                if _no_worse(trial := self._solved(solver, kept, continuum=False), solver, slack=1):
+                    return self._thinned(trial, kept) if (kept.rates.real > 0).any() else (trial, kept)
+                if len(kept.rates) >= len(lines.rates):
+                    return sharp
+        best, lines = (self.broad, Lines()), find_lines(series, most=self.most)
         if len(lines.rates):
-            both, lines = self._alternate(self.broad, lines, continuum=True)
-            if _no_worse(both, self.broad):
-                return both, lines
-        return self.broad, Lines()
+            both = self._thinned(*self._alternate(self.broad, lines, continuum=True))
+            best = both if _no_worse(both[0], self.broad) else best
+        return best if sharp is None or _no_worse(best[0], sharp[0], slack=1) else sharp
 
     def _alternate(self, solver: Solver, lines: Lines, *, continuum: bool) -> tuple[Solver, Lines]:
         """Solve for the modes and seek the lines in turn. Each sharpens the other's view of the data."""
@@ -158,6 +169,29 @@ class _Contest:
                 return (solver, before._replace(errors=lines.errors)) if best[0] is solver else best
         assert best is not None
         return best
+
+    def _thinned(self, solver: Solver, lines: Lines) -> tuple[Solver, Lines]:
+        """Without the lines that held-out data do not ask for. Where nothing is measured, a line confirms itself.
+
+        Those that grow are tried first, and must be clearly wanted; then the weakest, until one is sorely missed.
+        """
+        continuum, grows = solver.basis.continuum, lines.rates.real > 0
+        for rate in np.r_[lines.rates[grows], lines.rates[1:][~grows[1:]][::-1][: 0 if continuum else None]]:
+            fewer = Lines(*(each[lines.rates != rate] for each in lines))
+            if _no_worse(trial := self._solved(solver, fewer, continuum=continuum), solver, 3 if rate.real > 0 else 0):
+                solver, lines = trial, fewer
+            elif rate.real <= 0 and _error(trial) > 2 * _error(solver):
+                break
+        return solver, lines
+
+    def _extended(self, solver: Solver, lines: Lines) -> tuple[Solver, Lines]:
+        """With the lines that held-out data ask for, though they are too blurred to have the evidence yet."""
+        while len(lines.rates) < min(self.most or np.inf, solver.problem.clock.size // 3 - 1):
+            more = with_one_more(self._view(solver)[1], lines.rates)
+            if _no_worse(solver, trial := self._solved(solver, more, continuum=False)):
+                break
+            solver, lines = trial, more
+        return solver, lines
 
     def _solved(self, start: Solver, lines: Lines, *, continuum: bool) -> Solver:
         problem = start.problem
