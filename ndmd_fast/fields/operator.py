@@ -117,8 +117,9 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
 @torch.no_grad()
 def _predict(data: Measurements, start: Start) -> np.ndarray:
     """What the operator gives for the fitted movie, shaped like the values."""
-    domain, device = start.domain, start.likelihood.times.device
+    likelihood = cast(OperatorLikelihood, without_prior(start).likelihood)
+    domain, device = start.domain, likelihood.times.device
     dynamics = start.model.dynamics(torch.tensor(domain.scale_time(data.time), device=device))
-    movie = (dynamics @ without_prior(start).likelihood.locate(start.model.modes)).unflatten(1, data.shape)
+    movie = (dynamics @ likelihood.locate(start.model.modes)).unflatten(1, data.shape)
     output = Instrument(data, ~np.isnan(data.value), device).raw(domain.value_offset + domain.value_scale * movie)
     return output.numpy(force=True).astype(data.value.dtype).reshape(data.value.shape)

@@ -61,7 +61,8 @@ def fit_quietly(begin: Callable[[Options, Progress], Start], options: Options, p
     bar = progress.aside()
     try:
         start = begin(options, bar)
-        train(start.model, start.likelihood, start.schedule, progress=bar)
+        if start.likelihood is not None:
+            train(start.model, start.likelihood, start.schedule, progress=bar)
     finally:
         bar.close()
     start.model.requires_grad_(False)

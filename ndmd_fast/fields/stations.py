@@ -13,7 +13,6 @@ from ndmd_fast.fields.tabulation import Tabulation
 from ndmd_fast.inference.kriging.modes import KrigedModes
 from ndmd_fast.inference.table.search import Solution, search
 from ndmd_fast.inference.table.to_model import Findings, to_model
-from ndmd_fast.likelihood import Likelihood
 from ndmd_fast.model import Domain
 from ndmd_fast.priors.covariance import Terrain
 from ndmd_fast.subject import Options
@@ -48,7 +47,7 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
         variance = float(np.median(found.noise)) + tabulation.repeatability
         return FieldStart(
             model=found.model,
-            likelihood=Likelihood(),
+            likelihood=None,
             domain=domain,
             posterior=found.posterior,
             warnings=_warnings(tabulation, found, wild),

@@ -89,7 +89,9 @@ class Continuation:
                 missed[wanted] = (signal - explained).clip(0) + process.level_error * (1 - weights.sum(1)) ** 2
             unknown, total = unknown + size * missed, total + size * signal
         if self.clock.even:
-            innovations = [each.autoregression.whiten(courses[:, 0, group], self.clock.ages) for group, each in processes]
+            innovations = [
+                each.autoregression.whiten(courses[:, 0, group], self.clock.ages) for group, each in processes
+            ]
             ahead, foreseen = extended[self._rows[-1] + 1 :][:_FARTHEST], foreseen_innovations(np.hstack(innovations))
             foreseen = np.pad(foreseen, [(0, len(ahead)), (0, 0)])[: len(ahead)]
             for group, process in processes:
@@ -124,8 +126,9 @@ class Continuation:
 def _period(starts: np.ndarray, lengths: np.ndarray) -> int:
     """A short, even number of ticks, around which intervals with these starts and lengths do not overlap."""
     whole = 2 * fft.next_fast_len(int(starts[-1] + lengths[-1] - starts[0] + 1) // 2, real=True)
-    for count in 2 * (np.geomspace(lengths.sum(), whole, 2000 * (len(starts) > 1)) // 2 + 1).astype(int):
-        order = np.argsort(wrapped := starts % count)
+    for count in (2 * (np.geomspace(lengths.sum(), whole, 2000 * (len(starts) > 1)) // 2 + 1)).astype(int).tolist():
+        wrapped = starts % count
+        order = wrapped.argsort()
         if (np.diff(wrapped[order], append=wrapped.min() + count) >= lengths[order]).all():
             return int(count)
     return whole

@@ -165,7 +165,7 @@ class LineFit:
         alpha, turns = self.rates.real, 1.0 * self._free[1::2]
         costs = self._amplitude_costs.sum(0) + np.log1p(self.strengths.sum(0)) / 2 * (turns + (alpha != 0))
         # The chance of a line at any one frequency is learnt too: a record with many is likely to have more.
-        costs += turns * np.log(2 * len(self.residual) / max(np.count_nonzero(self.rates.imag), 1))
+        costs += turns * np.log(2 * len(self.residual) / max(int(np.count_nonzero(self.rates.imag)), 1))
         cycles = np.array(self.series.clock.cycles)
         costs += (self.rates.imag[:, None] == cycles) @ (
             SETTINGS.odds_against_cycle + 1.5 * np.log1p(np.arange(len(cycles)))

@@ -55,7 +55,7 @@ class Posterior:
         alpha = fitted.alpha + self.alpha[draw] * (fitted.alpha != 0)
         drawn = fitted._replace(alpha=alpha.where(fitted.alpha > 0, alpha.clamp(max=0)))
         # A frequency's error builds up from the middle of each stretch of the record, where the data pin the phase.
-        middles = sum(nearest_stretch(times.double(), model.gaps))[:, None] / 2
+        middles = torch.stack(nearest_stretch(times.double(), model.gaps)).mean(0)[:, None]
         drawn = drawn._replace(
             omega=fitted.omega + self.omega[draw], phase=fitted.phase + self.omega[draw] * (0.5 - middles)
         )

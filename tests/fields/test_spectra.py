@@ -67,7 +67,7 @@ def test_a_cycle_amid_turbulence_outlasts_it():
         return 2 * (1 + x) * np.cos(90 * t + y)
 
     result = quick_fit(at_stations(lambda *where: cycle(*where) + turbulence(*where), times=LONG, noise=0.1))
-    assert abs(result.spectrum.omega[0] - 90) < 4 * result.spectrum.omega_error[0]
+    assert result.spectrum.omega.values[0] == pytest.approx(90, abs=0.05) and result.spectrum.fade[0] == 0
     assert result.provenance["notes"]["bank_modes"] > 0
     assert rms(errors(result, cycle, np.linspace(1.5, 1.6, 8))) < 0.6
 
