@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ndmd_fast.analysis import frames
 from ndmd_fast.analysis.speeds import linked
 from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of, epoch_slices, night_slices
 from ndmd_fast.errors import InputError
@@ -38,11 +39,11 @@ def components(result: "Result") -> xr.Dataset:
     if getattr(getattr(result, "domain", None), "kind", None) != "sky" or not is_still_by_night(result):
         raise InputError("components need a fit of visibilities that is still within each night: a jet, or modes=0")
     data, notes, rng = result.data, result.provenance.get("notes", {}), np.random.default_rng(0)
-    fringe_uas = 1 / np.hypot(data.u, data.v).max() / RADIANS_PER_UAS
+    fringe_uas = frames.fringe_uas(result)
     hours, found = [], []
-    for epoch in (epoch_slices if is_jet(result) else night_slices)(data.time):
-        hours.append(data.time[epoch][[0, -1]].mean())
-        rows = rng.permutation(np.r_[epoch])[:_ROWS]
+    for own in (epoch_slices if is_jet(result) else night_slices)(data.time):
+        hours.append(data.time[own][[0, -1]].mean())
+        rows = rng.permutation(np.r_[own])[:_ROWS]
         uv = np.array([data.u[rows], data.v[rows]]) * RADIANS_PER_UAS * fringe_uas
         weights = 1 / np.hypot(1, data.sigma[rows] / np.median(data.sigma[rows]))  # no station may take over
         fits = _fitted(gaussians_of(result, hours[-1], draws=True), fringe_uas, uv, weights, rng)

@@ -42,6 +42,11 @@ def describe_findings(result: "Result") -> dict[str, str]:
     facts = _noise_facts(noise)
     if "gain_offset" in noise:
         facts["station gains"] = _gains_text(noise)
+    if measure := notes.get("rotation_measure_rad_per_m2"):
+        facts["rotation measure"] = (
+            f"{measure[0]:,.0f} ± {measure[1]:,.0f} rad/m², or an R−L delay that was not calibrated; it is taken out, "
+            "and Q and U are those of the band's centre"
+        )
     if "motion" in notes:
         facts["motion"] = "none, as asked" if options.get("modes") == 0 else _MOTIONS[notes["motion"]]
     if "chains" in notes:
