@@ -15,7 +15,9 @@ _FIRST_CALLS, _FIRST_STEPS = 5, 8  # in which the preconditioner is found
 _PATIENCE = 3  # calls in which a chain may catch up
 
 
-def anneal(sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int, data: int, weighs: bool) -> Iterator[np.ndarray]:
+def anneal(
+    sampler: Sampler, node: np.ndarray, variances: np.ndarray, steps: int, data: int, weighs: bool
+) -> Iterator[np.ndarray]:
     """Take `steps` at each variance, which `node` holds, and yield each chain's parent after them.
 
     `data` counts the measurements. A chain that has broken down or is stuck is replaced at once. The weights mean

@@ -56,6 +56,11 @@ def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = 
             best = fit if white else search.with_peaks(fit)
         if not white and (proven := _proven(path, best)):
             best = proven.relearnt()
+    if not white and len(best.rates) > _FIRST_LINES and len(series.values) > 20 * series.values.shape[1]:
+        # The lines set these patterns, so one continuum may show in several, and each of its peaks count twice.
+        axes = np.linalg.eigh(best.residual.T @ best.residual)[1][:, ::-1]
+        search = _Search(replace(series, values=series.values @ axes), most, white)
+        best = search.simplified(search.polished(best.rates))
     errors = best.errors()
     if len(series.clock.gaps):  # where the count of cycles across a gap is in doubt, only each stretch tells ω
         apart = best.errors(coherent=False)
@@ -246,7 +251,7 @@ class _Search:
                 excess = (sums[:, group.stop - 1] / (group.stop * stretches)).clip(1)
                 surprise = np.maximum(surprise, group.stop * stretches * (excess - 1 - np.log(excess)))
         peaks = surprise >= sliding_window_view(np.pad(surprise, _OVERSAMPLING), 2 * _OVERSAMPLING + 1).max(1)
-        peaks[:_OVERSAMPLING] = peaks[-1] = False
+        peaks[: 2 * _OVERSAMPLING] = peaks[-1] = False
         found = np.flatnonzero(peaks & (surprise > np.log(len(surprise))))
         return 1j * self._omega[found[np.argsort(-surprise[found])]]
 

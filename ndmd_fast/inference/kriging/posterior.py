@@ -97,7 +97,9 @@ class Variances:
     def variance(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Of the field, at the points with these numbers and these times, which broadcast together."""
         posterior, far = self._posterior, self._posterior.unknown.max(initial=1)
-        continuum = np.interp(times, posterior.ticks, posterior.unknown, far, far) if len(posterior.ticks) else 0 * times
+        continuum = (
+            np.interp(times, posterior.ticks, posterior.unknown, far, far) if len(posterior.ticks) else 0 * times
+        )
         lost, grown = self._changes_of_lines(times)
         variance = self.kriging[point] + continuum * self._continuum[point] + lost * self._lines[point]
         variance += grown * self._missed_lines[point]

@@ -19,7 +19,9 @@ class Converter:
 
     def __init__(self, solver: Solver, count: int | None) -> None:
         self._solver, basis = solver, solver.basis
-        self._mixing = np.pad(basis.mixing * len(solver.functions) ** 0.5, [(0, 0), (0, len(solver.mean) - basis.sharp)])
+        self._mixing = np.pad(
+            basis.mixing * len(solver.functions) ** 0.5, [(0, 0), (0, len(solver.mean) - basis.sharp)]
+        )
         self._unknown: np.ndarray | None = None
         fourier, omega, rows = None, np.zeros(0), self._mixing[:0]
         if basis.has_continuum:

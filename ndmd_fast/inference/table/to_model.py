@@ -117,7 +117,9 @@ class _Sweep:
         first = basis.first_continuum_band
         expected = np.tensordot(basis.counts[first:], covariance.matrices()[first:], 1)
         # The table's own principal components, drawn towards the prior's where it has few rows for its stations.
-        patterns = np.linalg.eigh(series[:, 0].T @ series[:, 0] + 5 * len(expected) / len(series) * expected)[1][:, ::-1]
+        patterns = np.linalg.eigh(series[:, 0].T @ series[:, 0] + 5 * (len(expected) / len(series)) ** 2 * expected)[1][
+            :, ::-1
+        ]
         courses = np.tensordot(series, patterns, 1)
         if self.fourier is None:
             # Readings that all but coincide differ by their noise, which only fine ticks can hold.
