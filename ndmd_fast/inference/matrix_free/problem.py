@@ -33,6 +33,8 @@ class Settings:
     final_iterations: int = 150
     most_held_out: int = 4000
     few_lines: int = 12  # More are tried without a continuum only if they explain nine tenths of the motion.
+    most_tried_lines: int = 6  # that are each tried against the held-out data
+    clear_gain: float = 0.8  # The share of the held-out error at which those data overrule the evidence.
     most_alternations: int = 12
     drawn_values: int = 6_000_000  # Keeps the draws in a result file to 24 MB.
     draw_work: int = 40_000_000  # Values touched over all iterations: about two seconds.

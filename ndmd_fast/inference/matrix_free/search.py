@@ -138,7 +138,7 @@ class _Contest:
         sharp, lines = None, find_lines(series, most=self.most, white=True)
         if len(lines.rates) < SETTINGS.few_lines or _unexplained(series, lines) < 0.1:
             solver, lines = self._alternate(self.broad, lines, continuum=False)
-            if len(lines.rates) < SETTINGS.few_lines and _error(solver) < 2 * _error(self.broad):
+            if len(lines.rates) <= SETTINGS.most_tried_lines and _error(solver) < 2 * _error(self.broad):
                 solver, lines = self._extended(*self._thinned(solver, lines))
             if _no_worse(solver, self.broad):
                 sharp, kept = (solver, lines), find_lines(self._view(solver)[1], lines.rates, self.most)
@@ -152,7 +152,7 @@ class _Contest:
         if len(lines.rates):
             both = self._thinned(*self._alternate(self.broad, lines, continuum=True))
             best = both if _no_worse(both[0], self.broad) else best
-        return best if sharp is None or _no_worse(best[0], sharp[0], slack=1) else sharp
+        return best if sharp is None or _error(sharp[0]) > SETTINGS.clear_gain * _error(best[0]) else sharp
 
     def _alternate(self, solver: Solver, lines: Lines, *, continuum: bool) -> tuple[Solver, Lines]:
         """Solve for the modes and seek the lines in turn. Each sharpens the other's view of the data."""
@@ -188,7 +188,7 @@ class _Contest:
         """With the lines that held-out data ask for, though they are too blurred to have the evidence yet."""
         while len(lines.rates) < min(self.most or np.inf, solver.problem.clock.size // 3 - 1):
             more = with_one_more(self._view(solver)[1], lines.rates)
-            if _no_worse(solver, trial := self._solved(solver, more, continuum=False)):
+            if _error(trial := self._solved(solver, more, continuum=False)) > SETTINGS.clear_gain * _error(solver):
                 break
             solver, lines = trial, more
         return solver, lines
