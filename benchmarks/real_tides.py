@@ -2,7 +2,7 @@
 
     NDMD_TEST_DATA=FOLDER python benchmarks/real_tides.py [FIGURE.png]
 
-It needs `pip install utide`. FOLDER/fields/dutch_tides.npz holds `x`, `y`, hourly `time` and `value` (time, gauge) in cm.
+It needs utide. FOLDER/fields/dutch_tides.npz holds `x`, `y`, hourly `time` and `value` (time, gauge) in cm.
 """
 
 import os

@@ -61,7 +61,11 @@ def simulate(seed):
     def readings(x, y, t):
         ticks = 4 * steps * np.where(t > 0.5, t - jump, t)
         moving = np.transpose([np.interp(ticks, np.arange(6 * steps), course) for course in courses])
-        return lines(x, y, t) + rough * (shapes(x, y)[:, 4:] * moving).real.sum(1) / 6**0.5 + noise * rng.normal(size=len(t))
+        return (
+            lines(x, y, t)
+            + rough * (shapes(x, y)[:, 4:] * moving).real.sum(1) / 6**0.5
+            + noise * rng.normal(size=len(t))
+        )
 
     times = np.sort(rng.random(steps)) if layout == "uneven" else np.arange(steps) / steps
     x, y = rng.random((2, 1 if layout == "series" else round(_between(rng, 5, 40))))
@@ -73,7 +77,13 @@ def simulate(seed):
         x, y, t = rng.random((3, 40 * steps))
     if layout == "gappy":
         x, y, t = np.array([x, y, t])[:, rng.random(len(t)) < 0.6]
-    return nd.Samples(x=x, y=y, time=t, value=readings(x, y, t)), rates, lines, readings, f"{layout:9} {kind:6} {steps:3}"
+    return (
+        nd.Samples(x=x, y=y, time=t, value=readings(x, y, t)),
+        rates,
+        lines,
+        readings,
+        f"{layout:9} {kind:6} {steps:3}",
+    )
 
 
 def trial(seed):
@@ -81,7 +91,9 @@ def trial(seed):
     began, rng = time.process_time(), np.random.default_rng(0)
     result = nd.fit(data, progress=False)
     seconds, spectrum = time.process_time() - began, result.spectrum.dropna("mode", subset=["alpha_error"])
-    found, errors = (spectrum[f"alpha{end}"].values + 1j * spectrum[f"omega{end}"].fillna(1).values for end in ("", "_error"))
+    found, errors = (
+        spectrum[f"alpha{end}"].values + 1j * spectrum[f"omega{end}"].fillna(1).values for end in ("", "_error")
+    )
     misses = np.subtract.outer(found, rates)
     near = np.abs(misses) < np.pi
     pulls = np.maximum(np.abs(misses.real / errors.real[:, None]), np.abs(misses.imag / errors.imag[:, None]))

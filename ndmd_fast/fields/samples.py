@@ -104,7 +104,9 @@ def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
     free = recipe.start == "search" and not recipe.steps and np.ptp(values) > 0
     if free and (layout.has_stations or 1 < size < len(timeline.times)):
         times, scaled_sigma = domain.scale_time(data.time), None if sigma is None else sigma / unit
-        if tabulation := tabulate(data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic, timeline.cycles):
+        if tabulation := tabulate(
+            data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic, timeline.cycles
+        ):
             shape, view = layout.view(rows=2 * len(tabulation.table.clock.times))
             return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress)
 

@@ -46,7 +46,13 @@ def find_stations(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[np.nd
 
 
 def tabulate(
-    x: np.ndarray, y: np.ndarray, times: np.ndarray, values: np.ndarray, sigma: np.ndarray | None, geographic: bool, cycles: Sequence[float] = ()
+    x: np.ndarray,
+    y: np.ndarray,
+    times: np.ndarray,
+    values: np.ndarray,
+    sigma: np.ndarray | None,
+    geographic: bool,
+    cycles: Sequence[float] = (),
 ) -> Tabulation | None:
     """From the model's times and values of order one. None if the samples do not form a table."""
     first, station = find_stations(x, y, geographic)

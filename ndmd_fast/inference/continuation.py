@@ -172,9 +172,11 @@ def strongest_modes(power: np.ndarray, most: int | None) -> tuple[np.ndarray, np
     return kept, rows, float((power[rows].sum() + 1e-300) / (power.sum() + 1e-300))
 
 
-def assemble(modes: ModeField, lines: np.ndarray, omega: np.ndarray, fourier: Continuation | None) -> NeuralDMD:
+def assemble(
+    modes: ModeField, lines: np.ndarray, omega: np.ndarray, fourier: Continuation | None, clock: Clock
+) -> NeuralDMD:
     """The model whose modes are lines, which never fade, and then those of the continuum at the frequencies `omega`."""
     rates = np.r_[lines, 1j * omega]
     spectrum = DirectSpectrum.from_values(rates.real.copy(), rates.imag.copy())
     fade = np.r_[np.zeros(len(lines)), np.full(len(omega), fourier.fade if fourier else 0.0)]
-    return NeuralDMD(modes, spectrum, torch.tensor(fade), torch.tensor(fourier.clock.gaps) if fourier else None)
+    return NeuralDMD(modes, spectrum, torch.tensor(fade), torch.tensor(clock.gaps))

@@ -110,6 +110,7 @@ class _Search:
         self._slots = np.round((clock.ticks - clock.ticks[self._starts][self._stretch]) / clock.step).astype(int)
         self._size = fft.next_fast_len(_OVERSAMPLING * (self._slots.max() + 1), real=True)
         self._omega = 2 * np.pi * fft.rfftfreq(self._size, clock.step)
+        self._cycle = _OVERSAMPLING * self._omega[1]  # the frequency of one turn in the longest stretch
 
     def polished(self, rates: np.ndarray, like: LineFit | None = None) -> LineFit:
         """Refine the lines and the continuum in turn."""
@@ -125,9 +126,8 @@ class _Search:
     def cycles(self) -> np.ndarray:
         """The clock's cycles that its step resolves, and that one stretch holds twice and tells from likelier ones."""
         omega = np.array(self.series.clock.cycles)
-        width = _OVERSAMPLING * self._omega[1]
-        apart = ~np.tril(np.abs(np.subtract.outer(omega, omega)) < 0.9 * width, -1).any(1)
-        return 1j * omega[apart & (omega > 2 * width) & (omega < 0.99 * self._omega[-1])][: self.most]
+        apart = ~np.tril(np.abs(np.subtract.outer(omega, omega)) < 0.9 * self._cycle, -1).any(1)
+        return 1j * omega[apart & (omega > 2 * self._cycle) & (omega < 0.99 * self._omega[-1])][: self.most]
 
     def greedy(self, start: np.ndarray) -> list[LineFit]:
         """Add lines as if nothing but white noise were beside them, and return each set along the way.
@@ -175,7 +175,10 @@ class _Search:
         """Without the lines that do not pay even under the continuum that they leave. Twins pay once one is gone."""
         count = len(fit.rates)
         while (fit.gains < 0).any():
-            alone = np.abs(np.subtract.outer(fit.rates, fit.rates) + 99 * np.eye(len(fit.rates))).min(1) > 2 * np.pi
+            alone = (
+                np.abs(np.subtract.outer(fit.rates, fit.rates) + 2 * self._cycle * np.eye(len(fit.rates))).min(1)
+                > self._cycle
+            )
             fit = fit.at(fit.rates[(fit.gains >= 0) | ~(alone | (fit.gains == fit.gains.min()))])
         return fit if len(fit.rates) == count else self.polished(fit.rates, fit)
 
@@ -192,10 +195,13 @@ class _Search:
             yield np.append(others, alpha)  # less than a turn in its lifetime may be one real eigenvalue, or two
             if len(rates) < self.most:
                 yield np.append(others, [alpha / 2, 3 * alpha / 2])
-        apart = np.abs(np.subtract.outer(rates, rates)) + np.tri(len(rates)) * np.pi
-        if apart.min() < np.pi:  # twins may be one line that grows or decays
+        apart = np.abs(np.subtract.outer(rates, rates)) + np.tri(len(rates)) * self._cycle
+        if apart.min() < self._cycle / 2:  # twins may be one line that grows or decays
             twins = np.array(np.unravel_index(apart.argmin(), apart.shape))
-            yield np.append(np.delete(rates, twins), rates[twins].mean() - _TINY_RATE)
+            yield np.append(
+                np.delete(rates, twins),
+                np.average(rates[twins], weights=fit.powers[twins]) - _TINY_RATE * (len(self._starts) == 1),
+            )
         for line in np.argsort(fit.gains)[:2]:
             yield np.delete(rates, line)
         for line in [each for each in np.argsort(clear) if unsteady[each]][:3]:
@@ -273,7 +279,8 @@ class _Search:
                 alone = (fit.residual + fit.columns[:, own] @ fit.amplitudes[own]) * self.series.root_weights**2
                 sums = np.add.reduceat(np.exp(-1j * omega * local)[:, None] * alone, self._starts)
                 power = (np.abs(waves * np.exp(-1j * (omega + step) * middles) @ sums) ** 2).sum(1)
-                scores = fit.strengths[:, line].sum() * power / (power.max() + 1e-300) - information * shifts**2
+                coherence = min(fit.strengths[:, line].sum(), 100)  # with more, the scan's own steps would decide
+                scores = coherence * power / (power.max() + 1e-300) - information * shifts**2
                 rates[line] = rates[line].real + 1j * abs(omega + step + shifts[scores.argmax()])
             fit = fit.at(rates)
             if done and steps @ hessian @ steps < 1:

@@ -39,7 +39,9 @@ class Clock:
     cycles: Sequence[float] = ()
 
     @classmethod
-    def of(cls, times: np.ndarray, weights: np.ndarray | None = None, size: int | None = None, cycles: Sequence[float] = ()) -> "Clock":
+    def of(
+        cls, times: np.ndarray, weights: np.ndarray | None = None, size: int | None = None, cycles: Sequence[float] = ()
+    ) -> "Clock":
         weights = np.ones(len(times)) if weights is None else weights / weights.mean()
         return cls(times, weights, min(len(times), size or len(times)), cycles)
 

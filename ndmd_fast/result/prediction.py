@@ -88,7 +88,11 @@ class Predictor:
             return np.full(len(x), np.nan), 0.0, False
         if isinstance(self.posterior, KrigedPosterior):
             variances = self.posterior.at(self.model, points.places)
-            return variances.variance(points.place, points.times), variances.sensor[points.place], variances.at_station[points.place]
+            return (
+                variances.variance(points.place, points.times),
+                variances.sensor[points.place],
+                variances.at_station[points.place],
+            )
         few = len(x) * (1 + 2 * len(self.model.fade)) <= _MOST_EXACT_VALUES and len(points.places) <= _MOST_EXACT_PLACES
         field = (self._drawn_variance if few else self._tabled_variance)(self.posterior, points)
         # A lattice repeats its edge, and so would its draws. Out there the field is as unknown as it is variable.

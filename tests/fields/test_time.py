@@ -91,6 +91,13 @@ def test_a_long_gap_costs_no_modes(read, early, tmp_path):
     assert np.abs(summed.real - result.movie(times, x=AXIS, y=AXIS)).max() < 1e-3
 
 
+def test_lines_alone_keep_their_error_bars_across_a_gap():
+    result = nd.fit(at_stations(count=20, times=np.r_[TIMES, 3000 + TIMES]), progress=False)
+    assert abs(result.spectrum.omega.item() - 17) < 4 * result.spectrum.omega_error.item()
+    near, between = result.predict(x=result.data.x[0], y=result.data.y[0], time=[3001.2, 1500])["std"].values
+    assert near < 0.02 < 0.2 < between
+
+
 def test_naming_the_number_of_modes_keeps_the_stations():
     free, named = (quick_fit(at_stations(count=30), modes=modes) for modes in (None, 2))
     xr.testing.assert_allclose(named.noise, free.noise)

@@ -150,7 +150,7 @@ class _Contest:
                     return sharp
         best, lines = (self.broad, Lines()), find_lines(series, most=self.most)
         if len(lines.rates):
-            both = self._thinned(*self._alternate(self.broad, lines, continuum=True))
+            both = self._alternate(self.broad, lines, continuum=True)
             best = both if _no_worse(both[0], self.broad) else best
         return best if sharp is None or _error(sharp[0]) > SETTINGS.clear_gain * _error(best[0]) else sharp
 
@@ -175,10 +175,10 @@ class _Contest:
 
         Those that grow are tried first, and must be clearly wanted; then the weakest, until one is sorely missed.
         """
-        continuum, grows = solver.basis.continuum, lines.rates.real > 0
-        for rate in np.r_[lines.rates[grows], lines.rates[1:][~grows[1:]][::-1][: 0 if continuum else None]]:
+        grows = lines.rates.real > 0
+        for rate in np.r_[lines.rates[grows], lines.rates[1:][~grows[1:]][::-1]]:
             fewer = Lines(*(each[lines.rates != rate] for each in lines))
-            if _no_worse(trial := self._solved(solver, fewer, continuum=continuum), solver, 3 if rate.real > 0 else 0):
+            if _no_worse(trial := self._solved(solver, fewer, continuum=False), solver, 3 if rate.real > 0 else 0):
                 solver, lines = trial, fewer
             elif rate.real <= 0 and _error(trial) > 2 * _error(solver):
                 break

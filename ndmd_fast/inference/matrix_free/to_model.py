@@ -29,7 +29,7 @@ class Converter:
         lines = np.pad(basis.lines, (0, max((count or 0) - len(basis.lines) - len(omega), 0)))
         self._mixing = np.r_[np.pad(self._mixing, [(0, 2 * (len(lines) - len(basis.lines))), (0, 0)]), rows]
         modes = LatticeModes.from_values(self._rows(solver.problem.space.to_lattice(solver.mean)))
-        self.model = assemble(modes, lines, omega, fourier).to(solver.problem.device)
+        self.model = assemble(modes, lines, omega, fourier, basis.clock).to(solver.problem.device)
 
     def _continued(self, most: int | None) -> tuple[Continuation, np.ndarray, np.ndarray]:
         """The Fourier basis, the frequencies that are kept, and the matrix that gives their rows."""

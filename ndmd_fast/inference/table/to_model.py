@@ -170,7 +170,7 @@ class _Sweep:
             terrain=self.terrain,
             **vars(self.prior.covariance(basis)),
         )
-        return assemble(modes, lines, omega, self.fourier)
+        return assemble(modes, lines, omega, self.fourier, basis.table.observed)
 
     def posterior(self, model: NeuralDMD, draws: int) -> KrigedPosterior:
         basis, table = self.basis, self.basis.table
