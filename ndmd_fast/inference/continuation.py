@@ -168,7 +168,7 @@ class _Process:
 def strongest_modes(power: np.ndarray, most: int | None) -> tuple[np.ndarray, np.ndarray, float]:
     """From the power (2M,) of each row: the `most` strongest modes, their rows, and their share of the power."""
     kept = np.sort(np.argsort(-power.reshape(-1, 2).sum(1))[:most])
-    rows = (2 * kept[:, None] + [0, 1]).ravel()
+    rows = np.arange(len(power)).reshape(-1, 2)[kept].ravel()
     return kept, rows, float((power[rows].sum() + 1e-300) / (power.sum() + 1e-300))
 
 

@@ -46,7 +46,7 @@ def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = 
     fits = [search.polished(NO_LINES), *([search.simplified(search.polished(start))] if len(start) else [])]
     if not white:
         if len(cycles := search.cycles()) and not len(start):
-            fits.append(search.pruned(search.polished(cycles)))
+            fits.append(search.simplified(search.polished(cycles)))
         fits.append(search.with_peaks(max(fits, key=_EVIDENCE)))
     best = max(fits, key=_EVIDENCE)
     if len(best.rates) < _MOST_GREEDY_LINES and (path := search.greedy(start)):
@@ -155,7 +155,7 @@ class _Search:
         """
         fit, setbacks = best, 0
         while setbacks < _PATIENCE and len(peaks := self._peaks(fit)[: self.most - len(fit.rates)]):
-            before, fit = fit, self.pruned(self.polished(np.r_[fit.rates, peaks], fit))
+            before, fit = fit, self._pruned(self.polished(np.r_[fit.rates, peaks], fit))
             best, setbacks = (fit, 0) if fit.evidence > best.evidence else (best, setbacks + 1)
             if len(fit.rates) <= len(before.rates):
                 break
@@ -163,15 +163,15 @@ class _Search:
 
     def simplified(self, fit: LineFit) -> LineFit:
         """Drop lines, and change their kinds, while the evidence rises."""
-        fit = self.pruned(fit)
+        fit = self._pruned(fit)
         for _ in range(4 + len(fit.rates)):
-            trials = (self.pruned(self.polished(rates, fit)) for rates in self._variants(fit))
+            trials = (self._pruned(self.polished(rates, fit)) for rates in self._variants(fit))
             if (better := next((each for each in trials if each.evidence > fit.evidence + 0.5), None)) is None:
                 break
             fit = better
         return fit
 
-    def pruned(self, fit: LineFit) -> LineFit:
+    def _pruned(self, fit: LineFit) -> LineFit:
         """Without the lines that do not pay even under the continuum that they leave. Twins pay once one is gone."""
         count = len(fit.rates)
         while (fit.gains < 0).any():

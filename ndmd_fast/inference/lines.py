@@ -166,6 +166,7 @@ class LineFit:
         costs = self._amplitude_costs.sum(0) + np.log1p(self.strengths.sum(0)) / 2 * (turns + (alpha != 0))
         # The chance of a line at any one frequency is learnt too: a record with many is likely to have more.
         costs += turns * np.log(2 * len(self.residual) / max(int(np.count_nonzero(self.rates.imag)), 1))
+        costs += turns * (len(self.groups) - 1)  # each further group's prior variance was chosen from the data too
         cycles = np.array(self.series.clock.cycles)
         costs += (self.rates.imag[:, None] == cycles) @ (
             SETTINGS.odds_against_cycle + 1.5 * np.log1p(np.arange(len(cycles)))
