@@ -1,6 +1,7 @@
 """A compact source in `fit`: prepare the data, sample the model, and sum the draws up."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +44,7 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
         draws = draws.at_one_frequency()
     summary = Summary(imaging, draws)
 
-    def start_of(which: np.ndarray, deviations: int, **parts: object) -> SkyStart:
+    def start_of(which: np.ndarray, deviations: int, **parts: Any) -> SkyStart:
         (model, posterior), *polarisation = summary.components(which, deviations)
         learnt = learnt_from(observation, draws.taken(which))
         return SkyStart(
@@ -53,10 +54,10 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
             polarisation=tuple(polarisation),
             learnt=learnt,
             **parts,
-        )  # type: ignore[arg-type]
+        )
 
-    (spread, between), kind = summary.spread(), {"imager": "compact", "motion": _KINDS[type(layout.motion)]}
-    kind["pixel_uas"] = layout.disc.pixel * layout.fringe_uas
+    (spread, between), pixel_uas = summary.spread(), layout.disc.pixel * layout.fringe_uas
+    kind = {"imager": "compact", "motion": _KINDS[type(layout.motion)], "pixel_uas": pixel_uas}
     notes = kind | {
         "bank_modes": isinstance(layout.motion, Continuum) or len(draws.nights) > 1,
         "nights": len(draws.nights),
