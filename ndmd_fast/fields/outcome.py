@@ -11,6 +11,7 @@ import xarray as xr
 
 from ndmd_fast.errors import InputError
 from ndmd_fast.fields.gaussian import GaussianLikelihood
+from ndmd_fast.model import NeuralDMD
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start, train
 
@@ -39,6 +40,11 @@ class FieldStart(Start):
     noise: LearntNoise | None = None
 
 
+def mode_counts(model: NeuralDMD, lines: np.ndarray) -> dict[str, int]:
+    """For the notes of a fit. `bank_modes` are the Fourier modes of the continuum."""
+    return {"modes": len(model.fade), "lines": len(lines), "bank_modes": int((model.fade > 0).sum())}
+
+
 def choose_left_out(count: int, options: Options, what: str) -> np.ndarray:
     """Which of `count` things to leave out: at least one, and never all."""
     if count < 2:
@@ -55,7 +61,8 @@ def fit_quietly(begin: Callable[[Options, Progress], Start], options: Options, p
     bar = progress.aside()
     try:
         start = begin(options, bar)
-        train(start.model, start.likelihood, start.schedule, progress=bar)
+        if start.likelihood is not None:
+            train(start.model, start.likelihood, start.schedule, progress=bar)
     finally:
         bar.close()
     start.model.requires_grad_(False)

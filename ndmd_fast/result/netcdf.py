@@ -19,11 +19,11 @@ import xarray as xr
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.errors import InputError
+from ndmd_fast.inference.kriging.posterior import KrigedPosterior
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
-from ndmd_fast.model.kriged_posterior import KrigedPosterior
-from ndmd_fast.model.storage import describe_model, rebuild_model
 from ndmd_fast.result.data_kinds import class_of, kind_of
 from ndmd_fast.result.polarised import Component
+from ndmd_fast.result.storage import describe_model, rebuild_model
 from ndmd_fast.result.version2 import polarised_component
 from ndmd_fast.training.recipes import Recipe
 from ndmd_fast.version import __version__
@@ -41,6 +41,7 @@ _POSTERIOR_DIMS = {
     "alpha": ("draw", "dynamic_mode"),
     "bumps": ("lattice_x", "bump_parameter"),
     "mixing": ("mixed_row", "row"),
+    "unknown": ("time_and_share", "tick"),
 }
 
 
@@ -130,7 +131,7 @@ def _stored_model(
     architecture, weights = describe_model(model)
     groups = {"weights": xr.Dataset({dtype: (f"{dtype}_index", values) for dtype, values in weights.items()})}
     if isinstance(posterior, KrigedPosterior):
-        groups["kriged_posterior"] = _unlabelled(vars(posterior))
+        groups["kriged_posterior"] = _unlabelled({k: v for k, v in vars(posterior).items() if v is not None})
     elif posterior is not None:
         parts = {name: getattr(posterior, name) for name in _POSTERIOR_DIMS}
         draws = {name: (_POSTERIOR_DIMS[name], part.numpy()) for name, part in parts.items() if part is not None}

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from ndmd_fast import views
 from ndmd_fast.errors import InputError
+from ndmd_fast.inference.kriging.posterior import KrigedPosterior
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
-from ndmd_fast.model.kriged_posterior import KrigedPosterior
 from ndmd_fast.result import export, netcdf
 from ndmd_fast.result.calibration import calibrated
 from ndmd_fast.result.caltable import caltable_files
@@ -90,7 +90,7 @@ class Result:
     @property
     @insulated()
     def spectrum(self) -> xr.Dataset:
-        """omega, omega_error, alpha, fade and amplitude of the dynamic modes, strongest first.
+        """omega, omega_error, alpha, alpha_error, fade and amplitude of the dynamic modes, strongest first.
 
         Rates are per hour, or per unit of the data's time if that is a plain number. A polarised fit has one spectrum
         for I, Q and U: it adds polarised_amplitude, and ends with the modes that only Q and U have.

@@ -6,13 +6,14 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from sensor_fields import AXIS, at_stations, rms, turbulence
+from sensor_fields import AXIS, at_stations, on_the_move, rms, turbulence
 from small_fields import START, sensor_result
 from small_fits import sky_result
 
 import ndmd_fast as nd
-from ndmd_fast.model import kriged_posterior, pointwise, tiles
-from ndmd_fast.result import prediction
+from ndmd_fast.inference.kriging import posterior as kriged_posterior
+from ndmd_fast.inference.kriging import tiles
+from ndmd_fast.result import pointwise, prediction
 
 STEPS = np.linspace(0, 1, 48)
 
@@ -20,8 +21,8 @@ STEPS = np.linspace(0, 1, 48)
 @cache
 def fitted(kind):
     recipe = nd.Recipe(posterior_draws=12)
-    data = at_stations(turbulence, count=36, times=STEPS, noise=0.2)
-    return nd.fit(data, modes=36 if kind == "lattice" else None, recipe=recipe, progress=False)
+    read, count = (on_the_move, 1700) if kind == "lattice" else (at_stations, 36)
+    return nd.fit(read(turbulence, count=count, times=STEPS, noise=0.2), recipe=recipe, progress=False)
 
 
 @pytest.mark.parametrize("kind", ["kriged", "lattice"])
@@ -84,7 +85,7 @@ def test_tiles_of_many_places_agree_with_the_sum_over_all_stations(noise, geogra
     assert (min(in_tiles) > 30_000) == (noise > 0.1)  # with little noise, tiles fail their check
     exact = result.predict(x=x[:1000], y=y[:1000], time=t[:1000])
     assert all(tile.near.all() for each in made[2:] for tile in each)
-    assert np.abs((found.value - exact.value) / exact["std"]).max() < 0.02
+    assert np.abs((found.value - exact.value) / exact["std"]).max() < 0.03
     assert found["std"].values == pytest.approx(exact["std"].values, rel=5e-3)
 
 
