@@ -17,7 +17,9 @@ from ndmd_fast.sky.scatter import short_rows
 _POOR_CHI2 = 2.0
 _LOW_CHI2 = 0.1
 _LARGE_NOISE = 0.07  # beyond the thermal, in amplitudes; the EHT's files need 1 to 5 %
-_UNDECIDED = 0.04  # the draws' mean squared distance from the movie, as a share of it, at half a fringe
+# The draws' mean squared distance from their mean, as a share of it, at half a fringe. On the suite, a movie's error
+# is about twice that, and a still image's under it.
+_UNDECIDED_MOVIE, _UNDECIDED_IMAGE = 0.04, 0.08
 _RIM_SHARE = 0.15
 _FEWEST_FREE = 100  # independent numbers in the data, for an image that is more than its prior
 _SGR_A_DEG, _NEAR_DEG = (266.41682, -29.00784), 0.01
@@ -119,9 +121,9 @@ def _site_count(data: Visibilities) -> int:
 
 
 def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
-    if (spread := notes.get("spread", 0)) < _UNDECIDED:
+    moves = notes.get("motion") != "still"
+    if (spread := notes.get("spread", 0)) < (_UNDECIDED_MOVIE if moves else _UNDECIDED_IMAGE):
         return
-    moves = notes["motion"] != "still"
     what = "the source's shape and its motion" if moves else "the source's shape"
     cures = ["more stations, or a second band"] + ["a longer track"] * (not moves)
     cures += ["phases that are calibrated (then pass gains=False)"] * imaging.solves_gains

@@ -24,17 +24,14 @@ from ndmd_fast.training import Progress
 _KINDS = {type(None): "still", Continuum: "broadband", Periodic: "periodic"}
 
 
-@torch.no_grad()
-@one_blas_thread(scipy_too=False)  # its idle threads would spin on the cores that the chains need
 def begin(imaging: Imaging, progress: Progress) -> SkyStart:
-    with torch_on_one_thread(imaging.options.backend == "cpu"):
-        observation = Observation(imaging)
-        if hint := scattering_hint(imaging.data):
-            warn(hint)
-        draws = Stages(
-            observation, progress, lambda draws: progress.offer(partial(_start, observation, draws, 0))
-        ).sample()
-    return _start(observation, draws, imaging.options.recipe.posterior_draws)
+    with torch.no_grad(), one_blas_thread(scipy_too=False):  # its idle threads would spin on the chains' cores
+        with torch_on_one_thread(imaging.options.backend == "cpu"):
+            seen = Observation(imaging)
+            if hint := scattering_hint(imaging.data):
+                warn(hint)
+            draws = Stages(seen, progress, lambda draws: progress.offer(partial(_start, seen, draws, 0))).sample()
+        return _start(seen, draws, imaging.options.recipe.posterior_draws)
 
 
 @torch.no_grad()

@@ -25,6 +25,7 @@ _PASSED = 0.35  # cycles per pixel from which the pixels' response is tapered, o
 _UNSEEN, _LAST_SEEN, _UNSEEN_POWER = 1.2, (0.7, 1.0), 2.5
 _HALF_FRINGE = 0.5 / 2.355  # σ of the blur at which movies are compared
 _MOST_MODES = 500
+_FADE = 2.0  # coherence times, in which a forecast is damped by a further factor e
 _SLOW_FADE = 1.5  # per observed window, of what differs between nights
 _UNLIKE, _MOST_RIVALS = 0.1, 3  # squared distance of a rival from the mean, as a share of the mean
 
@@ -36,10 +37,8 @@ class Summary:
         self.imaging, self.draws, layout = imaging, draws, draws.layout
         motion, disc = layout.motion, layout.disc
         overtones = OVERTONES if isinstance(motion, Continuum) else 2
-        self._harmonics, self._side = (
-            math.ceil(overtones * motion.harmonics) if motion else 0,
-            2 * (disc.half + _MARGIN),
-        )
+        self._harmonics = max(math.ceil(overtones * motion.harmonics), imaging.modes or 0) if motion else 0
+        self._side = 2 * (disc.half + _MARGIN)
         samples = 2 * self._harmonics + 2 if motion else 1
         self._omega = abs(draws.fundamental())
         times = np.outer(2 * np.pi / self._omega, np.arange(samples) / samples)
@@ -201,7 +200,9 @@ class Summary:
         harmonic, wave = np.nonzero((np.arange(count + 1)[:, None] > 0) | (slow >= 0))
         mixing = weights.T[wave, :, None] * np.eye(count + 1)[harmonic, None]
         windows = domain.time_span / layout.window_hours
-        # The basis holds the posterior's own forecast until it comes round to the start of the data.
-        rate = windows / (layout.motion.period - 1) if isinstance(layout.motion, Continuum) else 0
+        rate = 0.0
+        if isinstance(layout.motion, Continuum):
+            # The basis holds the posterior's own forecast, but then comes round to the start of the data.
+            rate = windows / min(layout.motion.period - 1, _FADE * self.draws.median("coherence") / layout.pace)
         fade = np.where(harmonic, rate, _SLOW_FADE)
         return (omega * windows * harmonic + slow[wave])[1:], fade[1:], mixing
