@@ -1,1 +1,1 @@
-"""Samplers. They know no subject."""
+"""Samplers, linear solvers, the search for lines, and kriging. They know no subject."""

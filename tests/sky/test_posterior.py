@@ -1,4 +1,4 @@
-"""What the one model of a compact source promises, whatever the data: its draws, its modes, its nights and its imager."""
+"""What the one model of a compact source promises: its draws, its modes, its nights and its imager."""
 
 import dataclasses
 from functools import cache
