@@ -73,7 +73,7 @@ def test_the_default_fit_takes_the_gpu_and_follows_the_cpu_step_for_step(given, 
     def fitted(**options):
         recipe = nd.Recipe(chains=8, npix=8, posterior_draws=8)
         result = nd.fit(data, recipe=recipe, progress=False, **given, **options)
-        steps, potentials[:] = np.array(potentials), []
+        steps, potentials[:] = np.array([each[:8] for each in potentials]), []
         return result, steps, torch.tensor(result.movie(np.unique(data.time), npix=16).values)
 
     monkeypatch.setattr(Sampler, "advance", noted)

@@ -56,7 +56,7 @@ def test_turbulence_is_followed_and_its_forecast_fades():
     assert errors(result, scene, result.times) < 0.1
     late = result.movie(result.times[-1] + np.array([6.0, 6.3]))
     assert abs(late[1] - late[0]).max() < 0.02 * late.max()
-    assert abs(late[0] - result.movie().mean("time")).max() < 0.02 * late.max()
+    assert abs(late[0] - result.modes()[0].real).max() < 0.02 * late.max()
     spread = result.std(np.array([result.times.mean(), result.times[-1] + 2])).sum(("y", "x"))
     assert spread[1] > 1.5 * spread[0]
 

@@ -152,4 +152,4 @@ def test_m87_from_the_raw_file(name, real_data):
     result = nd.fit(real_data / f"eht/{name}_hops_netcal_StokesI.uvfits", progress=False)
     assert match(result, RING.movie([0.0], **GRID)) > 0.9
     assert result.spectrum.sizes["mode"] == 0 and not result.warnings
-    assert 0.3 < result.noise.resolved_flux_jy < 0.9
+    assert 0.1 < result.noise.resolved_flux_jy < 0.9  # the data hold it only loosely

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import os
 import shutil
 import signal
@@ -57,8 +58,10 @@ def test_a_grid_is_fitted_ranked_and_not_fitted_again(sweep, fitted):
 
 def test_inflated_errors_do_not_win(sweep):
     grids = [{}, {"noise_fraction": 0.3}, {"noise_jy": 0.1}]
-    data, common = observation().deblur(), {"gains": False, "deblur": True}
-    table = sweep("ring.uvfits", [common | grid for grid in grids])
+    scattered = dataclasses.replace(observation(), vis=observation().vis ** 2 / observation().deblur().vis)
+    nd.simulate.write_uvfits(scattered, "scattered.uvfits")
+    data, common = scattered.deblur(), {"gains": False, "deblur": True}
+    table = sweep("scattered.uvfits", [common | grid for grid in grids])
     assert table["noise_fraction"][0] is None and table["noise_jy"][0] is None and table["chi2"].idxmax() == 0
     for path, chi2 in zip(table["result"], table["chi2_uninflated"], strict=True):
         misfit = np.abs(nd.open_result(path).prediction - data.vis) / data.sigma

@@ -79,7 +79,8 @@ class Runner:
             latest = sampler.read_all(model.recorded)
             if level in marks:
                 draws.append(latest)
-            self.offer(Draws(layout, nights, latest, schedule.chains))
+            if level >= falling or schedule.stage == "sample":  # before that, the chains hardly know the data
+                self.offer(Draws(layout, nights, latest, schedule.chains))
             self.progress.advance(chi2=float(np.median(latest["chi2"])))
         found = {f"draws {name}": np.concatenate([each[name] for each in draws]) for name in model.recorded}
         return found | {f"position {name}": each for name, each in sampler.read_all(model.graph.parameters).items()}
