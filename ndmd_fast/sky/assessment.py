@@ -46,6 +46,8 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
         if "visibility" in names
         else chi2
     )
+    # A fit that is good against the stated σ is not poor because less noise was learnt.
+    judged = {**start.notes, **notes, "learnt_chi2": min(notes["learnt_chi2"], max(chi2, 1))}
     assessment = Assessment(
         domain=domain,
         chi2=chi2,
@@ -54,7 +56,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
         gains=partial(gain_table, data, domain, table) if user.solves_gains else None,
         noise=partial(learnt.noise_table, stations) if learnt.figures else None,
         notes=notes,
-        warnings=tuple(advise(user, {**start.notes, **notes}, mean_image)),
+        warnings=tuple(advise(user, judged, mean_image)),
     )
     return with_cross_hands(assessment, user, sky, learnt) if start.polarisation else assessment
 

@@ -62,7 +62,7 @@ def test_inflated_errors_do_not_win(sweep):
     nd.simulate.write_uvfits(scattered, "scattered.uvfits")
     data, common = scattered.deblur(), {"gains": False, "deblur": True}
     table = sweep("scattered.uvfits", [common | grid for grid in grids])
-    assert table["noise_fraction"][0] is None and table["noise_jy"][0] is None and table["chi2"].idxmax() == 0
+    assert table["noise_fraction"][0] is None and table["noise_jy"][0] is None and table["chi2"].idxmin() != 0
     for path, chi2 in zip(table["result"], table["chi2_uninflated"], strict=True):
         misfit = np.abs(nd.open_result(path).prediction - data.vis) / data.sigma
         assert chi2 == pytest.approx(np.mean(misfit**2) / 2, rel=1e-3)

@@ -34,7 +34,8 @@ def learnt_from(observation: Observation, draws: Draws) -> Learnt:
         # What is added to the averaged rows may be white, and is then larger in the user's.
         extra = (draws.median("systematic") * abs(data.vis[rows])) ** 2 + floors[-1] ** 2 * ~is_short
         scale = prepared.sigma_scale * (draws.median("thermal") or 1)
-        sigma[rows] = np.sqrt((scale * sigma[rows]) ** 2 + extra * len(prepared.raw) / len(night.data))
+        tails = np.exp(draws.median("outliers") ** 2 / 2)  # the mean of the rows' own factors
+        sigma[rows] = np.sqrt(tails * ((scale * sigma[rows]) ** 2 + extra * len(prepared.raw) / len(night.data)))
     seconds = [each.moving_seconds if draws.layout.motion else each.still_seconds for each in observation.preparations]
     figures = {
         "sigma_scale": float(np.median([each.sigma_scale for each in observation.preparations]))
