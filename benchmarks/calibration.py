@@ -6,6 +6,7 @@ If the sampler is exact, the truth's rank among the draws is uniform, so half of
 import argparse
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -26,19 +27,22 @@ def ranks(seed: int, gains: bool, steps: int) -> dict[str, np.ndarray]:
     truth = observe_own_prior(model, np.random.default_rng(seed))
     runner = Runner(model.imaging, Progress(False, None), lambda draws: None)
     variance = len(model.nights[0].data) / SETTINGS.first_information
-    first = runner.run(
-        model.layout,
-        model.nights,
-        {},
-        Schedule("anneal", SETTINGS.chains, SETTINGS.first_steps, variance, SETTINGS.first_share, 2),
+    first = Schedule(
+        "anneal",
+        SETTINGS.first_surplus * SETTINGS.chains,
+        SETTINGS.first_continuum_steps,
+        variance,
+        SETTINGS.first_share,
+        2,
     )
-    last = runner.run(
-        model.layout,
-        model.nights,
-        first.position,
-        Schedule("sample", SETTINGS.chains, steps, SETTINGS.last_noise**2, SETTINGS.last_share, 4),
-    )
-    below = {name: (values < truth[name]).mean(0).ravel() for name, values in last.draws.values.items()}
+    last = Schedule("sample", SETTINGS.chains, steps, SETTINGS.last_noise**2, SETTINGS.last_share, 4)
+    with mock.patch(
+        "ndmd_fast.sky.compact.runs.Model", return_value=model
+    ):  # a new one would have the nights' own data
+        ended = runner.run(model.layout, model.nights, {}, first).position
+        start = {name: each[:: SETTINGS.first_surplus] for name, each in ended.items()}
+        draws = runner.run(model.layout, model.nights, start, last).draws
+    below = {name: (values < truth[name]).mean(0).ravel() for name, values in draws.values.items()}
     hyperparameters = [below[name] for name in below if name in LOG_NORMAL | NORMAL and below[name].size == 1]
     return {"hyperparameters": np.concatenate(hyperparameters)} | {
         label: below[f"{name} 0"]

@@ -20,6 +20,10 @@ from ndmd_fast.sky.terms import reduced_chi2
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Start
 
+# Of each amplitude. The sampler's noise has heavy tails and differs between baselines, which one σ for each row leaves
+# out. So a fit that misses by less is not called poor.
+_ALLOWED_MISS = 0.03
+
 
 def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     user, domain, stations = Imaging(data, options), start.domain, data._index.stations
@@ -40,14 +44,11 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
         "npix": domain.shape[0],
         "degrees_of_freedom": freedom,
     }
-    notes["learnt_chi2"] = (
-        float((abs(data.vis - prediction) / learnt.sigma) @ (abs(data.vis - prediction) / learnt.sigma))
-        / max(freedom, 1)
-        if "visibility" in names
-        else chi2
-    )
-    # A fit that is good against the stated σ is not poor because less noise was learnt.
-    judged = {**start.notes, **notes, "learnt_chi2": min(notes["learnt_chi2"], max(chi2, 1))}
+    squares, allowed = abs(data.vis - prediction) ** 2 / max(freedom, 1), _ALLOWED_MISS * abs(data.vis)
+    notes["learnt_chi2"] = float(np.sum(squares / learnt.sigma**2)) if "visibility" in names else chi2
+    judged = {**start.notes, **notes}
+    if isinstance(start, SkyStart) and "visibility" in names and notes["learnt_chi2"] > 1:
+        judged["learnt_chi2"] = max(float(np.sum(squares / (learnt.sigma**2 + allowed**2))), 1)
     assessment = Assessment(
         domain=domain,
         chi2=chi2,
