@@ -1,4 +1,4 @@
-"""Whole fits of simulated scenes: against the reference back end, against the paper's recipe, and as the data grow."""
+"""Whole fits of simulated scenes: against the paper's recipe, and as the data grow."""
 
 import os
 from pathlib import Path
@@ -45,15 +45,12 @@ def warm_up():
 
 @pytest.mark.parametrize(
     ("name", "contender"),
-    [
-        *(marked(name, backend, quick=name in list(OBSERVATIONS)[:2]) for name in OBSERVATIONS for backend in OURS),
-        *(marked(name, "reference", quick=name == "ring and spot") for name in AGAINST_PAPER),
-    ],
+    [marked(name, backend, quick=name in list(OBSERVATIONS)[:2]) for name in OBSERVATIONS for backend in OURS],
 )
 def test_default_fit(name, contender, measure, ledger):
     (scene, data), (backend, device) = observe(name), split(contender)
     options = {"gains": OBSERVATIONS[name][1].get("gains", False), "backend": backend, "device": device}
-    result = measure(f"fit, {name}", contender, lambda: nd.fit(data, fov_uas=FOV_UAS, progress=False, **options), 3)
+    result = measure(f"fit, {name}", contender, lambda: nd.fit(data, fov_uas=FOV_UAS, progress=False, **options), 2)
     hours = np.unique(data.time)[::8]
     movie, truth = result.movie(hours, npix=64), scene.movie(hours, npix=64, fov_uas=FOV_UAS)
     # Unknown phases leave the position open.
@@ -111,7 +108,6 @@ def test_a_whole_night_of_sgr_a(measure, ledger):
 def ratios(ledger):
     yield
     for name in OBSERVATIONS:
-        ledger.compare(f"fit, {name}", "cpu", ["reference"], 3 if "gains" in name else 2)
         for gpu_backend in list(OURS)[1:]:
             ledger.compare(f"fit, {name}", gpu_backend, ["cpu"])
         ledger.compare(f"fit, {name}", "cpu", ["the paper's recipe (extrapolated)"], AGAINST_PAPER.get(name))

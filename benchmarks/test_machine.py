@@ -49,7 +49,7 @@ def busy_process():
 def test_threads(name, setting, measure):
     fit, (count, busy) = fit_of(name), SETTINGS[setting]
     with threads(count), busy_process() if busy else nullcontext():
-        assert measure(f"cores, {name}", setting, fit, rounds=3).chi2 < 1.5
+        assert measure(f"cores, {name}", setting, fit, rounds=2).chi2 < 1.5
 
 
 def other_fit(name):

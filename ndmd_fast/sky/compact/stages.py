@@ -37,10 +37,12 @@ class Stages:
 
     def sample(self) -> Draws:
         still = None if self.imaging.modes else self._still()
-        if still and self._is_still(still):
+        fits = still and self._is_still(still)
+        if still and fits and (self.is_long or self.imaging.modes == 0 or self.options.fov_uas or _is_compact(still)):
             return self._last(still).draws
-        continuum = self._continuum()
-        if still and self._is_only_noisy(still, continuum):
+        # On a short track, patches all over a wide field can mimic a compact source that moves.
+        continuum = self._continuum(SETTINGS.radii[: 1 if fits else 2])
+        if still and (not _is_compact(continuum) if fits else self._is_only_noisy(still, continuum)):
             return self._last(still).draws
         if len(self.seen.moving) == 1 and (omega := hinted_frequency(continuum.draws)):
             motion, first = Periodic(SETTINGS.periodic_harmonics, omega), continuum.draws
@@ -59,13 +61,13 @@ class Stages:
                 break
         return run
 
-    def _continuum(self) -> Run:
+    def _continuum(self, radii: tuple[float, ...]) -> Run:
         motion = self.seen.continuum.slower(2)
         nights = [
             night.thinned(len(night.data._index.times) / motion.pace / SETTINGS.first_frames)
             for night in self.seen.moving
         ]
-        for layout in self._layouts(SETTINGS.radii[:2]):
+        for layout in self._layouts(radii):
             run = self._first(replace(layout, motion=motion, light_curve=motion), nights)
             if run.draws.rim_share() < SETTINGS.rim_share:
                 break
@@ -129,3 +131,7 @@ class Stages:
 
 def _rows(nights: list[Night]) -> float:
     return float(np.mean([len(night.data) for night in nights]))
+
+
+def _is_compact(run: Run) -> bool:
+    return run.draws.layout.disc.radius <= SETTINGS.radii[0] and run.draws.rim_share() < SETTINGS.rim_share
