@@ -61,6 +61,12 @@ def test_turbulence_is_followed_and_its_forecast_fades():
     assert spread[1] > 1.5 * spread[0]
 
 
+def test_a_turbulent_disk_that_turns_more_than_once_is_not_taken_for_periodic():
+    scene = simulate.turbulent_disk()
+    result = fitted(scene, fit={"fov_uas": 160}, array="ngeht", cadence_seconds=60)
+    assert result.provenance["notes"]["motion"] == "broadband" and errors(result, scene, result.times[::8]) < 0.1
+
+
 def test_a_smooth_inclined_disk_is_not_broken_into_knots():
     pytest.importorskip("ehtim")
     scene = simulate.scatter(simulate.turbulent_disk(inclination_deg=80, seed=3), npix=64)

@@ -43,6 +43,7 @@ class Settings:
     explained: float = 2.0  # by which motion must lower the variance of white noise
     periodic_harmonics: int = 8
     periodic_noise: float = 0.015
+    periodic_excess: float = 1.25  # times the continuum's noise, which is more pliant
     rigid: float = 0.45  # `not_rigid` of a pattern that is believed to turn for ever after less than 1.4 cycles
 
 

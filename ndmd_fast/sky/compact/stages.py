@@ -48,7 +48,11 @@ class Stages:
             motion, first = Periodic(SETTINGS.periodic_harmonics, omega), continuum.draws
             periodic = self._first(replace(first.layout, motion=motion, light_curve=motion), first.nights)
             if self._is_periodic(periodic) and self._is_periodic(periodic := self._last(periodic)):
-                return periodic.draws
+                if _is_rigid(periodic):
+                    return periodic.draws
+                # Harmonics that are not rigid can mimic turbulence, so they must do as well as the continuum.
+                last = self._last(continuum)
+                return (periodic if periodic.noise < SETTINGS.periodic_excess * last.noise else last).draws
         return self._last(continuum).draws
 
     def _still(self) -> Run:
@@ -86,7 +90,7 @@ class Stages:
     def _is_periodic(self, run: Run) -> bool:
         """Over little more than a cycle anything is periodic, so then the pattern must be rigid too."""
         repeats = np.median(abs(run.draws.values["frequency"])) > 2 * np.pi * FEWEST_CYCLES
-        return run.noise < SETTINGS.periodic_noise and bool(repeats or run.draws.median("not_rigid") < SETTINGS.rigid)
+        return run.noise < SETTINGS.periodic_noise and bool(repeats or _is_rigid(run))
 
     def _layouts(self, radii: tuple[float, ...]) -> Iterator[Layout]:
         """Of a still source, on ever wider fields, or on the user's."""
@@ -135,3 +139,7 @@ def _rows(nights: list[Night]) -> float:
 
 def _is_compact(run: Run) -> bool:
     return run.draws.layout.disc.radius <= SETTINGS.radii[0] and run.draws.rim_share() < SETTINGS.rim_share
+
+
+def _is_rigid(run: Run) -> bool:
+    return run.draws.median("not_rigid") < SETTINGS.rigid
