@@ -37,12 +37,14 @@ class Stages:
 
     def sample(self) -> Draws:
         still = None if self.imaging.modes else self._still()
-        fits = still and self._is_still(still)
-        if still and fits and (self.is_long or self.imaging.modes == 0 or self.options.fov_uas or _is_compact(still)):
-            return self._last(still).draws
+        fitted = self._last(still) if still and self._is_still(still) else None
+        if fitted and (self.is_long or self.imaging.modes == 0 or self._is_compact(fitted)):
+            return fitted.draws
         # On a short track, patches all over a wide field can mimic a compact source that moves.
-        continuum = self._continuum(SETTINGS.radii[: 1 if fits else 2])
-        if still and (not _is_compact(continuum) if fits else self._is_only_noisy(still, continuum)):
+        continuum = self._continuum(SETTINGS.radii[: 1 if fitted else 2])
+        if fitted and not self._is_compact(continuum):
+            return fitted.draws
+        if still and not fitted and self._is_only_noisy(still, continuum):
             return self._last(still).draws
         if len(self.seen.moving) == 1 and (omega := hinted_frequency(continuum.draws)):
             motion, first = Periodic(SETTINGS.periodic_harmonics, omega), continuum.draws
@@ -76,6 +78,11 @@ class Stages:
             if run.draws.rim_share() < SETTINGS.rim_share:
                 break
         return run
+
+    def _is_compact(self, run: Run) -> bool:
+        """Whether the first field that was tried holds the source."""
+        is_first = bool(self.options.fov_uas) or run.draws.layout.disc.radius == SETTINGS.radii[0]
+        return is_first and run.draws.rim_share() < SETTINGS.rim_share
 
     def _is_still(self, run: Run) -> bool:
         fits = run.noise < (SETTINGS.long_still_noise if self.is_long else SETTINGS.still_noise)
@@ -135,10 +142,6 @@ class Stages:
 
 def _rows(nights: list[Night]) -> float:
     return float(np.mean([len(night.data) for night in nights]))
-
-
-def _is_compact(run: Run) -> bool:
-    return run.draws.layout.disc.radius <= SETTINGS.radii[0] and run.draws.rim_share() < SETTINGS.rim_share
 
 
 def _is_rigid(run: Run) -> bool:
