@@ -13,7 +13,7 @@ import pandas as pd
 
 from ndmd_fast.sky.compact.hyperpriors import LOG_NORMAL, NORMAL
 from ndmd_fast.sky.compact.motion import Continuum
-from ndmd_fast.sky.compact.runs import Runner, Schedule
+from ndmd_fast.sky.compact.runs import Runner, RunPlan
 from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.training import Progress
 
@@ -27,7 +27,7 @@ def ranks(seed: int, gains: bool, steps: int) -> dict[str, np.ndarray]:
     truth = observe_own_prior(model, np.random.default_rng(seed))
     runner = Runner(model.imaging, Progress(False, None), lambda draws: None)
     variance = len(model.nights[0].data) / SETTINGS.first_information
-    first = Schedule(
+    first = RunPlan(
         "anneal",
         SETTINGS.first_surplus * SETTINGS.chains,
         SETTINGS.first_continuum_steps,
@@ -35,7 +35,7 @@ def ranks(seed: int, gains: bool, steps: int) -> dict[str, np.ndarray]:
         SETTINGS.first_share,
         2,
     )
-    last = Schedule("sample", SETTINGS.chains, steps, SETTINGS.last_noise**2, SETTINGS.last_share, 4)
+    last = RunPlan("sample", SETTINGS.chains, steps, SETTINGS.last_noise**2, SETTINGS.last_share, 4)
     with mock.patch(
         "ndmd_fast.sky.compact.runs.Model", return_value=model
     ):  # a new one would have the nights' own data

@@ -123,7 +123,7 @@ def corrupt(
     leakage: np.ndarray | None,
     rng: np.random.Generator,
 ) -> nd.Visibilities:
-    index, (flux, x, y, size) = rows._index, jet.clumps(year).T
+    index, (flux, x, y, size) = rows.index, jet.clumps(year).T
     u, v = (each[:, None] * fringe_uas * UAS for each in (rows.u, rows.v))
     parts = np.exp(2j * np.pi * (u * x + v * y) - 2 * np.pi**2 * (u**2 + v**2) * size**2) * flux
     vis = parts.sum(1)

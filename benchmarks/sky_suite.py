@@ -19,10 +19,11 @@ from sky_sources import REACH, draw_source, log_uniform
 import ndmd_fast as nd
 from ndmd_fast import analysis, simulate
 from ndmd_fast.analysis.images import _best_shift
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.simulate.flaws import without_missing
 from ndmd_fast.simulate.gains import remember
 from ndmd_fast.simulate.pixels import PixelScene, interpolate_in_time
-from ndmd_fast.simulate.scene import RADIANS_PER_UAS, sky_axis
+from ndmd_fast.simulate.scene import sky_axis
 
 Z_90 = 1.645
 BAD_ERROR, GOOD_ERROR = 0.2, 0.05  # a fit above the first should warn, and one below the second should not

@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ndmd_fast.data.epochs import dates_of
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.jet_traits import is_still_by_night
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 if TYPE_CHECKING:
     from ndmd_fast.result import Result

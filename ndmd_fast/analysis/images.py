@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ndmd_fast.analysis.frames import as_pair, pixel_steps
+from ndmd_fast.data.units import FWHM_PER_SIGMA
 from ndmd_fast.errors import InputError
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _SUBPIXEL_SHIFTS = np.linspace(-1, 1, 41)
 
 
@@ -36,7 +36,7 @@ def blur(
     north, east = fft.fftfreq(padded[0], steps[0])[:, None], fft.rfftfreq(padded[1], steps[1])
     sin, cos = math.sin(math.radians(angle_deg)), math.cos(math.radians(angle_deg))
     spread = np.hypot(fwhm_uas * (north * cos + east * sin), minor_uas * (east * cos - north * sin))
-    beam = np.exp(-2 * (np.pi * spread / _FWHM_PER_SIGMA) ** 2)
+    beam = np.exp(-2 * (np.pi * spread / FWHM_PER_SIGMA) ** 2)
     blurred = fft.irfft2(fft.rfft2(ordered.values, padded) * beam, padded)[..., :rows, :columns]
     return ordered.copy(data=blurred).transpose(*movie.dims)
 

@@ -8,11 +8,11 @@ import xarray as xr
 from ndmd_fast.analysis import frames
 from ndmd_fast.analysis.speeds import linked
 from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of, epoch_slices, night_slices
+from ndmd_fast.data.units import FWHM_PER_SIGMA, RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.model.threads import one_blas_thread
-from ndmd_fast.result.gaussians import FWHM_PER_SIGMA, Gaussians, gaussians_of
+from ndmd_fast.result.gaussians import Gaussians, gaussians_of
 from ndmd_fast.result.jet_traits import is_jet, is_still_by_night
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 if TYPE_CHECKING:
     from ndmd_fast.result import Result

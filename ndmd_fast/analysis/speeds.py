@@ -112,7 +112,7 @@ def _epochs_of(
     if beam_uas is None:
         beam_uas = _BEAM_IN_FRINGES * fringe_uas(result)
     npix = int(np.clip(4 * np.ptp(domain.x_edges) / as_number("beam_uas", beam_uas, positive=True), 64, 768))
-    movie = result.movie(dates_of(data.mjd, epoch_hours(data._index.times)), npix)
+    movie = result.movie(dates_of(data.mjd, epoch_hours(data.index.times)), npix)
     return movie, beam_uas, core_uas or result.provenance.get("notes", {}).get("core_uas")
 
 

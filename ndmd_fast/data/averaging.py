@@ -22,7 +22,7 @@ _TOLERATED_LOSS = 0.1
 
 def average_rows(data: Visibilities, seconds: float, channels: bool) -> dict[str, Any]:
     """The fields of `data` that change, with one row for each bin, baseline and (unless merged) channel."""
-    index = data._index
+    index = data.index
     bin_of_frame = _bins(index.times, seconds)
     stamps = np.bincount(bin_of_frame, index.times) / np.bincount(bin_of_frame)
     bins = bin_of_frame[index.frame]

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ndmd_fast.data.units import SPEED_OF_LIGHT_M_S
+
 if TYPE_CHECKING:
     from ndmd_fast.data.visibilities import Visibilities
 
-_LIGHT_M_PER_S = 299_792_458.0
 _MOST_CELLS = 1 << 21  # of the table of baselines and channels from which it is measured
 _DETECTION = 25.0  # by which it must lower χ²
 _LEAST_TURN = 0.1  # radians of Q + iU across the band; less costs under 0.1 % of the polarisation
@@ -17,7 +18,7 @@ _LEAST_TURN = 0.1  # radians of Q + iU across the band; less costs under 0.1 % o
 
 def _squared_wavelengths(data: Visibilities, channel_hz: np.ndarray) -> np.ndarray:
     """In m², less that of the band's centre."""
-    return (_LIGHT_M_PER_S / channel_hz) ** 2 - (_LIGHT_M_PER_S / data.frequency_hz) ** 2
+    return (SPEED_OF_LIGHT_M_S / channel_hz) ** 2 - (SPEED_OF_LIGHT_M_S / data.frequency_hz) ** 2
 
 
 def faraday_turn(data: Visibilities, rad_per_m2: float) -> np.ndarray:
@@ -37,7 +38,7 @@ def rotation_measure(data: Visibilities) -> tuple[float, float]:
     """
     if data.rl is None or not np.ptp(data.channel_hz):
         return 0.0, 0.0
-    index, (channels_hz, channel) = data._index, np.unique(data.channel_hz, return_inverse=True)
+    index, (channels_hz, channel) = data.index, np.unique(data.channel_hz, return_inverse=True)
     size, squares = len(index.stations), _squared_wavelengths(data, channels_hz)
     group = np.unique((index.frame * size + index.station1) * size + index.station2, return_inverse=True)[1]
     stride = (group.max() + 1) * len(channels_hz) // _MOST_CELLS + 1

@@ -9,7 +9,8 @@ from functools import cache
 
 import numpy as np
 
-SPEED_OF_LIGHT_M_S = 299_792_458.0
+from ndmd_fast.data.units import SPEED_OF_LIGHT_M_S
+
 # The Gaussian's full widths at half maximum at a wavelength of 1 cm: major and minor axis.
 _FWHM_RAD = np.radians(np.array([1.380, 0.703]) / 3.6e6)
 _POSITION_ANGLE_RAD = math.radians(81.9)  # of the major axis, east of north

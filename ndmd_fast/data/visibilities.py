@@ -189,7 +189,7 @@ class Visibilities:
         return len(self.time)
 
     def __repr__(self) -> str:
-        index = self._index
+        index = self.index
         return encodable(
             f"<Visibilities of {self.source or 'an unnamed source'} at {self.frequency_hz / 1e9:.4g} GHz: "
             f"{len(self):,} rows, {len(index.stations)} stations, {len(index.times):,} times from "
@@ -203,7 +203,8 @@ class Visibilities:
             read_only(values)
 
     @cached_property
-    def _index(self) -> FrameIndex:
+    def index(self) -> FrameIndex:
+        """The rows' time stamps and stations, as numbers."""
         times, starts, frame = np.unique(self.time, return_index=True, return_inverse=True)
         names, numbers = np.unique(np.concatenate([self.station1, self.station2]), return_inverse=True)
         first, second = read_only(numbers).reshape(2, -1)
@@ -212,13 +213,13 @@ class Visibilities:
 
     @property
     def _station_antennas(self) -> list[Antenna]:
-        """One for each of `_index.stations`, blank if the file does not describe it."""
+        """One for each of `index.stations`, blank if the file does not describe it."""
         known = {antenna.name: antenna for antenna in self.antennas}
-        return [known.get(site) or Antenna(site) for site in map(site_of, self._index.stations)]
+        return [known.get(site) or Antenna(site) for site in map(site_of, self.index.stations)]
 
     def _feed_rotation_rad(self) -> np.ndarray:
-        """`feed_rotation_rad` for the frames and stations of `_index`: (T, S)."""
-        return feed_rotation_rad(self._station_antennas, self.ra_deg, self.dec_deg, self.mjd + self._index.times / 24)
+        """`feed_rotation_rad` for the frames and stations of `index`: (T, S)."""
+        return feed_rotation_rad(self._station_antennas, self.ra_deg, self.dec_deg, self.mjd + self.index.times / 24)
 
     def _derive(self, step: str, **changes: Any) -> Visibilities:
         return replace(self, history=(*self.history, step), **changes)
@@ -303,7 +304,7 @@ class Visibilities:
                 names = [part.strip() for part in names.split(",")] if isinstance(names, str) else list(map(str, names))
                 named = self._stations_named(names)
                 allowed = named if name == "stations" else ~named
-                keep &= allowed[self._index.station1] & allowed[self._index.station2]
+                keep &= allowed[self.index.station1] & allowed[self.index.station2]
                 terms.append(f"{name}={names!r}")
         step = f"select({', '.join(terms)})"
         if not keep.any():
@@ -314,7 +315,7 @@ class Visibilities:
         return self._take(keep, step)
 
     def _stations_named(self, names: list[str]) -> np.ndarray:
-        stations = self._index.stations
+        stations = self.index.stations
         if unknown := sorted(set(names) - {*stations, *map(site_of, stations)}):
             raise InputError(f"there is no station {listed(unknown)}; the data have {listed(stations, 40)}")
         return np.array([station in names or site_of(station) in names for station in stations])

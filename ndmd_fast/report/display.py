@@ -39,7 +39,7 @@ def describe_data(data: Any) -> dict[str, str]:
     times = np.unique(data.time)
     span = f"{len(times):,}, from {time_text(times[0])} to {time_text(times[-1])}"
     if isinstance(data, Visibilities):
-        length, stations = np.hypot(data.u, data.v), data._index.stations
+        length, stations = np.hypot(data.u, data.v), data.index.stations
         day = np.datetime64("1858-11-17") + np.timedelta64(data.mjd, "D")
         facts = {
             "data": f"{len(data):,} visibilities of {title_of(data)} at {data.frequency_hz / 1e9:.6g} GHz",

@@ -93,7 +93,7 @@ def closure_phases_figure(view: View) -> Figure | None:
     legs, signs, _ = find_closures(Rows.of(data), 3, _MOST_CLOSURES)
     if not len(legs):
         return None
-    index, lengths = data._index, np.hypot(data.u, data.v)[legs]
+    index, lengths = data.index, np.hypot(data.u, data.v)[legs]
     corners = np.sort(np.c_[index.station1[legs], index.station2[legs]])[:, ::2]
     triangles, which = np.unique(corners, axis=0, return_inverse=True)
     which = which.ravel()

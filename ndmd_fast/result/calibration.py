@@ -17,7 +17,7 @@ from ndmd_fast.data.epochs import dates_of
 def calibrated(
     data: Visibilities, gains: xr.DataArray, leakage: xr.Dataset | None, gain_ratio: xr.DataArray | None
 ) -> Visibilities:
-    index = data._index
+    index = data.index
     first, second = (index.frame, index.station1), (index.frame, index.station2)
     both = gains.values[first] * gains.values[second].conj()
     columns, ratio, leaks = {"vis": data.vis / both, "sigma": data.sigma / abs(both)}, np.ones(1), np.zeros((2, 1))

@@ -60,7 +60,7 @@ def default_times(result: "Result", path: str | os.PathLike[str]) -> np.ndarray:
     """The observed times, less those that would only repeat a frame of a jet, or of a still FITS image or model."""
     suffix = Path(path).suffix.lower()
     if suffix in HDF5 and is_jet(result):  # eht-imaging observes a movie only between its frames
-        hours = result.data._index.times
+        hours = result.data.index.times
         return np.unique([hours[[each.start, each.stop - 1]] for each in epoch_slices(hours)])
     is_still = result.domain.kind == "sky" and is_still_by_night(result) and not result.domain.light_curve
     if suffix in FITS + DIFMAP and is_still and not is_jet(result):

@@ -27,4 +27,4 @@ def nights_of(result: "Result") -> list[np.ndarray]:
 
 def distinct_times(result: "Result") -> np.ndarray:
     """The observed times at which the movie differs: of a jet, which is still within an epoch, one for each."""
-    return epoch_hours(result.data._index.times) if is_jet(result) else result.times
+    return epoch_hours(result.data.index.times) if is_jet(result) else result.times

@@ -6,7 +6,7 @@ import numpy as np
 
 from ndmd_fast.data import Antenna, Visibilities
 from ndmd_fast.data.antennas import sky_axes
-from ndmd_fast.data.scattering import SPEED_OF_LIGHT_M_S
+from ndmd_fast.data.units import SPEED_OF_LIGHT_M_S
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import Station, Target
 

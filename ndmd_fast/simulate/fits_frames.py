@@ -25,7 +25,7 @@ _SAME_PIXEL = 1e-3  # a smaller shift is rounding in the header
 
 
 @dataclass(frozen=True)
-class Frames:
+class FitsFrames:
     """The images (count, north, east) of one file, with east on the left and north on top."""
 
     header: Any
@@ -38,7 +38,7 @@ class Frames:
     frequency_hz: float | None
 
 
-def read_frames(path: Path, stokes: str | None, check_size: Callable[[tuple[int, ...]], None]) -> Frames:
+def read_frames(path: Path, stokes: str | None, check_size: Callable[[tuple[int, ...]], None]) -> FitsFrames:
     with host.silenced(), fits.open(path, memmap=False) as hdus:
         image = next((hdu for hdu in hdus if hdu.is_image and hdu.header["NAXIS"] > 1), None)
         if image is None or hdus[0].header.get("GROUPS"):
@@ -82,7 +82,7 @@ def read_frames(path: Path, stokes: str | None, check_size: Callable[[tuple[int,
         planes, east_uas, north_uas = planes[:, ::down, ::across], east_uas[::across], north_uas[::down]
     centre = (float(header.get(f"CRVAL{east}", 0)), float(header.get(f"CRVAL{north}", 0)))
     hz = header.get("FREQ") or next((header.get(f"CRVAL{axis}") for axis in kinds if kinds[axis] == "FREQ"), None)
-    return Frames(header, planes, unit, days, east_uas, north_uas, centre, hz)
+    return FitsFrames(header, planes, unit, days, east_uas, north_uas, centre, hz)
 
 
 def _check_axes(path: Path, header: Any, kinds: dict[int, str], east: int, north: int) -> None:
@@ -156,7 +156,7 @@ def _day_of(header: Any) -> float:
     return math.nan if day is None else day + seconds / 86400
 
 
-def on_one_grid(names: list[str], files: list[Frames]) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+def on_one_grid(names: list[str], files: list[FitsFrames]) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     """All planes on the first file's pixels, widened to hold those that are centred elsewhere, and its two axes."""
     first = files[0]
     for name, file in zip(names, files, strict=True):
@@ -191,11 +191,11 @@ def on_one_grid(names: list[str], files: list[Frames]) -> tuple[np.ndarray, np.n
     return np.concatenate(moved), east, north
 
 
-def _pixel(file: Frames) -> np.ndarray:
+def _pixel(file: FitsFrames) -> np.ndarray:
     return np.array([0 if axis is None else axis[0] - axis[1] for axis in (file.north_uas, file.east_uas)])
 
 
-def _corner_uas(file: Frames, first: Frames) -> np.ndarray:
+def _corner_uas(file: FitsFrames, first: FitsFrames) -> np.ndarray:
     """How far north and east of the first file's centre a file's first pixel lies."""
     assert file.north_uas is not None and file.east_uas is not None
     (ra, dec), (first_ra, first_dec) = file.centre_deg, first.centre_deg

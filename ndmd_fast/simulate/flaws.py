@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.checks import require_non_negative, require_positive
 from ndmd_fast.simulate.coverage import scan_numbers
 from ndmd_fast.simulate.gains import remember
-from ndmd_fast.simulate.scene import RADIANS_PER_UAS
 
 # A flaw leaves the draws of the noise and of other flaws as they are.
 _MISSING_STREAM, _SYSTEMATIC_STREAM, _LEAKAGE_STREAM = 2, 3, 4
@@ -52,7 +52,7 @@ class Flaws:
 
 
 def without_missing(rows: Visibilities, flaws: Flaws, seed: int) -> Visibilities:
-    index = rows._index
+    index = rows.index
     scan = scan_numbers(index.times)[index.frame]
     chance = np.random.default_rng([seed, _MISSING_STREAM]).random((scan[-1] + 1, len(index.stations)))
     keep = np.minimum(chance[scan, index.station1], chance[scan, index.station2]) >= flaws.missing_fraction
@@ -68,7 +68,7 @@ def halo(rows: Visibilities, flaws: Flaws) -> np.ndarray:
 
 def baseline_errors(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
     """1 + ε for each row. A baseline that is stored the other way round has the conjugate."""
-    index = rows._index
+    index = rows.index
     scan = scan_numbers(index.times)
     starts = index.times[np.unique(scan, return_index=True)[1]]
     low, high = np.sort([index.station1, index.station2], axis=0)
@@ -82,7 +82,7 @@ def baseline_errors(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
 
 def leaked_shares(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
     """The share (2, N) of Stokes I in RL and in LR. A feed whose position or mount is unknown does not turn."""
-    index, rng = rows._index, np.random.default_rng([seed, _LEAKAGE_STREAM])
+    index, rng = rows.index, np.random.default_rng([seed, _LEAKAGE_STREAM])
     right, left = flaws.leakage / math.sqrt(2) * (rng.normal(size=(2, len(index.stations), 2)) @ [1, 1j])
     turn = np.exp(2j * np.nan_to_num(rows._feed_rotation_rad()))
     right, left = right * turn, left * turn.conj()

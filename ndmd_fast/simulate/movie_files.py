@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import SGR_A, Target
-from ndmd_fast.simulate.scene import RADIANS_PER_UAS, sky_axis
+from ndmd_fast.simulate.scene import sky_axis
 
 MAX_VALUES = 1 << 30
 _FITS, _HDF5, _CLASSIC_NETCDF = b"SIMPLE", b"\x89HDF", b"CDF"

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ndmd_fast import host
-from ndmd_fast.data.scattering import SPEED_OF_LIGHT_M_S, sgra_kernel
+from ndmd_fast.data.scattering import sgra_kernel
+from ndmd_fast.data.units import RADIANS_PER_UAS, SPEED_OF_LIGHT_M_S
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import SGR_A
 from ndmd_fast.simulate.checks import require_non_negative, require_positive
 from ndmd_fast.simulate.pixels import PixelScene
 from ndmd_fast.simulate.polarisation import PolarisedScene
-from ndmd_fast.simulate.scene import RADIANS_PER_UAS, Scene, sky_axis
+from ndmd_fast.simulate.scene import Scene, sky_axis
 
 _MAJOR_FWHM_UAS_AT_1_CM = 1380.0
 

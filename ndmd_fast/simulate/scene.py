@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import Target
 from ndmd_fast.simulate.checks import require_finite, require_positive
 
-RADIANS_PER_UAS = np.pi / 180 / 3600e6
 _PIXELS_PER_BATCH = 1 << 18
 _MAX_PIXELS = 1 << 31
 _MAX_RENDER_NPIX = 1024

@@ -67,7 +67,7 @@ def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -
     """`notes` are those of the start and of the assessment."""
     chi2 = notes["learnt_chi2"]
     pixel_uas = notes.get("pixel_uas", notes["fov_uas"] / notes["npix"])
-    stations, freedom = len(imaging.data._index.stations), notes["degrees_of_freedom"]
+    stations, freedom = len(imaging.data.index.stations), notes["degrees_of_freedom"]
     remedies = "; or ".join(_remedies(imaging))
     if not chi2 <= _POOR_CHI2:
         against = " even against the noise that it learnt" * ("learnt_noise" in notes)
@@ -116,7 +116,7 @@ def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -
 
 
 def _site_count(data: Visibilities) -> int:
-    index, short = data._index, short_rows(data)
+    index, short = data.index, short_rows(data)
     return len(index.stations) - len(np.unique(np.maximum(index.station1, index.station2)[short]))
 
 

@@ -9,13 +9,14 @@ import torch
 from ndmd_fast import ops
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.faraday import derotated_hands
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.model import Domain, NeuralDMD, pixel_centres
 from ndmd_fast.result.calibration import calibrated
 from ndmd_fast.sky.advice import advise
 from ndmd_fast.sky.gain_table import gain_table
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.sky.learnt import Learnt, SkyStart, leakage_table, solve_gains
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS, VisibilityLikelihood
+from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.sky.terms import reduced_chi2
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Start
@@ -26,7 +27,7 @@ _ALLOWED_MISS = 0.03
 
 
 def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
-    user, domain, stations = Imaging(data, options), start.domain, data._index.stations
+    user, domain, stations = Imaging(data, options), start.domain, data.index.stations
     if isinstance(fitted := start.likelihood, VisibilityLikelihood) and fitted.flux.rule != "free":
         # The scaling that fixed the flux becomes part of the model's unit.
         total = fitted.predict(fitted.locate(start.model.modes), start.model.dynamics(fitted.times))[2]
@@ -100,7 +101,7 @@ def visibilities(user: Imaging, domain: Domain, models: list[NeuralDMD]) -> tupl
     data, device, npix = user.data, models[0].fade.device, domain.shape[0]
     axis, times = pixel_centres(npix, device), torch.tensor(domain.scale_time(user.hours), device=device)
     u, v = (each * abs(domain.x_edges[0] - domain.x_edges[1]) * RADIANS_PER_UAS / npix for each in (data.u, data.v))
-    plan, dynamics = ops.plan_fourier(u, v, data._index.offsets, npix, device=device), models[0].dynamics(times)
+    plan, dynamics = ops.plan_fourier(u, v, data.index.offsets, npix, device=device), models[0].dynamics(times)
     modes, backend = (
         [model.modes.on_grid(axis, axis) for model in models],
         user.options.backend if device.type != "cpu" else user.options.host_backend,

@@ -29,7 +29,7 @@ class Flux:
     @classmethod
     def from_shortest_baselines(cls, data: Visibilities) -> "Flux":
         """Their mean amplitude over time. If even they resolve the source, it only sets the scale: the rule is free."""
-        index, length = data._index, np.hypot(data.u, data.v)
+        index, length = data.index, np.hypot(data.u, data.v)
         short = length <= max(1.5 * length.min(), 0.25 * _UNRESOLVED * length.max())
         amplitude, sigma, frame = np.abs(data.vis[short]), data.sigma[short], index.frame[short]
         # Gains, not thermal noise, limit a short baseline, so no single sensitive one may take over.

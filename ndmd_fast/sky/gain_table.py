@@ -9,7 +9,7 @@ from ndmd_fast.result.labels import time_coordinate
 
 
 def gain_table(data: Visibilities, domain: Domain, gains: np.ndarray) -> xr.DataArray:
-    index, present = data._index, np.zeros(gains.shape, bool)
+    index, present = data.index, np.zeros(gains.shape, bool)
     present[index.frame, index.station1] = present[index.frame, index.station2] = True
     return xr.DataArray(
         np.where(present, gains, complex(np.nan, np.nan)),

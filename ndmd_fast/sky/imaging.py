@@ -9,11 +9,12 @@ import torch
 from ndmd_fast.data import Visibilities, site_of
 from ndmd_fast.data.checks import listed
 from ndmd_fast.data.faraday import derotated_hands, rotation_measure
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.gains import StationPriors
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS, VisibilityLikelihood
+from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.sky.terms import ClosureTerm
 from ndmd_fast.subject import LightCurve, Options
 
@@ -27,14 +28,14 @@ class Imaging:
     Attributes:
         modes: As in `fit`, but 0 if there is only one time stamp.
         terms: The weight of each data term.
-        amplitude_prior, phase_prior: (S,) in the order of `data._index.stations`.
+        amplitude_prior, phase_prior: (S,) in the order of `data.index.stations`.
         prior_given: (S,) True where the user set the prior, which a fit should then leave alone.
         beam_uas: The fringe spacing of the longest baseline.
     """
 
     def __init__(self, data: Visibilities, options: Options):
         self.data, self.options = data, options
-        self.hours = data._index.times
+        self.hours = data.index.times
         if len(self.hours) == 1 and options.modes:
             raise InputError(f"modes={options.modes} needs data at more than one time; use modes=0 for a still image")
         self.modes = 0 if len(self.hours) == 1 else options.modes
@@ -99,9 +100,9 @@ class Imaging:
         if isinstance(options.flux, tuple) and np.ndim(options.flux) == 1:  # one for each of the user's time stamps
             options = replace(options, flux=self.flux.light_curve)
         if isinstance(options.gains, dict):  # thinning may lose a station
-            present = {*data._index.stations, *map(site_of, data._index.stations)}
+            present = {*data.index.stations, *map(site_of, data.index.stations)}
             options = replace(options, gains={name: prior for name, prior in options.gains.items() if name in present})
-        return Imaging(data, replace(options, modes=0) if len(data._index.times) == 1 else options)
+        return Imaging(data, replace(options, modes=0) if len(data.index.times) == 1 else options)
 
     def likelihood(self, domain: Domain, negativity_weight: float | None = None) -> VisibilityLikelihood:
         """For the paper's networks."""
@@ -129,7 +130,7 @@ class Imaging:
         return likelihood
 
     def _station_priors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        stations, gains = self.data._index.stations, self.options.gains
+        stations, gains = self.data.index.stations, self.options.gains
         named = gains if isinstance(gains, dict) else dict.fromkeys(stations, gains) if isinstance(gains, tuple) else {}
         if unknown := sorted(set(named) - {*stations, *map(site_of, stations)}):
             raise InputError(f"gains= names {listed(unknown)}, but the data's stations are {listed(stations, 40)}")

@@ -57,7 +57,7 @@ class Solved(NamedTuple):
 
 def solve_gains(data: Visibilities, sky: np.ndarray, learnt: Learnt, backend: str) -> Solved:
     """The likeliest at each of the user's time stamps, for the visibilities `sky` of a finished movie."""
-    index, logs, freedom = data._index, learnt.slow + 0j, 2.0 * len(data)
+    index, logs, freedom = data.index, learnt.slow + 0j, 2.0 * len(data)
     first, second = (index.frame, index.station1), (index.frame, index.station2)
     if learnt.scatter.any() or learnt.phase.any():
         plan = ops.plan_gains(index.station1, index.station2, index.offsets, len(index.stations))
@@ -70,9 +70,9 @@ def solve_gains(data: Visibilities, sky: np.ndarray, learnt: Learnt, backend: st
 
 
 def leakage_table(draws: np.ndarray, data: Visibilities) -> xr.Dataset:
-    table, dims = xr.Dataset(coords={"station": np.array(data._index.stations)}), ("epoch", "station")[4 - draws.ndim :]
+    table, dims = xr.Dataset(coords={"station": np.array(data.index.stations)}), ("epoch", "station")[4 - draws.ndim :]
     if "epoch" in dims:
-        table["epoch"] = dates_of(data.mjd, epoch_hours(data._index.times)).astype("datetime64[ns]")
+        table["epoch"] = dates_of(data.mjd, epoch_hours(data.index.times)).astype("datetime64[ns]")
     for name, feed, values in zip(("right", "left"), "RL", np.moveaxis(draws, -1, 0), strict=True):
         table[name] = dims, values.mean(0), {"long_name": f"complex leakage of the {feed} feed"}
         error = np.sqrt(values.var(0) / 2)

@@ -1,7 +1,6 @@
 """Interferometer data: from modes to visibilities, with the flux fixed, and on to the chosen data terms."""
 
 import copy
-import math
 from collections.abc import Mapping
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from ndmd_fast import ops
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.likelihood.protocol import Likelihood, Score
 from ndmd_fast.model import Domain, ModeField, pixel_centres
 from ndmd_fast.sky.flux import Flux
@@ -16,7 +16,6 @@ from ndmd_fast.sky.gains import MarginalGains, StationPriors
 from ndmd_fast.sky.rows import Rows
 from ndmd_fast.sky.terms import plain_term
 
-RADIANS_PER_UAS = math.pi / 180 / 3600e6
 _CLOSURES_PER_ROW = 6  # all those of 8 stations; for larger arrays, a sample that costs about as much as the transform
 # A fixed flux makes the data blind to the model's overall size, which a prior would then shrink to nothing. So the
 # model's own mean total is held to 1 within this width.
@@ -47,7 +46,7 @@ class VisibilityLikelihood(Likelihood):
         self.negativity_weight = negativity_weight
         self.axis = pixel_centres(domain.shape[0], device)
         self._softening_jy = self.axis.new_zeros(())
-        times = torch.tensor(domain.scale_time(data._index.times), device=device)
+        times = torch.tensor(domain.scale_time(data.index.times), device=device)
         self._attach(Rows.of(data), times, flux, share=1.0)
 
     def _attach(self, rows: Rows, times: Tensor, flux: Flux, share: float) -> None:

@@ -62,7 +62,7 @@ def begin(imaging: Imaging, progress: Progress) -> Start:
             term.flux = replace(term.flux, rule="mean")
         return _Smoothed(term, sizes, length)
 
-    stations, kept = imaging.data._index.stations, calibrated._index.stations
+    stations, kept = imaging.data.index.stations, calibrated.index.stations
     widths = zip(stations, scan.learnt.scatter.tolist(), imaging.phase_prior.tolist(), strict=True)
     gains = {name: (scatter, None if math.isinf(phase) else phase) for name, scatter, phase in widths if name in kept}
     start = replace(
@@ -125,7 +125,7 @@ def _calibrated(scan: SkyStart, imaging: Imaging) -> Visibilities:
     """The data with the noise that the scan learnt, without its gains and resolved-out flux, and averaged as it did."""
     data, learnt = imaging.data, scan.learnt
     sky = visibilities(imaging, scan.domain, [scan.model])[0][:, 0] + learnt.resolved_jy[:, 0]
-    index, table = data._index, solve_gains(data, sky, learnt, imaging.options.host_backend).gains
+    index, table = data.index, solve_gains(data, sky, learnt, imaging.options.host_backend).gains
     gains = table[index.frame, index.station1] * table[index.frame, index.station2].conj()
     data = replace(data, vis=data.vis / gains - learnt.resolved_jy[:, 0], sigma=learnt.sigma / abs(gains))
     return quietly_averaged(data, float(learnt.figures["averaged_seconds"]))

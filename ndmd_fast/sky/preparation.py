@@ -40,7 +40,7 @@ class Preparation:
     def scaled(self) -> Visibilities:
         """With the right σ, and with the channels merged if that loses nothing."""
         data = self.raw if self.sigma_scale == 1 else replace(self.raw, sigma=self.raw.sigma * self.sigma_scale)
-        index = data._index
+        index = data.index
         baseline = index.station1 * len(index.stations) + index.station2
         group = np.unique(index.frame * (baseline.max() + 1) + baseline, return_inverse=True)[1]
         smearing = math.pi * self.reach_fringes * np.ptp(data.channel_hz) / data.frequency_hz
@@ -60,7 +60,7 @@ class Preparation:
 
     @cached_property
     def moving_seconds(self) -> float:
-        times = self.scaled._index.times
+        times = self.scaled.index.times
         steps = len(times) / _ENOUGH_FRAMES
         wanted = math.ceil(steps) * _integration_seconds(times) if steps > 1.5 else 0.0
         return self._coherent_seconds(min(wanted, self.longest_seconds), MOVING_LOSS)
@@ -76,9 +76,9 @@ class Preparation:
     def _coherent_seconds(self, seconds: float, tolerated: float) -> float:
         """The longest bins, up to `seconds`, that lose no more amplitude than is tolerated; 0 for none."""
         data = self.scaled
-        times, (track, vis) = data._index.times, tracks_of(data)
+        times, (track, vis) = data.index.times, tracks_of(data)
         while seconds > 1.5 * _integration_seconds(times):
-            bins = time_bins(times, seconds)[data._index.frame]
+            bins = time_bins(times, seconds)[data.index.frame]
             group = np.unique(bins * (track.max() + 1) + track, return_inverse=True)[1]
             if _loss(vis, data.sigma, group) <= tolerated:
                 return seconds
@@ -123,7 +123,7 @@ def quietly_averaged(data: Visibilities, seconds: float) -> Visibilities:
     """In `time_bins`, whose loss has been judged already; 0 leaves the times as they are."""
     if not seconds:
         return data
-    times, bins = data._index.times, time_bins(data._index.times, seconds)
+    times, bins = data.index.times, time_bins(data.index.times, seconds)
     stamps = np.bincount(bins, times) / np.bincount(bins)
     with silenced(UserWarning):
-        return replace(data, time=stamps[bins[data._index.frame]]).average(1e-3)
+        return replace(data, time=stamps[bins[data.index.frame]]).average(1e-3)

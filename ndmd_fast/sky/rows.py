@@ -18,7 +18,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, data: Visibilities) -> "Rows":
-        index = data._index
+        index = data.index
         return cls(index.frame, index.station1, index.station2, data.u, data.v, data.vis, data.sigma)
 
     @property

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 _FIELD_IN_WIDTHS = 3.5
 _FIELD_IN_FRINGES = (5.0, 28.0)
@@ -14,14 +14,14 @@ _MOST_ROWS = 4000  # for the map that finds the source
 
 
 @dataclass(frozen=True)
-class Scales:
+class SkyScales:
     fringe_uas: float  # of the longest baselines that detect the source
     width_uas: float  # FWHM of the Gaussian that matches the first fall in amplitude
     centre_uas: tuple[float, float]  # east, north
     fov_uas: float
 
     @classmethod
-    def of(cls, imaging: Imaging) -> "Scales":
+    def of(cls, imaging: Imaging) -> "SkyScales":
         """Unless the user set it, the field fits the bright source."""
         options, fringe = imaging.options, detected_fringe_uas(imaging)
         width, centre = _source_width_uas(imaging, np.abs(imaging.data.vis)), (0.0, 0.0)

@@ -39,7 +39,7 @@ def short_rows(data: Visibilities) -> np.ndarray:
 
 def tracks_of(data: Visibilities) -> tuple[np.ndarray, np.ndarray]:
     """A number for each baseline and channel, and the visibilities with their stations in one order."""
-    index = data._index
+    index = data.index
     low, high = np.minimum(index.station1, index.station2), np.maximum(index.station1, index.station2)
     channel = np.unique(data.channel_hz, return_inverse=True)[1]
     track = np.unique((channel * len(index.stations) + low) * len(index.stations) + high, return_inverse=True)[1]
@@ -102,7 +102,7 @@ def _scatter(series: _Series, step: int) -> tuple[float, float] | None:
 def _closure_phases(data: Visibilities, track: np.ndarray, usable: np.ndarray) -> _Series:
     """Those whose rows are all `usable`, unwrapped along each triangle."""
     # A sample of the triangles would break their tracks, so large data give their first rows.
-    count = max(_MOST_CLOSURES * 3 // len(data._index.stations), 1000)
+    count = max(_MOST_CLOSURES * 3 // len(data.index.stations), 1000)
     legs, signs, _ = find_closures(Rows(*(column[:count] for column in Rows.of(data))), 3, 2 * _MOST_CLOSURES)
     kept = usable[legs].all(1)
     legs, signs = legs[kept], signs[kept]

@@ -7,7 +7,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.sky import assessment, jets, neural
 from ndmd_fast.sky.compact import subject as compact
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.scales import Scales
+from ndmd_fast.sky.scales import SkyScales
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
 from ndmd_fast.training.neural import without_prior
@@ -24,7 +24,7 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
         return compact.begin(imaging, progress)
     if recipe.name == "neural":
         return neural.begin(imaging, progress)
-    domain = imaging.domain(options.fov_uas or Scales.of(imaging).fov_uas, recipe.npix or 64)
+    domain = imaging.domain(options.fov_uas or SkyScales.of(imaging).fov_uas, recipe.npix or 64)
     return paper_start(
         imaging.likelihood(domain), domain, recipe, modes=imaging.modes, seed=options.seed, progress=progress
     )

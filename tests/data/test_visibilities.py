@@ -32,8 +32,8 @@ def test_rows_are_sorted_copied_and_frozen():
     data = observed([10, 0], vis=vis)
     vis[:] = 0
     assert_array_equal(data.vis, [3, 4, 5, 0, 1, 2])
-    assert_array_equal(data._index.offsets, [0, 3, 6])
-    assert_array_equal(np.array(data._index.stations)[data._index.station2], data.station2)
+    assert_array_equal(data.index.offsets, [0, 3, 6])
+    assert_array_equal(np.array(data.index.stations)[data.index.station2], data.station2)
     with pytest.raises(FrozenInstanceError):
         data.u = data.v
     for copy in (data, pickle.loads(pickle.dumps(data))):
@@ -62,12 +62,12 @@ def test_average_weights_by_inverse_variance():
     mean, weight = data.average(seconds=60), data.sigma.reshape(2, 6, 3) ** -2
     assert_allclose(mean.vis, np.average(data.vis.reshape(2, 6, 3), axis=1, weights=weight).ravel())
     assert_allclose(mean.sigma, weight.sum(1).ravel() ** -0.5)
-    assert_allclose(mean._index.times, 5 + np.array([25, 85]) / 3600)
+    assert_allclose(mean.index.times, 5 + np.array([25, 85]) / 3600)
 
 
 def test_baselines_with_gaps_still_share_the_bins_stamp():
     data = observed(np.arange(0, 60, 10))
-    assert len(data._take(np.array([0, 4, 17]), "thinned").average(60)._index.times) == 1
+    assert len(data._take(np.array([0, 4, 17]), "thinned").average(60).index.times) == 1
 
 
 def test_bins_start_with_each_scan_and_forgive_rounded_stamps():

@@ -60,8 +60,8 @@ def test_frames_span_the_data_and_then_the_forecast(forecast):
 def test_plotted_closure_phases_do_not_depend_on_gains_or_on_the_order_of_stations():
     result = sky_result()
     data, flip = result.data, np.arange(len(result.data)) % 3 == 0
-    phases = np.random.default_rng(0).uniform(-np.pi, np.pi, len(data._index.stations))
-    vis = data.vis * np.exp(1j * (phases[data._index.station1] - phases[data._index.station2]))
+    phases = np.random.default_rng(0).uniform(-np.pi, np.pi, len(data.index.stations))
+    vis = data.vis * np.exp(1j * (phases[data.index.station1] - phases[data.index.station2]))
     changed = dataclasses.replace(
         data,
         vis=np.where(flip, vis.conj(), vis),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ndmd_fast import analysis, simulate
-from ndmd_fast.simulate.scene import RADIANS_PER_UAS
+from ndmd_fast.data.units import RADIANS_PER_UAS
 
 ehtim = pytest.importorskip("ehtim")
 pytestmark = pytest.mark.filterwarnings("ignore")

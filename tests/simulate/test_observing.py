@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ndmd_fast import InputError, simulate
-from ndmd_fast.simulate.scene import RADIANS_PER_UAS
+from ndmd_fast.data.units import RADIANS_PER_UAS
 
 SCENES = ["still_ring", "ring_with_spot", "hot_spot", "double_source", "jet", "turbulent_disk"]
 SHORT = {"cadence_seconds": 600}

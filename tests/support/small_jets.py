@@ -40,7 +40,7 @@ def observe(parts, *, free_phases=False, day=0, sigma=0.01, stated=1.0, seed=0):
     rows, rng = coverage(), np.random.default_rng([seed, day])
     parts = np.array([parts(hour) for hour in rows.time]) if callable(parts) else parts
     flux, east, north, width = np.moveaxis(parts, -1, 0)
-    u, v, index = rows.u[:, None] * MAS, rows.v[:, None] * MAS, rows._index
+    u, v, index = rows.u[:, None] * MAS, rows.v[:, None] * MAS, rows.index
     vis = (flux * np.exp(2j * np.pi * (u * east + v * north) - 2 * np.pi**2 * (u**2 + v**2) * width**2)).sum(1)
     phases = free_phases * rng.uniform(0, 2 * np.pi, (len(index.times), len(index.stations)))
     vis *= np.exp(1j * (phases[index.frame // 6, index.station1] - phases[index.frame // 6, index.station2]))
@@ -51,7 +51,7 @@ def observe(parts, *, free_phases=False, day=0, sigma=0.01, stated=1.0, seed=0):
 def polarised(parts, fractions, leakage=0.0, *, ratio_rad=0.0, **how):
     """With cross hands. `fractions` are (Q + iU) / I of the parts, and `leakage` is (R or L, station)."""
     data, signals = observe(parts, **how), [observe(part[None], **how | {"sigma": 1e-12}).vis for part in parts]
-    index, turn, rng = data._index, np.exp(2j * data._feed_rotation_rad()), np.random.default_rng(data.mjd)
+    index, turn, rng = data.index, np.exp(2j * data._feed_rotation_rad()), np.random.default_rng(data.mjd)
     right, left = np.broadcast_to(leakage, (2, len(index.stations)))[:, None] * [turn, turn.conj()]
     first, second = (index.frame, index.station1), (index.frame, index.station2)
     rl = np.dot(fractions, signals) + sum(signals) * (right[first] + left[second].conj())

@@ -10,7 +10,7 @@ from ndmd_fast.kernels.instructions import Misfit
 from ndmd_fast.sky.compact.disc import Disc
 from ndmd_fast.sky.compact.hyperpriors import LOG_NORMAL
 from ndmd_fast.sky.compact.instrument import OFFSET_RANGE, OFFSET_TAIL
-from ndmd_fast.sky.compact.model import Layout, Model
+from ndmd_fast.sky.compact.model import Model, SourceLayout
 from ndmd_fast.sky.compact.observation import Observation
 from ndmd_fast.sky.imaging import Imaging
 from ndmd_fast.subject import Options
@@ -24,7 +24,9 @@ def small_model(motion, nights=1, half=2, cadence_seconds=2400, stokes="I", **op
         data = nd.Visibilities(time=(data.time + 24 * np.arange(nights)[:, None]).ravel(), **rows)
     seen = Observation(Imaging(data, Options(backend="cpu", stokes=stokes, **options)))
     pace = getattr(motion, "pace", 2)
-    layout = Layout(seen.fringe_uas, (0, 0), Disc(half, 3.0), seen.window_hours, pace, motion, motion, stokes != "I")
+    layout = SourceLayout(
+        seen.fringe_uas, (0, 0), Disc(half, 3.0), seen.window_hours, pace, motion, motion, stokes != "I"
+    )
     assert len(seen.moving) == nights
     return Model(seen.imaging, layout, seen.moving if motion else seen.still)
 

@@ -25,7 +25,7 @@ def fit(data, **options):
 def leaky_result():
     """With leakage, and with gains whose phases are small enough to keep the ring in its place."""
     data = simulate.observe(ORDERED, gains=simulate.GainErrors(phase_rad=0.1), **SEEN)
-    index, turn = data._index, np.exp(2j * data._feed_rotation_rad())
+    index, turn = data.index, np.exp(2j * data._feed_rotation_rad())
     right, left = LEAKAGE[:, None] * [turn, turn.conj()]
     first, second = (index.frame, index.station1), (index.frame, index.station2)
     rl = data.rl + data.vis * (right[first] + left[second].conj())

@@ -45,7 +45,7 @@ def join_visibilities(parts: list[Visibilities], history: tuple[str, ...]) -> Vi
 
     pieces = [part._columns | {"time": time} for part, time in zip(parts, hours, strict=True)]
     for part, piece, mark in zip(parts, pieces, _band_marks(frequencies, nights), strict=True):
-        if mark and all(site_of(name) == name for name in part._index.stations):
+        if mark and all(site_of(name) == name for name in part.index.stations):
             piece |= {name: np.char.add(piece[name], mark) for name in ("station1", "station2")}
     columns: dict[str, Any] = {name: np.concatenate([piece[name] for piece in pieces]) for name in COLUMNS}
     for name in CROSS_COLUMNS if any(part.rl is not None for part in parts) else ():
@@ -142,7 +142,7 @@ def _check_counted_once(a: Visibilities, a_hours: np.ndarray, b: Visibilities, b
     if len(a) > len(b):
         a, a_hours, b, b_hours = b, b_hours, a, a_hours
     # Each baseline gets a stretch of one long axis of time, so that one search finds each row's nearest.
-    stations = np.array(sorted({*a._index.stations, *b._index.stations}))
+    stations = np.array(sorted({*a.index.stations, *b.index.stations}))
     stretch = 2 * (max(a_hours[-1], b_hours[-1]) - min(a_hours[0], b_hours[0]) + 1)
     a_at, b_at = (_baselines(part, stations) * stretch + hours for part, hours in ((a, a_hours), (b, b_hours)))
     order = np.argsort(b_at, kind="stable")
@@ -161,7 +161,7 @@ def _check_counted_once(a: Visibilities, a_hours: np.ndarray, b: Visibilities, b
     )
     if copied.mean() > 0.5:
         raise InputError("two of the files hold the same data, which would count twice; give each once")
-    steps = np.diff(a._index.times)
+    steps = np.diff(a.index.times)
     reach = max(0.45 * min(np.median(steps) if len(steps) else 0, _LONGEST_INTEGRATION_HOURS), _SAME_STAMP_HOURS)
     shared = np.searchsorted(b_at, a_at + reach) > np.searchsorted(b_at, a_at - reach)
     if band and shared.any():
@@ -172,6 +172,6 @@ def _check_counted_once(a: Visibilities, a_hours: np.ndarray, b: Visibilities, b
 
 
 def _baselines(part: Visibilities, stations: np.ndarray) -> np.ndarray:
-    numbers = np.searchsorted(stations, part._index.stations)
-    first, second = numbers[part._index.station1], numbers[part._index.station2]
+    numbers = np.searchsorted(stations, part.index.stations)
+    first, second = numbers[part.index.station1], numbers[part.index.station2]
     return np.minimum(first, second) * len(stations) + np.maximum(first, second)

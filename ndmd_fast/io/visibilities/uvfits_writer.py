@@ -28,7 +28,7 @@ def write_uvfits(data: Visibilities, path: str | os.PathLike[str], *, overwrite:
 
     Stations with no position are put at the Earth's centre.
     """
-    names = data._index.stations
+    names = data.index.stations
     if len(names) > _MAX_STATIONS:
         raise InputError(f"UVFITS numbers at most {_MAX_STATIONS} stations, not {len(names)}; select fewer")
     if unwritable := [name for name in names if not (name.isascii() and name.isprintable())]:
@@ -54,7 +54,7 @@ def _bands(data: Visibilities) -> tuple[np.ndarray, np.ndarray]:
 
 def _records(data: Visibilities, baseline: np.ndarray, seconds: np.ndarray, channel: np.ndarray) -> np.ndarray:
     """The record of each row. Rows of unlike channels share one if their time, baseline and u + iv agree."""
-    record, first = groups(data._index.frame, baseline)
+    record, first = groups(data.index.frame, baseline)
     strays = abs(seconds - seconds[first][record]) > _SAME_BASELINE * abs(seconds).max()
     cell, first = groups(record, channel)
     strays |= first[cell] != np.arange(len(cell))
@@ -63,7 +63,7 @@ def _records(data: Visibilities, baseline: np.ndarray, seconds: np.ndarray, chan
 
 
 def _groups(data: Visibilities, channel: np.ndarray, date: str, width_hz: float) -> fits.GroupsHDU:
-    first, second = data._index.station1 + 1, data._index.station2 + 1
+    first, second = data.index.station1 + 1, data.index.station2 + 1
     # AIPS wants the lower station number first; turning a baseline round conjugates it.
     sign, baseline = np.where(first < second, 1, -1), 256 * np.minimum(first, second) + np.maximum(first, second)
     seconds = sign * (data.u + 1j * data.v) / data.channel_hz
@@ -113,7 +113,7 @@ def _groups(data: Visibilities, channel: np.ndarray, date: str, width_hz: float)
 
 
 def _antenna_table(data: Visibilities, date: str, bands: int) -> fits.BinTableHDU:
-    names, antennas = data._index.stations, data._station_antennas
+    names, antennas = data.index.stations, data._station_antennas
     feeds_deg = [antenna.feed_deg for antenna in antennas]
     columns = [
         fits.Column("ANNAME", f"{max(8, *map(len, names))}A", array=names),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ndmd_fast.sky.compact.disc import MIRROR
-from ndmd_fast.sky.compact.model import Layout
+from ndmd_fast.sky.compact.model import SourceLayout
 from ndmd_fast.sky.compact.motion import Continuum, waves
 from ndmd_fast.sky.compact.nights import Night
 
@@ -20,7 +20,7 @@ _RIM = 0.8  # of the field's radius
 class Draws:
     """`values` are those that the model records, each (draw, ...). Draw d is of chain d mod `chains`."""
 
-    layout: Layout
+    layout: SourceLayout
     nights: list[Night]
     values: Mapping[str, np.ndarray]
     chains: int
@@ -84,7 +84,7 @@ class Draws:
 
     def flux_change(self) -> float:
         """The RMS of the mean log light curve, at the data's times."""
-        times = [self.layout.times(night, night.data._index.times) for night in self.nights]
+        times = [self.layout.times(night, night.data.index.times) for night in self.nights]
         return max(
             float(self.log_curve(number, each).mean(0).square().mean().sqrt()) for number, each in enumerate(times)
         )

@@ -14,7 +14,7 @@ _INTERVAL = (0.05, 0.5, 0.95)
 
 def learnt_from(observation: Observation, draws: Draws) -> Learnt:
     imaging, values, data = observation.imaging, draws.values, observation.imaging.data
-    index, channels = data._index, 3 if draws.layout.polarised else 1
+    index, channels = data.index, 3 if draws.layout.polarised else 1
     tables, scatter = np.zeros((3, len(index.times), len(index.stations))), np.zeros(len(index.stations))
     sigma, resolved_jy, floors = data.sigma.copy(), np.zeros((len(data), channels)), []
     nights = zip(draws.nights, observation.preparations, *map(night_slices, (data.time, index.times)), strict=True)
@@ -22,7 +22,7 @@ def learnt_from(observation: Observation, draws: Draws) -> Learnt:
         own = [values[name].mean(0) for name in (f"slow gains {number}", f"ratios {number}") if name in values]
         for table, columns in zip(tables, np.dstack(own).T if own else (), strict=False):
             for station, column in zip(night.stations, columns, strict=True):
-                table[stamps, station] = np.interp(index.times[stamps], night.data._index.times, column)
+                table[stamps, station] = np.interp(index.times[stamps], night.data.index.times, column)
         if f"scatter {number}" in values:
             scatter[night.stations] = values[f"scatter {number}"].mean(0)
         is_short = np.hypot(data.u, data.v)[rows] < short_length(night.data)

@@ -54,7 +54,7 @@ def cross_hands(
     hyper: Hyperparameters, imaging: Imaging, night: Night, number: int, times: np.ndarray, pace: float, stokes: Array
 ) -> Array:
     """RL and LR (N, 2, complex) from I, Q and U (N, 3, complex), with leakage and the R/L gains, to first order."""
-    index, own, every = night.data._index, night.stations, len(imaging.amplitude_prior)
+    index, own, every = night.data.index, night.stations, len(imaging.amplitude_prior)
     q, u, (first, second) = stokes[:, 1], stokes[:, 2], ((index.frame, end) for end in (index.station1, index.station2))
     hands = stack([q + complex_product(u, np.array(sign * 1j)) for sign in (1, -1)], 1)
     if not imaging.solves_gains:
@@ -76,7 +76,7 @@ def cross_hands(
 
 def variances(hyper: Hyperparameters, imaging: Imaging, night: Night, sigma: np.ndarray, hands: str = "") -> Array:
     """Of each real component: thermal noise, a share of Stokes I that does not close, and a floor between sites."""
-    index, power, every = night.data._index, abs(night.data.vis / night.unit_jy) ** 2, len(imaging.amplitude_prior)
+    index, power, every = night.data.index, abs(night.data.vis / night.unit_jy) ** 2, len(imaging.amplitude_prior)
     low, high = np.sort(night.stations[[index.station1, index.station2]], axis=0)
     own = hyper("baseline_factor", every * (every - 1) // 2).square()[high * (high - 1) // 2 + low]
     extra = hyper(f"{hands}systematic").square() * power + hyper(f"{hands}floor").square() * (
@@ -90,7 +90,7 @@ def add_likelihood(
     imaging: Imaging, night: Night, model: Array, variance: Array, observed: np.ndarray, usable: np.ndarray
 ) -> Array:
     """Of the `usable` values (N, hands). A prior on a station's phase is one more row, which ties it to a reference."""
-    graph, index, (rows, hands) = model.graph, night.data._index, np.nonzero(usable)
+    graph, index, (rows, hands) = model.graph, night.data.index, np.nonzero(usable)
     widths = imaging.phase_widths[night.stations]
     anchored = np.isfinite(widths) & bool(widths.any())
     group, ends = night.groups(anchored)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.ops.graph import Array, Graph, complex_product, concatenate, phasor, stack
 from ndmd_fast.sky.compact import instrument, source
 from ndmd_fast.sky.compact.disc import PIXEL_WIDTH, Disc, Functions
@@ -13,11 +14,10 @@ from ndmd_fast.sky.compact.motion import Motion
 from ndmd_fast.sky.compact.nights import Night
 from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SourceLayout:
     """Where the model lives, and which of its parts are there."""
 
     fringe_uas: float
@@ -44,7 +44,7 @@ class Layout:
 class Model:
     """`added` is the node of the variance that annealing adds, in typical amplitudes; `recorded` has a draw's."""
 
-    def __init__(self, imaging: Imaging, layout: Layout, nights: list[Night]):
+    def __init__(self, imaging: Imaging, layout: SourceLayout, nights: list[Night]):
         self.imaging, self.layout, self.nights, self.graph = imaging, layout, nights, Graph()
         self._hyper = hyper = Hyperparameters(self.graph)
         self.recorded, self._added, self.values = hyper.recorded, self.graph.allocate(), 0
@@ -64,7 +64,7 @@ class Model:
 
     def _add_night(self, number: int, night: Night, still: Array) -> Array:
         hyper, layout, imaging, data = self._hyper, self.layout, self.imaging, night.data
-        index, times = data._index, layout.times(night, data._index.times)
+        index, times = data.index, layout.times(night, data.index.times)
         stokes, log_total = self._visibilities(number, night, hyper.record(f"still {number}", still))
 
         log_flux, gains = hyper.log(f"flux {number}"), self.graph.array(np.zeros(len(data)))

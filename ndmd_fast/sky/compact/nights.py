@@ -15,7 +15,7 @@ _SAME_POINT = 6e-4  # cycles per fringe: the baselines to two stations at one si
 _GAIN_ERROR = 0.02  # bounds the signal-to-noise by which stations are ranked
 
 
-class Points(NamedTuple):
+class UVPoints(NamedTuple):
     """Where the frames are transformed. Each frame's first point is the origin, which gives its total."""
 
     cycles: np.ndarray  # (frames, P, 2) per fringe
@@ -25,7 +25,7 @@ class Points(NamedTuple):
     sign: np.ndarray  # (N,) −1 where the row has the conjugate
 
 
-class Groups(NamedTuple):
+class PhaseGroups(NamedTuple):
     """Rows that share a time stamp and are joined by their stations, which are numbered from the best measured on."""
 
     group: np.ndarray  # (N,)
@@ -43,12 +43,12 @@ class Night:
 
     def thinned(self, factor: float) -> "Night":
         """With every so many of its time stamps."""
-        stride = max(min(round(factor), len(self.data._index.times) // _FEWEST_STAMPS), 1)
-        rows = self.data._index.frame % stride == stride // 2
+        stride = max(min(round(factor), len(self.data.index.times) // _FEWEST_STAMPS), 1)
+        rows = self.data.index.frame % stride == stride // 2
         if stride == 1 or not (~self.is_short[rows]).any():
             return self
         data = self.data._take(rows, "thinned")
-        kept = np.searchsorted(self.data._index.stations, data._index.stations)
+        kept = np.searchsorted(self.data.index.stations, data.index.stations)
         return Night(data, self.uv[rows], self.is_short[rows], self.middle_hours, self.unit_jy, self.stations[kept])
 
     @cached_property
@@ -63,17 +63,17 @@ class Night:
 
     @cached_property
     def frame_of_stamp(self) -> np.ndarray:
-        count = len(self.data._index.times)
+        count = len(self.data.index.times)
         return np.arange(count) // math.ceil(count / _MOST_FRAMES)
 
     @cached_property
     def frame_hours(self) -> np.ndarray:
         """An even number of them: the last may stand twice."""
-        hours = np.bincount(self.frame_of_stamp, self.data._index.times) / np.bincount(self.frame_of_stamp)
+        hours = np.bincount(self.frame_of_stamp, self.data.index.times) / np.bincount(self.frame_of_stamp)
         return np.pad(hours, (0, len(hours) % 2), "edge")
 
-    def points(self, moves: bool) -> Points:
-        index, sign = self.data._index, np.where(self.uv[:, 0] < 0, -1, 1)
+    def points(self, moves: bool) -> UVPoints:
+        index, sign = self.data.index, np.where(self.uv[:, 0] < 0, -1, 1)
         uv, twin = self.uv * sign[:, None], np.arange(len(sign))
         for start, end in zip(index.offsets[:-1], index.offsets[1:], strict=True):
             if end - start < _MOST_FRAMES:
@@ -85,11 +85,11 @@ class Night:
         point = own * (own.cumsum() - (np.cumsum(counts - 1) - counts + 1)[frame])
         cycles = np.zeros((len(counts), counts.max(), 2))
         cycles[frame[own], point[own]] = uv[own]
-        return Points(cycles, counts, frame[twin[twin]], point[twin[twin]], sign)
+        return UVPoints(cycles, counts, frame[twin[twin]], point[twin[twin]], sign)
 
-    def groups(self, anchored: np.ndarray) -> Groups:
+    def groups(self, anchored: np.ndarray) -> PhaseGroups:
         """By Prim's method, for all stamps at once. `anchored` (S,) stations are joined to a reference, number 0."""
-        index, amplitude = self.data._index, abs(self.data.vis)
+        index, amplitude = self.data.index, abs(self.data.vis)
         stamps, size = np.arange(len(index.times)), len(index.stations)
         strength = np.zeros((len(stamps), size, size))
         weight = 1e-9 + amplitude**2 / (self.data.sigma**2 + (_GAIN_ERROR * amplitude) ** 2)
@@ -105,4 +105,4 @@ class Night:
             parts[at, chosen[at]], numbers[at, chosen[at]], left[stamps, chosen] = part[at], count[at], False
             pull, count = pull + strength[stamps, chosen], count + 1
         group = np.unique(index.frame * (size + 1) + parts[index.frame, index.station1], return_inverse=True)[1]
-        return Groups(group, np.c_[numbers[index.frame, index.station1], numbers[index.frame, index.station2]])
+        return PhaseGroups(group, np.c_[numbers[index.frame, index.station1], numbers[index.frame, index.station2]])

@@ -7,13 +7,13 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.epochs import night_slices
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.sky.advice import require_detection
 from ndmd_fast.sky.compact.motion import Continuum
 from ndmd_fast.sky.compact.nights import Night
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 from ndmd_fast.sky.preparation import Preparation
-from ndmd_fast.sky.scales import Scales
+from ndmd_fast.sky.scales import SkyScales
 from ndmd_fast.sky.scatter import short_length
 
 _STEPS_IN_AN_HOUR, _FEWEST_STEPS = 13.6, 2
@@ -31,7 +31,7 @@ class Observation:
         ]
         largest = max(self.preparations, key=lambda each: len(each.raw)).still
         require_detection(largest)
-        scales = Scales.of(imaging.on(largest))
+        scales = SkyScales.of(imaging.on(largest))
         self.fringe_uas, self.centre_uas = (
             scales.fringe_uas,
             (0.0, 0.0) if imaging.options.fov_uas else scales.centre_uas,
@@ -49,7 +49,7 @@ class Observation:
     @cached_property
     def continuum(self) -> Continuum:
         """It has 18 steps in 1.6 h, and no more than the time stamps can hold."""
-        stamps = max(len(each.raw._index.times) for each in self.preparations)
+        stamps = max(len(each.raw.index.times) for each in self.preparations)
         pace = max(min(_STEPS_IN_AN_HOUR * max(self.window_hours, 1) ** _STEPS_POWER, stamps / 2.5), _FEWEST_STEPS)
         period = 1 + float(np.clip(_FORECAST_HOURS / self.window_hours, *_FORECAST_WINDOWS))
         return Continuum(math.ceil(_CYCLES_IN_A_STEP * pace * period), period, pace)
@@ -58,11 +58,11 @@ class Observation:
         imaging, amplitude = self.imaging, abs(data.vis)
         is_short = np.hypot(data.u, data.v) < short_length(data)
         if imaging.options.flux is not None:
-            unit_jy = imaging.flux.at(data._index.times).mean()
+            unit_jy = imaging.flux.at(data.index.times).mean()
         else:
             unit_jy = np.median(amplitude[is_short]) if is_short.any() else np.quantile(amplitude, 0.97)
         uv, stations = (
             np.c_[data.u, data.v] * RADIANS_PER_UAS * self.fringe_uas,
-            np.searchsorted(imaging.data._index.stations, data._index.stations),
+            np.searchsorted(imaging.data.index.stations, data.index.stations),
         )
         return Night(data, uv, is_short, float(raw.time[[0, -1]].mean()), float(unit_jy or amplitude.max()), stations)

@@ -16,7 +16,7 @@ def hinted_frequency(draws: Draws) -> float | None:
     """In radians per window, with the sign of the rotation."""
     layout, (night,) = draws.layout, draws.nights
     assert isinstance(layout.motion, Continuum)
-    times = layout.times(night, night.data._index.times)
+    times = layout.times(night, night.data.index.times)
     spectra = smoothed_spectra(layout.disc.images(draws.quadrants(0, times)[:, :, 0], 2), 1.0)
     movie = torch.view_as_real(moved(spectra, shifts_onto_mean(spectra)).mean(0)).flatten(1).double().numpy()
     products = (movie - movie.mean(0)) @ (movie - movie.mean(0)).T

@@ -10,7 +10,7 @@ import numpy as np
 from ndmd_fast.inference.annealing import anneal
 from ndmd_fast.inference.langevin import Sampler
 from ndmd_fast.sky.compact.draws import Draws
-from ndmd_fast.sky.compact.model import Layout, Model
+from ndmd_fast.sky.compact.model import Model, SourceLayout
 from ndmd_fast.sky.compact.nights import Night
 from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.imaging import Imaging
@@ -20,7 +20,7 @@ _MOST_STEPS_AT_ONCE = 200  # between two looks at the chains, and at Ctrl-C
 _SETTLING = 0.3  # share of the steps after the annealing, before the first draw
 
 
-class Schedule(NamedTuple):
+class RunPlan(NamedTuple):
     stage: str
     chains: int
     steps: int
@@ -49,7 +49,7 @@ class Runner:
     offer: Callable[[Draws], None]
     count: int = 0
 
-    def run(self, layout: Layout, nights: list[Night], start: Mapping[str, np.ndarray], schedule: Schedule) -> Run:
+    def run(self, layout: SourceLayout, nights: list[Night], start: Mapping[str, np.ndarray], schedule: RunPlan) -> Run:
         self.count += 1
         arrays = self.progress.remember(f"run {self.count}", lambda: self._sample(layout, nights, start, schedule))
         values, position = (
@@ -59,7 +59,7 @@ class Runner:
         return Run(Draws(layout, nights, values, schedule.chains), position)
 
     def _sample(
-        self, layout: Layout, nights: list[Night], start: Mapping[str, np.ndarray], schedule: Schedule
+        self, layout: SourceLayout, nights: list[Night], start: Mapping[str, np.ndarray], schedule: RunPlan
     ) -> dict[str, np.ndarray]:
         options, model = self.imaging.options, Model(self.imaging, layout, nights)
         random = np.random.default_rng([options.seed, self.count])

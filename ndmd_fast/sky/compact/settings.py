@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Settings:
+class SamplerSettings:
     chains: int = 16
     radii: tuple[float, ...] = (3.15, 5.5, 10.0)  # of the fields that are tried, in fringes
     half: int = 14  # pixels along the first one's radius. Wider ones are less fine
@@ -47,4 +47,4 @@ class Settings:
     rigid: float = 0.45  # `not_rigid` of a pattern that is believed to turn for ever after less than 1.4 cycles
 
 
-SETTINGS = Settings()
+SETTINGS = SamplerSettings()

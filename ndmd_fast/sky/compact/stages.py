@@ -15,12 +15,12 @@ from ndmd_fast.kernels import chain_count
 from ndmd_fast.sky.compact.disc import Disc
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.hyperpriors import NORMAL
-from ndmd_fast.sky.compact.model import Layout
+from ndmd_fast.sky.compact.model import SourceLayout
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
 from ndmd_fast.sky.compact.nights import Night
 from ndmd_fast.sky.compact.observation import Observation
 from ndmd_fast.sky.compact.periods import FEWEST_CYCLES, hinted_frequency
-from ndmd_fast.sky.compact.runs import Run, Runner, Schedule
+from ndmd_fast.sky.compact.runs import Run, Runner, RunPlan
 from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.training import Progress
 
@@ -70,7 +70,7 @@ class Stages:
     def _continuum(self, radii: tuple[float, ...]) -> Run:
         motion = self.seen.continuum.slower(2)
         nights = [
-            night.thinned(len(night.data._index.times) / motion.pace / SETTINGS.first_frames)
+            night.thinned(len(night.data.index.times) / motion.pace / SETTINGS.first_frames)
             for night in self.seen.moving
         ]
         for layout in self._layouts(radii):
@@ -99,14 +99,16 @@ class Stages:
         repeats = np.median(abs(run.draws.values["frequency"])) > 2 * np.pi * FEWEST_CYCLES
         return run.noise < SETTINGS.periodic_noise and bool(repeats or _is_rigid(run))
 
-    def _layouts(self, radii: tuple[float, ...]) -> Iterator[Layout]:
+    def _layouts(self, radii: tuple[float, ...]) -> Iterator[SourceLayout]:
         """Of a still source, on ever wider fields, or on the user's."""
         seen, fov_uas, npix = self.seen, self.options.fov_uas, self.options.recipe.npix
         for radius in (min(fov_uas / 2 / seen.fringe_uas, SETTINGS.radii[-1]),) if fov_uas else radii:
             half = max(npix // 2, 4) if npix else round(SETTINGS.half * max(radius / SETTINGS.radii[0], 0.5) ** 0.7)
-            yield Layout(seen.fringe_uas, seen.centre_uas, Disc(half, radius), seen.window_hours, seen.continuum.pace)
+            yield SourceLayout(
+                seen.fringe_uas, seen.centre_uas, Disc(half, radius), seen.window_hours, seen.continuum.pace
+            )
 
-    def _first(self, layout: Layout, nights: list[Night]) -> Run:
+    def _first(self, layout: SourceLayout, nights: list[Night]) -> Run:
         ease = SETTINGS.usual_rows / _rows(self.seen.moving) if layout.motion else 1
         chains, steps = self.chains, SETTINGS.first_steps
         if isinstance(layout.motion, Continuum):
@@ -114,7 +116,7 @@ class Stages:
         steps, variance = self._steps(steps, ease), _rows(nights) / SETTINGS.first_information
         start = {"rotation": np.linspace(-1, 1, chains) * SETTINGS.rotation_reach / NORMAL["rotation"]}
         return self.runner.run(
-            layout, nights, start, Schedule("anneal", chains, steps, variance, SETTINGS.first_share, 2)
+            layout, nights, start, RunPlan("anneal", chains, steps, variance, SETTINGS.first_share, 2)
         )
 
     def _last(self, first: Run) -> Run:
@@ -129,7 +131,7 @@ class Stages:
         motion = self.seen.continuum if isinstance(motion, Continuum) else motion
         layout = replace(layout, motion=motion, light_curve=motion, polarised=self.options.stokes != "I")
         kept = max(kept, math.ceil(self.options.recipe.posterior_draws / self.chains))
-        schedule = Schedule(
+        schedule = RunPlan(
             "sample", self.chains, self._steps(usual, ease), SETTINGS.last_noise**2, SETTINGS.last_share, kept
         )
         spaced = np.arange(self.chains) * first.draws.chains // self.chains

@@ -14,6 +14,7 @@ from torch import Tensor
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import listed
 from ndmd_fast.data.epochs import dates_of, epoch_hours, epoch_slices
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.model import Domain
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.sky.advice import polarisation_doubts
@@ -26,7 +27,6 @@ from ndmd_fast.sky.jets.handover import JetStart
 from ndmd_fast.sky.jets.polarisation import LEAKAGE_DRAWS, EpochPolarisation
 from ndmd_fast.sky.jets.tasks import tasks_of
 from ndmd_fast.sky.learnt import Learnt, Solved, solve_gains
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
 from ndmd_fast.sky.terms import TERM_NAMES, reduced_chi2
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Start
@@ -52,7 +52,7 @@ class _Judged(NamedTuple):
 
 def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     start, imaging = cast(JetStart, start), Imaging(data, options)
-    domain, index, hours, tasks = start.domain, data._index, epoch_hours(data._index.times), tasks_of(imaging)
+    domain, index, hours, tasks = start.domain, data.index, epoch_hours(data.index.times), tasks_of(imaging)
     dynamics = start.model.dynamics(torch.tensor(domain.scale_time(hours))).double()
     modes = [cast(BumpModes, model.modes) for model in (start.model, *(model for model, _ in start.polarisation))]
     weights = torch.stack([dynamics @ each.weights.double() for each in modes], 1)
@@ -69,7 +69,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
             )
         learnt = _learnt(start, number, task, own.sigma, abs(sky[:, 0]), imaging.solves_gains)
         judged.append(_judge(own, sky[:, 0], learnt, task.backend, _MOST_CLOSURES // len(tasks)))
-        stations = np.searchsorted(index.stations, own._index.stations)
+        stations = np.searchsorted(index.stations, own.index.stations)
         table[frames, stations] = judged[-1].solved.gains
         if number < len(start.linear):
             leakage[:, number, stations] = start.linear[number].leakage
@@ -134,7 +134,7 @@ def _learnt(
         slow, scatter, phase = image.offsets, image.amplitude, image.phase
         sigma = np.hypot(image.sigma_scale * sigma, image.fraction * amplitude_jy)
     return Learnt(
-        slow=np.tile(slow * solves_gains, (len(task.data._index.times), 1)),
+        slow=np.tile(slow * solves_gains, (len(task.data.index.times), 1)),
         scatter=scatter * task.amplitude.any(),
         phase=np.full_like(phase, np.inf) if is_moved and solves_gains else phase * task.phase.any(),
         sigma=sigma,

@@ -10,7 +10,7 @@ from torch import Tensor
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.averaging import _groups
 from ndmd_fast.data.cross_hands import turned_round
-from ndmd_fast.sky.likelihood import RADIANS_PER_UAS
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.sky.preparation import time_bins
 
 
@@ -33,7 +33,7 @@ class Bins:
     @classmethod
     def of(cls, data: Visibilities, fringe_uas: float, seconds: float, band_share: float) -> "Bins":
         """Average over `seconds`, and over parts of the band that are `band_share` of the frequency wide."""
-        index = data._index
+        index = data.index
         frame = frames_of(data, seconds)
         ends = np.sort([index.station1, index.station2], axis=0)
         part = np.floor(np.log(data.channel_hz / data.channel_hz.min()) / band_share)
@@ -94,5 +94,5 @@ def multiplied(data: Visibilities, factor: np.ndarray) -> Visibilities:
 
 def frames_of(data: Visibilities, seconds: float) -> np.ndarray:
     """The frame of each row, if frames last up to `seconds`; 0 leaves each time stamp by itself."""
-    index = data._index
+    index = data.index
     return time_bins(index.times, seconds)[index.frame] if seconds else index.frame

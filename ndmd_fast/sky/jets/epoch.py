@@ -15,7 +15,7 @@ from ndmd_fast.sky.jets.bins import Bins, frames_of, multiplied
 from ndmd_fast.sky.jets.components import brightest_place, round_components, shifted, unit_visibilities, visibilities
 from ndmd_fast.sky.jets.ensemble import combined
 from ndmd_fast.sky.jets.errors import Beliefs, Errors
-from ndmd_fast.sky.jets.growth import Field, Maps, grown, thinned
+from ndmd_fast.sky.jets.growth import Maps, SearchArea, grown, thinned
 from ndmd_fast.sky.jets.polarisation import polarise
 from ndmd_fast.sky.jets.refinement import Estimate, refine, usual_log_size
 from ndmd_fast.sky.preparation import Preparation
@@ -132,10 +132,10 @@ def _binned(task: Task) -> tuple[Preparation, Bins]:
     return prepared, bins
 
 
-def _beginning(task: Task, bins: Bins, prepared: Preparation) -> tuple[Beliefs, Field, Tensor]:
+def _beginning(task: Task, bins: Bins, prepared: Preparation) -> tuple[Beliefs, SearchArea, Tensor]:
     """Find out whether the phases are calibrated, and if so where the source is."""
     origin = torch.zeros(2, dtype=torch.float64)
-    field = Field(origin, task.field_fringes or WIDEST_FIELD)
+    field = SearchArea(origin, task.field_fringes or WIDEST_FIELD)
     amplitude = bins.vis.abs()
     weight = 1 / (bins.sigma / bins.sigma.median()).clamp(min=1) ** 2 / (amplitude + amplitude.median())
     maps = Maps(bins, field, task.backend, (0.15,))
@@ -156,7 +156,7 @@ def _beginning(task: Task, bins: Bins, prepared: Preparation) -> tuple[Beliefs, 
         least_scale = max(least_scale, 1.0)
     thermal_scale = prepared.sigma_scale if prepared.measured_scale else None
     components = round_components(amplitude.mean()[None], place, usual_log_size(origin[:1]).exp())
-    field = field if task.field_fringes else Field(place[0], field.width)
+    field = field if task.field_fringes else SearchArea(place[0], field.width)
     return Beliefs(task.amplitude, phase, task.learnt, least_scale, thermal_scale), field, components
 
 
@@ -167,7 +167,7 @@ def _first_estimate(task: Task, bins: Bins, beliefs: Beliefs, components: Tensor
 
 
 def _grow(
-    estimate: Estimate, field: Field, generator: torch.Generator, watch: Watcher, rounds: int = MOST_ROUNDS
+    estimate: Estimate, field: SearchArea, generator: torch.Generator, watch: Watcher, rounds: int = MOST_ROUNDS
 ) -> Estimate:
     """The noise is whatever the image does not yet explain, so it falls from round to round."""
     errors = estimate.errors
@@ -199,7 +199,7 @@ def _phases_removed(task: Task, bins: Bins, seconds: float, estimate: Estimate) 
         bins, Beliefs(known.amplitude.numpy(), known.phase.numpy(), task.learnt, known.scale, None), task.backend
     )
     phases = errors.calibrate(visibilities(estimate.components, bins), estimate.offsets, None).solution.log_gains.imag
-    index, frame = task.data._index, frames_of(task.data, seconds)
+    index, frame = task.data.index, frames_of(task.data, seconds)
     turn = phases.numpy()[frame, index.station1] - phases.numpy()[frame, index.station2]
     return multiplied(task.data, np.exp(-1j * turn))
 

@@ -23,7 +23,7 @@ _USUAL_REACH = 30.0  # fringes; further from the core, emission is ever less lik
 _NEGLIGIBLE = 2.0  # σ below which a component is dropped
 
 
-class Field(NamedTuple):
+class SearchArea(NamedTuple):
     """The square in which emission is looked for."""
 
     centre: Tensor
@@ -36,7 +36,7 @@ class Field(NamedTuple):
 class Maps:
     """Dirty maps of a square field at several resolutions, each on a grid as coarse as it may be."""
 
-    def __init__(self, bins: Bins, field: Field, backend: str, widths: tuple[float, ...] = _WIDTHS):
+    def __init__(self, bins: Bins, field: SearchArea, backend: str, widths: tuple[float, ...] = _WIDTHS):
         self.field, self.backend, self.levels = field, backend, []
         uv = bins.uv.numpy()
         self.recentre = (2j * math.pi * (bins.uv @ field.centre)).exp()
@@ -114,7 +114,7 @@ def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: to
     )
 
 
-def thinned(estimate: Estimate, field: Field) -> Estimate:
+def thinned(estimate: Estimate, field: SearchArea) -> Estimate:
     """Without the components that the data hardly see, or that have left the field."""
     components = estimate.components
     significance = components[:, 0] * estimate.quadratic[0].diagonal()[: components.numel() : PARAMETERS].sqrt()

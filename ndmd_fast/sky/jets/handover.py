@@ -18,7 +18,7 @@ from ndmd_fast.sky.jets.ensemble import EpochImage, overlaps
 from ndmd_fast.sky.jets.motion import displacements
 from ndmd_fast.sky.jets.polarisation import EpochPolarisation
 from ndmd_fast.sky.jets.pyramid import bumps_of
-from ndmd_fast.sky.jets.timeline import Timeline
+from ndmd_fast.sky.jets.timeline import EpochSeries
 from ndmd_fast.training import Start
 
 _PIXELS_PER_FRINGE, _NPIX_RANGE = 4, (64, 384)
@@ -48,7 +48,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
     centred = [shifted(image, -core) for image, core in zip(images, cores, strict=True)]
     moves = displacements(centred, times, axis) if len(images) > 1 else []
     images = [shifted(image, shift) for image, shift in zip(images, shifts, strict=True)]
-    timeline = Timeline(images, times, moves, cores + shifts, options.modes)
+    timeline = EpochSeries(images, times, moves, cores + shifts, options.modes)
 
     centre, width = (
         (torch.zeros(2, dtype=torch.float32), options.fov_uas / fringe_uas) if options.fov_uas else _field(images)
@@ -59,7 +59,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
     flux_jy = float(np.mean([image[:, 0].sum() for image in images]))
     domain = replace(imaging.domain(width * fringe_uas, npix), x_edges=x_edges, y_edges=y_edges, value_scale=flux_jy)
 
-    def modelled(timeline: Timeline, draws: list[Tensor]) -> tuple[NeuralDMD, Callable[..., Posterior | None]]:
+    def modelled(timeline: EpochSeries, draws: list[Tensor]) -> tuple[NeuralDMD, Callable[..., Posterior | None]]:
         """One Stokes parameter."""
         omega = timeline.omega
         weights = timeline.series @ timeline.frames.table(len(timeline.samples), keys) / flux_jy

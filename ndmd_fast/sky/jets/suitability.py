@@ -28,7 +28,7 @@ def suits(imaging: Imaging) -> bool:
     data = imaging.data
     rows = max(epoch_slices(data.time), key=lambda rows: rows.stop - rows.start)
     data = data._take(np.r_[rows], "one epoch") if rows.stop - rows.start < len(data) else data
-    if len(data._index.stations) < _FEWEST_STATIONS or len(data) < _FEWEST_ROWS or not data.vis.any():
+    if len(data.index.stations) < _FEWEST_STATIONS or len(data) < _FEWEST_ROWS or not data.vis.any():
         return False
     apart = ~short_rows(data)
     length, amplitude = np.hypot(data.u, data.v)[apart] / np.hypot(data.u, data.v).max(), np.abs(data.vis[apart])

@@ -37,10 +37,10 @@ def tasks_of(imaging: Imaging) -> list[Task]:
             day = dates_of(data.mjd, own.time[0]).astype("datetime64[D]")
             raise InputError(f"every visibility of {day} is zero, so there is nothing to image; leave that epoch out")
         if options.flux is not None:  # the image is still, so a light curve is divided out
-            curve = imaging.flux.curve_jy[data._index.frame[rows]]
+            curve = imaging.flux.curve_jy[data.index.frame[rows]]
             flux_jy = float(curve.mean())
             own = multiplied(own, flux_jy / curve)
-        stations = np.searchsorted(data._index.stations, own._index.stations)
+        stations = np.searchsorted(data.index.stations, own.index.stations)
         tasks.append(
             Task(
                 own,

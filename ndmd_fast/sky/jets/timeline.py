@@ -25,7 +25,7 @@ _DRAW_STEP = 0.02  # share of a draw by which the images are differenced
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class EpochSeries:
     images: list[Tensor]  # the components of each epoch
     times: np.ndarray
     moves: list[tuple[Tensor, Tensor]]  # as `motion.displacements` gives them

@@ -131,17 +131,17 @@ def test_subarrays_that_dbcon_offset(path, reference, hours):
     pairs = made.parameters(BASELINE=256 * FIRST + SECOND + np.repeat([0, 0.01], 3), DATE=dated(np.repeat([1, 122], 3)))
     with pytest.warns(UserWarning, match="subarray"):
         read = nd.load(made.write(path, None, pairs, [made.antennas(), second], cards={"DATE-OBS": "2023-02-25"}))
-    assert_allclose(read._index.times, [1, hours], atol=1e-4)
+    assert_allclose(read.index.times, [1, hours], atol=1e-4)
 
 
 def test_staggered_stamps_with_no_integration_time(path):
     pairs = made.parameters(DATE=dated(np.array([0, 2, 3, 10, 12, 13]) / 3600))
-    assert len(nd.load(made.write(path, None, pairs))._index.times) == 2
+    assert len(nd.load(made.write(path, None, pairs)).index.times) == 2
 
 
 def test_an_antenna_that_the_table_lacks(path):
     with pytest.warns(UserWarning, match="antennas 3 are not in"):
-        assert nd.load(made.write(path, tables=[made.antennas(("3", "4"), (1, 2))]))._index.stations == ("#3", "3", "4")
+        assert nd.load(made.write(path, tables=[made.antennas(("3", "4"), (1, 2))])).index.stations == ("#3", "3", "4")
 
 
 @pytest.mark.parametrize("date", ["2021-01-01", "2023-03-25T01:00:00", "25/02/97"])

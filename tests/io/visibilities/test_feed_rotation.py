@@ -14,7 +14,7 @@ import ndmd_fast as nd
 def written(path, is_rotated):
     data = polarised(knots(), FRACTIONS, free_phases=True)
     nd.simulate.write_uvfits(data, path)
-    angles, index = data._feed_rotation_rad(), data._index
+    angles, index = data._feed_rotation_rad(), data.index
     first, second = angles[index.frame, index.station1], angles[index.frame, index.station2]
     turns = is_rotated * np.array([second - first, first - second, -first - second, first + second]).T
     with fits.open(path, mode="update") as file:

@@ -30,12 +30,12 @@ def night(seed, ghz=15.3, mjd=55000, hours=(1.0, 2.0), **changes):
 
 
 def marks(data):
-    return {name.partition("@")[2] for name in data._index.stations}
+    return {name.partition("@")[2] for name in data.index.stations}
 
 
 def test_epochs_whose_frequencies_differ_slightly_are_one_band():
     joined = nd.load([night(0, 15.36, 55400), night(1, 15.3), night(2, 15.24, 55001)])
-    assert joined._index.stations == ("A", "B", "C")
+    assert joined.index.stations == ("A", "B", "C")
     assert_allclose([joined.frequency_hz, *np.unique(joined.channel_hz)], [15.3e9, 15.24e9, 15.3e9, 15.36e9])
 
 

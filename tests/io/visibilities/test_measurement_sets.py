@@ -38,8 +38,8 @@ def test_windows_of_different_shapes(made, folder):
     before = {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
     data = nd.load(folder)
     assert_is_the_point(made, data)
-    assert (len(data), data.source, data.mjd, data._index.stations) == (36, "M87", 59000, ("BR", "FD", "HN"))
-    assert_allclose([data.ra_deg, data.dec_deg, data.frequency_hz, *data._index.times], [190, 12, 8.5e9, 1, 2])
+    assert (len(data), data.source, data.mjd, data.index.stations) == (36, "M87", 59000, ("BR", "FD", "HN"))
+    assert_allclose([data.ra_deg, data.dec_deg, data.frequency_hz, *data.index.times], [190, 12, 8.5e9, 1, 2])
     assert_allclose(data.sigma, 0.1)
     assert len(nd.load(folder, merge_channels=True, where="spw=1")) == 6
     assert before == {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
@@ -149,14 +149,14 @@ def test_names_of_stations(made, tmp_path, names, stations, expected):
     path = made.write(tmp_path / "obs.ms")
     made.change(path / "ANTENNA", NAME=names.split(), STATION=stations.split())
     data = nd.load(path)
-    assert list(data._index.stations) == [each.name for each in data.antennas] == expected.split()
+    assert list(data.index.stations) == [each.name for each in data.antennas] == expected.split()
     assert (data.antennas[0].position_m, data.antennas[0].mount, data.bandwidth_hz) == ((6.401e6, 0, 0), "alt-az", 1e8)
 
 
 def test_a_blank_name_is_not_taken_for_another_antennas_number(made, tmp_path):
     path = made.write(tmp_path / "obs.ms")
     made.change(path / "ANTENNA", NAME=["1", "", "3"])
-    assert nd.load(path)._index.stations == ("#1", "1", "3")
+    assert nd.load(path).index.stations == ("#1", "1", "3")
 
 
 def test_linear_feeds_at_their_own_angles(made, tmp_path):
@@ -221,4 +221,4 @@ def test_refusals(folder, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("pattern", "rows", "stations"), [("day2*", 87040, 18), ("X5707*", 440, 2)])
 def test_real_sets(made, real_data, pattern, rows, stations):
     data = nd.load(next((real_data / "measurement_sets").glob(pattern)))
-    assert (len(data), len(data._index.stations)) == (rows, stations)
+    assert (len(data), len(data.index.stations)) == (rows, stations)

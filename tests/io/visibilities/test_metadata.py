@@ -102,7 +102,7 @@ def test_round_times_are_not_taken_for_coarse_ones(path):
     twice = {name: np.tile(values, 2) for name, values in data._columns.items()}
     scale = np.repeat([1, 1.01], len(data))
     nd.simulate.write_uvfits(replace(data, **twice | {"u": scale * twice["u"], "v": scale * twice["v"]}), path)
-    assert_allclose(nd.load(path)._index.times, data._index.times)
+    assert_allclose(nd.load(path).index.times, data.index.times)
 
 
 def test_zeros_are_left_out(ring, path):

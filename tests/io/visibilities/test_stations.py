@@ -20,7 +20,7 @@ def data():
     data = nd.simulate.observe(nd.simulate.still_ring(), cadence_seconds=900, bandwidth_hz=5e8)
     first, second, *others = sorted(data.antennas, key=lambda each: each.name)
     antennas = [replace(first, mount="alt-az+nasmyth-l", feed_deg=45), replace(second, mount="other"), *others]
-    return replace(data, antennas=[each for each in antennas if each.name in data._index.stations])
+    return replace(data, antennas=[each for each in antennas if each.name in data.index.stations])
 
 
 def kept(data):

@@ -156,12 +156,12 @@ def test_autocorrelations_are_dropped(path):
 
 
 def test_antennas_that_share_a_name_stay_apart(path):
-    assert nd.load(made.write(path, tables=[made.antennas(("A", "A", ""))]))._index.stations == ("3", "A-1", "A-2")
+    assert nd.load(made.write(path, tables=[made.antennas(("A", "A", ""))])).index.stations == ("3", "A-1", "A-2")
 
 
 def test_without_an_antenna_table_stations_are_numbers(path):
     with pytest.warns(UserWarning, match="no antenna table"):
-        assert nd.load(made.write(path, tables=[]))._index.stations == ("1", "2", "3")
+        assert nd.load(made.write(path, tables=[])).index.stations == ("1", "2", "3")
 
 
 def test_an_unapplied_flag_table_is_announced(path):
@@ -172,7 +172,7 @@ def test_an_unapplied_flag_table_is_announced(path):
 def test_baselines_of_one_integration_share_a_stamp(path):
     days = (HOURS + np.array([0, 2, -3, 1, 0, 4]) / 3600) / 24
     pairs = made.parameters(DATE=[("DATE", np.full(6, JD)), ("DATE", days)], INTTIM=np.full(6, 30))
-    assert_allclose(nd.load(made.write(path, None, pairs))._index.times, [23.5, 24.5], atol=3 / 3600)
+    assert_allclose(nd.load(made.write(path, None, pairs)).index.times, [23.5, 24.5], atol=3 / 3600)
 
 
 REFUSALS = {
@@ -221,16 +221,16 @@ def test_size_limits(path, monkeypatch):
 
 def test_two_bands_get_stations_of_their_own(path, tmp_path):
     both = nd.load([made.write(path), made.write(tmp_path / "hi.uvfits", made.cells() * 2, cards={"CRVAL4": 8.4e9})])
-    assert both._index.stations[:2] == ("BR@8.4GHz", "BR@8GHz")
-    assert (len(both.average(60)), len(both._index.times), both.frequency_hz) == (12, 2, 8.2e9)
+    assert both.index.stations[:2] == ("BR@8.4GHz", "BR@8GHz")
+    assert (len(both.average(60)), len(both.index.times), both.frequency_hz) == (12, 2, 8.2e9)
     assert len(both.select(drop_stations="BR")) == 4
 
 
 def test_two_nights_share_a_clock(path, tmp_path):
     later = made.write(tmp_path / "later.uvfits", cards={"PZERO5": 2.0})
     both = nd.load([later, made.write(path)])
-    assert (both.mjd, both._index.stations) == (60000, made.NAMES)
-    assert_allclose(both._index.times, [23.5, 24.5, 71.5, 72.5], atol=1e-5)
+    assert (both.mjd, both.index.stations) == (60000, made.NAMES)
+    assert_allclose(both.index.times, [23.5, 24.5, 71.5, 72.5], atol=1e-5)
 
 
 def test_files_that_do_not_belong_together(path, tmp_path):

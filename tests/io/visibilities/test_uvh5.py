@@ -35,10 +35,10 @@ def test_rows_take_the_signs_of_uvfits(tmp_path):
     flags = np.zeros((4, 3, 2), bool)
     flags[3] = True
     data = nd.load(write(tmp_path / "obs", flags=flags))
-    assert (data.source, data.ra_deg, data.mjd, data._index.stations) == ("M87", 180, 59000, ("BR", "FD"))
+    assert (data.source, data.ra_deg, data.mjd, data.index.stations) == ("M87", 180, 59000, ("BR", "FD"))
     assert_allclose(np.sort(data.vis), VIS[[0, 2]].ravel().conj())
     assert_allclose(np.sort(-data.v), np.outer(UVW[[0, 2], 1], HZ).ravel() / 299_792_458)
-    assert_allclose([*data.sigma, *data._index.times], [0.5] * 6 + [1, 2], rtol=1e-7)
+    assert_allclose([*data.sigma, *data.index.times], [0.5] * 6 + [1, 2], rtol=1e-7)
     assert set(nd.load(tmp_path / "obs", where="spw=4").channel_hz) == {8.4e9}
 
 

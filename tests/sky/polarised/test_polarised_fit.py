@@ -130,8 +130,8 @@ def test_an_unpolarised_source_is_said_to_be_so_and_a_flagged_hand_is_ignored():
 
 def test_hands_that_are_out_of_phase_are_named():
     data = simulate.observe(ORDERED, **SEEN)
-    angles = np.random.default_rng(0).uniform(-3, 3, len(data._index.stations))
-    turn = np.exp(1j * (angles[data._index.station1] + angles[data._index.station2]))
+    angles = np.random.default_rng(0).uniform(-3, 3, len(data.index.stations))
+    turn = np.exp(1j * (angles[data.index.station1] + angles[data.index.station2]))
     result = fit(replace(data, rl=data.rl * turn, lr=data.lr / turn), modes=0, gains=False, stokes="IQU")
     assert "R−L phases" in " ".join(result.warnings)
 
