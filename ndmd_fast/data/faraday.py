@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ndmd_fast.data.averaging import groups
 from ndmd_fast.data.units import SPEED_OF_LIGHT_M_S
 
 if TYPE_CHECKING:
@@ -21,13 +22,9 @@ def _squared_wavelengths(data: Visibilities, channel_hz: np.ndarray) -> np.ndarr
     return (SPEED_OF_LIGHT_M_S / channel_hz) ** 2 - (SPEED_OF_LIGHT_M_S / data.frequency_hz) ** 2
 
 
-def faraday_turn(data: Visibilities, rad_per_m2: float) -> np.ndarray:
-    """(N,) what RL is multiplied by, against the band's centre. LR has the conjugate."""
-    return np.exp(2j * rad_per_m2 * _squared_wavelengths(data, data.channel_hz))
-
-
 def derotated_hands(data: Visibilities, rad_per_m2: float) -> dict[str, np.ndarray]:
-    hands, turn = data._cross_hands, faraday_turn(data, rad_per_m2) if rad_per_m2 else 1
+    """The cross hands, if there are any, turned to the angle of the band's centre."""
+    hands, turn = data._cross_hands, np.exp(2j * rad_per_m2 * _squared_wavelengths(data, data.channel_hz))
     return hands and hands | {"rl": hands["rl"] / turn, "lr": hands["lr"] * turn}
 
 
@@ -39,8 +36,7 @@ def rotation_measure(data: Visibilities) -> tuple[float, float]:
     if data.rl is None or not np.ptp(data.channel_hz):
         return 0.0, 0.0
     index, (channels_hz, channel) = data.index, np.unique(data.channel_hz, return_inverse=True)
-    size, squares = len(index.stations), _squared_wavelengths(data, channels_hz)
-    group = np.unique((index.frame * size + index.station1) * size + index.station2, return_inverse=True)[1]
+    group, squares = groups(index.frame, index.station1, index.station2)[0], _squared_wavelengths(data, channels_hz)
     stride = (group.max() + 1) * len(channels_hz) // _MOST_CELLS + 1
     rows, products = group % stride == 0, np.zeros((len(channels_hz),) * 2, complex)
     for values, sigma in ((data.rl, data.rl_sigma), (np.conj(data.lr), data.lr_sigma)):  # type: ignore[arg-type]

@@ -35,6 +35,8 @@ def sgra_kernel(u: np.ndarray, v: np.ndarray, frequency_hz: np.ndarray | float) 
 @cache
 def _squared_knees() -> np.ndarray:
     """For each axis, the x² at which the quadratic gives way to the power law."""
+    from scipy.optimize import brentq
+
     angle = (np.arange(2048) + 0.5) * np.pi / 4096  # of a wave on the screen, from the major axis
     projections = np.array([np.cos(angle), np.sin(angle)])
 
@@ -43,11 +45,7 @@ def _squared_knees() -> np.ndarray:
         return projections**power @ dipole / dipole.sum()
 
     # The dipole is as concentrated as it takes to give the Gaussian its axis ratio.
-    low, high = 0.0, 100.0
-    for _ in range(50):
-        middle = (low + high) / 2
-        major, minor = moments(middle, 2) / _CURVATURE
-        low, high = (middle, high) if major < minor else (low, middle)
+    fitting = brentq(lambda concentration: np.subtract(*moments(concentration, 2) / _CURVATURE), 0, 100)
     factor = 2 ** (2 - _ALPHA) * math.sqrt(math.pi) / (_ALPHA * math.gamma((_ALPHA + 1) / 2))
-    far = factor * _CURVATURE.sum() * moments(low, _ALPHA)  # D / x^α at long baselines
+    far = factor * _CURVATURE.sum() * moments(fitting, _ALPHA)  # D / x^α at long baselines
     return (_ALPHA * far / (2 * _CURVATURE)) ** (2 / (2 - _ALPHA))

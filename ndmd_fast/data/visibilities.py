@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ndmd_fast.data.antennas import Antenna, feed_rotation_rad
-from ndmd_fast.data.averaging import average_rows
-from ndmd_fast.data.checks import as_number, as_numbers, listed, listening, on_host, read_only, require
+from ndmd_fast.data.averaging import Averaging, fixed_bins, groups
+from ndmd_fast.data.checks import as_number, as_numbers, listed, on_host, read_only, require, warn
 from ndmd_fast.data.cross_hands import ABSENT, CROSS_COLUMNS, DETACHED, FLAGGED, Lineage, checked_cross_hands
+from ndmd_fast.data.faraday import derotated_hands, rotation_measure
 from ndmd_fast.data.scattering import sgra_kernel
 from ndmd_fast.errors import InputError
 from ndmd_fast.terminal import encodable
@@ -30,6 +31,7 @@ _METADATA = ("source", "ra_deg", "dec_deg", "frequency_hz", "mjd")
 # Each mark, and how its step began in the history of a dataset from before there were marks.
 _MARKS = {"inflated": "inflate_sigma", "deblurred": "deblur", "simulated": "simulated"}
 BAND_MARK = "@"
+_TOLERATED_LOSS = 0.1  # of the amplitude, in averaging
 
 
 def site_of(station: str) -> str:
@@ -46,6 +48,20 @@ class FrameIndex(NamedTuple):
     stations: tuple[str, ...]  # (S,)
     station1: np.ndarray  # (N,) positions in `stations`
     station2: np.ndarray
+    baseline: np.ndarray  # (N,) a number that is the same either way round
+
+    @property
+    def first(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's first station, in a table (T, S)."""
+        return self.frame, self.station1
+
+    @property
+    def second(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.frame, self.station2
+
+    def on_baselines(self, gains: np.ndarray) -> np.ndarray:
+        """g₁ conj(g₂) for each row, from a table (T, S)."""
+        return gains[self.first] * gains[self.second].conj()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -209,7 +225,8 @@ class Visibilities:
         names, numbers = np.unique(np.concatenate([self.station1, self.station2]), return_inverse=True)
         first, second = read_only(numbers).reshape(2, -1)
         offsets = read_only(np.append(starts, len(self)))
-        return FrameIndex(read_only(times), offsets, read_only(frame), tuple(names.tolist()), first, second)
+        baseline = read_only(np.minimum(first, second) * len(names) + np.maximum(first, second))
+        return FrameIndex(read_only(times), offsets, read_only(frame), tuple(names.tolist()), first, second, baseline)
 
     @property
     def _station_antennas(self) -> list[Antenna]:
@@ -221,11 +238,22 @@ class Visibilities:
         """`feed_rotation_rad` for the frames and stations of `index`: (T, S)."""
         return feed_rotation_rad(self._station_antennas, self.ra_deg, self.dec_deg, self.mjd + self.index.times / 24)
 
+    def _leaked_shares(self, right: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """Of Stokes I in RL and in LR (2, N), for D-terms (S,) or (T, S). A feed of unknown angle does not turn."""
+        turn, first, second = np.exp(2j * np.nan_to_num(self._feed_rotation_rad())), self.index.first, self.index.second
+        right, left = right * turn, left * turn.conj()
+        return np.array([right[first] + left[second].conj(), left[first] + right[second].conj()])
+
+    def _divided(self, factor: np.ndarray) -> dict[str, Any]:
+        """Every hand over a factor for each row, and its σ with it."""
+        hands = {"vis": self.vis, "sigma": self.sigma} | self._cross_hands
+        return {name: values / (abs(factor) if "sigma" in name else factor) for name, values in hands.items()}
+
     def _derive(self, step: str, **changes: Any) -> Visibilities:
         return replace(self, history=(*self.history, step), **changes)
 
-    def _take(self, rows: np.ndarray, step: str) -> Visibilities:
-        """The rows that a mask or an index array picks."""
+    def _take(self, rows: np.ndarray | slice, step: str) -> Visibilities:
+        """The rows that a mask, an index array or a slice picks."""
         return self._derive(step, **{name: values[rows] for name, values in self._columns.items()})
 
     def average(self, seconds: float = 0.0, *, channels: bool = False) -> Visibilities:
@@ -241,9 +269,20 @@ class Visibilities:
         """
         seconds = as_number("seconds", seconds, positive=not channels)
         step = f"average(seconds={seconds:g}{', channels=True' if channels else ''})"
-        with listening() as heard:
-            rows = average_rows(self, seconds, channels)
-        return self._derive(step, warnings=(*self.warnings, *heard), **rows)
+        index, bands = self.index, np.zeros(len(self)) if channels else None
+        averaging = Averaging(self, fixed_bins(index.times, seconds), bands)
+        fields = averaging.fields(derotated_hands(self, channels and rotation_measure(self)[0]))
+        if channels:
+            fields["bandwidth_hz"] = np.bincount(groups(index.frame, index.baseline)[0]).max() * self.bandwidth_hz
+        if (loss := averaging.loss()) > _TOLERATED_LOSS:
+            message = (
+                f"averaging lost {loss:.0%} or more of the amplitude in a quarter of the strong visibilities, because "
+                f"phases change within a bin; average over fewer seconds{' or keep channels apart' * bool(channels)}, "
+                "or not at all: the fit solves for station phases at every time stamp"
+            )
+            warn(message)
+            fields["warnings"] = (*self.warnings, message)
+        return self._derive(step, **fields)
 
     def inflate_sigma(self, fraction: float = 0.0, jy: float = 0.0) -> Visibilities:
         """Add systematic error in quadrature: σ² + (fraction · |V|)² + jy². Average first, or it averages down.
@@ -330,8 +369,7 @@ class Visibilities:
                 f"at {self.frequency_hz / 1e9:.4g} GHz the scattering towards Sgr A* leaves no signal on "
                 "the longest baselines; select shorter ones (uv_max) first, or do not deblur"
             )
-        cross = {name: values / kernel for name, values in self._cross_hands.items()}
-        return self._derive("deblur()", vis=self.vis / kernel, sigma=self.sigma / kernel, deblurred=True, **cross)
+        return self._derive("deblur()", deblurred=True, **self._divided(kernel))
 
     def to_dataset(self) -> xr.Dataset:
         """Everything, as real-valued variables over the dimension `row`; `from_dataset` undoes it."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ndmd_fast.model.modes import ModeField
 
-_VALUES_AT_ONCE = 1 << 22
+_VALUES_AT_ONCE, _WAVES_AT_ONCE = 1 << 22, 4096
 
 
 class BumpModes(ModeField):
@@ -43,13 +43,27 @@ class BumpModes(ModeField):
     def on_grid(self, x: Tensor, y: Tensor) -> Tensor:
         """Means over the cells around the grid's points, since a bump may be narrower than they are."""
         values = self.weights.new_zeros(len(self.weights), len(y), len(x))
-        for width, across, down, weights in self.lattices(self.weights):
+        for width, across, down, weights in self._lattices(self.weights):
             columns, rows = _cell_means(x, across, width), _cell_means(y, down, width)
             near_x, near_y = _reached(columns), _reached(rows)
             values[:, near_y, near_x] += rows[near_y] @ (weights @ columns[near_x].T)
         return values
 
-    def lattices(self, weights: Tensor) -> Iterator[tuple[float, Tensor, Tensor, Tensor]]:
+    def transform(self, mixture: Tensor, wavenumbers: Tensor) -> Tensor:
+        """The mean over the field of `mixture` (C,) of the rows, times exp(ik·x), for each k (N, 2) in float64."""
+        weights, total = mixture @ self.weights, torch.zeros(len(wavenumbers), dtype=torch.complex128)
+        for width, across, down, (table,) in self._lattices(weights[None]):
+            seen = table.abs() > 1e-8 * weights.abs().max()
+            across, down, table = across[seen.any(0)], down[seen.any(1)], table[seen.any(1)][:, seen.any(0)]
+            taper = (-0.5 * width**2 * wavenumbers.square().sum(1)).exp()
+            for rows in (taper > 1e-7).nonzero()[:, 0].split(_WAVES_AT_ONCE):
+                x, y = (wavenumbers[rows, k, None].float() * axis.float() for k, axis in enumerate((across, down)))
+                real, imaginary, cos, sin = y.cos() @ table, y.sin() @ table, x.cos(), x.sin()
+                sums = torch.complex((real * cos - imaginary * sin).sum(1), (real * sin + imaginary * cos).sum(1))
+                total[rows] += taper[rows] * sums
+        return total
+
+    def _lattices(self, weights: Tensor) -> Iterator[tuple[float, Tensor, Tensor, Tensor]]:
         """For each σ: the axes x and y of its lattice, and `weights` (R, K) laid out on it, (R, ny, nx)."""
         for width in self.bumps[:, 2].unique().tolist():
             own = self.bumps[:, 2] == width

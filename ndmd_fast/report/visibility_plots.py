@@ -8,7 +8,6 @@ from ndmd_fast.report import style
 from ndmd_fast.report.display import residuals
 from ndmd_fast.report.view import View
 from ndmd_fast.sky.closure_sets import find_closures
-from ndmd_fast.sky.rows import Rows
 
 _TRIANGLES_SHOWN, _STATIONS_SHOWN = 6, 24
 _MOST_CLOSURES = 200_000
@@ -90,7 +89,7 @@ def _panels(titles: list[str], columns: int, height: float, y_label: str, view: 
 def closure_phases_figure(view: View) -> Figure | None:
     """The triangles that say the most: often measured, well measured, and with no leg inside one site."""
     data = view.result.data
-    legs, signs, _ = find_closures(Rows.of(data), 3, _MOST_CLOSURES)
+    legs, signs, _ = find_closures(data, 3, _MOST_CLOSURES)
     if not len(legs):
         return None
     index, lengths = data.index, np.hypot(data.u, data.v)[legs]

@@ -17,20 +17,14 @@ from ndmd_fast.data.epochs import dates_of
 def calibrated(
     data: Visibilities, gains: xr.DataArray, leakage: xr.Dataset | None, gain_ratio: xr.DataArray | None
 ) -> Visibilities:
-    index = data.index
-    first, second = (index.frame, index.station1), (index.frame, index.station2)
-    both = gains.values[first] * gains.values[second].conj()
-    columns, ratio, leaks = {"vis": data.vis / both, "sigma": data.sigma / abs(both)}, np.ones(1), np.zeros((2, 1))
+    index, columns = data.index, data._divided(data.index.on_baselines(gains.values))
     if gain_ratio is not None:
-        ratio = np.sqrt(gain_ratio.values[first] / gain_ratio.values[second].conj())
+        ratio = np.sqrt(gain_ratio.values[index.first] / gain_ratio.values[index.second].conj())
+        for name, factor in (("rl", ratio), ("lr", 1 / ratio)):
+            columns |= {name: columns[name] / factor, f"{name}_sigma": columns[f"{name}_sigma"] / abs(factor)}
     if leakage is not None:
-        turn = np.exp(2j * np.nan_to_num(data._feed_rotation_rad()))
         if "epoch" in leakage.dims:
             leakage = leakage.sel(epoch=dates_of(data.mjd, index.times), method="nearest").fillna(0)
-        right, left = leakage["right"].values * turn, leakage["left"].values * turn.conj()
-        leaks = np.array([right[first] + left[second].conj(), left[first] + right[second].conj()])
-    if hands := data._cross_hands:
-        for name, gain, leak in zip(("rl", "lr"), (both * ratio, both / ratio), leaks, strict=True):
-            columns[name] = hands[name] / gain - leak * columns["vis"]
-            columns[f"{name}_sigma"] = hands[f"{name}_sigma"] / abs(gain)
+        rl, lr = data._leaked_shares(leakage["right"].values, leakage["left"].values) * columns["vis"]
+        columns |= {"rl": columns["rl"] - rl, "lr": columns["lr"] - lr}
     return data._derive("calibrated by a fit", **columns)

@@ -5,18 +5,26 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ndmd_fast.data.epochs import epoch_hours, epoch_slices, night_slices
+from ndmd_fast.model.bumps import BumpModes
 
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
 
+_STILL = 0.02  # RMS share of the image; the modes that join the nights leave up to half of it within one
+
 
 def is_jet(result: "Result") -> bool:
-    return result.provenance.get("notes", {}).get("imager") == "jet"
+    return isinstance(result.model.modes, BumpModes)
 
 
 def is_still_by_night(result: "Result") -> bool:
-    """Whether the image changes at most between nights or epochs, for which it has dynamic modes too."""
-    return is_jet(result) or result.provenance.get("notes", {}).get("motion") == "still" or not len(result.model.fade)
+    """Whether the image of the sky changes at most between nights or epochs, for which it has dynamic modes too."""
+    if is_jet(result) or not len(result.model.fade):
+        return True
+    if len(nights := nights_of(result)) < 2:
+        return False
+    frames = result.movie(np.quantile(max(nights, key=len), [0, 0.15, 0.4, 0.7, 1]), 32).values
+    return bool(np.linalg.norm(frames - frames.mean(0)) < _STILL * np.linalg.norm(frames))
 
 
 def nights_of(result: "Result") -> list[np.ndarray]:

@@ -6,15 +6,23 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
+from ndmd_fast.model import pixel_centres
 from ndmd_fast.sky.flux import Flux
 from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.instrument import SkyStart
 from ndmd_fast.sky.scales import detected_fringe_uas
 from ndmd_fast.sky.scatter import short_rows
+from ndmd_fast.subject import Assessment
+from ndmd_fast.training import Start
 
-_POOR_CHI2 = 2.0
+POOR_CHI2 = 2.0
+# Of each amplitude. The sampler's noise has heavy tails and differs between baselines, which one σ for each row leaves
+# out. So a fit that misses by less is not called poor.
+_ALLOWED_MISS = 0.03
 _LOW_CHI2 = 0.1
 _LARGE_NOISE = 0.07  # beyond the thermal, in amplitudes; the EHT's files need 1 to 5 %
 # The draws' mean squared distance from their mean, as a share of it, at half a fringe. On the suite, a movie's error
@@ -58,18 +66,21 @@ def missing_spacings(imaging: Imaging) -> Iterator[str]:
     if (share := seen_jy / imaging.flux.mean_jy) < _LEAST_SEEN:
         yield (
             f"The source is wide, and no baseline between two sites sees more than {share:.0%} of its flux. So the "
-            "data leave its outline and its faint parts undecided, by more than the error bars say; sharp, bright "
+            "data leave its extent and its faint parts undecided, by more than the error bars say; sharp, bright "
             "features are safer. What would settle it: shorter baselines."
         )
 
 
-def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -> Iterator[str]:
-    """`notes` are those of the start and of the assessment."""
-    chi2 = notes["learnt_chi2"]
+def advise(imaging: Imaging, start: Start, assessment: Assessment) -> Iterator[str]:
+    """On a fit of a compact source."""
+    notes, vis = {**start.notes, **assessment.notes}, imaging.data.vis
+    if (chi2 := notes["learnt_chi2"]) > 1 and isinstance(start, SkyStart) and "visibility" in imaging.terms:
+        misses = abs(vis - assessment.prediction) / np.hypot(start.instrument.sigma, _ALLOWED_MISS * abs(vis))
+        chi2 = max(np.square(misses).sum() / max(notes["degrees_of_freedom"], 1), 1)
     pixel_uas = notes.get("pixel_uas", notes["fov_uas"] / notes["npix"])
     stations, freedom = len(imaging.data.index.stations), notes["degrees_of_freedom"]
     remedies = "; or ".join(_remedies(imaging))
-    if not chi2 <= _POOR_CHI2:
+    if not chi2 <= POOR_CHI2:
         against = " even against the noise that it learnt" * ("learnt_noise" in notes)
         yield f"The fit is poor: reduced χ² is {chi2:.3g}{against}, where 1 is good. Try to {remedies}."
     elif (fraction := notes.get("learnt_noise", 0)) > _LARGE_NOISE:
@@ -97,7 +108,7 @@ def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -
             f"Reduced χ² is only {chi2:.2g}: σ is far larger than the scatter of the data, so the image is smoother "
             "and its error bars wider than they need be. Inflate σ less, or check the file's weights."
         )
-    yield from _doubts(imaging, notes)
+    yield from _undecided(imaging, notes)
     if pixel_uas > (fringe_uas := detected_fringe_uas(imaging)) / 2:
         yield (
             f"Pixels of {pixel_uas:.3g} µas are too coarse for fringes of {fringe_uas:.3g} µas. "
@@ -108,7 +119,7 @@ def advise(imaging: Imaging, notes: Mapping[str, Any], mean_image: np.ndarray) -
             f"The field of view, {notes['fov_uas']:.3g} µas, is smaller than the array's resolution, "
             f"{imaging.beam_uas:.3g} µas. Raise fov_uas= (in microarcseconds), or leave it out."
         )
-    elif (share := notes.get("rim_share", _rim_share(mean_image))) > _RIM_SHARE:
+    elif (share := notes["rim_share"] if "rim_share" in notes else _rim_share(imaging, start)) > _RIM_SHARE:
         yield (
             f"{share:.0%} of the flux lies at the rim of the field, so the source may not fit in "
             f"{notes['fov_uas']:.3g} µas. Raise fov_uas=, or leave it out."
@@ -120,7 +131,7 @@ def _site_count(data: Visibilities) -> int:
     return len(index.stations) - len(np.unique(np.maximum(index.station1, index.station2)[short]))
 
 
-def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
+def _undecided(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
     moves = notes.get("motion") != "still"
     if (spread := notes.get("spread", 0)) < (_UNDECIDED_MOVIE if moves else _UNDECIDED_IMAGE):
         return
@@ -138,7 +149,7 @@ def _doubts(imaging: Imaging, notes: Mapping[str, Any]) -> Iterator[str]:
     )
 
 
-def polarisation_doubts(spread: float, noise: float) -> Iterator[str]:
+def polarisation_warnings(spread: float, noise: float) -> Iterator[str]:
     """`spread` is the variance of Q + iU over its mean's square, and `noise` the cross hands', in amplitudes."""
     if noise > _LARGE_NOISE:
         yield (
@@ -149,10 +160,12 @@ def polarisation_doubts(spread: float, noise: float) -> Iterator[str]:
         yield "The cross hands show no polarisation above their noise, so Q and U are upper limits: read their std."
 
 
-def _rim_share(image: np.ndarray) -> float:
-    """The share of the brightness in the outer sixteenth on each side, where a blank field would have 23 %."""
-    rim, brightness = max(len(image) // 16, 1), image.clip(0)
-    return float(1 - brightness[rim:-rim, rim:-rim].sum() / max(brightness.sum(), 1e-30))
+def _rim_share(imaging: Imaging, start: Start) -> float:
+    """The share of the mean image in the outer sixteenth on each side, where a blank field would have 23 %."""
+    model, axis = start.model, pixel_centres(start.domain.shape[0], start.model.fade.device)
+    dynamics = model.dynamics(torch.tensor(start.domain.scale_time(imaging.hours), device=axis.device))
+    rim, image = max(len(axis) // 16, 1), torch.tensordot(dynamics.mean(0), model.modes.on_grid(axis, axis), 1).relu()
+    return float(1 - image[rim:-rim, rim:-rim].sum() / image.sum().clamp(min=1e-30))
 
 
 def _remedies(imaging: Imaging) -> Iterator[str]:

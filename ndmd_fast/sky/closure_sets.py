@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmd_fast.sky.rows import Rows
+from ndmd_fast.data import Visibilities
 
 # Each closure as its legs, which are pairs of corners, and each leg's sign.
 _TRIANGLES = np.array([[(0, 1), (1, 2), (0, 2)]]), np.array([1, 1, -1])
@@ -22,17 +22,16 @@ class ClosureSet(NamedTuple):
     independent: int  # how many of them are not sums of others, if every station pair is measured
 
 
-def find_closures(rows: Rows, corners: int, most: int) -> ClosureSet:
+def find_closures(data: Visibilities, corners: int, most: int) -> ClosureSet:
     """All triangles (`corners` = 3) or quadrangles (4), or a fixed, uniform sample of about `most` if there are more.
 
     All of them, unlike a minimal set, give a χ² that does not depend on the order of the stations.
     """
-    low, high = np.minimum(rows.station1, rows.station2), np.maximum(rows.station1, rows.station2)
-    stations = int(high.max()) + 1
-    snapshot = _snapshots(rows, low * stations + high)
+    index, stations, snapshot = data.index, len(data.index.stations), _snapshots(data)
 
     # Corners are numbered snapshot × stations + station, so those of one snapshot lie together, in order.
-    present, corner = np.unique(snapshot * stations + np.stack([low, high]), return_inverse=True)
+    ends = np.sort([index.station1, index.station2], axis=0)
+    present, corner = np.unique(snapshot * stations + ends, return_inverse=True)
     _, firsts, sizes = np.unique(present // stations, return_index=True, return_counts=True)
     first, second = corner.reshape(2, -1)
     row_of = np.full((len(present), sizes.max()), -1, np.int32)  # by a leg's first corner, and how far on its second is
@@ -45,20 +44,21 @@ def find_closures(rows: Rows, corners: int, most: int) -> ClosureSet:
 
     signs = np.broadcast_to(signs, legs.shape)
     if corners == 3:
-        signs = np.where(rows.station1[legs] < rows.station2[legs], signs, -signs)
+        signs = np.where(index.station1[legs] < index.station2[legs], signs, -signs)
     baselines = np.bincount(snapshot)
     independent = int(np.maximum(baselines - sizes + (corners == 3), 0).sum())
     return ClosureSet(legs, signs, min(max(independent, 1), len(legs)))
 
 
-def _snapshots(rows: Rows, baseline: np.ndarray) -> np.ndarray:
+def _snapshots(data: Visibilities) -> np.ndarray:
     """Number the groups in which no baseline repeats: a frame's lowest channel, its next, and so on."""
-    order = np.lexsort((np.hypot(rows.u, rows.v), baseline, rows.frame))
-    begins = np.r_[True, (np.diff(rows.frame[order]) != 0) | (np.diff(baseline[order]) != 0)]
+    frame, baseline = data.index.frame, data.index.baseline
+    order = np.lexsort((np.hypot(data.u, data.v), baseline, frame))
+    begins = np.r_[True, (np.diff(frame[order]) != 0) | (np.diff(baseline[order]) != 0)]
     places = np.arange(len(order))
     repeat = np.empty_like(places)
     repeat[order] = places - np.maximum.accumulate(places * begins)
-    return np.unique(rows.frame * (repeat.max() + 1) + repeat, return_inverse=True)[1]
+    return np.unique(frame * (repeat.max() + 1) + repeat, return_inverse=True)[1]
 
 
 def _choose_corners(firsts: np.ndarray, sizes: np.ndarray, corners: int, most: int) -> np.ndarray:

@@ -4,22 +4,16 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from ndmd_fast.data import Visibilities, site_of
-from ndmd_fast.data.checks import listed
+from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.data.faraday import derotated_hands, rotation_measure
 from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.model import Domain
 from ndmd_fast.sky.flux import Flux
-from ndmd_fast.sky.gains import StationPriors
-from ndmd_fast.sky.likelihood import VisibilityLikelihood
-from ndmd_fast.sky.terms import ClosureTerm
+from ndmd_fast.sky.instrument import GainPriors
 from ndmd_fast.subject import LightCurve, Options
-
-DEFAULT_AMPLITUDE_PRIOR = 0.1
-_NEGATIVITY_PER_ROW = 30.0
 
 
 class Imaging:
@@ -28,8 +22,6 @@ class Imaging:
     Attributes:
         modes: As in `fit`, but 0 if there is only one time stamp.
         terms: The weight of each data term.
-        amplitude_prior, phase_prior: (S,) in the order of `data.index.stations`.
-        prior_given: (S,) True where the user set the prior, which a fit should then leave alone.
         beam_uas: The fringe spacing of the longest baseline.
     """
 
@@ -45,7 +37,7 @@ class Imaging:
         self.beam_uas = float(1 / longest / RADIANS_PER_UAS)
         self.solves_gains = options.gains is not False
         self.terms = options.data_terms or {"visibility": 1.0}
-        self.amplitude_prior, self.phase_prior, self.prior_given = self._station_priors()
+        self.gains = GainPriors.of(data.index.stations, options)
         self.flux = self._flux()
 
     @cached_property
@@ -61,16 +53,9 @@ class Imaging:
         return replace(self.data, **(hands if self.options.stokes != "I" else dict.fromkeys(hands)))
 
     @property
-    def phase_widths(self) -> np.ndarray:
-        """(S,) zero for calibrated phases, and infinite for free ones. Closures and amplitudes are blind to them."""
-        if "visibility" not in self.terms:
-            return np.full(len(self.phase_prior), np.inf)
-        return self.phase_prior if self.solves_gains else np.zeros(len(self.phase_prior))
-
-    @property
     def slides(self) -> bool:
         """Whether the data are blind to a shift of the image."""
-        return bool(np.isfinite(self.phase_widths).sum() < 2)
+        return bool(np.isfinite(self.gains.phase).sum() < 2)
 
     @property
     def frees_amplitudes(self) -> bool:
@@ -85,7 +70,7 @@ class Imaging:
             shape=(int(npix), int(npix)),
             time_start=float(self.hours[0]),
             time_span=float(np.ptp(self.hours)) or 1.0,
-            epoch=str(np.datetime64("1858-11-17T00:00:00") + np.timedelta64(self.data.mjd, "D")),
+            epoch=str(dates_of(self.data.mjd, 0).astype("datetime64[s]")),
             value_scale=self.flux.mean_jy,
             light_curve=self.flux.light_curve,
             name="intensity",
@@ -104,46 +89,11 @@ class Imaging:
             options = replace(options, gains={name: prior for name, prior in options.gains.items() if name in present})
         return Imaging(data, replace(options, modes=0) if len(data.index.times) == 1 else options)
 
-    def likelihood(self, domain: Domain, negativity_weight: float | None = None) -> VisibilityLikelihood:
-        """For the paper's networks."""
-        options, widths = self.options, (self.amplitude_prior, self.phase_prior)
-        if negativity_weight is None:
-            negativity_weight = _NEGATIVITY_PER_ROW * len(self.data) / len(self.hours)
-        likelihood = VisibilityLikelihood(
-            self.data,
-            domain,
-            self.flux,
-            priors=StationPriors(*(torch.tensor(each, device=options.device) for each in widths))
-            if self.solves_gains
-            else None,
-            terms=self.terms,
-            negativity_weight=options.recipe.negativity * negativity_weight,
-            device=options.device,
-            backend=options.backend,
-        )
-        for name, term in likelihood.terms.items():
-            if isinstance(term, ClosureTerm) and not term.independent:
-                raise InputError(
-                    f"{name} cannot be a data term, as no time stamp has {term.corners} stations that close; "
-                    "average the data onto common times, or choose other data_terms"
-                )
-        return likelihood
-
-    def _station_priors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        stations, gains = self.data.index.stations, self.options.gains
-        named = gains if isinstance(gains, dict) else dict.fromkeys(stations, gains) if isinstance(gains, tuple) else {}
-        if unknown := sorted(set(named) - {*stations, *map(site_of, stations)}):
-            raise InputError(f"gains= names {listed(unknown)}, but the data's stations are {listed(stations, 40)}")
-        given = [named.get(station, named.get(site_of(station))) for station in stations]
-        amplitude = [DEFAULT_AMPLITUDE_PRIOR if prior is None else prior[0] for prior in given]
-        phase = [np.inf if prior is None or prior[1] is None else prior[1] for prior in given]
-        return np.array(amplitude), np.array(phase), np.array([prior is not None for prior in given])
-
     def _flux(self) -> Flux:
         if self.options.flux is not None:
             return Flux.given(self._light_curve(), self.hours)
         measured = Flux.from_shortest_baselines(self.data)
-        if not {"visibility", "amplitude"} & set(self.terms):  # closures say nothing of any frame's total
+        if self.frees_amplitudes:  # closures say nothing of any frame's total
             return Flux.given(((float(self.hours[0]),), (measured.mean_jy,)), self.hours)
         return measured if self.solves_gains else replace(measured, rule="free")
 

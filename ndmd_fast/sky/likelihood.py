@@ -1,21 +1,21 @@
 """Interferometer data: from modes to visibilities, with the flux fixed, and on to the chosen data terms."""
 
 import copy
-from collections.abc import Mapping
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ndmd_fast import ops
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.units import RADIANS_PER_UAS
+from ndmd_fast.errors import InputError
 from ndmd_fast.likelihood.protocol import Likelihood, Score
 from ndmd_fast.model import Domain, ModeField, pixel_centres
 from ndmd_fast.sky.flux import Flux
-from ndmd_fast.sky.gains import MarginalGains, StationPriors
-from ndmd_fast.sky.rows import Rows
-from ndmd_fast.sky.terms import plain_term
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.terms import ClosureTerm, MarginalGains, data_term
 
+_NEGATIVITY_PER_ROW = 30.0
 _CLOSURES_PER_ROW = 6  # all those of 8 stations; for larger arrays, a sample that costs about as much as the transform
 # A fixed flux makes the data blind to the model's overall size, which a prior would then shrink to nothing. So the
 # model's own mean total is held to 1 within this width.
@@ -29,51 +29,36 @@ class VisibilityLikelihood(Likelihood):
     `negativity_weight` multiplies Σ over frames of the mean of min(frame, 0)², in the model's units.
     """
 
-    def __init__(
-        self,
-        data: Visibilities,
-        domain: Domain,
-        flux: Flux,
-        *,
-        priors: StationPriors | None,
-        terms: Mapping[str, float],
-        negativity_weight: float,
-        device: torch.device,
-        backend: str,
-    ):
+    def __init__(self, imaging: Imaging, domain: Domain, negativity_weight: float | None = None):
         super().__init__()
-        self.domain, self.priors, self.weights, self.backend = domain, priors, dict(terms), backend
-        self.negativity_weight = negativity_weight
-        self.axis = pixel_centres(domain.shape[0], device)
+        data, options = imaging.data, imaging.options
+        self.imaging, self.domain, self.backend = imaging, domain, options.backend
+        if negativity_weight is None:
+            negativity_weight = _NEGATIVITY_PER_ROW * len(data) / len(imaging.hours)
+        self.negativity_weight = options.recipe.negativity * negativity_weight
+        self.axis = pixel_centres(domain.shape[0], options.device)
         self._softening_jy = self.axis.new_zeros(())
-        times = torch.tensor(domain.scale_time(data.index.times), device=device)
-        self._attach(Rows.of(data), times, flux, share=1.0)
+        self._attach(data, imaging.flux)
+        for name, term in self.terms.items():
+            if isinstance(term, ClosureTerm) and not term.independent:
+                raise InputError(
+                    f"{name} cannot be a data term, as no time stamp has {term.corners} stations that close; "
+                    "average the data onto common times, or choose other data_terms"
+                )
 
-    def _attach(self, rows: Rows, times: Tensor, flux: Flux, share: float) -> None:
-        """Set all that differs between the whole and a batch, which holds `share` of the frames."""
-        device, npix = times.device, len(self.axis)
-        pixel = abs(self.domain.x_edges[0] - self.domain.x_edges[1]) * RADIANS_PER_UAS / npix
-        self.rows, self.times, self.flux, self.share = rows, times, flux, share
-        self.plan = ops.plan_fourier(rows.u * pixel, rows.v * pixel, rows.frame_offsets, npix, device=device)
-        self.sigma = torch.tensor(rows.sigma, device=device)
-        self._curve = torch.tensor(flux.curve_jy / self.domain.value_scale, dtype=torch.float32, device=device)
+    def _attach(self, data: Visibilities, flux: Flux) -> None:
+        """Set all that differs between the whole and a batch, which holds a `share` of the frames."""
+        imaging, domain, device, npix = self.imaging, self.domain, self.axis.device, len(self.axis)
+        pixel = abs(domain.x_edges[0] - domain.x_edges[1]) * RADIANS_PER_UAS / npix
+        self.times = torch.tensor(domain.scale_time(data.index.times), device=device)
+        self.flux, self.share = flux, len(self.times) / len(imaging.hours)
+        self.plan = ops.plan_fourier(data.u * pixel, data.v * pixel, data.index.offsets, npix, device=device)
+        self.sigma = torch.tensor(data.sigma, device=device)
+        self._curve = torch.tensor(flux.curve_jy / domain.value_scale, dtype=torch.float32, device=device)
         self._frame_weights = torch.tensor(flux.weights, dtype=torch.float32, device=device)
-        self.terms = {name: self._term(name) for name in self.weights}
-
-    def _term(self, name: str) -> nn.Module:
-        rows, gain_error = self.rows, self.axis.new_zeros(())
-        if self.priors is not None:
-            if name == "visibility":
-                return MarginalGains(rows, self.priors, self.backend)
-            widths = [self.priors.amplitude[torch.tensor(ends)] for ends in (rows.station1, rows.station2)]
-            gain_error = torch.hypot(*widths)
-        most = _CLOSURES_PER_ROW * len(rows.vis) + 10_000
-        return plain_term(name, rows, self.times.device, most_closures=most, gain_error=gain_error)
-
-    @property
-    def gains(self) -> MarginalGains | None:
-        term = self.terms.get("visibility")
-        return term if isinstance(term, MarginalGains) else None
+        priors = imaging.gains.of_part(imaging.data, data) if imaging.solves_gains else None
+        most = _CLOSURES_PER_ROW * len(data) + 10_000
+        self.terms = {name: data_term(name, data, device, priors, self.backend, most) for name in imaging.terms}
 
     def locate(self, field: ModeField) -> Tensor:
         return field.on_grid(self.axis, self.axis)
@@ -87,7 +72,7 @@ class VisibilityLikelihood(Likelihood):
         reduced = []
         for name, term in self.terms.items():
             term_loss, chi2 = term(visibilities, sigma)
-            loss = loss + self.weights[name] * term_loss
+            loss = loss + self.imaging.terms[name] * term_loss
             reduced.append(chi2)
         return Score(loss, torch.stack(reduced).nanmean())
 
@@ -105,17 +90,14 @@ class VisibilityLikelihood(Likelihood):
 
     def split(self, count: int) -> list[Likelihood]:
         """Batches of whole frames, since gains and closures belong to a frame, each spanning the observation."""
-        count = min(count, len(self.times))
-        batches: list[Likelihood] = []
-        for first in range(count):
-            batch, times = copy.copy(self), self.times[first::count]
-            share = len(times) / len(self.times)
-            batch._attach(self.rows.every(count, first), times, self.flux.every(count, first), share)
-            batches.append(batch)
-        return batches
+        data, count = self.imaging.data, min(count, len(self.times))
+        batches = [copy.copy(self) for _ in range(count)]
+        for first, batch in enumerate(batches):
+            batch._attach(data._take(data.index.frame % count == first, "batch"), self.flux.every(count, first))
+        return list(batches)
 
     def warm_starts(self) -> list[Tensor]:
-        return [] if self.gains is None else [self.gains.log_gains]
+        return [term.log_gains for term in self.terms.values() if isinstance(term, MarginalGains)]
 
     def soften(self, share: Tensor) -> None:
         self._softening_jy.copy_(_SOFTEST_FLOOR * self.domain.value_scale * share.square())

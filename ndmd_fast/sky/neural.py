@@ -19,9 +19,9 @@ from ndmd_fast.model.enveloped import EnvelopedNetwork
 from ndmd_fast.sky.assessment import visibilities
 from ndmd_fast.sky.compact import subject as compact
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.learnt import SkyStart, solve_gains
+from ndmd_fast.sky.instrument import SkyStart
 from ndmd_fast.sky.likelihood import VisibilityLikelihood
-from ndmd_fast.sky.preparation import quietly_averaged
+from ndmd_fast.sky.preparation import averaged
 from ndmd_fast.training import Progress, Start, train
 from ndmd_fast.training.neural import (
     WithPrior,
@@ -56,14 +56,14 @@ def begin(imaging: Imaging, progress: Progress) -> Start:
     calibrated, size = _calibrated(scan, imaging), float(image.mean())
 
     def likelihood_of(**changes: Any) -> _Smoothed:
-        own = imaging.on(calibrated)
-        term = Imaging(calibrated, replace(own.options, **changes)).likelihood(domain, negativity_weight * size**2)
-        if term.priors is not None and not domain.light_curve:  # the gains would trade against the flux
+        own = Imaging(calibrated, replace(imaging.on(calibrated).options, **changes))
+        term = VisibilityLikelihood(own, domain, negativity_weight * size**2)
+        if own.solves_gains and not domain.light_curve:  # the gains would trade against the flux
             term.flux = replace(term.flux, rule="mean")
         return _Smoothed(term, sizes, length)
 
     stations, kept = imaging.data.index.stations, calibrated.index.stations
-    widths = zip(stations, scan.learnt.scatter.tolist(), imaging.phase_prior.tolist(), strict=True)
+    widths = zip(stations, scan.instrument.scatter.tolist(), imaging.gains.phase.tolist(), strict=True)
     gains = {name: (scatter, None if math.isinf(phase) else phase) for name, scatter, phase in widths if name in kept}
     start = replace(
         scan,
@@ -74,7 +74,7 @@ def begin(imaging: Imaging, progress: Progress) -> Start:
         small_steps=has_small_steps(recipe, npix**2),
         notes={**scan.notes, "modes": len(sizes)},
     )
-    if not imaging.phase_widths.any():
+    if not imaging.gains.phase.any():
         return start
 
     # Free phases have local minima, which the scan has been through. So the gains are first held at its own.
@@ -123,12 +123,11 @@ def _first_model(scan: SkyStart, imaging: Imaging, npix: int) -> tuple[NeuralDMD
 @torch.no_grad()
 def _calibrated(scan: SkyStart, imaging: Imaging) -> Visibilities:
     """The data with the noise that the scan learnt, without its gains and resolved-out flux, and averaged as it did."""
-    data, learnt = imaging.data, scan.learnt
-    sky = visibilities(imaging, scan.domain, [scan.model])[0][:, 0] + learnt.resolved_jy[:, 0]
-    index, table = data.index, solve_gains(data, sky, learnt, imaging.options.host_backend).gains
-    gains = table[index.frame, index.station1] * table[index.frame, index.station2].conj()
-    data = replace(data, vis=data.vis / gains - learnt.resolved_jy[:, 0], sigma=learnt.sigma / abs(gains))
-    return quietly_averaged(data, float(learnt.figures["averaged_seconds"]))
+    data, instrument, resolved_jy = imaging.data, scan.instrument, scan.instrument.resolved_jy[:, 0]
+    sky = visibilities(imaging, scan.domain, [scan.model])[:, 0] + resolved_jy
+    gains = data.index.on_baselines(instrument.solve_gains(data, sky, imaging.options.host_backend)[0])
+    data = replace(data, vis=data.vis / gains - resolved_jy, sigma=instrument.sigma / abs(gains))
+    return averaged(data, instrument.figures["averaged_seconds"])
 
 
 def _grid_points(axis: Tensor) -> Tensor:

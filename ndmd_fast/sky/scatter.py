@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmd_fast.data import Visibilities
+from ndmd_fast.data.averaging import Averaging
 from ndmd_fast.sky.closure_sets import find_closures
-from ndmd_fast.sky.rows import Rows
 
 SHORT_SHARE = 0.01  # of the longest baseline: shorter ones lie within one site, and see no structure
 _NEIGHBOUR_HOURS = 0.06  # further apart, the sky's own change outweighs the noise
@@ -37,15 +37,6 @@ def short_rows(data: Visibilities) -> np.ndarray:
     return np.hypot(data.u, data.v) < short_length(data)
 
 
-def tracks_of(data: Visibilities) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each baseline and channel, and the visibilities with their stations in one order."""
-    index = data.index
-    low, high = np.minimum(index.station1, index.station2), np.maximum(index.station1, index.station2)
-    channel = np.unique(data.channel_hz, return_inverse=True)[1]
-    track = np.unique((channel * len(index.stations) + low) * len(index.stations) + high, return_inverse=True)[1]
-    return track, np.where(index.station1 == low, data.vis, data.vis.conj())
-
-
 def sigma_scale(data: Visibilities) -> float | None:
     """The factor by which σ misses the scatter between neighbouring integrations; None if they cannot tell.
 
@@ -53,8 +44,8 @@ def sigma_scale(data: Visibilities) -> float | None:
     sky. Each can only raise the scatter, so the least of the three is taken. Baselines inside one site are left
     out, since calibration has often set them by hand.
     """
-    track, vis = tracks_of(data)
-    variance, amplitude = data.sigma**2, np.abs(vis)
+    whole = Averaging(data, np.zeros(len(data.index.times), int))
+    track, vis, variance, amplitude = whole.track, whole.vis, data.sigma**2, np.abs(data.vis)
     rough = _scatter(_Series(track, data.time, amplitude, variance), 1)
     if rough is None or not rough[0]:
         return None
@@ -103,7 +94,8 @@ def _closure_phases(data: Visibilities, track: np.ndarray, usable: np.ndarray) -
     """Those whose rows are all `usable`, unwrapped along each triangle."""
     # A sample of the triangles would break their tracks, so large data give their first rows.
     count = max(_MOST_CLOSURES * 3 // len(data.index.stations), 1000)
-    legs, signs, _ = find_closures(Rows(*(column[:count] for column in Rows.of(data))), 3, 2 * _MOST_CLOSURES)
+    early = data._take(slice(count), "first rows") if count < len(data) else data
+    legs, signs, _ = find_closures(early, 3, 2 * _MOST_CLOSURES)
     kept = usable[legs].all(1)
     legs, signs = legs[kept], signs[kept]
     triangle = np.unique(track[legs[:, 0]] * (track.max() + 1) + track[legs[:, 1]], return_inverse=True)[1]

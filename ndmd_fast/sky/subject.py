@@ -4,9 +4,10 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.errors import InputError
-from ndmd_fast.sky import assessment, jets, neural
+from ndmd_fast.sky import advice, assessment, jets, neural
 from ndmd_fast.sky.compact import subject as compact
 from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.sky.scales import SkyScales
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
@@ -25,15 +26,13 @@ def begin(data: Visibilities, options: Options, progress: Progress) -> Start:
     if recipe.name == "neural":
         return neural.begin(imaging, progress)
     domain = imaging.domain(options.fov_uas or SkyScales.of(imaging).fov_uas, recipe.npix or 64)
-    return paper_start(
-        imaging.likelihood(domain), domain, recipe, modes=imaging.modes, seed=options.seed, progress=progress
-    )
+    likelihood = VisibilityLikelihood(imaging, domain)
+    return paper_start(likelihood, domain, recipe, modes=imaging.modes, seed=options.seed, progress=progress)
 
 
 def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
-    if isinstance(start, jets.JetStart):
-        return jets.assess(data, options, start)
-    return assessment.assess(data, options, without_prior(start))
+    advise = jets.advise if isinstance(start, jets.JetStart) else advice.advise
+    return assessment.assess(Imaging(data, options), without_prior(start), advise)
 
 
 def _require_cross_hands(data: Visibilities, recipe: str) -> None:

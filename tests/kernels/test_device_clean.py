@@ -15,6 +15,7 @@ from ndmd_fast.kernels import selftest
 from ndmd_fast.kernels.cuda import launchers
 from ndmd_fast.model import ModeNetwork, NeuralDMD, SpectrumNetworks
 from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Schedule
 from ndmd_fast.training.objective import Objective
@@ -73,7 +74,8 @@ def test_kernel_wrappers_on_meta_tensors(backend, operation, monkeypatch):
 def test_a_training_step_on_meta_tensors(visibilities, options, schedule):
     imaging = Imaging(visibilities, Options(device=META, backend="reference", **options))
     model = NeuralDMD(ModeNetwork(5, width=8, blocks=1), SpectrumNetworks(2)).to(META)
-    stepper = Stepper(Objective(model, imaging.likelihood(imaging.domain(160, 8)), None, schedule.batches), schedule)
+    likelihood = VisibilityLikelihood(imaging, imaging.domain(160, 8))
+    stepper = Stepper(Objective(model, likelihood, None, schedule.batches), schedule)
     with OnlyMeta():
         stepper.step(0)
 

@@ -9,7 +9,6 @@ from small_fits import FOV_UAS, observation, quiet_fit
 
 import ndmd_fast as nd
 from ndmd_fast.sky.closure_sets import find_closures
-from ndmd_fast.sky.rows import Rows
 from ndmd_fast.sky.terms import ClosureTerm
 
 CPU = torch.device("cpu")
@@ -21,8 +20,8 @@ def random_rows(rng, stations, frames=3, channels=1, kept=1.0):
     frame = np.repeat(np.arange(frames), len(pairs) // frames)
     order = np.lexsort((rng.random(len(frame)), frame))[rng.random(len(frame)) < kept]
     first, second = rng.permuted(pairs[order], axis=1).T
-    ones = np.ones(len(order))
-    return Rows(frame[order], first, second, rng.random(len(order)), ones, ones + 0j, 0.01 * ones)
+    u, names = rng.random(len(order)), {"station1": 100 + first, "station2": 100 + second}
+    return nd.Visibilities(time=frame[order], u=u, v=1, vis=np.ones(len(u)), sigma=0.01, **names)
 
 
 def chi2(rows, model, corners, most=10**6):
@@ -44,7 +43,7 @@ def test_closures_are_blind_to_gains(seed, stations, channels, corners, most):
     rng = np.random.default_rng(seed)
     rows = random_rows(rng, stations, channels=channels, kept=0.85)
     gains = np.exp(rng.normal(size=(3, stations)) + 6j * rng.random((3, stations)))
-    corrupted = gains[rows.frame, rows.station1] * gains[rows.frame, rows.station2].conj()
+    corrupted = rows.index.on_baselines(gains)
     assert chi2(rows, corrupted, corners, most) < 1e-9
     assert chi2(rows, corrupted * np.exp((1 + 1j) * rng.random(len(corrupted))), corners, most) > 10
 
@@ -53,7 +52,7 @@ def test_closures_are_blind_to_gains(seed, stations, channels, corners, most):
 def test_a_sample_of_closures_estimates_them_all(corners):
     rng = np.random.default_rng(1)
     rows = random_rows(rng, 20, frames=12)
-    model = 1 + (0.01 + 0.002 * rows.frame) * (rng.normal(size=len(rows.u)) + 1j * rng.normal(size=len(rows.u)))
+    model = 1 + (0.01 + 0.002 * rows.time) * (rng.normal(size=len(rows.u)) + 1j * rng.normal(size=len(rows.u)))
     assert chi2(rows, model, corners, most=10_000) == pytest.approx(chi2(rows, model, corners), rel=0.05)
 
 

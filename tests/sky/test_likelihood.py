@@ -25,9 +25,9 @@ def pulsing_model():
 
 def frame_totals(likelihood):
     """From the intra-site baselines, which see the whole flux."""
-    model, rows = pulsing_model(), likelihood.rows
+    model, data = pulsing_model(), likelihood.imaging.data
     predicted = likelihood.predict(likelihood.locate(model.modes), model.dynamics(likelihood.times))[0].abs().numpy()
-    shortest = [np.argmin(np.where(rows.frame == t, np.hypot(rows.u, rows.v), np.inf)) for t in np.unique(rows.frame)]
+    shortest = [np.argmin(np.where(data.time == t, np.hypot(data.u, data.v), np.inf)) for t in data.index.times]
     return predicted[shortest]
 
 

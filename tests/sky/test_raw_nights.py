@@ -10,8 +10,9 @@ import torch
 
 import ndmd_fast as nd
 from ndmd_fast import analysis, report, simulate
+from ndmd_fast.data.averaging import even_bins
 from ndmd_fast.report.findings import describe_findings
-from ndmd_fast.sky.preparation import Preparation, time_bins
+from ndmd_fast.sky.preparation import Preparation
 
 RING = simulate.still_ring(size_uas=42, flux_jy=0.6, angle_deg=170)
 FLAWS = simulate.Flaws(sigma_scale=1.6, systematic_fraction=0.02, resolved_flux_jy=0.5)
@@ -87,7 +88,7 @@ def test_phases_that_wander_within_a_scan_are_not_averaged():
 
 def test_bins_are_even_and_never_cross_a_scan():
     hours = np.r_[np.arange(30), 100 + np.arange(9)] * 10 / 3600
-    assert np.bincount(time_bins(hours, 120)).tolist() == [10, 10, 10, 9]
+    assert np.bincount(even_bins(hours, 120)).tolist() == [10, 10, 10, 9]
 
 
 @cache

@@ -10,6 +10,7 @@ import torch
 import ndmd_fast as nd
 from ndmd_fast.model import DirectSpectrum, Domain, LatticeModes, NeuralDMD, Posterior
 from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 
@@ -55,7 +56,7 @@ def lattice_model(values, omega=(), alpha=None, fade=None):
 
 def imaging_likelihood(data, npix=16, **options):
     imaging = Imaging(data, Options(**options))
-    return imaging.likelihood(imaging.domain(FOV_UAS, npix))
+    return VisibilityLikelihood(imaging, imaging.domain(FOV_UAS, npix))
 
 
 def map_result(model, posterior=None, **domain):

@@ -9,10 +9,11 @@ from ndmd_fast.inference.langevin import GROUP, Sampler
 from ndmd_fast.kernels.instructions import Misfit
 from ndmd_fast.sky.compact.disc import Disc
 from ndmd_fast.sky.compact.hyperpriors import LOG_NORMAL
-from ndmd_fast.sky.compact.instrument import OFFSET_RANGE, OFFSET_TAIL
+from ndmd_fast.sky.compact.instrument import OFFSET_RANGE
 from ndmd_fast.sky.compact.model import Model, SourceLayout
 from ndmd_fast.sky.compact.observation import Observation
 from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.instrument import OFFSET_TAIL
 from ndmd_fast.subject import Options
 
 

@@ -10,7 +10,7 @@ from astropy.io import fits
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.antennas import MOUNTS
-from ndmd_fast.data.averaging import _groups as groups
+from ndmd_fast.data.averaging import groups
 from ndmd_fast.data.cross_hands import turned_round
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.visibilities.records import JD_OF_MJD_ZERO

@@ -6,17 +6,17 @@ from ndmd_fast.data.epochs import night_slices
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.motion import Periodic
 from ndmd_fast.sky.compact.observation import Observation
-from ndmd_fast.sky.learnt import Learnt
+from ndmd_fast.sky.instrument import Instrument, Noise
 from ndmd_fast.sky.scatter import short_length
 
 _INTERVAL = (0.05, 0.5, 0.95)
 
 
-def learnt_from(observation: Observation, draws: Draws) -> Learnt:
+def instrument_of(observation: Observation, draws: Draws) -> Instrument:
     imaging, values, data = observation.imaging, draws.values, observation.imaging.data
     index, channels = data.index, 3 if draws.layout.polarised else 1
     tables, scatter = np.zeros((3, len(index.times), len(index.stations))), np.zeros(len(index.stations))
-    sigma, resolved_jy, floors = data.sigma.copy(), np.zeros((len(data), channels)), []
+    sigma, resolved_jy, floors, scales = data.sigma.copy(), np.zeros((len(data), channels)), [], []
     nights = zip(draws.nights, observation.preparations, *map(night_slices, (data.time, index.times)), strict=True)
     for number, (night, prepared, rows, stamps) in enumerate(nights):
         own = [values[name].mean(0) for name in (f"slow gains {number}", f"ratios {number}") if name in values]
@@ -32,14 +32,14 @@ def learnt_from(observation: Observation, draws: Draws) -> Learnt:
             resolved_jy[rows] = np.outer(is_short, outside_jy @ shares / len(draws))
         floors.append(draws.median("floor") * night.typical * night.unit_jy)
         # What is added to the averaged rows may be white, and is then larger in the user's.
-        extra = (draws.median("systematic") * abs(data.vis[rows])) ** 2 + floors[-1] ** 2 * ~is_short
-        scale = prepared.sigma_scale * (draws.median("thermal") or 1)
+        more = np.sqrt(len(prepared.raw) / len(night.data))
+        scales.append(prepared.sigma_scale * (draws.median("thermal") or 1))
+        noise = Noise(scales[-1], more * draws.median("systematic"), more * floors[-1] * ~is_short)
         tails = np.exp(draws.median("outliers") ** 2 / 2)  # the mean of the rows' own factors
-        sigma[rows] = np.sqrt(tails * ((scale * sigma[rows]) ** 2 + extra * len(prepared.raw) / len(night.data)))
+        sigma[rows] = np.sqrt(tails * noise.variance(sigma[rows], abs(data.vis[rows])))
     seconds = [each.moving_seconds if draws.layout.motion else each.still_seconds for each in observation.preparations]
     figures = {
-        "sigma_scale": float(np.median([each.sigma_scale for each in observation.preparations]))
-        * (draws.median("thermal") or 1),
+        "sigma_scale": float(np.median(scales)),
         "systematic_fraction": draws.median("systematic"),
         "resolved_flux_jy": float(resolved_jy[resolved_jy[:, 0] > 0, 0].mean()) if resolved_jy.any() else 0.0,
         "floor_jy": float(np.mean(floors)),
@@ -47,10 +47,10 @@ def learnt_from(observation: Observation, draws: Draws) -> Learnt:
     }
     gains = {"gain_offset": tables[0].mean(0), "gain_drift": tables[0].std(0), "gain_scatter": scatter}
     leaks = "leakage terms" in values
-    return Learnt(
+    return Instrument(
         slow=tables[0],
         scatter=scatter,
-        phase=imaging.phase_widths,
+        phase=imaging.gains.phase,
         sigma=sigma,
         resolved_jy=resolved_jy,
         figures=figures | (gains if imaging.solves_gains else {}),

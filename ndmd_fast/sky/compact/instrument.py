@@ -1,16 +1,15 @@
-"""From a night's visibilities to what the array recorded: gains, leakage and noise. Phases are integrated out."""
+"""`sky.instrument` as a potential, with drifts, leakage and a factor for each baseline. Phases are integrated out."""
 
 import numpy as np
 
 from ndmd_fast.ops.graph import Array, complex_product, concatenate, phasor, stack
 from ndmd_fast.sky.compact.hyperpriors import Hyperparameters
 from ndmd_fast.sky.compact.nights import Night
-from ndmd_fast.sky.imaging import DEFAULT_AMPLITUDE_PRIOR, Imaging
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.instrument import FREE_AMPLITUDE, OFFSET_TAIL, USUAL_AMPLITUDE
 
 _DRIFT_TERMS, _DRIFT_PERIOD = 24, 1.2  # cosines, over this many windows
-_FREE_AMPLITUDE = 0.3  # a scatter of log-amplitudes that leaves only the closure quantities
 _LEAST_FRACTION = 0.002  # of systematic error, which is that of the pixels
-OFFSET_TAIL = 3.0  # degrees of freedom of the offsets' Student-t, which leaves room for a bad station
 OFFSET_RANGE, _LEAST_OFFSET = 1.0, 0.002
 _TIGHTEST_PHASE = 1e-3  # radians
 
@@ -27,8 +26,8 @@ def log_amplitudes(
     hyper: Hyperparameters, imaging: Imaging, night: Night, number: int, times: np.ndarray, pace: float
 ) -> tuple[Array, Array]:
     """Of the gains (T, S): an offset, a drift and a scatter, less the mean of the offsets. And that mean."""
-    graph, own, every = hyper.graph, night.stations, len(imaging.amplitude_prior)
-    given, width = imaging.prior_given[own], imaging.amplitude_prior[own] * imaging.solves_gains
+    graph, own, every = hyper.graph, night.stations, len(imaging.gains.phase)
+    given, width = imaging.gains.is_given[own], imaging.gains.amplitude[own]
     # The data hold the differences between the offsets. Their mean is a parameter of its own, or it would hardly move.
     apart, common = (
         (OFFSET_RANGE * graph.normal(f"offsets {number}", every)[own]).stored(),
@@ -41,11 +40,11 @@ def log_amplitudes(
     graph.add_potential(
         scale.log() + (OFFSET_TAIL + 1) / 2 * (1 + (offset * scale.reciprocal()).square() * (1 / OFFSET_TAIL)).log()
     )
-    factor = hyper("station_factor", every)[own] * np.where(given, width / DEFAULT_AMPLITUDE_PRIOR, 1)
+    factor = hyper("station_factor", every)[own] * np.where(given, width / USUAL_AMPLITUDE, 1)
     slow = (apart - apart.mean()).stored() + drift(hyper, f"drifts {number}", times, pace, every)[:, own] * (
         factor * hyper("gain_drift")
     )
-    scatter = factor * hyper("gain_scatter") + _FREE_AMPLITUDE * imaging.frees_amplitudes
+    scatter = factor * hyper("gain_scatter") + FREE_AMPLITUDE * imaging.frees_amplitudes
     hyper.record(f"slow gains {number}", slow + common), hyper.record(f"scatter {number}", scatter)
     return slow + scatter * graph.normal(f"scatter {number} {len(times)}", len(times), len(own)), common
 
@@ -54,8 +53,8 @@ def cross_hands(
     hyper: Hyperparameters, imaging: Imaging, night: Night, number: int, times: np.ndarray, pace: float, stokes: Array
 ) -> Array:
     """RL and LR (N, 2, complex) from I, Q and U (N, 3, complex), with leakage and the R/L gains, to first order."""
-    index, own, every = night.data.index, night.stations, len(imaging.amplitude_prior)
-    q, u, (first, second) = stokes[:, 1], stokes[:, 2], ((index.frame, end) for end in (index.station1, index.station2))
+    index, own, every = night.data.index, night.stations, len(imaging.gains.phase)
+    q, u, first, second = stokes[:, 1], stokes[:, 2], index.first, index.second
     hands = stack([q + complex_product(u, np.array(sign * 1j)) for sign in (1, -1)], 1)
     if not imaging.solves_gains:
         return hands
@@ -76,7 +75,7 @@ def cross_hands(
 
 def variances(hyper: Hyperparameters, imaging: Imaging, night: Night, sigma: np.ndarray, hands: str = "") -> Array:
     """Of each real component: thermal noise, a share of Stokes I that does not close, and a floor between sites."""
-    index, power, every = night.data.index, abs(night.data.vis / night.unit_jy) ** 2, len(imaging.amplitude_prior)
+    index, power, every = night.data.index, abs(night.data.vis / night.unit_jy) ** 2, len(imaging.gains.phase)
     low, high = np.sort(night.stations[[index.station1, index.station2]], axis=0)
     own = hyper("baseline_factor", every * (every - 1) // 2).square()[high * (high - 1) // 2 + low]
     extra = hyper(f"{hands}systematic").square() * power + hyper(f"{hands}floor").square() * (
@@ -91,7 +90,7 @@ def add_likelihood(
 ) -> Array:
     """Of the `usable` values (N, hands). A prior on a station's phase is one more row, which ties it to a reference."""
     graph, index, (rows, hands) = model.graph, night.data.index, np.nonzero(usable)
-    widths = imaging.phase_widths[night.stations]
+    widths = imaging.gains.phase[night.stations]
     anchored = np.isfinite(widths) & bool(widths.any())
     group, ends = night.groups(anchored)
     if not {"visibility", "closure_phase"} & set(imaging.terms):

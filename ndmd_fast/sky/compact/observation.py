@@ -26,9 +26,7 @@ class Observation:
     def __init__(self, imaging: Imaging):
         data, self.imaging = imaging.data, imaging
         data, nights = imaging.derotated, night_slices(data.time)
-        self.preparations = [
-            Preparation(data._take(np.r_[rows], "one night") if nights[1:] else data) for rows in nights
-        ]
+        self.preparations = [Preparation(data._take(rows, "one night") if nights[1:] else data) for rows in nights]
         largest = max(self.preparations, key=lambda each: len(each.raw)).still
         require_detection(largest)
         scales = SkyScales.of(imaging.on(largest))

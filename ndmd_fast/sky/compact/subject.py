@@ -9,16 +9,16 @@ import torch
 from ndmd_fast.data.checks import warn
 from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.model.threads import one_blas_thread
-from ndmd_fast.sky.advice import missing_spacings, polarisation_doubts, scattering_hint
+from ndmd_fast.sky.advice import missing_spacings, polarisation_warnings, scattering_hint
 from ndmd_fast.sky.compact.draws import Draws
-from ndmd_fast.sky.compact.findings import learnt_from, main_hyperparameters
+from ndmd_fast.sky.compact.findings import instrument_of, main_hyperparameters
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
 from ndmd_fast.sky.compact.observation import Observation
 from ndmd_fast.sky.compact.settings import SETTINGS
 from ndmd_fast.sky.compact.stages import Stages
 from ndmd_fast.sky.compact.summary import Summary
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.learnt import SkyStart
+from ndmd_fast.sky.instrument import SkyStart
 from ndmd_fast.training import Progress
 
 _KINDS = {type(None): "still", Continuum: "broadband", Periodic: "periodic"}
@@ -43,13 +43,12 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
 
     def start_of(which: np.ndarray, deviations: int, **parts: Any) -> SkyStart:
         (model, posterior), *polarisation = summary.components(which, deviations)
-        learnt = learnt_from(observation, draws.taken(which))
         return SkyStart(
             model=model,
             domain=summary.domain,
             posterior=posterior,
             polarisation=tuple(polarisation),
-            learnt=learnt,
+            instrument=instrument_of(observation, draws.taken(which)),
             **parts,
         )
 
@@ -69,7 +68,7 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
         [*missing_spacings(imaging)] if layout.disc.radius > SETTINGS.radii[0] and not imaging.options.fov_uas else []
     )
     if layout.polarised:
-        warnings += polarisation_doubts(
+        warnings += polarisation_warnings(
             summary.polarised_spread(), float(np.hypot(draws.median("cross_floor"), draws.median("cross_systematic")))
         )
     rivals = tuple(

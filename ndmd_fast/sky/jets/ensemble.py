@@ -9,15 +9,9 @@ from torch import Tensor
 
 from ndmd_fast.sky.jets.components import ROUND, brightest_place, covariances, round_components, shifted
 from ndmd_fast.sky.jets.refinement import Estimate
+from ndmd_fast.sky.jets.settings import SETTINGS
 
-_WORSE_BY = 20.0, 0.1  # cost, and cost for each bin, by which a fit may exceed the best and still count
 _BLUR = 0.4  # σ in fringes at which fits are compared
-_UNLIKE = 0.25  # a fit this far from the best shows another source, and a mean with it would show neither
-# With these, the 90 % intervals hold 89 % of the pixels of benchmarks/jet_suite.py stills 0 24.
-_UNSEEN, _UNNOTICED = 96, 3.0  # how many, and the flux in σ that would have earned a component
-_TEXTURE = 0.5  # the RMS flux of all those about one component, as a share of its own
-_OCTAVES, _LEAST_SIZE, _REACH = 1.5, 0.2, 1.3  # their sizes about its own, which is at least this; their scatter
-_DRAW_DAMPING = 2.0  # keeps draws within the range over which the image changes linearly
 
 
 class EpochImage(NamedTuple):
@@ -33,7 +27,7 @@ class EpochImage(NamedTuple):
     fraction: np.ndarray
     excess: np.ndarray  # as in `Errors`
     snr: np.ndarray  # of the detection
-    doubt: np.ndarray  # the distance to the least like of the fits that are about as good, relative to the image
+    disagreement: np.ndarray  # the distance to the least like of the equally good fits, relative to the image
 
     @property
     def has_position(self) -> bool:
@@ -42,15 +36,15 @@ class EpochImage(NamedTuple):
 
 def combined(fits: list[Estimate], draws: int = 0, generator: torch.Generator | None = None) -> EpochImage:
     best, *others = sorted(fits, key=lambda fit: fit.cost)
-    errors, members, doubt = best.errors, [(best, best.components)], 0.0
+    errors, members, disagreement = best.errors, [(best, best.components)], 0.0
     for fit in others:
-        if fit.cost - best.cost < _WORSE_BY[0] + _WORSE_BY[1] * len(errors.bins):
+        if fit.cost - best.cost < SETTINGS.worse_by[0] + SETTINGS.worse_by[1] * len(errors.bins):
             image = fit.components
             if not (errors.phase.isfinite().any() and fit.errors.phase.isfinite().any()):
                 image = shifted(image, _offset(image, best.components))
             distance = _distance(image, best.components)
-            members += [(fit, image)] * (distance < _UNLIKE)
-            doubt = max(doubt, distance * (fit.cost - best.cost < _WORSE_BY[0]))
+            members += [(fit, image)] * (distance < SETTINGS.unlike)
+            disagreement = max(disagreement, distance * (fit.cost - best.cost < SETTINGS.worse_by[0]))
 
     count, steps = len(members), []
     unseen, allowed_jy = _unseen(best, generator) if generator else (best.components[:0], best.components[:0, 0])
@@ -70,7 +64,7 @@ def combined(fits: list[Estimate], draws: int = 0, generator: torch.Generator | 
     snr = (best.projection.snr.square().sum() - best.fit.solution.dof.sum()).clamp(min=0).sqrt()
     possible_jy = torch.cat([components[: len(components) - len(unseen), 0], allowed_jy])
     parts = components, torch.cat([*steps, unseen_steps], 1), possible_jy, offsets, errors.amplitude, errors.phase
-    return EpochImage(*map(np.asarray, (*parts, errors.scale, errors.fraction, errors.excess, snr, doubt)))
+    return EpochImage(*map(np.asarray, (*parts, *errors.noise[:2], errors.excess, snr, disagreement)))
 
 
 def _draws(
@@ -80,13 +74,13 @@ def _draws(
     if not count:
         return fit.components.new_zeros(0, *fit.components.shape), unseen.new_zeros(0, len(unseen))
     changes, absorbed = (each * allowed_jy for each in fit.changes_by(unseen))
-    factor = fit.factorise(_DRAW_DAMPING)
+    factor = fit.factorise(SETTINGS.draw_damping)
     shared = (fit.changes[0].T @ changes - fit.changes[1].T @ absorbed) * fit.reach[:, None]
     shared = torch.linalg.solve_triangular(factor, shared, upper=False)
-    # The unseen flux may be whatever the components can make way for.
+    # The unseen flux may be whatever the components can make way for, and too faint to have earned one.
     values, vectors = torch.linalg.eigh(changes.T @ changes - absorbed.T @ absorbed - shared.T @ shared)
     noise = torch.randn(len(factor) + len(unseen), count, generator=generator, dtype=torch.float64)
-    faint = vectors * (_UNNOTICED / (_UNNOTICED**2 + values.clamp(min=0)).sqrt()) @ noise[len(factor) :]
+    faint = vectors * (1 + values.clamp(min=0) / SETTINGS.significance[0] ** 2).rsqrt() @ noise[len(factor) :]
     steps = torch.linalg.solve_triangular(factor.T, noise[: len(factor)] - shared @ faint, upper=True).T * fit.reach
     steps = steps[:, : fit.components.numel()].reshape(count, *fit.components.shape)
     if not fit.errors.phase.isfinite().any():  # the position is unknown, and is held by the brightest part
@@ -97,15 +91,16 @@ def _draws(
 
 def _unseen(fit: Estimate, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Empty components, for texture within the jet's own and for faint emission around them; and their prior in Jy."""
-    image = fit.components
+    image, count = fit.components, SETTINGS.unseen
     chance = image[:, 3].exp().clamp(max=1)
-    host = torch.multinomial(chance := chance / chance.sum(), _UNSEEN, True, generator=generator)
-    size, centres = (image[host, 3:4].exp() ** 2 + _LEAST_SIZE**2).sqrt(), image[host, 1:3]
-    ratio = 2 ** (_OCTAVES * (2 * torch.rand(_UNSEEN, 1, generator=generator, dtype=torch.float64) - 1))
-    scatter = _REACH * size * ratio.sqrt() * torch.randn(_UNSEEN, 2, generator=generator, dtype=torch.float64)
+    host = torch.multinomial(chance := chance / chance.sum(), count, True, generator=generator)
+    size, centres = (image[host, 3:4].exp() ** 2 + SETTINGS.size_at_core**2).sqrt(), image[host, 1:3]
+    ratio = 2 ** (SETTINGS.unseen_octaves * (2 * torch.rand(count, 1, generator=generator, dtype=torch.float64) - 1))
+    scatter = SETTINGS.unseen_scatter * torch.randn(count, 2, generator=generator, dtype=torch.float64)
     # A jet widens and fades, so the wider ones lie further along it.
-    places = centres + scatter + (centres - brightest_place(image)) * (ratio.clamp(min=1).sqrt() - 1)
-    allowed_jy = _TEXTURE * image[host, 0] / (_UNSEEN * chance[host]).sqrt() * ratio[:, 0].clamp(max=1)
+    along = (centres - brightest_place(image)) * (ratio.clamp(min=1).sqrt() - 1)
+    allowed_jy = SETTINGS.texture * image[host, 0] / (count * chance[host]).sqrt() * ratio[:, 0].clamp(max=1)
+    places = centres + size * ratio.sqrt() * scatter + along
     return round_components(0 * allowed_jy, places, (size * ratio)[:, 0]), allowed_jy
 
 

@@ -1,7 +1,6 @@
-"""What stands between an epoch's image and its data: station gains and noise, whose sizes are learnt."""
+"""`sky.instrument` for one epoch of a jet. Its hyperparameters are those of the highest evidence (empirical Bayes)."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,28 +8,13 @@ import torch
 from torch import Tensor
 
 from ndmd_fast import ops
+from ndmd_fast.sky.instrument import OFFSET_TAIL, USUAL_AMPLITUDE, GainPriors, Noise
 from ndmd_fast.sky.jets.bins import Bins
+from ndmd_fast.sky.jets.settings import SETTINGS
+from ndmd_fast.sky.preparation import Preparation
 
-_LEAST_WIDTH = 0.003  # of a gain's scatter, which never quite vanishes
-_LEAST_OFFSET, _WIDEST_OFFSET = 0.015, 0.25
-_STEEPEST_FALL = 0.4
-_FREE_PHASE = 0.7  # radians; phases that scatter more are taken to be arbitrary
-_FIRST_FRACTION = 0.2  # the first image is a single spot, and explains the data no better
-_TAIL = 8.0  # degrees of freedom of the Student's t that gives outliers less weight
-_PRIOR_FRAMES = 2.0  # a station's scatter leans on that of the others, with the weight of this many frames
 _FRACTIONS = np.r_[0, np.geomspace(5e-4, 1, 34)]
 _SCALE_STEPS = np.exp(np.sinh(np.linspace(-1, 1, 41) * 5.5) / 16)  # fine near 1, and out to a factor 2,000
-
-
-@dataclass(frozen=True)
-class Beliefs:
-    """What is known before the fit. Arrays are (S,); widths of 0 say that there are no gains."""
-
-    amplitude: np.ndarray
-    phase: np.ndarray  # radians, or infinite
-    learnt: np.ndarray  # False where the widths are to stay as they are
-    least_scale: float  # of σ
-    thermal_scale: float | None  # that which the scatter between neighbouring rows shows, if it does
 
 
 class Calibration(NamedTuple):
@@ -42,20 +26,20 @@ class Calibration(NamedTuple):
 
 
 class Errors:
-    """A station's log-amplitude is an offset plus a scatter from frame to frame; its phase scatters or is free.
+    """The widths of the gains' priors, and the noise, as they stand in one fit."""
 
-    The noise of a bin is σ² × scale² + (fraction × amplitude)², and is raised further for outliers.
-    """
-
-    def __init__(self, bins: Bins, beliefs: Beliefs, backend: str):
-        length = bins.uv.norm(dim=1)
-        self.beliefs, self.flux_seen = beliefs, float(bins.vis.abs()[length <= length.quantile(0.05)].mean())
-        self.short_baseline = float(length.quantile(0.02))
-        self.bins, self.backend, self.learnt = bins, backend, torch.tensor(beliefs.learnt)
-        self.amplitude, self.phase = (torch.tensor(each).clamp(min=1e-6) for each in (beliefs.amplitude, beliefs.phase))
-        self.offset_width, self.widest_offset = self.amplitude.clone(), self.amplitude.clone()
-        self.scale, self.fraction = max(beliefs.least_scale, 1.0), _FIRST_FRACTION
-        self.sigma = torch.hypot(bins.sigma * beliefs.least_scale, self.fraction * bins.vis.abs().mean())
+    def __init__(self, bins: Bins, priors: GainPriors, prepared: Preparation, backend: str):
+        length, amplitude = bins.uv.norm(dim=1), bins.vis.abs()
+        self.bins, self.backend, self.learnt = bins, backend, torch.tensor(~priors.is_given)
+        self.flux_seen = float(amplitude[length <= length.quantile(0.05)].mean())
+        self.amplitude, self.phase = (torch.tensor(each).clamp(min=1e-6) for each in (priors.amplitude, priors.phase))
+        self.offset_width = self.amplitude.clone()
+        # If neighbouring rows do not show the noise, σ may be anything; still, it is not a millionth of the signal.
+        self.thermal_scale = prepared.sigma_scale if prepared.measured_scale else 0.0
+        least = 1e-5 * float((amplitude / bins.sigma).median())
+        self.least_scale = max(0.85 * self.thermal_scale, least, float(prepared.raw.inflated))
+        self.noise = Noise(max(self.least_scale, 1.0), SETTINGS.first_systematic)
+        self.sigma = Noise(self.least_scale, SETTINGS.first_systematic).variance(bins.sigma, amplitude.mean()).sqrt()
         offsets = np.searchsorted(bins.frame.numpy(), np.arange(bins.frames + 1))
         self.plan = ops.plan_gains(bins.ends[0], bins.ends[1], offsets, bins.stations)
         self.slots = bins.frame * bins.stations + bins.ends  # (2, N) places in a table of frames and stations
@@ -64,7 +48,7 @@ class Errors:
     @property
     def excess(self) -> float:
         """The noise that is allowed for, over the thermal noise; 1 if that is not known."""
-        return max(float((self.sigma / self.bins.sigma).median()) / (self.beliefs.thermal_scale or math.inf), 1.0)
+        return max(float((self.sigma / self.bins.sigma).median()) / (self.thermal_scale or math.inf), 1.0)
 
     def calibrate(self, sky: Tensor, offsets: Tensor, start: Calibration | None) -> Calibration:
         """The best gains for the visibilities `sky`, and the loss with the gains integrated out."""
@@ -82,58 +66,51 @@ class Errors:
         return Calibration(total, model.detach(), (first + second.conj()).exp(), gradient, solution)
 
     def learn_noise(self, fit: Calibration, parameters: float) -> None:
-        """The most likely scale and fraction, given residuals that the image's `parameters` and the gains shrank."""
-        predicted, count = fit.model * fit.gains, 2 * len(self.sigma)
-        kept = max(1 - (parameters + float(fit.solution.dof.sum())) / count, 0.15)
-        squares = (self.bins.vis - predicted).abs().square() / kept
-        # Half the typical amplitude at least: errors do not vanish in the nulls of a model that is still wrong.
-        level = predicted.abs().square() + predicted.abs().median() ** 2 / 4
-        self.scale, self.fraction, self.sigma = noise_of(
-            squares, self.bins.sigma, level, self.scale, self.beliefs.least_scale
-        )
+        predicted, used = fit.model * fit.gains, parameters + float(fit.solution.dof.sum())
+        misses = self.bins.vis - predicted
+        self.noise, self.sigma = self.noise_of(misses, used, self.bins.sigma, predicted.abs(), self.noise.scale)
+
+    def noise_of(self, misses: Tensor, used: float, sigma: Tensor, level: Tensor, scale: float) -> tuple[Noise, Tensor]:
+        """The likeliest noise, from a guess of its `scale`; and the σ that it gives, raised for outliers.
+
+        A fit with `used` degrees of freedom has shrunk the `misses`. `level` is the amplitude of Stokes I.
+        """
+        squares, tail = misses.abs().square() / max(1 - used / (2 * len(misses)), 0.15), SETTINGS.noise_tail
+        some, half = slice(None, None, len(squares) // 800 + 1), float(level.median()) / 2
+        stated, amplitude, misfit = (each[some].float() for each in (sigma, level, squares))
+
+        def best(scales: np.ndarray | float, fractions: np.ndarray | float) -> tuple[float, float]:
+            tried = np.array(np.broadcast_arrays(scales, fractions))
+            first, second = torch.tensor(tried, dtype=torch.float32)[..., None]
+            # The floor keeps errors from vanishing in the nulls of a model that is still wrong.
+            variance = Noise(first, second, second * half).variance(stated, amplitude)
+            cost = (variance.log() + (tail / 2 + 1) * (misfit / (tail * variance)).log1p()).sum(1)
+            return tuple(tried[:, int(cost.argmin())].tolist())
+
+        for _ in range(3):
+            scale, fraction = best(np.maximum(scale * _SCALE_STEPS, self.least_scale), best(scale, _FRACTIONS)[1])
+        noise = Noise(scale, fraction, fraction * half)
+        variance = noise.variance(sigma, level)
+        return noise, (variance * ((tail + squares / variance) / (tail + 2)).clamp(min=1)).sqrt()
 
     def learn_gains(self, fit: Calibration, offsets: Tensor, phase_variance: Tensor) -> None:
         """Set the widths of the priors to the scatter of the gains that were found."""
         found = fit.solution.log_gains
         amplitude = self._scatter(found.real, fit.solution.amplitude_variance, self.amplitude)
         self.amplitude = torch.where(self.learnt, amplitude.clamp(max=0.7), self.amplitude)
-        if (tied := self.learnt & self.phase.isfinite()).any():
-            phase = self._scatter(found.imag, phase_variance, self.phase)
-            self.phase = torch.where(tied, torch.where(phase < _FREE_PHASE, phase, torch.inf), self.phase)
-        # Most stations are alike, and one may be far off.
-        typical = (1.5 * offsets[self.present.any(0)].abs().median()).clamp(min=_LEAST_OFFSET)
-        widths = ((3 * torch.minimum(typical, self.widest_offset) ** 2 + offsets**2) / 4).sqrt()
-        widths = widths.clamp(max=_WIDEST_OFFSET).maximum(_STEEPEST_FALL * self.offset_width)
-        self.offset_width = torch.where(self.learnt, widths, self.offset_width)
+        phase, is_tied = self._scatter(found.imag, phase_variance, self.phase), self.learnt & self.phase.isfinite()
+        self.phase = torch.where(is_tied, phase.where(phase < SETTINGS.free_phase, torch.inf), self.phase)
+        # The Gaussian that stands in for a Student-t of the typical offset's scale.
+        typical = (1.5 * offsets[self.present.any(0)].abs().median()).clamp(SETTINGS.least_offset, USUAL_AMPLITUDE)
+        widths = ((OFFSET_TAIL * typical**2 + offsets**2) / (OFFSET_TAIL + 1)).sqrt()
+        self.offset_width = torch.where(self.learnt, widths.clamp(max=SETTINGS.widest_offset), self.offset_width)
 
     def _scatter(self, found: Tensor, variance: Tensor, width: Tensor) -> Tensor:
-        """MacKay's update: the power in the gains over the number of them that the data measure."""
+        """MacKay's update: the power in the gains over how many the data measure. The typical station counts as two."""
         measured = ((1 - variance / width**2).clamp(0, 1) * self.present).sum(0)
         power = (found.square() * self.present).sum(0)
         typical = (power / measured.clamp(min=1e-3))[self.present.any(0)].median()
-        found = ((power + _PRIOR_FRAMES * typical) / (measured + _PRIOR_FRAMES)).sqrt()
-        # Early on the noise hides the gains, and a width that has collapsed is slow to recover.
-        return torch.maximum(found, _STEEPEST_FALL * width).clamp(min=_LEAST_WIDTH)
-
-
-def noise_of(
-    squares: Tensor, thermal: Tensor, level: Tensor, scale: float, least_scale: float
-) -> tuple[float, float, Tensor]:
-    """The likeliest scale, fraction and σ for squared residuals, from a guess of the first. `level` is amplitude²."""
-    some = slice(None, None, len(squares) // 800 + 1)
-    stated, power, misfit = (each[some].float() for each in (thermal.square(), level, squares))
-
-    def cost(scales: np.ndarray, fractions: np.ndarray) -> Tensor:
-        first, second = (torch.tensor(each, dtype=torch.float32)[:, None] ** 2 for each in (scales, fractions))
-        variance = first * stated + second * power
-        return (variance.log() + (_TAIL / 2 + 1) * (misfit / (_TAIL * variance)).log1p()).sum(1)
-
-    for _ in range(3):
-        fraction = float(_FRACTIONS[cost(np.array([scale]), _FRACTIONS).argmin()])
-        scales = np.maximum(scale * _SCALE_STEPS, least_scale)
-        scale = float(scales[cost(scales, np.array([fraction])).argmin()])
-    variance = (scale * thermal) ** 2 + fraction**2 * level
-    return scale, fraction, (variance * ((_TAIL + squares / variance) / (_TAIL + 2)).clamp(min=1)).sqrt()
+        return ((power + 2 * typical) / (measured + 2)).sqrt().clamp(min=SETTINGS.least_scatter)
 
 
 class GainProjection:

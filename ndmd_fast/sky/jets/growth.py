@@ -1,7 +1,6 @@
-"""Which components to add to an image, and which to drop."""
+"""Which components to add to an image."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,39 +8,22 @@ from torch import Tensor
 
 from ndmd_fast import ops
 from ndmd_fast.sky.jets.bins import Bins
-from ndmd_fast.sky.jets.components import PARAMETERS, round_components
+from ndmd_fast.sky.jets.components import round_components
 from ndmd_fast.sky.jets.refinement import Estimate, usual_log_size
+from ndmd_fast.sky.jets.settings import SETTINGS
 
-_WIDTHS = (0.15, 0.4, 0.9, 2.0, 4.5)  # σ in fringes of the components that are looked for
 _PEAKS_PER_WIDTH, _LOW_PEAK = 24, 0.4  # the second is a share of the highest
-_FINEST_FIELD = 96.0  # fringes within which the narrowest are
-_SIGNIFICANT = 3.0  # σ that a new component needs, on the jet ...
-_SIGNIFICANT_ALONE = 5.0  # ... and in the empty field, where noise has thousands of places to peak
-_BLANKS = 32  # random places that show how noisy the empty field really is
-_WHIM = 0.35  # scatter in the logarithm of a candidate's worth, by which independent fits take different paths
-_USUAL_REACH = 30.0  # fringes; further from the core, emission is ever less likely
-_NEGLIGIBLE = 2.0  # σ below which a component is dropped
-
-
-class SearchArea(NamedTuple):
-    """The square in which emission is looked for."""
-
-    centre: Tensor
-    width: float
-
-    def holds(self, components: Tensor) -> Tensor:
-        return ((components[:, 1:3] - self.centre).abs() < self.width / 2).all(1)
 
 
 class Maps:
-    """Dirty maps of a square field at several resolutions, each on a grid as coarse as it may be."""
+    """Dirty maps of a square `field` at several resolutions, each on a grid as coarse as it may be."""
 
-    def __init__(self, bins: Bins, field: SearchArea, backend: str, widths: tuple[float, ...] = _WIDTHS):
-        self.field, self.backend, self.levels = field, backend, []
+    def __init__(self, bins: Bins, centre: Tensor, field: float, backend: str, widths: tuple = SETTINGS.widths):
+        self.centre, self.field, self.backend, self.levels = centre, field, backend, []
         uv = bins.uv.numpy()
-        self.recentre = (2j * math.pi * (bins.uv @ field.centre)).exp()
+        self.recentre = (2j * math.pi * (bins.uv @ centre)).exp()
         for width in widths:
-            side = min(field.width, _FINEST_FIELD) if width == widths[0] < widths[-1] else field.width
+            side = min(field, SETTINGS.finest_field) if width == widths[0] < widths[-1] else field
             npix = max(8, 8 * math.ceil(side / max(0.4, 1.1 * width) / 8))
             taper = np.exp(-2 * np.pi**2 * width**2 * np.square(uv).sum(1))
             if (rows := np.flatnonzero(taper > 1e-3)).size:
@@ -63,9 +45,7 @@ class Maps:
             height = around[1, 1] * (around[1, 1] == around.amax((0, 1)))
             height, best = height.topk(min(count, len(height)))
             x, y = (((plan.npix - 3) / 2 - each[best].double()) * pixel for each in (column, row))
-            peaks = torch.stack(
-                [x + self.field.centre[0], y + self.field.centre[1], torch.full_like(x, width), height.double()], 1
-            )
+            peaks = torch.stack([x + self.centre[0], y + self.centre[1], torch.full_like(x, width), height], 1)
             found.append(peaks[height > 0])
         return torch.cat(found)
 
@@ -73,11 +53,7 @@ class Maps:
 def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: torch.Generator) -> Estimate:
     """With up to `most` new components: those that explain most of what the gains and the others cannot."""
     candidates = _candidates(estimate, maps)
-    places = core + _FINEST_FIELD * (torch.rand(_BLANKS, 2, generator=generator, dtype=torch.float64) - 0.5)
-    blanks = round_components(
-        torch.ones(_BLANKS, dtype=torch.float32), places, torch.full((_BLANKS,), _WIDTHS[1], dtype=torch.float32)
-    )
-    candidates = torch.cat([blanks, candidates[maps.field.holds(candidates)]])
+    candidates = candidates[((candidates[:, 1:3] - maps.centre).abs() < maps.field / 2).all(1)]
     changes, absorbed = estimate.changes_by(candidates)
     overlap = (estimate.changes[0].T @ changes - estimate.changes[1].T @ absorbed) * estimate.reach[:, None]
     known = torch.column_stack([overlap, estimate.quadratic[1] * estimate.reach])
@@ -86,18 +62,12 @@ def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: to
     gram = alone - known[:, :-1].T @ known[:, :-1]
     pull = estimate.pull.flatten() @ changes - known[:, -1] @ known[:, :-1]
 
-    distance = (candidates[:, 1:3] - core).norm(dim=1)
-    usual = usual_log_size(distance)
-    floor, best = 1e-9 * alone.diagonal() + 1e-300, 0.0
-    roughness = float((pull**2 / (gram.diagonal().clamp(min=0) + floor))[:_BLANKS].mean())
-    needed = _needed(estimate, candidates, core, roughness) + (candidates[:, 3] - usual).square()
-    needed += 4 * (distance / _USUAL_REACH).log1p()
-    needed[:_BLANKS] = torch.inf
-    whim = (_WHIM * torch.randn(len(candidates), generator=generator, dtype=torch.float32)).exp()
+    needed, floor, best = _needed(estimate.components, candidates, core), 1e-9 * alone.diagonal() + 1e-300, 0.0
+    jitter = (SETTINGS.jitter * torch.randn(len(candidates), generator=generator, dtype=torch.float32)).exp()
     chosen: list[int] = []
-    while len(chosen) < most:
+    while len(chosen) < min(most, len(candidates)):
         curvature = gram.diagonal().clamp(min=0) + floor
-        worth = whim * (pull.clamp(min=0) ** 2 / curvature - needed)
+        worth = jitter * (pull.clamp(min=0) ** 2 / curvature - needed)
         pick = int(worth.argmax())
         best = max(best, float(worth[pick]))
         if worth[pick] <= 0.03 * best:  # weaker ones may be artefacts of the strongest
@@ -109,18 +79,8 @@ def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: to
         chosen.append(pick)
     if not chosen:
         return estimate
-    return estimate.but(
-        torch.cat([estimate.components, candidates[chosen]]), torch.cat([estimate.usual_sizes, usual[chosen]])
-    )
-
-
-def thinned(estimate: Estimate, field: SearchArea) -> Estimate:
-    """Without the components that the data hardly see, or that have left the field."""
-    components = estimate.components
-    significance = components[:, 0] * estimate.quadratic[0].diagonal()[: components.numel() : PARAMETERS].sqrt()
-    kept = (significance > _NEGLIGIBLE) & field.holds(components)
-    kept[components[:, 0].argmax()] = True
-    return estimate if kept.all() else estimate.but(components[kept], estimate.usual_sizes[kept])
+    usual = usual_log_size((candidates[chosen, 1:3] - core).norm(dim=1))
+    return estimate.but(torch.cat([estimate.components, candidates[chosen]]), torch.cat([estimate.usual_sizes, usual]))
 
 
 def _candidates(estimate: Estimate, maps: Maps) -> Tensor:
@@ -135,12 +95,11 @@ def _candidates(estimate: Estimate, maps: Maps) -> Tensor:
     return round_components(torch.ones_like(widths), places, widths)
 
 
-def _needed(estimate: Estimate, candidates: Tensor, core: Tensor, roughness: float) -> Tensor:
-    """The fall in χ² that each candidate must bring. `roughness` is the mean fall at a random place."""
-    components, errors = estimate.components, estimate.errors
-    # While the noise is mostly what the image lacks, many real components would each fall short of the usual bar.
-    on_jet = _SIGNIFICANT**2 * max(errors.excess**-2, 0.4)
-    alone = _SIGNIFICANT_ALONE**2 * max(roughness, 1)
+def _needed(components: Tensor, candidates: Tensor, core: Tensor) -> Tensor:
+    """The fall in χ² that each candidate must bring: more, if it lies far out, alone, or has an unusual size."""
+    on_jet, alone = (each**2 for each in SETTINGS.significance)
     reach = 0.5 + components[:, 3].exp() + 0.15 * (components[:, 1:3] - core).norm(dim=1) + candidates[:, 3:4].exp()
     apart = (torch.cdist(candidates[:, 1:3], components[:, 1:3]) / reach).amin(1)
-    return on_jet + ((apart - 1) / 3).clamp(0, 1) * (alone - on_jet)
+    distance = (candidates[:, 1:3] - core).norm(dim=1)
+    unusual = 4 * (distance / SETTINGS.usual_reach).log1p() + (candidates[:, 3] - usual_log_size(distance)).square()
+    return on_jet + ((apart - 1) / 3).clamp(0, 1) * (alone - on_jet) + unusual

@@ -1,25 +1,19 @@
 """The best components and station offsets for one epoch, by Levenberg-Marquardt with the gains integrated out."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ndmd_fast.caching import cached_property
 from ndmd_fast.sky.jets.components import PARAMETERS, jacobian, unit_visibilities, visibilities
 from ndmd_fast.sky.jets.errors import Calibration, Errors, GainProjection
+from ndmd_fast.sky.jets.settings import SETTINGS
 
-# A jet widens with distance from its core. Where the data cannot tell, a component is about as wide as that.
-_SIZE_AT_CORE, _OPENING = 0.15, 0.08
-_SIZE_SPREAD, _ELONGATION_SPREAD = 0.8, 0.8
-_HIDDEN_SHARE = 0.02  # of the flux, that a component may hold unseen
-_COMPONENT_COST = 15.0  # what its six parameters take from −2 log evidence, roughly
 _FLUX_TOLERANCE = 1e-3  # how closely a total flux that the user gave is kept
 _LEAST_DAMPING, _MOST_DAMPING = 0.3, 1e9
 
 
 def usual_log_size(distance: Tensor) -> Tensor:
-    return (_SIZE_AT_CORE + _OPENING * distance).log()
+    return (SETTINGS.size_at_core + SETTINGS.opening * distance).log()
 
 
 class Estimate:
@@ -40,10 +34,13 @@ class Estimate:
         self.errors, self.components, self.usual_sizes = errors, components, usual_sizes
         self.offsets, self.flux_jy = offsets, flux_jy
         self.fit = errors.calibrate(visibilities(components, errors.bins), offsets, start)
-        self._straying, self._straying_slopes = _straying(components, usual_sizes, errors)
+        precisions = components.new_tensor([errors.flux_seen**-2, 0, 0, *[SETTINGS.shape_spread**-2] * 3])
+        self._precisions, self._deviations = precisions.expand_as(components), components.clone()
+        self._deviations[:, 3] -= usual_sizes
         self._flux_weight = (_FLUX_TOLERANCE * flux_jy) ** -2 if flux_jy else 0.0
         self._excess = float(components[:, 0].sum()) - (flux_jy or 0.0)
-        self.loss = self.fit.loss + float(self._straying.square().sum()) + self._flux_weight * self._excess**2
+        prior = float((precisions * self._deviations**2).sum())
+        self.loss = self.fit.loss + prior + self._flux_weight * self._excess**2
 
     def but(self, components: Tensor | None = None, usual_sizes: Tensor | None = None) -> "Estimate":
         """With other components, or just under errors that have changed."""
@@ -62,7 +59,7 @@ class Estimate:
     def cost(self) -> float:
         """About −2 log evidence, so that estimates with other errors and other components can be compared."""
         widths = 4 * self.errors.sigma.log().sum() + 2 * self.errors.offset_width.log().sum()
-        return self.loss + float(widths) + _COMPONENT_COST * len(self.components)
+        return self.loss + float(widths) + SETTINGS.component_cost * len(self.components)
 
     @cached_property
     def projection(self) -> GainProjection:
@@ -98,10 +95,9 @@ class Estimate:
     def quadratic(self) -> tuple[Tensor, Tensor]:
         """Half the Gauss-Newton matrix, and minus half the gradient."""
         changes, absorbed = self.changes
-        slopes, offset_precision = self._straying_slopes, self.errors.offset_width**-2
-        matrix = _gram(changes) - _gram(absorbed) + torch.block_diag(*(slopes.mT @ slopes), offset_precision.diag())
-        uphill = torch.cat([(self._straying[:, None] @ slopes).flatten(), self.offsets * offset_precision])
-        downhill = self.pull.flatten() @ changes - uphill
+        precision = torch.cat([self._precisions.flatten(), self.errors.offset_width**-2])
+        matrix = _gram(changes) - _gram(absorbed) + precision.diag()
+        downhill = self.pull.flatten() @ changes - precision * torch.cat([self._deviations.flatten(), self.offsets])
         fluxes = slice(0, self.components.numel(), PARAMETERS)
         matrix[fluxes, fluxes] += self._flux_weight
         downhill[fluxes] -= self._flux_weight * self._excess
@@ -112,7 +108,7 @@ class Estimate:
         """For each parameter, about the largest step over which the image changes linearly."""
         reach = torch.ones_like(self.components)
         reach[:, 0] = self.components[:, 0]
-        reach[:, 1:3] = (self.components[:, 3:4].exp() ** 2 + 0.15**2).sqrt()
+        reach[:, 1:3] = (self.components[:, 3:4].exp() ** 2 + SETTINGS.size_at_core**2).sqrt()
         return torch.cat([reach.flatten(), torch.ones_like(self.offsets)])
 
     def factorise(self, damping: float) -> Tensor:
@@ -146,20 +142,6 @@ def refine(estimate: Estimate, steps: int, enough: float) -> Estimate:
         if small == 2:
             break
     return estimate
-
-
-def _straying(components: Tensor, usual_sizes: Tensor, errors: Errors) -> tuple[Tensor, Tensor]:
-    """How far flux, size and elongation lie from their priors, in σ: (K, 4), and its derivatives (K, 4, 6)."""
-    flux, size = components[:, 0], components[:, 3]
-    # A component that even the short baselines resolve could otherwise hold any flux, to mend their errors.
-    exponent = 2 * (math.pi * errors.short_baseline * size.exp()) ** 2
-    hidden = -torch.expm1(-exponent)
-    slopes = components.new_zeros(len(components), 4, PARAMETERS)
-    slopes[:, 0, 0] = (1 + hidden**2 / _HIDDEN_SHARE) / errors.flux_seen
-    slopes[:, 0, 3] = flux * 4 * hidden * (1 - hidden) * exponent / _HIDDEN_SHARE / errors.flux_seen
-    slopes[:, 1, 3], slopes[:, 2, 4], slopes[:, 3, 5] = 1 / _SIZE_SPREAD, *[1 / _ELONGATION_SPREAD] * 2
-    parts = [flux * slopes[:, 0, 0], (size - usual_sizes) / _SIZE_SPREAD, components[:, 4:] / _ELONGATION_SPREAD]
-    return torch.column_stack(parts), slopes
 
 
 def _positive(change: Tensor) -> Tensor:

@@ -1,13 +1,18 @@
 """Whether data are better served by the jet imager than by the model of a compact, moving source."""
 
+import math
+
 import numpy as np
 import torch
 
+from ndmd_fast.data import Visibilities
 from ndmd_fast.data.epochs import epoch_slices
+from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.kernels.threads import torch_on_one_thread
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.jets.epoch import quick_look
-from ndmd_fast.sky.jets.tasks import tasks_of
+from ndmd_fast.sky.instrument import GainPriors
+from ndmd_fast.sky.jets.components import brightest_place
+from ndmd_fast.sky.jets.epoch import Epoch
 from ndmd_fast.sky.scatter import short_rows
 from ndmd_fast.subject import Options
 
@@ -18,6 +23,8 @@ _WIDE_SHARE = 0.7  # of its flux, or less, that a source many fringes across sho
 # the signal that a quick image may miss of a still source.
 _CORE_SHARE, _MOVING_SHARE = {True: 0.1, False: 0.25}, {True: 0.12, False: 0.03}
 _REACH_FRINGES, _FAR_SHARE = 3.0, 0.015  # so much of a jet's flux lies further than this from its core
+_QUICK_BINS, _QUICK_ROUNDS = 1000, 6
+_POOREST_WEIGHTS = 3.0  # by which σ may be too small, if the data cannot tell
 
 
 def suits(imaging: Imaging) -> bool:
@@ -27,7 +34,7 @@ def suits(imaging: Imaging) -> bool:
     """
     data = imaging.data
     rows = max(epoch_slices(data.time), key=lambda rows: rows.stop - rows.start)
-    data = data._take(np.r_[rows], "one epoch") if rows.stop - rows.start < len(data) else data
+    data = data._take(rows, "one epoch") if rows.stop - rows.start < len(data) else data
     if len(data.index.stations) < _FEWEST_STATIONS or len(data) < _FEWEST_ROWS or not data.vis.any():
         return False
     apart = ~short_rows(data)
@@ -39,6 +46,17 @@ def suits(imaging: Imaging) -> bool:
     if np.median(amplitude[length > 0.5]) < _CORE_SHARE[is_wide] * total:
         return False
     with torch.no_grad(), torch_on_one_thread():
-        (task,) = tasks_of(Imaging(data, Options(backend=imaging.options.host_backend)))
-        unexplained, far = quick_look(task, _REACH_FRINGES)
+        unexplained, far = _quick_look(data, Options(backend=imaging.options.host_backend))
     return unexplained < _MOVING_SHARE[is_wide] and far > _FAR_SHARE
+
+
+def _quick_look(data: Visibilities, options: Options) -> tuple[float, float]:
+    """The share of the signal that a quick image misses beyond the noise, and that of its flux far from the core."""
+    fringe_uas = 1 / np.hypot(data.u, data.v).max() / RADIANS_PER_UAS
+    epoch = Epoch(data, fringe_uas, GainPriors.of(data.index.stations, options), options)
+    estimate = epoch.grow(bins := epoch.bins.thinned(_QUICK_BINS), 0, lambda _: None, _QUICK_ROUNDS)
+    noise, image = estimate.errors.noise, estimate.components
+    usual = epoch.prepared.sigma_scale if epoch.prepared.measured_scale else _POOREST_WEIGHTS
+    beyond = max(noise.scale**2 - (1.5 * usual) ** 2, 0) * (bins.sigma.median() / bins.vis.abs().mean()) ** 2
+    far = (image[:, 1:3] - brightest_place(image)).norm(dim=1) > _REACH_FRINGES
+    return math.sqrt(noise.systematic**2 + beyond), float(image[far, 0].sum() / image[:, 0].sum())

@@ -12,15 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.sky.jets.components import covariances, shifted
+from ndmd_fast.sky.jets.components import shifted
 from ndmd_fast.sky.jets.pyramid import Blobs, Deposit, deposit
 
 PERIOD = 1.5
-_MODES_PER_EPOCH = (3, 4)  # with two, moving knots ring to 1.4 % of the peak; with three, to 0.5 %
-_SPARE_MODES = 6
+_MODES_PER_EPOCH, _SPARE_MODES = 4, 6  # with two for each epoch, moving knots ring to 1.4 % of the peak
 _MOST_MODES_OF_FEW = 48
-_SHARPEST = 0.15  # σ in fringes of the narrowest knot that the series is to carry unblurred
-_BAND_IN_WIDTHS = 2.5  # ω σ / speed at the last mode
 _DRAW_STEP = 0.02  # share of a draw by which the images are differenced
 
 
@@ -37,14 +34,8 @@ class EpochSeries:
         """Enough for the knots to stay sharp, and for neighbouring epochs to be told apart."""
         if len(self.images) == 1 or self.wanted_modes is not None:
             return self.wanted_modes or 0
-        gaps, rates = np.diff(self.times), []
-        for image, (move, _), gap in zip(self.images, self.moves, gaps, strict=False):
-            width = covariances(image)[:, ::2].mean(1).sqrt().clamp(min=_SHARPEST)
-            weight = image[:, 0] * move.any(1)
-            rates.append(math.sqrt(weight @ (move.norm(dim=1) / width) ** 2 / (weight.sum() + 1e-30)) / gap)
-        needed = PERIOD * max(_BAND_IN_WIDTHS * np.quantile(rates, 0.8) / (2 * np.pi), 0.75 / gaps.min())
-        least, most = (share * len(self.images) + _SPARE_MODES for share in _MODES_PER_EPOCH)
-        return math.ceil(np.clip(needed, least, max(most, _MOST_MODES_OF_FEW)))
+        usual = _MODES_PER_EPOCH * len(self.images) + _SPARE_MODES
+        return max(usual, min(math.ceil(0.75 * PERIOD / np.diff(self.times).min()), _MOST_MODES_OF_FEW))
 
     @property
     def omega(self) -> Tensor:
@@ -141,8 +132,10 @@ class EpochSeries:
             images[:, epoch] = (deposit(moved).table(count, keys) - deposit(fitted).table(1, keys)) / _DRAW_STEP
         edges = np.r_[self.times, self.times[0] + PERIOD]
         for gap in range(gaps):
-            doubt = deposit(Blobs.joined(self._between(edges[gap : gap + 2].mean(), 0, (0.3, -0.3)))).table(1, keys)
-            images[:, epochs + gap] = torch.randn(count, 1, generator=generator, dtype=torch.float32) * doubt
+            difference = deposit(Blobs.joined(self._between(edges[gap : gap + 2].mean(), 0, (0.3, -0.3)))).table(
+                1, keys
+            )
+            images[:, epochs + gap] = torch.randn(count, 1, generator=generator, dtype=torch.float32) * difference
         shares = torch.zeros(len(self.samples), epochs + gaps, dtype=torch.float64)
         shares[-epochs:, :epochs] = torch.eye(epochs, dtype=torch.float32)
         for row, time in zip(shares[:-epochs], self.samples, strict=False):

@@ -87,15 +87,15 @@ def test_a_series_is_saved_whole_and_small_and_takes_dates(tmp_path):
 
 
 def test_ctrl_c_keeps_the_epochs_that_are_done_and_resumes_to_the_same_fit(tmp_path, monkeypatch):
-    data, imaged = series().select(time_max=24 * 400), []
+    data, imaged, image = series().select(time_max=24 * 400), [], epoch.Epoch.image
 
     def counted(task, *rest):
         imaged.append(task)
         if len(imaged) == 2:
             raise KeyboardInterrupt
-        return epoch.image_epoch(task, *rest)
+        return image(task, *rest)
 
-    monkeypatch.setattr("ndmd_fast.sky.jets.subject.image_epoch", counted)
+    monkeypatch.setattr(epoch.Epoch, "image", counted)
     stopped = fit(data, checkpoint=tmp_path / "state")
     assert stopped.provenance["interrupted"] and flux_near(first_frame(stopped), 0, 0) == pytest.approx(1, rel=0.05)
     resumed = fit(data, checkpoint=tmp_path / "state", resume=True)

@@ -7,13 +7,16 @@ from small_jets import knots, observe
 
 from ndmd_fast.model import pixel_centres
 from ndmd_fast.model.bumps import BumpModes
+from ndmd_fast.sky.instrument import GainPriors
 from ndmd_fast.sky.jets.bins import Bins
 from ndmd_fast.sky.jets.components import brightness, jacobian, round_components, visibilities
 from ndmd_fast.sky.jets.core import find_cores
-from ndmd_fast.sky.jets.errors import Beliefs, Errors
+from ndmd_fast.sky.jets.errors import Errors
 from ndmd_fast.sky.jets.motion import displacements
 from ndmd_fast.sky.jets.pyramid import Blobs, bumps_of, deposit
 from ndmd_fast.sky.jets.refinement import Estimate
+from ndmd_fast.sky.preparation import Preparation
+from ndmd_fast.subject import Options
 
 
 def random_components(seed, count=4):
@@ -44,7 +47,7 @@ def test_bins_predict_what_averaging_takes_from_a_distant_spot():
 
 def test_the_gradient_is_that_of_the_loss_with_the_gains_integrated_out():
     bins = Bins.of(observe(knots(), free_phases=True), 480.0, 120.0, 0.02)
-    errors = Errors(bins, Beliefs(np.full(9, 0.1), np.full(9, np.inf), np.ones(9, bool), 1.0, 1.0), "auto")
+    errors = Errors(bins, GainPriors.of(bins.data.index.stations, Options()), Preparation(bins.data), "auto")
     errors.sigma = bins.sigma
     components = spots(*(knots() / [1, 0.48, 0.48, 0.4]).tolist())
     estimate = Estimate(errors, components, components[:, 3] + 0.3, torch.zeros(9, dtype=torch.float64))

@@ -8,36 +8,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.data.epochs import epoch_hours
+from ndmd_fast.data.epochs import epoch_hours, epoch_slices
 from ndmd_fast.model import DirectSpectrum, NeuralDMD, Posterior
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.instrument import Instrument, Noise, SkyStart
 from ndmd_fast.sky.jets.components import covariances, shifted
 from ndmd_fast.sky.jets.core import find_cores
 from ndmd_fast.sky.jets.ensemble import EpochImage, overlaps
 from ndmd_fast.sky.jets.motion import displacements
-from ndmd_fast.sky.jets.polarisation import EpochPolarisation
+from ndmd_fast.sky.jets.polarisation import LEAKAGE_DRAWS, EpochPolarisation
 from ndmd_fast.sky.jets.pyramid import bumps_of
+from ndmd_fast.sky.jets.settings import SETTINGS
 from ndmd_fast.sky.jets.timeline import EpochSeries
-from ndmd_fast.training import Start
 
 _PIXELS_PER_FRINGE, _NPIX_RANGE = 4, (64, 384)
 _MOST_MODE_VALUES = 1.6e7  # on the default grid, where the spectrum and the saved preview evaluate all the modes
 _LEAST_FIELD, _MARGIN = 16.0, 3.0  # fringes
-_FADE = 1.5  # per observed window: how fast the forecast gives way to the mean image
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class JetStart(Start):
+class JetStart(SkyStart):
     """A finished model: the trainer has nothing to add. `epochs` may be only the first few, after Ctrl-C."""
 
     epochs: list[EpochImage]
     linear: list[EpochPolarisation]  # empty for Stokes I alone
-    shifts_uas: np.ndarray  # (E, 2) by which each epoch's image was moved
 
 
 @torch.no_grad()
-def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPolarisation]) -> JetStart:
+def to_model(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPolarisation]) -> JetStart:
     options, fringe_uas = imaging.options, imaging.beam_uas
     images = [torch.tensor(epoch.components) for epoch in epochs]
     cores, axis = find_cores([image[image[:, 0] > 0] for image in images])
@@ -74,7 +73,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
             # Three digits are plenty for an error bar, and the zeros behind them take no space in a file.
             return Posterior(deviations.div_(flux_jy).bfloat16()[:, :, None], fixed, fixed, bumps, mixing)
 
-        model = NeuralDMD(BumpModes.from_weights(weights, bumps), spectrum, 0 * omega + _FADE)
+        model = NeuralDMD(BumpModes.from_weights(weights, bumps), spectrum, 0 * omega + SETTINGS.fade)
         return model.requires_grad_(False), posterior
 
     keys = timeline.frames.key.unique()
@@ -99,15 +98,44 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
         polarisation=tuple(polarisation),
         linear=linear,
         epochs=epochs,
-        shifts_uas=shifts.numpy() * fringe_uas,
+        instrument=_instrument(imaging, epochs, linear, is_moved=not stays),
         notes={
             "imager": "jet",
+            "phases": "calibrated" if all(each.has_position for each in epochs) else "free",
             "epochs": len(images),
             "components": sum(int(image[:, 0].count_nonzero()) for image in images),
             "core_uas": ((cores + shifts).mean(0) * fringe_uas).round(decimals=2).tolist(),
             "jet_angle_deg": math.degrees(math.atan2(*axis.tolist())) % 360,
             "bank_modes": timeline.modes,
         },
+    )
+
+
+def _instrument(
+    imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPolarisation], is_moved: bool
+) -> Instrument:
+    """Each epoch has its own, as receivers change over the years. One that Ctrl-C came before keeps the priors."""
+    data, index, priors = imaging.data, imaging.data.index, imaging.gains
+    spans, given = epoch_slices(data.time), Instrument.as_given(data, priors)
+    scatter, phase = (np.tile(each, (len(spans), 1)) for each in (priors.amplitude, priors.phase))
+    sigma, noises = data.sigma.copy(), np.full((len(spans), 2), np.nan)
+    leakage = np.full((LEAKAGE_DRAWS, *scatter.shape, 2), complex(np.nan, np.nan))
+    for number, (epoch, rows, frames) in enumerate(zip(epochs, spans, epoch_slices(index.times), strict=False)):
+        own = np.union1d(index.station1[rows], index.station2[rows])
+        given.slow[frames, own], scatter[number, own], phase[number, own] = epoch.offsets, epoch.amplitude, epoch.phase
+        noises[number] = epoch.sigma_scale, epoch.fraction
+        sigma[rows] = np.sqrt(Noise(*noises[number]).variance(sigma[rows], abs(data.vis[rows])))
+        if linear:
+            leakage[:, number, own] = linear[number].leakage
+    which = slice(None) if spans[1:] else 0
+    scale, fraction = noises[which].T
+    return replace(
+        given,
+        scatter=scatter,
+        phase=np.full_like(phase, np.inf) if is_moved else phase,
+        sigma=sigma,
+        figures={"sigma_scale": scale, "systematic_fraction": fraction, "resolved_flux_jy": 0 * scale},
+        leakage=leakage[:, which] if linear and imaging.solves_gains else None,
     )
 
 
