@@ -70,17 +70,15 @@ struct GainSolution {
 
 // The instructions of kernels/instructions.py, which explains them. An Index that names an array is its first node.
 constexpr float kLargestExponent = 40, kPhaseLeak = 0.5, kFastest = 5, kLongestStep = 0.4;
-constexpr int kPhaseIterations = 2;
+constexpr int kPhaseIterations = 2, kShortSum = 3;
 enum class Operation : Index { kLinear, kBilinear, kExp, kLog, kCos, kReciprocal, kProduct, kMovie, kMovieAdjoint, kMisfit };
 
-struct Term {
-  std::int32_t first, second;
-  float weight;
-};
+// Here a node is given by the place of its first float.
 struct Sums {
-  Index count;
-  const std::int32_t *out, *ends;  // (count)
-  const Term* terms;
+  Index count, short_ends[kShortSum];  // the sums of one term come first, then those of two, and so on
+  const std::uint32_t *out, *ends;     // (count)
+  const std::uint64_t* factors;        // (terms): first + 2³² second
+  const float* weights;                // (terms), or null if all are 1
 };
 
 struct Elementwise {
@@ -91,7 +89,7 @@ struct Elementwise {
 struct MatrixProduct {
   Index rows, columns, depth, out;
   Index left, left_row, left_step, right, right_step, right_column;
-  const float* table;  // takes the place of the nodes of `left`, unless it is null
+  const float* table;  // in place of `left`, unless null. For odd `columns` it is (packs of rows, depth, row in pack)
 };
 
 struct Movie {

@@ -28,6 +28,18 @@ struct Pieces {
   int count, base, longer;
 };
 
+// Calls Tile::run<rows, columns>(arguments..., row, column) for each tile of a matrix.
+template <class Tile, int Rows, int Columns, class... Arguments>
+NDMD_INLINE void each_tile(Index rows, Index columns, Arguments&... arguments) {
+  const Pieces<Rows> heights(rows);
+  const Pieces<Columns> widths(columns);
+  for (Index i = 0, row = 0; i < heights.count; row += heights[i++]) {
+    for (Index j = 0, column = 0; j < widths.count; column += widths[j++]) {
+      run_tile<Tile, Rows, Columns>(heights[i], widths[j], arguments..., row, column);
+    }
+  }
+}
+
 // out[row][:] = Σ_k a[row * a_row + k * a_step] b[k * b_step + :]
 template <class T>
 struct ProductOf {
@@ -150,13 +162,7 @@ struct DotTile {
 };
 
 inline void add_dots(const Dots& dots, Index rows, Index columns) {
-  const Pieces<DotTile::kRows> heights(rows);
-  const Pieces<DotTile::kColumns> widths(columns);
-  for (Index i = 0, row = 0; i < heights.count; row += heights[i++]) {
-    for (Index j = 0, column = 0; j < widths.count; column += widths[j++]) {
-      run_tile<DotTile, DotTile::kRows, DotTile::kColumns>(heights[i], widths[j], dots, row, column);
-    }
-  }
+  each_tile<DotTile, DotTile::kRows, DotTile::kColumns>(rows, columns, dots);
 }
 
 }  // namespace

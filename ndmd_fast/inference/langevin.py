@@ -1,6 +1,7 @@
 """Many Markov chains of Langevin dynamics on one potential, with a diagonal preconditioner that they learn."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,22 @@ from ndmd_fast.kernels import chain_kernels
 from ndmd_fast.ops.graph import Graph
 
 GROUP = 8  # chains come in multiples of this
-_FRICTION = 0.1  # in the time in which a parameter that the data leave free turns by a radian
-_STIFFNESS = 0.8  # (step × frequency)² of the stiffest directions. From 1.2 on, the chains run hot
-_PACE, _FIRST_STEP = 0.05, 0.01
-# A parameter's steps shrink as this power of its mean squared gradient. The full ½ would suit it if it were alone, but
-# the data hold most parameters only in combinations, and leave the rest free. Beyond the knee, the power is ½.
-_POWER, _KNEE = 0.3, 1000.0
-_MEMORY = 0.7  # of those squares, from one call to the next
+
+
+@dataclass(frozen=True)
+class LangevinSettings:
+    friction: float = 0.1  # in the time in which a parameter that the data leave free turns by a radian
+    stiffness: float = 0.8  # (step × frequency)² of the stiffest directions. From 1.2 on, the chains run hot
+    pace: float = 0.05  # at which the step's length follows that
+    first_step: float = 0.01
+    # A parameter's steps shrink as this power of its mean squared gradient. The full ½ would suit it if it were alone,
+    # but the data hold most parameters only in combinations, and leave the rest free. Beyond the knee, the power is ½.
+    power: float = 0.3
+    knee: float = 1000.0
+    memory: float = 0.7  # of those squares, from one call to the next
+
+
+SETTINGS = LangevinSettings()
 
 
 class Sampler:
@@ -42,8 +52,11 @@ class Sampler:
         for name in self._named.keys() & start.keys():
             overlap: Any = tuple(map(slice, np.minimum(self._named[name].shape, start[name].shape[1:]).tolist()))
             self.write(self._named[name][(*overlap, ...)], start[name][(slice(None), *overlap)])
-        self._velocity, self._squares = random.standard_normal(shape, np.float32), np.zeros(shape, np.float32)
-        self._step = np.full(count, _FIRST_STEP, np.float32)
+        # The state stays as the kernels hold it, (groups, parameters, lanes): no core should wait for a transpose.
+        self._places = self._tensor(self.program.parameters)
+        self._velocity = self._grouped(random.standard_normal(shape, np.float32))
+        self._step = self._grouped(np.full((count, 1), SETTINGS.first_step, np.float32))
+        self._squares: torch.Tensor | None = None
 
     def read_all(self, named: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         values = self.read(np.concatenate([nodes.ravel() for nodes in named.values()]))
@@ -64,42 +77,53 @@ class Sampler:
 
     def advance(self, steps: int, watched: Sequence[int] = (0,)) -> np.ndarray:
         """Each watched node's mean over the steps, (nodes, chains). A chain that breaks down has NaN, and goes back."""
-        if not self._squares.any():
-            self.evaluate()
-            squares = np.nan_to_num(self.read(self.program.parameters + self.program.adjoints)).clip(-1e9, 1e9) ** 2
-            self._squares = (squares + np.median(squares, 0)) / 2
-        scale = (1 + self._squares) ** np.float32(-_POWER) * (1 + self._squares / _KNEE) ** np.float32(_POWER - 0.5)
-        keys = self.random.integers(2**31, size=self.count, dtype=np.int32)
-        sums = np.zeros((self.count, len(watched)), np.float32)
-        state = tuple(map(self._grouped, (self._velocity, np.zeros_like(scale), scale, self._step, keys, sums)))
-        before = self.read(self.program.parameters)
-        self._chains.advance((*state, self._tensor(np.array(watched, np.int64))), steps, _FRICTION, _STIFFNESS, _PACE)
-        velocity, squares, step, sums = (self._by_chain(state[k]) for k in (0, 1, 3, 5))
-        sound = np.isfinite(step + squares.max(1) + sums.sum(1))
-        if not sound.all():
-            self.write(self.program.parameters, np.where(sound[:, None], self.read(self.program.parameters), before))
-        self._velocity, self._step = (
-            np.where(sound[:, None], velocity, -self._velocity),
-            np.where(sound, step, _FIRST_STEP),
+        known, values = self._mean_squares(), self._chains.values
+        logs = (1 + known).log_().mul_(-SETTINGS.power)
+        scale = logs.add_(known.div(SETTINGS.knee).add_(1).log_(), alpha=SETTINGS.power - 0.5).exp_()
+        keys = self._grouped(self.random.integers(2**31, size=self.count, dtype=np.int32))
+        sums = self._grouped(np.zeros((self.count, len(watched)), np.float32))
+        before, velocity, squares = (
+            values.index_select(1, self._places),
+            self._velocity.clone(),
+            torch.zeros_like(known),
         )
-        self._squares[sound] = (_MEMORY * self._squares + (1 - _MEMORY) / steps * squares)[sound]
-        return np.where(sound, sums.T / steps, np.nan)
+        state = velocity, squares, scale, self._step[:, 0], keys, sums, self._tensor(np.array(watched, np.int64))
+        self._chains.advance(state, steps, SETTINGS.friction, SETTINGS.stiffness, SETTINGS.pace)
+        squares.mul_((1 - SETTINGS.memory) / steps).add_(known, alpha=SETTINGS.memory)
+        sound = (self._step + squares.sum(1, keepdim=True) + sums.sum(1, keepdim=True)).isfinite()
+        if not sound.all():
+            values.index_copy_(1, self._places, values.index_select(1, self._places).where(sound, before))
+            velocity, squares = velocity.where(sound, -self._velocity), squares.where(sound, known)
+            self._step.masked_fill_(~sound, SETTINGS.first_step)
+        self._velocity, self._squares = velocity, squares
+        return self._by_chain(sums.where(sound, torch.nan)).T / steps
 
     def replace(self, parents: np.ndarray) -> None:
         """Each chain goes on from its parent's place, and a copy in a direction of its own."""
-        self.write(self.program.parameters, self.read(self.program.parameters)[parents])
-        self._squares, self._step, copies = (
-            self._squares[parents],
-            self._step[parents],
-            parents != np.arange(self.count),
+        values, lanes = self._chains.values, self._chains.lanes
+        position, copies = values.index_select(1, self._places), np.flatnonzero(parents != np.arange(self.count))
+        (group, lane), (parent_group, parent_lane) = (
+            map(self._tensor, divmod(k, lanes)) for k in (copies, parents[copies])
         )
-        self._velocity[copies] = self.random.standard_normal(self._velocity[copies].shape, np.float32)
+        for state in (position, self._mean_squares(), self._step):
+            state[group, :, lane] = state[parent_group, :, parent_lane]
+        values.index_copy_(1, self._places, position)
+        directions = self.random.standard_normal((len(copies), len(self._places)), np.float32)
+        self._velocity[group, :, lane] = self._tensor(directions)
+
+    def _mean_squares(self) -> torch.Tensor:
+        """Of each parameter's gradient."""
+        if self._squares is None:
+            self.evaluate()
+            squares = np.nan_to_num(self.read(self.program.parameters + self.program.adjoints)).clip(-1e9, 1e9) ** 2
+            self._squares = self._grouped((squares + np.median(squares, 0)) / 2)
+        return self._squares
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
         return torch.tensor(values, device=self._chains.values.device)  # a copy, which is aligned for the kernels
 
     def _grouped(self, values: np.ndarray) -> torch.Tensor:
-        return self._tensor(np.moveaxis(values.reshape(-1, self._chains.lanes, *values.shape[1:]), 1, -1).copy())
+        return self._tensor(values.reshape(-1, self._chains.lanes, *values.shape[1:])).movedim(1, -1).contiguous()
 
     def _by_chain(self, values: torch.Tensor) -> np.ndarray:
         return np.moveaxis(values.numpy(force=True), -1, 1).reshape(self.count, *values.shape[1:-1])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ndmd_fast.kernels.instructions import Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
+from ndmd_fast.kernels.instructions import SHORT_SUM, Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
 
 
 class Array:
@@ -21,8 +21,8 @@ class Array:
     __array_ufunc__ = None  # so that NumPy leaves `ndarray * Array` to us
 
     def __init__(self, graph: Graph, first: ArrayLike, second: ArrayLike, weight: ArrayLike):
-        self.graph = graph
-        self.first, self.second, self.weight = np.broadcast_arrays(first, second, weight)
+        self.graph, shape = graph, np.broadcast(first, second, weight).shape
+        self.first, self.second, self.weight = (_spread(part, shape) for part in (first, second, weight))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Array:
         shape = np.broadcast_shapes(*(each.shape for each in both))
         spread = [each if each.shape == shape else each.stored() for each in both]
         first, second, weight = (
-            np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], -1)
+            np.concatenate([_spread(part, (*shape, part.shape[-1])) for part in parts], -1)
             for parts in zip(*((each.first, each.second, each.weight) for each in spread), strict=True)
         )
         return Array(self.graph, first, second, weight)
@@ -127,6 +127,12 @@ class Array:
         return self.stored() * self.sum(0).reciprocal()
 
 
+def _spread(values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """No chain runs while a model is built, and `np.broadcast_to` would take a quarter of that time."""
+    values = np.asarray(values)
+    return values if values.shape == shape else np.full(shape, values)
+
+
 def concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
     terms, axis = max(each.first.shape[-1] for each in arrays), axis % len(arrays[0].shape)
 
@@ -184,7 +190,7 @@ class Graph:
 
     def start(self, array: Array) -> int:
         """The first of its nodes, once these lie in a row."""
-        if (np.diff(array.nodes.ravel()) != 1).any():
+        if ((nodes := array.nodes.ravel())[1:] != nodes[:-1] + 1).any():
             vars(array).update(vars(self.copy(array)))
         return int(array.nodes.flat[0]) if array.nodes.size else 0
 
@@ -239,10 +245,12 @@ class Graph:
 def _sums(out: np.ndarray, first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> Sums:
     """From terms in any order, each with the node that it adds to."""
     used = weight != 0
-    out, first, second, weight = (np.broadcast_to(part, used.shape)[used] for part in (out, first, second, weight))
-    order = np.argsort(out, kind="stable")
-    ends = np.flatnonzero(np.diff(out[order], append=-1)) + 1
-    return Sums(out[order][ends - 1], ends, first[order], second[order], weight[order])
+    out = _spread(out, used.shape)[used]
+    place = out - out.min(initial=1 << 32)
+    order = np.argsort(out + (np.minimum(np.bincount(place), SHORT_SUM + 1)[place] << 32), kind="stable")
+    out, terms = np.append(out[order], -1), np.flatnonzero(used)[order]
+    ends = np.flatnonzero(out[1:] != out[:-1]) + 1
+    return Sums(out[ends - 1], ends, first.take(terms), second.take(terms), weight.take(terms))
 
 
 class _Adjoints:
@@ -261,8 +269,8 @@ class _Adjoints:
         offset = self._offset
         match instruction:
             case Sums(out, ends, first, second, weight):
-                source = np.repeat(out, np.diff(ends, prepend=0))
-                yield self._added(np.r_[first, second], np.tile(source, 2), np.r_[second, first], np.tile(weight, 2))
+                source = np.repeat(out, ends - np.append(0, ends[:-1]))
+                yield self._added(*map(np.append, (first, source, second, weight), (second, source, first, weight)))
             case Elementwise(_, out, inputs) if slope is not None:
                 yield self._added(inputs, out + np.arange(len(inputs)), slope.first[:, 0], slope.weight[:, 0])
             case Product(rows, columns, depth, out, left, _, right, _, table):
@@ -291,5 +299,5 @@ class _Adjoints:
         node, source, factor, weight = (part[needed] for part in (node, source, factor, weight))
         again = np.unique(node[self._written[node]])
         self._written[node] = True
-        first, second = self._offset + np.r_[source, again], np.r_[factor, 0 * again]
-        return _sums(self._offset + np.r_[node, again], first, second, np.r_[weight, np.ones(len(again))])
+        out, first = (self._offset + np.append(each, again) for each in (node, source))
+        return _sums(out, first, np.append(factor, 0 * again), np.append(weight, np.ones(len(again))))

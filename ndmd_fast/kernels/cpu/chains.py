@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ndmd_fast.kernels import cpu
-from ndmd_fast.kernels.instructions import Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
+from ndmd_fast.kernels.instructions import SHORT_SUM, Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
 from ndmd_fast.kernels.threads import kernel_threads
 
 _OPERATIONS = ("linear", "bilinear", "exp", "log", "cos", "reciprocal", "product", "movie", "movie adjoint", "misfit")
@@ -46,11 +46,15 @@ class Chains:
         match instruction:
             case Sums(out, ends, first, second, weight):
                 name = "bilinear" if second.any() else "linear"
-                terms = np.c_[first, second, weight.astype(np.float32).view(np.int32)]
-                words = len(out), *(self._kept(table, np.int32) for table in (out, ends, terms))
+                short_ends = (ends - np.append(0, ends[:-1])).searchsorted(np.arange(SHORT_SUM) + 2)
+                words = len(out), *short_ends, *(self._kept(each, np.uint32) for each in (out * self.lanes, ends))
+                factors = self._kept((first + (second << 32)) * self.lanes)
+                words = *words, factors, self._kept(weight, np.float32) if (weight != 1).any() else 0
             case Elementwise(name, out, inputs):
                 words = len(inputs), out, self._kept(inputs, np.int32)
             case Product(rows, columns, depth, out, left, left_strides, right, right_strides, table):
+                if table is not None and columns % 2:
+                    table = _in_packs(table if left_strides == (depth, 1) else table.T, rows, self._level.PACK)
                 name, address = "product", 0 if table is None else self._kept(table, np.float32)
                 words = rows, columns, depth, out, left, *left_strides, right, *right_strides, address
             case Movie():
@@ -77,3 +81,9 @@ class Chains:
         tables = movie.line_ends, movie.function_ends, movie.counts.reshape(-1, pack).max(1)
         floats = (self._kept(table, np.float32) for table in (movie.functions, phases))
         return frames, channels, points, half, *nodes, *map(self._kept, tables), *floats
+
+
+def _in_packs(table: np.ndarray, rows: int, pack: int) -> np.ndarray:
+    """(packs, all else, row in pack), with the last row repeated to fill them."""
+    table = table.reshape(rows, -1)
+    return table.take(np.arange(rows + -rows % pack).reshape(-1, pack), 0, mode="clip").swapaxes(1, 2)

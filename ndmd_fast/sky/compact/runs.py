@@ -75,12 +75,14 @@ class Runner:
         self.progress.stage(schedule.stage, levels)
         for level, parents in enumerate(anneal(sampler, model.added, variances, steps, model.values, weighs)):
             draws = [{name: values[parents] for name, values in each.items()} for each in draws]
-            sampler.evaluate()
-            latest = sampler.read_all(model.recorded)
             if level in marks:
-                draws.append(latest)
+                sampler.evaluate()
+                draws.append(sampler.read_all(model.recorded))
+            # Otherwise the nodes are a step old, and still those of each chain's own place, not its parent's.
+            rows = np.arange(schedule.chains) if level in marks else parents
             if level >= falling or schedule.stage == "sample":  # before that, the chains hardly know the data
-                self.offer(Draws(layout, nights, latest, schedule.chains))
-            self.progress.advance(chi2=float(np.median(latest["chi2"])))
+                latest = draws[-1] if level in marks else sampler.read_all(model.recorded)
+                self.offer(Draws(layout, nights, latest, schedule.chains).taken(rows))
+            self.progress.advance(chi2=float(np.median(sampler.read(model.recorded["chi2"])[rows])))
         found = {f"draws {name}": np.concatenate([each[name] for each in draws]) for name in model.recorded}
         return found | {f"position {name}": each for name, each in sampler.read_all(model.graph.parameters).items()}
