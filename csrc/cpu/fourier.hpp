@@ -10,7 +10,7 @@
 #include <cmath>
 
 #include "product.hpp"
-#include "team.hpp"
+#include "thread_pool.hpp"
 
 namespace ndmd {
 namespace {
@@ -186,10 +186,10 @@ inline void transform_frame(const Fold fold, const float* frame, const float* ph
 
 // Frames `first` to `last`, which lie `stride` apart from `frames` on, to their rows of vis.
 inline void transform_frames(const FourierPlan& plan, Index first, Index last, const float* frames, Index stride,
-                             float* vis, const Team& team) {
+                             float* vis, const ThreadPool& pool) {
   const Fold fold(plan.npix);
-  const FrameTasks tasks(last - first, team.threads);
-  team.each(tasks.count, [&](Index task, float* scratch) {
+  const FrameTasks tasks(last - first, pool.threads);
+  pool.each(tasks.count, [&](Index task, float* scratch) {
     const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
     const Index start = plan.frame_offsets[first + frame], rows = plan.frame_offsets[first + frame + 1] - start;
     const Index begin = start + tasks.cut(rows, part), end = start + tasks.cut(rows, part + 1);
@@ -229,10 +229,10 @@ inline void adjoint_frame(const Fold fold, const float* grad_vis, const float* p
 
 // The adjoint of transform_frames.
 inline void adjoint_frames(const FourierPlan& plan, Index first, Index last, const float* grad_vis, float* frames,
-                           Index stride, const Team& team) {
+                           Index stride, const ThreadPool& pool) {
   const Fold fold(plan.npix);
-  const FrameTasks tasks(last - first, team.threads);
-  team.each(tasks.count, [&](Index task, float* scratch) {
+  const FrameTasks tasks(last - first, pool.threads);
+  pool.each(tasks.count, [&](Index task, float* scratch) {
     const Index frame = tasks.frame(task), part = task - frame * tasks.parts;
     const Index* rows = plan.frame_offsets + first + frame;
     adjoint_frame(fold, grad_vis, plan.phases, rows[0], rows[1], tasks.cut(fold.half, part),
@@ -246,13 +246,13 @@ inline Index transform_work(const FourierPlan& plan) {
 }
 
 inline void nudft_forward(FourierPlan plan, const float* frames, float* vis, int threads) {
-  const Team team(transform_work(plan), threads, 0, Fold(plan.npix).scratch_floats());
-  transform_frames(plan, 0, plan.frames, frames, plan.npix * plan.npix, vis, team);
+  const ThreadPool pool(transform_work(plan), threads, 0, Fold(plan.npix).scratch_floats());
+  transform_frames(plan, 0, plan.frames, frames, plan.npix * plan.npix, vis, pool);
 }
 
 inline void nudft_backward(FourierPlan plan, const float* grad_vis, float* grad_frames, int threads) {
-  const Team team(transform_work(plan), threads, 0, Fold(plan.npix).scratch_floats());
-  adjoint_frames(plan, 0, plan.frames, grad_vis, grad_frames, plan.npix * plan.npix, team);
+  const ThreadPool pool(transform_work(plan), threads, 0, Fold(plan.npix).scratch_floats());
+  adjoint_frames(plan, 0, plan.frames, grad_vis, grad_frames, plan.npix * plan.npix, pool);
 }
 
 }  // namespace

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "lanes.hpp"
-#include "team.hpp"
+#include "thread_pool.hpp"
 
 namespace ndmd {
 namespace {
@@ -324,10 +324,10 @@ class GainSolver {
 };
 
 inline void solve_gains(GainSettings settings, GainProblem problem, GainSolution solution, int threads) {
-  // A pair of stations costs about as much as 1,400 of the float32 multiply-adds that a team counts.
+  // A pair of stations costs about as much as 1,400 of the float32 multiply-adds that a pool counts.
   const Index work = 1400 * problem.frames * packed(problem.stations, 0);
-  const Team team(work, threads, 0, GainSolver::scratch_floats(problem.stations));
-  team.each(ceil_div(problem.frames, kProblems), [&](Index group, float* scratch) {
+  const ThreadPool pool(work, threads, 0, GainSolver::scratch_floats(problem.stations));
+  pool.each(ceil_div(problem.frames, kProblems), [&](Index group, float* scratch) {
     GainSolver solver(settings, problem, scratch);
     const Index first = group * kProblems;
     problem.double_model ? solver.solve_frames<double>(first, solution) : solver.solve_frames<float>(first, solution);

@@ -226,17 +226,17 @@ void each_gridded_frame(const GridPlan& plan, int threads, Transform transform) 
   const Index length = grid_length(plan.npix), rows = plan.frame_offsets[plan.frames] - plan.frame_offsets[0];
   const Index grid = GriddedFrame::grid_floats(length), scratch = GriddedFrame::scratch_floats(length);
   if (plan.frames >= 2 * threads && grid <= kLargestOwnGrid) {
-    const Team team(gridded_work(plan.npix, plan.frames, rows), threads, 0, scratch + grid);
-    team.each(plan.frames, [&](Index frame, float* own) {
+    const ThreadPool pool(gridded_work(plan.npix, plan.frames, rows), threads, 0, scratch + grid);
+    pool.each(plan.frames, [&](Index frame, float* own) {
       transform(GriddedFrame(plan, frame, own + scratch), frame, [own](Index count, auto body) {
         for (Index i = 0; i < count; ++i) body(i, own);
       });
     });
     return;
   }
-  const Team team(gridded_work(plan.npix, 1, rows / larger(1, plan.frames)), threads, grid, scratch);
+  const ThreadPool pool(gridded_work(plan.npix, 1, rows / larger(1, plan.frames)), threads, grid, scratch);
   for (Index frame = 0; frame < plan.frames; ++frame)
-    transform(GriddedFrame(plan, frame, team.shared()), frame, [&](Index count, auto body) { team.each(count, body); });
+    transform(GriddedFrame(plan, frame, pool.shared()), frame, [&](Index count, auto body) { pool.each(count, body); });
 }
 
 inline void gridded_forward(GridPlan plan, const float* frames, float* vis, int threads) {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "program.hpp"
-#include "team.hpp"
+#include "thread_pool.hpp"
 
 namespace ndmd {
 namespace {
@@ -83,15 +83,15 @@ inline void advance_group(const Program& program, const Dynamics& dynamics, Inde
 }
 
 inline void evaluate_chains(Program program, int threads) {
-  const Team team(kWorthThreads * program.groups, smaller(threads, program.groups), 0, 1);
-  team.each(program.groups, [&](Index group, float*) {
+  const ThreadPool pool(kWorthThreads * program.groups, smaller(threads, program.groups), 0, 1);
+  pool.each(program.groups, [&](Index group, float*) {
     run(program, reinterpret_cast<Chains*>(program.values) + group * program.nodes);
   });
 }
 
 inline void advance_chains(Program program, Dynamics dynamics, int threads) {
-  const Team team(kWorthThreads * program.groups, smaller(threads, program.groups), 0, program.parameters * kGroup);
-  team.each(program.groups, [&](Index group, float* own) {
+  const ThreadPool pool(kWorthThreads * program.groups, smaller(threads, program.groups), 0, program.parameters * kGroup);
+  pool.each(program.groups, [&](Index group, float* own) {
     advance_group(program, dynamics, group, own);
   });
 }

@@ -1,4 +1,4 @@
-// Modes to visibilities and negativity. Only a batch of frames exists at a time: the team makes it panel by panel and
+// Modes to visibilities and negativity. Only a batch of frames exists at a time: the pool makes it panel by panel and
 // transforms it frame by frame. Sums over pixels are kept apart for each panel, then added in a fixed order.
 #pragma once
 
@@ -63,27 +63,27 @@ struct AddPenaltyGradient : BatchColumns {
   }
 };
 
-inline Team modal_team(const FourierPlan& plan, const Model& model, int threads, Index shared_floats) {
-  return Team(transform_work(plan) + model.frames * model.components * model.points, threads, shared_floats,
+inline ThreadPool modal_pool(const FourierPlan& plan, const Model& model, int threads, Index shared_floats) {
+  return ThreadPool(transform_work(plan) + model.frames * model.components * model.points, threads, shared_floats,
               larger(Fold(plan.npix).scratch_floats(), Panel::scratch_floats(model)));
 }
 
 inline void modal_forward(FourierPlan plan, Model model, float* vis, float* negativity, int threads) {
   const Batches batches(model);
   const Index movie_floats = batches.frames * batches.stride;
-  const Team team = modal_team(plan, model, threads, movie_floats + 2 * batches.panels);
-  float* movie = team.shared();
+  const ThreadPool pool = modal_pool(plan, model, threads, movie_floats + 2 * batches.panels);
+  float* movie = pool.shared();
   double* panel_negativity = reinterpret_cast<double*>(movie + movie_floats);
   clear(panel_negativity, batches.panels);
   for (Index first = 0; first < model.frames; first += batches.frames) {
     const Index frames = smaller(batches.frames, model.frames - first);
-    team.each(batches.panels, [&](Index p, float* scratch) {
+    pool.each(batches.panels, [&](Index p, float* scratch) {
       const Panel panel(model, batches.first_point(p), batches.points_in(p), scratch);
       const WriteAndPenalise finish{{movie + batches.first_point(p), batches.stride}, {}};
       const Vec squares = panel.synthesise(first, frames, finish).squares;
       for (int lane = 0; lane < kLanes; ++lane) panel_negativity[p] += squares[lane];
     });
-    transform_frames(plan, first, first + frames, movie, batches.stride, vis, team);
+    transform_frames(plan, first, first + frames, movie, batches.stride, vis, pool);
   }
   double total = 0;
   for (Index p = 0; p < batches.panels; ++p) total += panel_negativity[p];
@@ -95,15 +95,15 @@ inline void modal_backward(FourierPlan plan, Model model, const float* grad_vis,
   const Batches batches(model);
   const Index components = model.components, stride = batches.stride;
   const Index movie_floats = batches.frames * stride, partial_floats = round_up(batches.frames * components, 16);
-  const Team team = modal_team(plan, model, threads, movie_floats + batches.panels * partial_floats);
-  float *grad_movie = team.shared(), *partials = grad_movie + movie_floats;
+  const ThreadPool pool = modal_pool(plan, model, threads, movie_floats + batches.panels * partial_floats);
+  float *grad_movie = pool.shared(), *partials = grad_movie + movie_floats;
   const float slope = 2 * *grad_negativity;
   const FlushSubnormals flush;
   for (Index t = 0; t < batches.frames; ++t) clear(grad_movie + t * stride + model.points, stride - model.points);
   for (Index first = 0; first < model.frames; first += batches.frames) {
     const Index frames = smaller(batches.frames, model.frames - first);
-    adjoint_frames(plan, first, first + frames, grad_vis, grad_movie, stride, team);
-    team.each(batches.panels, [&](Index p, float* scratch) {
+    adjoint_frames(plan, first, first + frames, grad_vis, grad_movie, stride, pool);
+    pool.each(batches.panels, [&](Index p, float* scratch) {
       Panel panel(model, batches.first_point(p), batches.points_in(p), scratch);
       float* partial = partials + p * partial_floats;
       clear(partial, partial_floats);

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "panel.hpp"
-#include "team.hpp"
+#include "thread_pool.hpp"
 
 namespace ndmd {
 namespace {
@@ -206,9 +206,9 @@ class SampleKernel {
 
 inline void samples_forward(SamplePlan plan, Model model, float* values, int threads) {
   SampleKernel kernel(plan, model);
-  const Team team(kernel.work(), threads, model.frames * kernel.row_floats, kernel.scratch_floats());
-  kernel.pad_dynamics(team.shared());
-  team.each(kernel.panels, [&](Index panel, float* scratch) { kernel.forward(panel, values, scratch); });
+  const ThreadPool pool(kernel.work(), threads, model.frames * kernel.row_floats, kernel.scratch_floats());
+  kernel.pad_dynamics(pool.shared());
+  pool.each(kernel.panels, [&](Index panel, float* scratch) { kernel.forward(panel, values, scratch); });
 }
 
 inline void samples_backward(SamplePlan plan, Model model, const float* grad_values, float* grad_modes,
@@ -217,16 +217,16 @@ inline void samples_backward(SamplePlan plan, Model model, const float* grad_val
   // A slice must have many samples for each frame, or its own sums would cost more than its samples.
   const Index slices = smaller(smaller(kMostSlices, kernel.panels), larger(2, kernel.rows / (64 * model.frames)));
   const Index floats = model.frames * kernel.row_floats, stride = round_up(floats, 16);
-  const Team team(kernel.work(), threads, (slices + 1) * stride, kernel.scratch_floats());
-  float* partials = team.shared();
+  const ThreadPool pool(kernel.work(), threads, (slices + 1) * stride, kernel.scratch_floats());
+  float* partials = pool.shared();
   kernel.pad_dynamics(partials + slices * stride);
-  team.each(slices, [&](Index slice, float* scratch) {
+  pool.each(slices, [&](Index slice, float* scratch) {
     clear(partials + slice * stride, floats);
     for (Index panel = kernel.panels * slice / slices; panel < kernel.panels * (slice + 1) / slices; ++panel) {
       kernel.backward(panel, grad_values, grad_modes, partials + slice * stride, scratch);
     }
   });
-  team.each(model.frames, [&](Index t, float*) {
+  pool.each(model.frames, [&](Index t, float*) {
     for (Index slice = 0; slice < slices; ++slice) {
       const float* partial = partials + slice * stride + t * kernel.row_floats;
       (slice ? add_to : copy<float>)(grad_dynamics + t * model.components, partial, model.components);

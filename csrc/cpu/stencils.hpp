@@ -2,7 +2,7 @@
 #pragma once
 
 #include "fft.hpp"
-#include "team.hpp"
+#include "thread_pool.hpp"
 
 namespace ndmd {
 namespace {
@@ -60,8 +60,8 @@ inline void fill_stencils(const double* u, const double* v, const Index* frame_o
   fill_twiddles(length, table);
   for (Index x = 0; x < npix; ++x) table[2 * length + x] = 1 / window.taper(double(x - npix / 2) / length);
 
-  const Team team(0, 1, 2 * (lines + 1), 0);
-  Index* const next_on_line = Arena(team.shared()).take<Index>(lines + 1);
+  const ThreadPool pool(0, 1, 2 * (lines + 1), 0);
+  Index* const next_on_line = Arena(pool.shared()).take<Index>(lines + 1);
   // A real frame has V(−u, −v) = conj V(u, v), so half of the plane serves.
   const auto northward = [&](Index row) { return fabs(remainder(v[row], 1.0)) * length; };
   const auto line_of = [&](Index row) { return Index(ceil(northward(row) - kReach)) + kReach; };

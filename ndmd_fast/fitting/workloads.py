@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndmd_fast.kernels import BACKENDS, chain_kernels
+from ndmd_fast.kernels import BACKENDS, chains_of
 from ndmd_fast.kernels.graphs import EAGER_STEPS
 from ndmd_fast.kernels.instructions import Program
 from ndmd_fast.kernels.selftest import Call, Size
@@ -48,7 +48,7 @@ def every_instruction(size: Size) -> Program:
 def sampler(size: Size, backend: str, device: torch.device, dtype: torch.dtype) -> Call:
     """Enough steps that a GPU replays the last from a graph."""
     program, rng = every_instruction(size), np.random.default_rng(1)
-    chains = chain_kernels(backend).Chains(program, _CHAINS, device, *[dtype] * (dtype != torch.float32))
+    chains = chains_of(backend)(program, _CHAINS, device, *[dtype] * (dtype != torch.float32))
 
     def grouped(values: np.ndarray, dtype: torch.dtype = dtype) -> Tensor:
         by_group = np.moveaxis(values.reshape(-1, chains.lanes, *values.shape[1:]), 1, -1)

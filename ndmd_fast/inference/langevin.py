@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from ndmd_fast.kernels import chain_kernels
+from ndmd_fast.kernels import chains_of
 from ndmd_fast.ops.graph import Graph
 
 GROUP = 8  # chains come in multiples of this
@@ -46,7 +46,7 @@ class Sampler:
         start: Mapping[str, np.ndarray],
     ):
         self.program, self.count, self.random, self._named = graph.compiled(), count, random, graph.parameters
-        self._chains = chain_kernels(backend).Chains(self.program, count, device)
+        self._chains = chains_of(backend)(self.program, count, device)
         shape = count, len(self.program.parameters)
         self.write(self.program.parameters, random.standard_normal(shape, np.float32))
         for name in self._named.keys() & start.keys():

@@ -13,7 +13,7 @@ from ndmd_fast.errors import InputError
 __all__ = [
     "BACKENDS",
     "chain_count",
-    "chain_kernels",
+    "chains_of",
     "describe_backends",
     "fault_of",
     "gain_kernels",
@@ -56,9 +56,10 @@ def gain_kernels(backend: str) -> ModuleType:
     return _load(BACKENDS[backend].gains)
 
 
-def chain_kernels(backend: str) -> ModuleType:
-    """The sampler's kernels for a resolved back end."""
-    return _load(f"{BACKENDS[backend].gains}.chains")
+def chains_of(backend: str) -> Any:
+    """The class that runs the sampler for a resolved back end, such as `CpuChains`."""
+    subpackage = BACKENDS[backend].gains
+    return getattr(_load(f"{subpackage}.chains"), f"{subpackage.capitalize()}Chains")
 
 
 def chain_count(backend: str, device: torch.device, usual: int) -> int:

@@ -11,14 +11,13 @@ import numpy as np
 LARGEST_EXPONENT = 40.0  # arguments of exp are clamped to ± this
 PHASE_LEAK = 0.5  # on the diagonal of the phases' Hessian, where it makes the integral flat at a null of the model
 PHASE_ITERATIONS = 2
-SHORT_SUM = 3  # terms
 FASTEST, LONGEST_STEP = 5.0, 0.4  # bound a parameter's velocity, so that no sudden wall throws it far; and a step
 
 
 class Sums(NamedTuple):
     """Node out[i] = Σ weight × first × second, over the terms from ends[i − 1] to ends[i].
 
-    The short sums come first, by their length.
+    Sums of one, two and three terms come first, in that order.
     """
 
     out: np.ndarray

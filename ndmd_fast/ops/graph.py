@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ndmd_fast.kernels.instructions import SHORT_SUM, Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
+from ndmd_fast.kernels.instructions import Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
 
 
 class Array:
@@ -247,7 +247,7 @@ def _sums(out: np.ndarray, first: np.ndarray, second: np.ndarray, weight: np.nda
     used = weight != 0
     out = _spread(out, used.shape)[used]
     place = out - out.min(initial=1 << 32)
-    order = np.argsort(out + (np.minimum(np.bincount(place), SHORT_SUM + 1)[place] << 32), kind="stable")
+    order = np.argsort(out + (np.minimum(np.bincount(place), 4)[place] << 32), kind="stable")
     out, terms = np.append(out[order], -1), np.flatnonzero(used)[order]
     ends = np.flatnonzero(out[1:] != out[:-1]) + 1
     return Sums(out[ends - 1], ends, first.take(terms), second.take(terms), weight.take(terms))

@@ -4,17 +4,20 @@ import io
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import torch
 import xarray as xr
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import dates_of, epoch_slices, night_slices
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.fits_image import fits_bytes, pixel_step
+from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.gaussians import difmap_bytes
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import distinct_times, is_jet, is_still_by_night
@@ -112,18 +115,16 @@ def _fits(result: "Result", stokes: str, time: ArrayLike, grid: dict[str, Any], 
     domain, axes = result.domain, Grid(result.domain, **grid)
     hours = np.unique(domain.unscale_time(domain.scale_time(time)))
 
-    def shown(images: xr.DataArray) -> np.ndarray:
-        return beam.restore(images.values, axes.x, axes.y) if beam else images.values
+    def shown(images: Tensor) -> Tensor:
+        return torch.from_numpy(beam.restore(images.numpy(), axes.x, axes.y)) if beam else images
 
-    def error(name: str, frames: np.ndarray) -> np.ndarray:
-        if not beam:
-            return result.std(hours, **grid, stokes=name).values
-        # Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored.
-        draws = (shown(result.sample_movies([hour], **grid, stokes=name))[:, 0] for hour in hours)
-        return np.array([np.sqrt(np.square(own - frame).mean(0)) for own, frame in zip(draws, frames, strict=True)])
+    def error(name: str) -> np.ndarray:
+        """Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored."""
+        frames = result._frames(hours, *(grid[key] for key in ("npix", "x", "y", "fov_uas")), stokes=name)
+        return cast(Frames, frames).spread(result._require_posterior(name), shown).numpy()
 
-    planes = np.array([shown(result.movie(hours, **grid, stokes=name)) for name in stokes])
-    spread = np.array(list(map(error, stokes, planes))) if std else None
+    movies = np.array([result.movie(hours, **grid, stokes=name).values for name in stokes])
+    planes, spread = shown(torch.from_numpy(movies)).numpy(), np.array(list(map(error, stokes))) if std else None
     return fits_bytes(planes, spread, (hours, axes.y, axes.x), result.data, beam)
 
 

@@ -1,6 +1,6 @@
 """Movies of a model, and of the draws from its posterior."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -35,13 +35,13 @@ class Frames:
                 totals = dynamics @ (self._means + field_means(deviations, self.domain))
             yield self._movie(dynamics, self.modes + self.grid.sample(deviations, len(self.modes)), totals)
 
-    def spread(self, posterior: Posterior) -> Tensor:
-        """The root mean square distance of the draws from the fit."""
+    def spread(self, posterior: Posterior, blur: Callable[[Tensor], Tensor] = lambda movie: movie) -> Tensor:
+        """The root mean square distance of the draws from the fit, after any linear `blur` of both."""
         fitted = self.fitted()
         squares = torch.zeros_like(fitted)
         for movie in self.draws(posterior, len(posterior)):
             # In the model's units, since squares in the user's could leave the range of float32.
-            squares += movie.sub_(fitted).div_(self.domain.value_scale).square_()
+            squares += blur(movie.sub_(fitted).div_(self.domain.value_scale)).square_()
         return squares.div_(len(posterior)).sqrt_().mul_(abs(self.domain.value_scale))
 
     @evaluating()

@@ -14,7 +14,7 @@ from ndmd_fast.inference.langevin import Sampler
 from ndmd_fast.kernels import instructions, selftest
 from ndmd_fast.kernels.cuda import launchers
 from ndmd_fast.kernels.graphs import EAGER_STEPS
-from ndmd_fast.kernels.reference.chains import Chains as Twin
+from ndmd_fast.kernels.reference.chains import ReferenceChains as Twin
 from ndmd_fast.ops.graph import Graph
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
 
@@ -26,7 +26,7 @@ SMALL = selftest.Size(npix=6, components=2, frames=2, stations=4)
 
 def evaluated(program, count, device):
     """Ours and the float64 twin's nodes (chains, nodes). Scratch nodes begin as NaN, so none may be read too soon."""
-    ours, twin = gpu_chains.Chains(program, count, device), Twin(program, count, CPU, torch.float64)
+    ours, twin = gpu_chains.CudaChains(program, count, device), Twin(program, count, CPU, torch.float64)
     start = torch.tensor(np.random.default_rng(0).normal(0, 0.5, (count, len(program.parameters))), dtype=torch.float32)
     ours.values[:, 2 * program.adjoints :] = torch.nan
     ours.values[:, program.parameters, 0], twin.values[0, program.parameters] = start.to(device), start.T.double()
@@ -84,7 +84,7 @@ def test_phases_of_ragged_groups_and_of_weights_that_span_1e8(stations, spread, 
 
 def test_a_broken_chain_shows_and_spoils_no_other(cuda_device):
     program = workloads.every_instruction(SMALL)
-    chains = gpu_chains.Chains(program, 3, cuda_device)
+    chains = gpu_chains.CudaChains(program, 3, cuda_device)
     chains.values[1, program.parameters[0]] = torch.nan
     chains.evaluate()
     potential = chains.values[:, program.potential, 0]
@@ -92,7 +92,7 @@ def test_a_broken_chain_shows_and_spoils_no_other(cuda_device):
 
 
 def stepped(program, steps=2):
-    chains, shape = gpu_chains.Chains(program, 2, CPU), (2, len(program.parameters), 1)
+    chains, shape = gpu_chains.CudaChains(program, 2, CPU), (2, len(program.parameters), 1)
     state = *torch.ones(3, *shape), torch.full((2, 1), 0.01), torch.ones(2, 1, dtype=torch.int32), torch.zeros(2, 1, 1)
     chains.advance((*state, torch.tensor(program.parameters[:1])), steps, 0.1, 0.8, 0.05)
     return chains.values[:, program.parameters]

@@ -6,7 +6,7 @@ import torch
 from small_models import small_model
 
 from ndmd_fast.inference.langevin import Sampler
-from ndmd_fast.kernels.reference.chains import Chains as Twin
+from ndmd_fast.kernels.reference.chains import ReferenceChains as Twin
 from ndmd_fast.ops.graph import Graph
 from ndmd_fast.sky.compact.motion import Continuum, Periodic
 

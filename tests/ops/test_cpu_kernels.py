@@ -33,7 +33,7 @@ def test_random_shapes(compiled_backend):
 
 
 def run_everything():
-    """Outputs and gradients of every kernel, at sizes that are given to a team of threads."""
+    """Outputs and gradients of every kernel, at sizes that are given to the thread pool."""
     rng, results = np.random.default_rng(0), []
 
     def record(function, *shapes):

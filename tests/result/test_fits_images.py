@@ -89,6 +89,15 @@ def test_the_beam_of_the_data_is_long_where_baselines_are_short():
     assert Beam.of(dataclasses.replace(data, u=u, v=v)) == pytest.approx((2577, 859, 30), rel=0.06)
 
 
+def test_the_error_in_a_beam_is_that_of_the_restored_draws(tmp_path):
+    result, axis = series_result(), np.arange(20, -20, -1) * 400.0
+    options = {"time": result.times[[0, -1]], "x": axis, "y": -axis}
+    result.export_movie(tmp_path / "cube.fits", beam=2000, std=True, **options)
+    misses = Beam(2000, 2000, 0).restore((result.sample_movies(**options) - result.movie(**options)).values, axis, axis)
+    expected = np.sqrt(np.square(misses).mean(0))
+    np.testing.assert_allclose(fits.getdata(tmp_path / "cube.fits", "STD")[0], expected, atol=1e-4 * expected.max())
+
+
 def test_a_cube_has_the_date_of_each_frame(tmp_path):
     result = series_result()
     result.export_movie(tmp_path / "epochs.fits", npix=64, beam=2000, std=True)

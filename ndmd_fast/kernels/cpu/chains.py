@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from ndmd_fast.kernels import cpu
-from ndmd_fast.kernels.instructions import SHORT_SUM, Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
+from ndmd_fast.kernels.instructions import Elementwise, Instruction, Misfit, Movie, Product, Program, Sums
 from ndmd_fast.kernels.threads import kernel_threads
 
 _OPERATIONS = ("linear", "bilinear", "exp", "log", "cos", "reciprocal", "product", "movie", "movie adjoint", "misfit")
 _PACKS_AT_ONCE = 4  # as in movie.hpp
 
 
-class Chains:
+class CpuChains:
     def __init__(self, program: Program, count: int, device: torch.device):
         self._level, self._tables, self._scratch = cpu.level, list[np.ndarray](), dict[int, tuple[Any, ...]]()
         self._adjoints, self._size, self.lanes = program.adjoints, 2 * program.adjoints, cpu.level.GROUP
@@ -46,7 +46,7 @@ class Chains:
         match instruction:
             case Sums(out, ends, first, second, weight):
                 name = "bilinear" if second.any() else "linear"
-                short_ends = (ends - np.append(0, ends[:-1])).searchsorted(np.arange(SHORT_SUM) + 2)
+                short_ends = (ends - np.append(0, ends[:-1])).searchsorted([2, 3, 4])
                 words = len(out), *short_ends, *(self._kept(each, np.uint32) for each in (out * self.lanes, ends))
                 factors = self._kept((first + (second << 32)) * self.lanes)
                 words = *words, factors, self._kept(weight, np.float32) if (weight != 1).any() else 0

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ndmd_fast.kernels.cuda import launchers
 from ndmd_fast.kernels.cuda.encoding import Encoding
-from ndmd_fast.kernels.cuda.schedule import Schedule
+from ndmd_fast.kernels.cuda.schedule import LevelSchedule
 from ndmd_fast.kernels.graphs import repeatable
 from ndmd_fast.kernels.instructions import Program
 from ndmd_fast.kernels.triton.movie import movie_launches
@@ -20,11 +20,11 @@ from ndmd_fast.kernels.triton.movie import movie_launches
 THREADS = 1024  # of a chain's block, which then has a multiprocessor to itself
 
 
-class Chains:
+class CudaChains:
     """Nothing here refers back to it, so its graphs go with it, and not when the collector runs in a later capture."""
 
     def __init__(self, program: Program, count: int, device: torch.device):
-        schedule = Schedule(program)
+        schedule = LevelSchedule(program)
         encoding, self.lanes = Encoding(program, schedule), 1
         self.values = torch.zeros((count, encoding.size, 1), dtype=torch.float32, device=device)
         self.values[:, 0] = 1

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ndmd_fast.kernels.cuda.schedule import Level, Schedule
+from ndmd_fast.kernels.cuda.schedule import Level, LevelSchedule
 from ndmd_fast.kernels.instructions import Misfit, Product, Program
 
 _SLICE_THREADS, _AT_ONCE = 32, 4
@@ -14,7 +14,7 @@ _HEADER_WORDS = 12
 class Encoding:
     """`words` hold every level of the schedule. `size` counts a chain's nodes, with the scratch ones of the misfits."""
 
-    def __init__(self, program: Program, schedule: Schedule):
+    def __init__(self, program: Program, schedule: LevelSchedule):
         self._parts, self._length = list[np.ndarray](), _HEADER_WORDS
         self._adjoints, self._scratch = program.adjoints, schedule.size
         self.size, levels = schedule.size, schedule.levels
@@ -59,7 +59,7 @@ def _padded(level: Level) -> np.ndarray:
     return np.pad(level.outputs, (0, -len(level.outputs) % _SLICE), constant_values=-1)
 
 
-def _slices(schedule: Schedule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _slices(schedule: LevelSchedule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where each slice's terms end, its outputs, and the terms. Padding adds 0 × node 0 × node 0."""
     # A thread's outputs lie a warp apart, so that each load of nodes is of neighbours.
     order = np.concatenate(list(map(_padded, schedule.levels))).reshape(-1, _AT_ONCE, _SLICE_THREADS)

@@ -36,13 +36,13 @@ class PlacedMovie(NamedTuple):
 class Level:
     """Nothing in it reads what another part of it writes. Only the first of a phase has movies, and nothing else."""
 
-    outputs: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # places in `Schedule.outputs`
+    outputs: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # places in `LevelSchedule.outputs`
     products: list[Product] = field(default_factory=list)
     misfits: list[Misfit] = field(default_factory=list)
     movies: list[PlacedMovie] = field(default_factory=list)
 
 
-class Schedule:
+class LevelSchedule:
     """`levels` in order. `terms` are first, second and weight. `size` counts a chain's nodes, scratch included."""
 
     def __init__(self, program: Program):

@@ -27,7 +27,7 @@ def _uniform(counter: Tensor) -> Tensor:
     return (((counter & 0xFFFFFFFF) >> 9) * 2.0**-23 - 0.5) * 12**0.5
 
 
-class Chains:
+class ReferenceChains:
     """`values` is (groups, nodes, lanes), with one chain in each lane of each group. Here all are one group."""
 
     def __init__(self, program: Program, count: int, device: torch.device, dtype: torch.dtype = torch.float32):

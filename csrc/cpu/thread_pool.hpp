@@ -41,15 +41,15 @@ class Arena {
 
 // Holds uninitialised floats, some shared and some for each thread. It takes them before any task starts, where it may
 // throw.
-class Team {
+class ThreadPool {
  public:
-  Team(Index multiply_adds, int most_threads, Index shared_floats, Index own_floats)
+  ThreadPool(Index multiply_adds, int most_threads, Index shared_floats, Index own_floats)
       : threads(larger(1, smaller(most_threads, 2 * multiply_adds / kWorthThreads))),
         shared_floats_(round_up(shared_floats, kPage)),
         own_floats_(round_up(own_floats, kPage)),
         block_(borrow_block(shared_floats_ + threads * own_floats_)) {}
-  Team(const Team&) = delete;
-  ~Team() { return_block(block_); }
+  ThreadPool(const ThreadPool&) = delete;
+  ~ThreadPool() { return_block(block_); }
 
   float* shared() const { return block_->start; }
 
