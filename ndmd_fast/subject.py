@@ -53,6 +53,7 @@ class Assessment:
     domain: Domain
     chi2: float
     prediction: np.ndarray
+    channels: Mapping[str, Domain] = field(default_factory=dict)  # the names and domains of the start's
     chi2_terms: Mapping[str, float] = field(default_factory=dict)
     gains: Callable[[], xr.DataArray] | None = None
     holdout: xr.Dataset | None = None

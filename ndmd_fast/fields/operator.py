@@ -17,7 +17,7 @@ from ndmd_fast.fields.neural import first_model
 from ndmd_fast.fields.operator_checks import compare_adjoint, live_entries, phase_warnings, zero_warnings
 from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
 from ndmd_fast.fields.operator_probe import Instrument, find_scales, runs_on
-from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, with_holdout
+from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, holdout_scores
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.model import Domain
@@ -43,7 +43,8 @@ def begin(data: Measurements, options: Options, progress: Progress) -> Start:
     if np.iscomplexobj(values):
         columns |= {"value_imag": values.imag, "prediction_imag": prediction.imag}
     table = xr.Dataset({name: ("sample", column) for name, column in columns.items()})
-    return with_holdout(start, table, prediction - values, values - data.value[measured & ~out].mean())
+    scores = holdout_scores(prediction - values, values - data.value[measured & ~out].mean())
+    return replace(start, holdout=table.assign_attrs(scores))
 
 
 def assess(data: Measurements, options: Options, start: Start) -> Assessment:

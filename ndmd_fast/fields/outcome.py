@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +13,7 @@ import xarray as xr
 
 from ndmd_fast.errors import InputError
 from ndmd_fast.fields.gaussian import GaussianLikelihood
+from ndmd_fast.inference.line_search import Lines
 from ndmd_fast.model import NeuralDMD
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start, train
@@ -38,6 +41,8 @@ class FieldStart(Start):
     posterior: Any = None  # a `Posterior`, a `KrigedPosterior` or None
     holdout: xr.Dataset | None = None
     noise: LearntNoise | None = None
+    lines: Lines = Lines()  # noqa: RUF009 (a tuple)
+    parts: tuple[FieldStart, ...] = ()  # one for each channel, if they were solved in turn
 
 
 def mode_counts(model: NeuralDMD, lines: np.ndarray) -> dict[str, int]:
@@ -58,27 +63,23 @@ def choose_left_out(count: int, options: Options, what: str) -> np.ndarray:
 
 def fit_quietly(begin: Callable[[Options, Progress], Start], options: Options, progress: Progress) -> Start:
     """A whole fit that stays out of the history."""
-    bar = progress.aside()
-    try:
-        start = begin(options, bar)
+    return finished(partial(begin, options), progress.aside())
+
+
+def finished(begin: Callable[[Progress], Start], progress: Progress) -> Start:
+    """A start, trained as far as its schedule says."""
+    with closing(progress):
+        start = begin(progress)
         if start.likelihood is not None:
-            train(start.model, start.likelihood, start.schedule, progress=bar)
-    finally:
-        bar.close()
+            train(start.model, start.likelihood, start.schedule, progress=progress)
     start.model.requires_grad_(False)
     return start
 
 
-def with_holdout(start: FieldStart, table: xr.Dataset, errors: np.ndarray, baseline: np.ndarray) -> FieldStart:
+def holdout_scores(errors: np.ndarray, baseline: np.ndarray) -> dict[str, float]:
     """`baseline` holds the errors of the simplest guess, for scale."""
-    table.attrs |= {
-        "rmse": rms(errors),
-        "mae": float(np.abs(errors).mean()),
-        "bias": float(errors.real.mean()),
-        "baseline_rmse": rms(baseline),
-        "samples": len(errors),
-    }
-    return replace(start, holdout=table)
+    scores = {"rmse": rms(errors), "mae": float(np.abs(errors).mean()), "bias": float(errors.real.mean())}
+    return scores | {"baseline_rmse": rms(baseline), "samples": len(errors)}
 
 
 def assess_gaussian(start: Start, prediction: np.ndarray) -> Assessment:

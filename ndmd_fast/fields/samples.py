@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import numpy as np
-import xarray as xr
 
 from ndmd_fast.data import Samples
-from ndmd_fast.fields.gaussian import Readings
-from ndmd_fast.fields.interpolators import interpolate
+from ndmd_fast.errors import InputError
+from ndmd_fast.fields.channels import fit_channels, merged_assessment
+from ndmd_fast.fields.holdout import hidden_samples, holdout_table
 from ndmd_fast.fields.layout import Layout
-from ndmd_fast.fields.neural import first_model
-from ndmd_fast.fields.outcome import FieldStart, chi2_warnings, choose_left_out, fit_quietly, rms, with_holdout
+from ndmd_fast.fields.outcome import FieldStart, chi2_warnings, fit_quietly, rms
 from ndmd_fast.fields.sample_likelihood import SampleLikelihood
+from ndmd_fast.fields.scattered import fit_scattered
 from ndmd_fast.fields.stations import fit_stations
 from ndmd_fast.fields.tabulation import find_stations, tabulate
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.fields.transforms import choose_transform, transform_advice
-from ndmd_fast.inference.matrix_free.problem import Problem
+from ndmd_fast.inference.line_search import Lines
 from ndmd_fast.model import Domain
+from ndmd_fast.model.covariates import Covariate
 from ndmd_fast.model.transform import Transform
-from ndmd_fast.priors.covariance import embed
 from ndmd_fast.result.pointwise import PointSet, evaluate
 from ndmd_fast.result.prediction import COVERAGE, Predictor
 from ndmd_fast.subject import Assessment, Options
@@ -33,41 +32,37 @@ from ndmd_fast.training.neural import without_prior
 
 
 def begin(data: Samples, options: Options, progress: Progress) -> Start:
-    """Fit all the data. With `holdout`, fit them a second time without some stations, and score that fit there."""
+    """Fit all the data. With `holdout`, fit them a second time without some, and score that fit there."""
     if not options.holdout:
         return _start(data, options, progress)
-    first, station = find_stations(data.x, data.y, data.geographic)
-    stations_out = choose_left_out(len(first), options, "stations")
-    out = stations_out[station]
-    start = _start(data, options, progress)
+    out, start = hidden_samples(data, options), _start(data, options, progress)
     progress.offer(lambda: start)
 
     def predict() -> dict[str, np.ndarray]:
-        kept = data._take(~out, "left stations out")
+        kept, found = data._take(~out, "left some out"), {}
         rest = cast(FieldStart, fit_quietly(partial(_start, kept), options, progress))
-        judged = assess(kept, options, rest)
-        predictor = Predictor(rest.model.cpu(), rest.domain, rest.posterior, kept, judged.prediction, judged.notes)
-        found = predictor.at(data.x[out], data.y[out], data.time[out], COVERAGE)
-        places, frame = embed(data.x, data.y, data.geographic), np.unique(data.time, return_inverse=True)[1]
-        ours = {"prediction": found["value"], "low": found["low"], "high": found["high"]}
-        return ours | interpolate(places, frame, data.value, out)
+        for name, part in zip(kept.channel_names or [""], rest.parts or [rest], strict=True):
+            judged = assess(own := kept.channel(name) if name else kept, options, part)
+            predictor = Predictor(part.model.cpu(), part.domain, part.posterior, own, judged.prediction, judged.notes)
+            covariates = {key: values[out] for key, values in data.covariates.items()}
+            at = predictor.at(data.x[out], data.y[out], data.time[out], covariates, COVERAGE)
+            found[name or "value"] = np.array([at["value"], at["low"], at["high"]])
+        return {"predictions": np.array(list(found.values()))}
 
-    columns = {name: getattr(data, name)[out] for name in ("x", "y", "time", "value")}
-    columns |= progress.remember("holdout", predict)
-    table = xr.Dataset({name: ("sample", values) for name, values in columns.items()})
-    table.attrs = {"stations": int(stations_out.sum())} | _comparison(columns)
-    errors = columns["prediction"] - data.value[out]
-    return with_holdout(start, table, errors, (_frame_means(data, ~out) - data.value)[out])
+    return replace(start, holdout=holdout_table(data, out, progress.remember("holdout", predict)["predictions"]))
 
 
 def assess(data: Samples, options: Options, start: Start) -> Assessment:
     start, domain = cast(FieldStart, without_prior(start)), start.domain
+    if start.parts:
+        parts = zip(data.channel_names, start.parts, strict=True)
+        return merged_assessment(data, start, [assess(data.channel(name), options, part) for name, part in parts])
     if start.noise is None:
         likelihood = cast(SampleLikelihood, start.likelihood)
         field = likelihood.predict(likelihood.locate(start.model.modes), start.model.dynamics(likelihood.times))
         scaled, variance, trusted = field.double().cpu().numpy(), likelihood.learned_variance, np.ones(len(data), bool)
     else:
-        points = PointSet(domain.scale_x(data.x), domain.scale_y(data.y), domain.scale_time(data.time))
+        points = PointSet(domain.points(data.x, data.y, data.covariates), domain.scale_time(data.time))
         scaled, variance, trusted = evaluate(start.model, points), start.noise.variance, ~start.noise.wild
     transform = domain.value_transform
     prediction, notes = transform.inverse(domain.value_offset + domain.value_scale * scaled), {}
@@ -90,46 +85,54 @@ def assess(data: Samples, options: Options, start: Start) -> Assessment:
 
 
 def _start(data: Samples, options: Options, progress: Progress) -> FieldStart:
+    timeline, names = Timeline.of(data.time), list(data.covariates)
+    for name, values in data.covariates.items():
+        if not np.ptp(values):
+            raise InputError(
+                f"the covariate {name!r} is {values[0]:g} in every row that is fitted, so its effect cannot be learnt; "
+                "leave it out"
+            )
+    ignored = names if options.recipe.name != "fast" else []
+    covariates = tuple(Covariate.of(name, data.covariates[name]) for name in names if not ignored)
+
+    def one(name: str, options: Options, progress: Progress, lines: Lines | None = None) -> FieldStart:
+        own = timeline.take(~np.isnan(data.in_channel(name, data.value))) if name else timeline
+        return _one_channel(data.channel(name) if name else data, own, covariates, options, progress, lines)
+
+    start = fit_channels(data, one, options, progress) if data.channel_names else one("", options, progress)
+    told = (f"The networks take no covariates, so {name!r} was left out. recipe='fast' uses it." for name in ignored)
+    return replace(start, warnings=(*start.warnings, *told))
+
+
+def _one_channel(
+    data: Samples,
+    timeline: Timeline,
+    covariates: tuple[Covariate, ...],
+    options: Options,
+    progress: Progress,
+    lines: Lines | None,
+) -> FieldStart:
     """Stations that report together are fitted as a table. All else goes to the matrix-free search."""
-    transform, timeline = choose_transform(data.value, options.transform), Timeline.of(data.time)
+    transform = choose_transform(data.value, options.transform)
     values = transform.forward(data.value)
     sigma = None if data.sigma is None else transform.forward_spread(data.value, data.sigma)
     places = len(find_stations(data.x, data.y, data.geographic)[0])
     size = 1 if options.modes == 0 or np.ptp(values) == 0 else timeline.functions(len(data), places)
     layout = Layout(data, timeline.frame_index, rows=1 + max(3 * size // 2, 2 * (options.modes or 0)))
-    domain = _domain(data, values, sigma, transform, layout, timeline)
+    domain = replace(_domain(data, values, sigma, transform, layout, timeline), covariates=covariates)
     anomalies, unit = values - domain.value_offset, domain.value_scale
+    effects = domain.points(data.x, data.y, data.covariates)[:, 2:]
 
     recipe = options.recipe
     free = recipe.start == "search" and not recipe.steps and np.ptp(values) > 0
     if free and (layout.has_stations or 1 < size < len(timeline.times)):
         times, scaled_sigma = domain.scale_time(data.time), None if sigma is None else sigma / unit
         if tabulation := tabulate(
-            data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic, timeline.cycles
+            data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic, timeline, effects
         ):
             shape, view = layout.view(rows=2 * len(tabulation.table.clock.times))
-            return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress)
-
-    def setting(options: Options) -> tuple[Callable[[], Problem], SampleLikelihood]:
-        device, backend = options.device, options.backend
-        readings = Readings(
-            times=timeline.times, values=anomalies, sigma=sigma, unit=unit, device=device, backend=backend
-        )
-        likelihood = SampleLikelihood(layout.points, layout.point_index, timeline.frame_index, readings)
-
-        def problem() -> Problem:
-            progress.stage("spatial functions", 1)
-            weights = likelihood.weights.double().square().cpu().numpy().clip(min=1e-30)
-            space = layout.space(anomalies / unit, weights, device)
-            cells = timeline.frame_index * len(layout.points) + layout.point_index
-            whole = layout.kind == "grid" and len(cells) == len(timeline.times) * len(layout.points)
-            whole = whole and not np.ptp(weights) and bool(np.bincount(cells).max() == 1)
-            problem = likelihood.problem(space, timeline.clock(size, weights), weight=float(weights.sum()))
-            return replace(problem, whole_frames=whole)
-
-        return problem, likelihood
-
-    return first_model(setting, domain, options, progress, {"layout": layout.kind})
+            return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress, lines)
+    return fit_scattered(anomalies, sigma, effects, layout, timeline, size, domain, options, progress, lines)
 
 
 def _domain(
@@ -167,24 +170,3 @@ def _domain(
         x_name=data.x_name,
         y_name=data.y_name,
     )
-
-
-def _comparison(columns: dict[str, np.ndarray]) -> dict[str, float]:
-    """The coverage of the intervals; and the errors of the other methods, if nearly all the samples have them."""
-    value, scores = columns["value"], {}
-    if np.isfinite(columns["low"]).all():
-        scores["coverage"] = float(np.mean((columns["low"] <= value) & (value <= columns["high"])))
-    if (shared := np.isfinite(columns["kriging"])).mean() > 0.95:
-        for method in ("inverse_distance", "kriging"):
-            errors = (columns[method] - value)[shared]
-            scores |= {f"{method}_rmse": rms(errors), f"{method}_mae": float(np.abs(errors).mean())}
-    return scores
-
-
-def _frame_means(data: Samples, kept: np.ndarray) -> np.ndarray:
-    """For each sample, the mean of the kept ones at its time, or of them all if none shares it."""
-    _, frame = np.unique(data.time, return_inverse=True)
-    counts = np.bincount(frame, kept)
-    return np.where(counts > 0, np.bincount(frame, kept * data.value) / counts.clip(min=1), data.value[kept].mean())[
-        frame
-    ]

@@ -11,6 +11,7 @@ import xarray as xr
 from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, LearntNoise, mode_counts
 from ndmd_fast.fields.tabulation import Tabulation
 from ndmd_fast.inference.kriging.modes import KrigedModes
+from ndmd_fast.inference.line_search import Lines
 from ndmd_fast.inference.table.search import Solution, search
 from ndmd_fast.inference.table.to_model import Findings, to_model
 from ndmd_fast.model import Domain
@@ -22,8 +23,10 @@ _TYPICAL_ROUNDS = 20
 _MANY_WILD = 0.05
 
 
-def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progress: Progress) -> FieldStart:
-    """The posterior mean as a model, which needs no training."""
+def fit_stations(
+    tabulation: Tabulation, domain: Domain, options: Options, progress: Progress, lines: Lines | None
+) -> FieldStart:
+    """The posterior mean as a model, which needs no training. Any `lines` are taken as given."""
     table = tabulation.table
 
     def make_modes(
@@ -37,7 +40,7 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
             close_share,
             terrain,
             origin=tabulation.origin,
-            metric=tabulation.axes @ metric,
+            metric=np.r_[tabulation.axes @ metric[:3], metric[3:]],
             **arrays,
         )
 
@@ -50,6 +53,7 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
             likelihood=None,
             domain=domain,
             posterior=found.posterior,
+            lines=Lines(solution.basis.lines, solution.rate_errors),
             warnings=_warnings(tabulation, found, wild),
             notes={"layout": "sites", **mode_counts(found.model, solution.basis.lines)}
             | {"stations": len(found.noise), "wild_readings": int(wild.sum()), "terrain": found.terrain}
@@ -63,7 +67,7 @@ def fit_stations(tabulation: Tabulation, domain: Domain, options: Options, progr
 
     progress.stage("search", _TYPICAL_ROUNDS)
     arrays = progress.remember(
-        "search", lambda: search(table, modes=options.modes, seed=options.seed, report=report).to_arrays()
+        "search", lambda: search(table, modes=options.modes, seed=options.seed, report=report, lines=lines).to_arrays()
     )
     solution = Solution.from_arrays(arrays, table)
     progress.offer(lambda: finish(solution, 0))

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.inference.table.table import Table
 from ndmd_fast.priors.clock import Clock, even_grid
 from ndmd_fast.priors.covariance import embed
@@ -24,7 +24,7 @@ class Tabulation:
     """Attributes:
     row, station: Each sample's cell.
     x, y: (P,) the stations' places, as the user gave them.
-    origin, axes: The table's places are (embedded − origin) @ axes.
+    origin, axes: The table's places are (embedded − origin) @ axes, and then the covariates' effects.
     repeatability: The variance between readings that share a cell, which the table's means have lost.
     """
 
@@ -38,10 +38,12 @@ class Tabulation:
     repeatability: float
 
 
-def find_stations(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The first sample of each distinct place, and each sample's place."""
-    column, row = (np.unique(axis, return_inverse=True)[1] for axis in (x % 360 if geographic else x, y))
-    _, first, station = np.unique(column * (row.max() + 1) + row, return_index=True, return_inverse=True)
+def find_stations(x: np.ndarray, y: np.ndarray, geographic: bool, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first sample of each distinct place, and each sample's place. Places may differ in `others` too."""
+    station = np.unique(x % 360 if geographic else x, return_inverse=True)[1]
+    for axis in (y, *others):
+        rank = np.unique(axis, return_inverse=True)[1]
+        _, first, station = np.unique(station * (rank.max() + 1) + rank, return_index=True, return_inverse=True)
     return first, station
 
 
@@ -52,11 +54,15 @@ def tabulate(
     values: np.ndarray,
     sigma: np.ndarray | None,
     geographic: bool,
-    cycles: Sequence[float] = (),
+    timeline: Timeline | None = None,
+    effects: np.ndarray | None = None,
 ) -> Tabulation | None:
     """From the model's times and values of order one. None if the samples do not form a table."""
-    first, station = find_stations(x, y, geographic)
+    effects = np.zeros((len(x), 0)) if effects is None else effects
+    first, station = find_stations(x, y, geographic, *effects.T)
     frames, frame = np.unique(times, return_inverse=True)
+    if timeline and not np.bincount(timeline.frame_index, minlength=len(timeline.times)).all():
+        frames, frame = timeline.times, timeline.frame_index  # with rows that only other channels fill
     if len(values) < _WELL_FILLED * len(frames) * len(first):
         frames, frame = _merge_visits(frames, frame, station)
     frames, frame, step, even = _regular_times(frames, frame)
@@ -77,12 +83,12 @@ def tabulate(
         extra = variances - floor
     origin, axes = _frame(embedded := embed(x[first], y[first], geographic), geographic)
     table = Table(
-        clock=Clock.of(frames, cycles=cycles),
+        clock=Clock.of(frames, cycles=timeline.cycles if timeline else ()),
         spacers=spacers,
         values=means.reshape(shape),
         floor=floor + _LEAST_NOISE_VARIANCE,
         extra=extra,
-        places=(embedded - origin) @ axes,
+        places=np.c_[(embedded - origin) @ axes, effects[first]],
         same_units=geographic,
     )
     misses = np.abs(values - means[cell])
@@ -98,7 +104,8 @@ def _merge_visits(frames: np.ndarray, frame: np.ndarray, station: np.ndarray) ->
         return frames, frame
     cadence = np.median(gaps[gaps > 0])
     group = np.r_[0, np.cumsum(np.diff(frames) > 0.2 * cadence)]
-    centres = np.bincount(group[frame], frames[frame]) / np.bincount(group[frame])
+    counts = np.bincount(frame, minlength=len(frames)).clip(1)
+    centres = np.bincount(group, counts * frames) / np.bincount(group, counts)
     if np.quantile(np.abs(frames - centres[group])[frame], 0.98) < 0.3 * cadence:
         return centres, group[frame]
     # Clocks that share nothing. A short record is better fitted at its exact times, by the matrix-free search.

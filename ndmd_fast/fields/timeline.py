@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,7 +41,12 @@ class Timeline:
         return cls(times, frame_index, start, span, epoch)
 
     def clock(self, size: int, weights: np.ndarray | None = None) -> Clock:
-        return Clock.of(self.times, np.bincount(self.frame_index, weights), size, self.cycles)
+        totals = np.bincount(self.frame_index, weights, len(self.times))
+        return Clock.of(self.times, np.where(totals > 0, totals, totals[totals > 0].min()), size, self.cycles)
+
+    def take(self, rows: np.ndarray) -> Timeline:
+        """For some of the samples. All the times stay, so that channels with gaps of their own share one basis."""
+        return replace(self, frame_index=self.frame_index[rows])
 
     @property
     def cycles(self) -> list[float]:

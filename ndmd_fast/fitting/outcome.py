@@ -1,7 +1,6 @@
 """From a trained model to a `Result`."""
 
 import json
-from dataclasses import replace
 from enum import Enum, auto
 from typing import Any
 
@@ -10,8 +9,8 @@ import torch
 from ndmd_fast.errors import InputError
 from ndmd_fast.fitting.provenance import describe_fit
 from ndmd_fast.fitting.subjects import subject_for
+from ndmd_fast.model import Channel
 from ndmd_fast.result import Result
-from ndmd_fast.result.polarised import Component
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Start
 
@@ -64,11 +63,10 @@ def conclude(data: Any, options: Options, start: Start, ending: Ending, progress
         noise=assessment.noise,
         leakage=assessment.leakage,
         gain_ratio=assessment.gain_ratio,
-        polarisation={
-            name: Component(part, replace(assessment.domain, name=name), drawn)
-            for name, (part, drawn) in zip("QU", start.polarisation, strict=False)
-        }
-        or None,
+        channels={
+            name: Channel(part, domain, drawn)
+            for (name, domain), (part, drawn) in zip(assessment.channels.items(), start.channels, strict=True)
+        },
         history=progress.deferred_history(),
         warnings=(*own_warnings, *start.warnings, *assessment.warnings, *getattr(data, "warnings", ())),
         recipe=options.recipe,

@@ -21,12 +21,12 @@ from ndmd_fast.version import __version__
 def data_digest(data: Any) -> str:
     """SHA-256 of the measurements themselves, whatever file or steps they came through."""
     digest = hashlib.sha256()
-    for field in fields(data):
-        value = getattr(data, field.name)
+    given = {field.name: getattr(data, field.name) for field in fields(data)}
+    for name, value in [*given.items(), *given.get("covariates", {}).items()]:
         if isinstance(value, np.ndarray):
-            digest.update(f"{field.name} {value.dtype} {value.shape}".encode() + value.tobytes())
-        elif isinstance(value, int | float | tuple) and field.name not in ("history", "warnings"):
-            digest.update(f"{field.name} {value}".encode())
+            digest.update(f"{name} {value.dtype} {value.shape}".encode() + value.tobytes())
+        elif isinstance(value, int | float | tuple) and name not in ("history", "warnings"):
+            digest.update(f"{name} {value}".encode())
     return digest.hexdigest()
 
 

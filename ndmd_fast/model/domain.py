@@ -1,5 +1,6 @@
 """The maps between the user's coordinates and units and the model's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ndmd_fast.errors import InputError
+from ndmd_fast.model.covariates import Covariate
 from ndmd_fast.model.transform import Transform
 
 _HOUR = np.timedelta64(3600, "s")
@@ -33,10 +35,14 @@ class Domain:
     transform: str | None = None  # on a map, the model gives the "log" or the "sqrt" of the field
     transform_shift: float = 0.0  # added to the field before its logarithm is taken
     light_curve: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # hours and Jy that fix each frame's total
+    covariates: tuple[Covariate, ...] = ()  # a point of the model is x, y, and then their effects
     name: str = "value"
     units: str = ""
     x_name: str = "x"
     y_name: str = "y"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "covariates", tuple(map(Covariate._make, self.covariates)))  # JSON has only lists
 
     @property
     def uses_datetimes(self) -> bool:
@@ -91,6 +97,11 @@ class Domain:
 
     def scale_y(self, y: ArrayLike) -> NDArray[np.float64]:
         return 2 * (np.asarray(y, float) - np.mean(self.y_edges)) / (self.y_edges[1] - self.y_edges[0])
+
+    def points(self, x: np.ndarray, y: np.ndarray, covariates: Mapping[str, np.ndarray]) -> NDArray[np.float64]:
+        """The model's points (..., 2 + F), from arrays of one shape."""
+        effects = (each.effects(covariates[each.name]) for each in self.covariates)
+        return np.concatenate([np.stack([self.scale_x(x), self.scale_y(y)], axis=-1), *effects], axis=-1)
 
 
 def _parse_dates(given: NDArray) -> NDArray[np.datetime64]:

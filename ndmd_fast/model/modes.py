@@ -17,13 +17,18 @@ def pixel_centres(count: int, device: torch.device | str | None = None) -> Tenso
 
 
 class ModeField(nn.Module):
-    """All the modes in real form: `forward` maps points (P, 2), as (x, y), to float32 rows (C, P)."""
+    """All the modes in real form: `forward` maps points (P, 2 + F), as x, y and any effects, to float32 rows (C, P)."""
 
     has_edges = True  # whether it says nothing of points outside the square
 
     def on_grid(self, x: Tensor, y: Tensor) -> Tensor:
         """The rows on a product grid: (nx,), (ny,) -> (C, ny, nx)."""
         points = torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=-1)
+        return self(points.flatten(0, 1)).unflatten(1, (len(y), len(x)))
+
+    def on_map(self, x: Tensor, y: Tensor, effects: Tensor) -> Tensor:
+        """As `on_grid`, with the covariates' effects (ny, nx, F) at each pixel."""
+        points = torch.cat([torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=-1), effects], dim=-1)
         return self(points.flatten(0, 1)).unflatten(1, (len(y), len(x)))
 
     def freeze(self) -> "ModeField":

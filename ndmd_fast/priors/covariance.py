@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-# The columns of `BandCovariance.amplitudes`: a part that all places share, three kernels, and each station's own.
-COMMON, KERNELS, LOCAL = 0, slice(1, 4), 4
-PARTS = 5
+# The columns of `BandCovariance.amplitudes`: a part that all places share; three Matérn kernels and, with covariates,
+# the drift's; and each station's own.
+COMMON, KERNELS, MATERN, DRIFT, LOCAL = 0, slice(1, -1), slice(1, 4), slice(4, -1), -1
 SAME_PLACE = 1e-5  # of the typical distance between stations
 
 
@@ -45,12 +45,13 @@ def correlation_slopes(distance: np.ndarray, lengths: np.ndarray, values: np.nda
 class BandCovariance:
     """The covariance of the stations' coefficients on one of the orthonormal functions of time, for each band.
 
-    Band 0 is the constant. A station's own part of it is its offset.
+    Band 0 is the constant. A station's own part of it is its offset. The covariates' effects φ are further axes of
+    the Matérn kernels, so what they do may change from place to place. What they do everywhere is the drift, φ · φ'.
     """
 
-    positions: np.ndarray  # (P, 3), scaled so that the kernels are round
-    lengths: np.ndarray  # (3,)
-    amplitudes: np.ndarray  # (B, PARTS) variances
+    positions: np.ndarray  # (P, 3 + F), scaled so that the kernels are round
+    lengths: np.ndarray  # of each kernel
+    amplitudes: np.ndarray  # (B, parts) variances
     levels: np.ndarray  # (2, P) each station's multiple of the local variance: in band 0, and in the others
     noise: np.ndarray  # (P,) the variance of a reading's error
 
@@ -60,8 +61,15 @@ class BandCovariance:
         )
 
     def kernels(self, places: np.ndarray, dtype: type = float) -> np.ndarray:
-        """(3, n, P) correlations between places and the stations."""
-        return correlations(distances(places, self.positions).astype(dtype, copy=False), self.lengths)
+        """(kernel, n, P) correlations between places and the stations."""
+        matern = correlations(distances(places, self.positions).astype(dtype, copy=False), self.lengths[:3])
+        if len(self.lengths) == 3:
+            return matern
+        return np.concatenate([matern, [self.drift(places) @ self.drift(self.positions).T]], dtype=dtype)
+
+    def drift(self, places: np.ndarray) -> np.ndarray:
+        """(n, F), of unit mean square norm over the stations."""
+        return places[:, 3:] / self.lengths[-1]
 
     @property
     def local(self) -> np.ndarray:
@@ -87,4 +95,4 @@ class Terrain:
     patterns: np.ndarray  # (R, P) at the stations
     weights: np.ndarray  # (R, P + 1) between the stations: of the kernel about each one, and of a constant
     readers: np.ndarray  # (B, P, R) give their strengths from the stations' coefficients in each band
-    amplitudes: np.ndarray  # (B, PARTS) the variances of the rest
+    amplitudes: np.ndarray  # (B, parts) the variances of the rest

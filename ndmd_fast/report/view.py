@@ -48,7 +48,7 @@ class View(Screen):
     def __init__(self, result: Result, npix: int | None = None, forecast: float | None = None):
         self.whole = result  # `self.result` is its Stokes I
         self.changes = result.spectrum.sizes["mode"] > 0
-        result = replace(result, polarisation=None) if result.polarisation else result
+        result = replace(result, channels={}) if result.polarisation else result
         super().__init__(result, None if npix is None else Grid(result.domain, npix))
         self.data_times, self.epochs = result.times, distinct_times(result)
         self.moves = result.spectrum.sizes["mode"] > 0

@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import dates_of, epoch_slices, night_slices
+from ndmd_fast.data.samples import COMPLEX_PARTS
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.fits_image import fits_bytes, pixel_step
 from ndmd_fast.result.gaussians import difmap_bytes
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import distinct_times, is_jet, is_still_by_night
+from ndmd_fast.result.labels import value_attrs, variable_name
 from ndmd_fast.result.netcdf import global_attrs, to_bytes
 
 if TYPE_CHECKING:
@@ -128,7 +130,16 @@ def _fits(result: "Result", stokes: str, time: ArrayLike, grid: dict[str, Any], 
 
 
 def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:
-    count = 3 if result.polarisation else 1
+    if np.iscomplexobj(fields[0]):  # CF has no complex numbers
+        fields[:1] = [getattr(fields[0], part).rename(f"{fields[0].name}_{part}") for part in COMPLEX_PARTS]
+    elif "variable" in fields[0].dims:
+        fields = [
+            each.sel(variable=name, drop=True).rename(variable_name(channel.domain) + "_std" * number).assign_attrs(own)
+            for number, each in enumerate(fields)
+            for name, channel in zip(result.data.channel_names, result._channels, strict=True)
+            for own in [value_attrs(channel.domain, ("{}", "standard deviation of {}")[number])]
+        ]
+    count = 1 + len(result.channels)
     for movie, spread in zip(fields[:count], fields[count:], strict=False):
         movie.attrs["ancillary_variables"] = spread.name
     dataset = xr.Dataset({field.name: field for field in fields}, attrs=global_attrs(result))

@@ -10,7 +10,8 @@ from torch import Tensor
 from ndmd_fast.inference.kriging.modes import KrigedModes, chunks
 from ndmd_fast.inference.kriging.posterior import KrigedPosterior
 from ndmd_fast.model import NeuralDMD, Posterior
-from ndmd_fast.result.grid import Grid, check_size, evaluating
+from ndmd_fast.result.grid import check_size, evaluating
+from ndmd_fast.result.map_grid import MapGrid
 from ndmd_fast.result.pointwise import kriged_frames
 
 _LARGE_OFFSET = 1e4  # times the field's own spread; beyond it float32 would round the field away
@@ -21,7 +22,7 @@ _VALUES_AT_ONCE = 1 << 22
 class FieldFrames:
     """A model on a grid at given times, in the user's units. Movies are (T, ny, nx)."""
 
-    def __init__(self, model: NeuralDMD, grid: Grid, time: np.ndarray):
+    def __init__(self, model: NeuralDMD, grid: MapGrid, time: np.ndarray):
         check_size(len(time), *grid.shape)
         self.model, self.grid, self.domain, self.time = model, grid, grid.domain, time
         self.times = torch.tensor(self.domain.scale_time(time))
@@ -51,7 +52,7 @@ class FieldFrames:
             for deviation in self._deviations(posterior, len(posterior)):
                 total += deviation.square_()
             return total.div_(len(posterior))
-        variances, flat = posterior.at(self.model, self._points()), total.flatten(1).numpy()
+        variances, flat = posterior.at(self.model, self.grid.points), total.flatten(1).numpy()
         for part in chunks(len(flat), 1 + _VALUES_AT_ONCE // flat.shape[1]):
             flat[part] = variances.variance(np.arange(flat.shape[1]), self.times.numpy()[part, None])
         return total
@@ -59,7 +60,7 @@ class FieldFrames:
     @evaluating()
     def _anomalies(self) -> Tensor:
         if isinstance(self.model.modes, KrigedModes) and len(self.model.fade) > _MANY_MODES:
-            frames = self.domain.value_scale * kriged_frames(self.model, self._points(), self.times.numpy())
+            frames = self.domain.value_scale * kriged_frames(self.model, self.grid.points, self.times.numpy())
             return torch.from_numpy(np.ascontiguousarray(frames)).unflatten(1, self.grid.shape)
         movie = torch.empty(len(self.times), *self.grid.shape, dtype=torch.float32)
         for part in chunks(len(movie), 1 + _VALUES_AT_ONCE // len(self.modes)):
@@ -69,7 +70,7 @@ class FieldFrames:
     def _deviations(self, posterior: Posterior | KrigedPosterior, count: int) -> Iterator[Tensor]:
         """What each draw adds to the fit, in the model's units."""
         if isinstance(posterior, KrigedPosterior):
-            for deviation in posterior.at(self.model, self._points()).deviations(self.times.numpy(), count):
+            for deviation in posterior.at(self.model, self.grid.points).deviations(self.times.numpy(), count):
                 yield torch.from_numpy(deviation).float().unflatten(1, self.grid.shape)
             return
         fitted = self._anomalies()
@@ -78,10 +79,6 @@ class FieldFrames:
             with evaluating():
                 movie = torch.tensordot(posterior.dynamics(draw, self.model, self.times).float(), modes, 1)
             yield movie.sub_(fitted).div_(self.domain.value_scale)
-
-    def _points(self) -> np.ndarray:
-        x, y = np.meshgrid(self.domain.scale_x(self.grid.x), self.domain.scale_y(self.grid.y))
-        return np.c_[x.ravel(), y.ravel()]
 
     def _readings(self, anomalies: Tensor) -> Tensor:
         domain = self.domain

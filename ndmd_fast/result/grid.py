@@ -1,9 +1,11 @@
 """Modes on a grid of the user's choosing, in the user's units."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 import torch
@@ -65,12 +67,16 @@ class Grid:
                 for edges, count in zip(self._view, (nx, ny), strict=True)
             )
         self.shape = len(self.y), len(self.x)
-        self._scaled = domain.scale_x(self.x), domain.scale_y(self.y)
+        self.exists = np.broadcast_to(True, self.shape)
         if domain.kind != "sky" and max(np.abs(axis).max() for axis in self._scaled) > 1.5:
             warn(
                 f"the grid reaches far beyond the data (x from {min(domain.x_edges):g} to {max(domain.x_edges):g}, "
                 f"y from {min(domain.y_edges):g} to {max(domain.y_edges):g}); they say little of it out there"
             )
+
+    @property
+    def _scaled(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.domain.scale_x(self.x), self.domain.scale_y(self.y)
 
     def _shape(self, npix: int | None) -> tuple[int, int]:
         if npix is None:
@@ -88,8 +94,20 @@ class Grid:
             raise InputError("fov_uas= applies only to fits of visibilities; give x= and y= instead")
         return as_number("fov_uas", fov_uas, positive=True) / abs(self._view[0][1] - self._view[0][0])
 
+    def on(self, domain: Domain) -> Self:
+        """The same pixels, for another channel."""
+        if domain is self.domain:
+            return self
+        other = copy.copy(self)
+        other.domain, other._lone_pixel = domain, self._lone_pixel * self.domain.shape[0] / domain.shape[0]
+        return other
+
     def coords(self) -> dict[str, xr.Variable]:
         return {"y": space_coordinate(self.domain, "y", self.y), "x": space_coordinate(self.domain, "x", self.x)}
+
+    def shown(self, array: xr.DataArray) -> xr.DataArray:
+        """An array over (..., y, x), as the user is to see it."""
+        return array
 
     @evaluating()
     def sample(self, field: ModeField, rows: int) -> Tensor:

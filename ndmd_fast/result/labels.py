@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ import xarray as xr
 from ndmd_fast.model import Domain
 
 _GEOGRAPHIC = {"x": ("longitude", "degrees_east"), "y": ("latitude", "degrees_north")}
-_TAKEN_NAMES = ("time", "x", "y", "mode", "draw")
+_TAKEN_NAMES = ("time", "x", "y", "mode", "draw", "variable")
 
 
 def time_coordinate(domain: Domain, time: np.ndarray) -> xr.Variable:
@@ -35,8 +36,8 @@ def value_attrs(domain: Domain, description: str = "{}") -> dict[str, str]:
     return {"long_name": description.format(domain.name)} | ({"units": domain.units} if domain.units else {})
 
 
-def variable_name(domain: Domain) -> str:
+def variable_name(field: Any) -> str:
     """The field's name, reduced to the letters, digits and underscores that CF allows."""
-    plain = unicodedata.normalize("NFKD", domain.name).encode("ascii", "ignore").decode()
+    plain = unicodedata.normalize("NFKD", field.name).encode("ascii", "ignore").decode()
     name = re.sub(r"\W+", "_", plain).strip("_")[:64]
     return name if name[:1].isalpha() and name not in _TAKEN_NAMES else f"value_{name}".rstrip("_")

@@ -20,9 +20,8 @@ import xarray as xr
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.errors import InputError
 from ndmd_fast.inference.kriging.posterior import KrigedPosterior
-from ndmd_fast.model import Domain, NeuralDMD, Posterior
+from ndmd_fast.model import Channel, Domain, NeuralDMD, Posterior
 from ndmd_fast.result.data_kinds import class_of, kind_of
-from ndmd_fast.result.polarised import Component
 from ndmd_fast.result.storage import describe_model, rebuild_model
 from ndmd_fast.result.version2 import polarised_component
 from ndmd_fast.training.recipes import Recipe
@@ -106,8 +105,9 @@ def _stored_form(result: "Result") -> tuple[dict[str, Any], dict[str, xr.Dataset
     """One fit without its data: a description fit for JSON, and groups of arrays."""
     description, groups = _stored_model("", result.model, result.domain, result.posterior)
     groups |= {"prediction": _split_complex(xr.DataArray(result.prediction)), "training": result.history}
-    for name, component in (result.polarisation or {}).items():
-        description[name], own = _stored_model(f"{name}_", *component)
+    description["channels"] = {}
+    for number, (name, channel) in enumerate(result.channels.items(), 1):
+        description["channels"][name], own = _stored_model(f"channel_{number}_", *channel)
         groups |= own
     for name in ("gains", "gain_ratio"):
         if (gains := getattr(result, name)) is not None:
@@ -131,7 +131,9 @@ def _stored_model(
     architecture, weights = describe_model(model)
     groups = {"weights": xr.Dataset({dtype: (f"{dtype}_index", values) for dtype, values in weights.items()})}
     if isinstance(posterior, KrigedPosterior):
-        groups["kriged_posterior"] = _unlabelled({k: v for k, v in vars(posterior).items() if v is not None})
+        groups["kriged_posterior"] = _unlabelled(
+            {k: np.asarray(v) for k, v in vars(posterior).items() if v is not None}
+        )
     elif posterior is not None:
         parts = {name: getattr(posterior, name) for name in _POSTERIOR_DIMS}
         draws = {name: (_POSTERIOR_DIMS[name], part.numpy()) for name, part in parts.items() if part is not None}
@@ -185,18 +187,19 @@ def _fields(file: BinaryIO, fit: Mapping[str, Any], prefix: str, data: Any) -> d
     def group(name: str, decode_times: bool = True) -> xr.Dataset:
         return _group(file, prefix + name, decode_times)
 
-    def component(about: Mapping[str, Any], start: str) -> Component:
+    def channel(about: Mapping[str, Any], start: str) -> Channel:
         drawn = (kind(**_arrays(group(start + name))) for name, kind in _POSTERIORS.items() if start + name in stored)
         domain = Domain(**{name: _as_tuples(value) for name, value in about["domain"].items()})
-        return Component(rebuild_model(about["model"], _arrays(group(f"{start}weights"))), domain, next(drawn, None))
+        return Channel(rebuild_model(about["model"], _arrays(group(f"{start}weights"))), domain, next(drawn, None))
 
     def gains(name: str) -> xr.DataArray | None:
         return _join_complex(group(name, False)).rename(gain_time="time").rename(name) if name in stored else None
 
     stored, leakage = fit["groups"], None
-    total, polarisation = component(fit, ""), {name: component(fit[name], f"{name}_") for name in "QU" if name in fit}
+    total, further = channel(fit, ""), enumerate(fit.get("channels", {}).items(), 1)
+    channels = {name: channel(about, f"channel_{number}_") for number, (name, about) in further}
     if "polarisation" in stored:
-        polarisation = {name: polarised_component(group("polarisation"), total, name) for name in "QU"}
+        channels = {name: polarised_component(group("polarisation"), total, name) for name in "QU"}
     if "leakage" in stored:
         leakage = _join_complex(group("leakage")).to_dataset("term")
         leakage = leakage.assign({name: leakage[name].real for name in ("right_error", "left_error")})
@@ -210,7 +213,7 @@ def _fields(file: BinaryIO, fit: Mapping[str, Any], prefix: str, data: Any) -> d
         "leakage": leakage,
         "holdout": group("holdout") if "holdout" in stored else None,
         "noise": group("noise") if "noise" in stored else None,
-        "polarisation": polarisation or None,
+        "channels": channels,
         "history": group("training"),
         "warnings": tuple(fit["warnings"]),
         "recipe": Recipe(**fit["recipe"]),

@@ -143,12 +143,12 @@ class Dynamics:
 class PointSet:
     """Points in the model's coordinates, grouped by place."""
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, times: np.ndarray) -> None:
-        self.times, self._order = times, np.lexsort((x, y))
-        x, y = x[self._order], y[self._order]
-        is_new = np.r_[True, (x[1:] != x[:-1]) | (y[1:] != y[:-1])]
-        self.places, self._starts = np.c_[x[is_new], y[is_new]], np.r_[np.flatnonzero(is_new), len(x)]
-        self.place = np.empty(len(x), np.int64)
+    def __init__(self, points: np.ndarray, times: np.ndarray) -> None:
+        self.times, self._order = times, np.lexsort(points.T)
+        points = points[self._order]
+        is_new = np.r_[True, (points[1:] != points[:-1]).any(1)]
+        self.places, self._starts = points[is_new], np.r_[np.flatnonzero(is_new), len(points)]
+        self.place = np.empty(len(points), np.int64)
         self.place[self._order] = np.cumsum(is_new) - 1
 
     def at(self, places: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -228,9 +228,10 @@ def kriged_frames(model: NeuralDMD, points: np.ndarray, times: np.ndarray) -> np
 
 def _series_maker(field: ModeField, dynamics: Dynamics, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """A function from the numbers of some places to their series."""
-    if not isinstance(field, LatticeModes) or len(places) * field.weights.numel() <= _DIRECT_WORK:
+    if not isinstance(field, LatticeModes) or len(places.T) > 2 or len(places) * field.weights.numel() <= _DIRECT_WORK:
         device = next(field.parameters()).device
-        return lambda k: dynamics.series(field(torch.tensor(places[k].clip(-1, 1), device=device)).numpy(force=True))
+        places = np.c_[places[:, :2].clip(-1, 1), places[:, 2:]]
+        return lambda k: dynamics.series(field(torch.tensor(places[k], device=device)).numpy(force=True))
     weights = field.weights.numpy(force=True)
     rows, ny, nx = weights.shape
     if summed := dynamics.length <= rows:

@@ -18,9 +18,11 @@ from ndmd_fast.inference.kriging.posterior import COVERAGES, KrigedPosterior
 from ndmd_fast.model import Domain, NeuralDMD, Posterior
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.priors.covariance import distances, embed
+from ndmd_fast.result.covariates import checked_covariates, completed
 from ndmd_fast.result.field_frames import FieldFrames
-from ndmd_fast.result.grid import Grid, evaluating
+from ndmd_fast.result.grid import evaluating
 from ndmd_fast.result.labels import space_coordinate, time_coordinate, value_attrs
+from ndmd_fast.result.map_grid import MapGrid
 from ndmd_fast.result.pointwise import PointSet, evaluate
 
 COVERAGE = 0.9
@@ -41,18 +43,20 @@ class Predictor:
     fitted: np.ndarray
     notes: Mapping[str, Any]
 
-    def table(self, x: ArrayLike, y: ArrayLike, time: ArrayLike, coverage: float) -> xr.Dataset:
+    def table(self, x: ArrayLike, y: ArrayLike, time: ArrayLike, covariates: Any, coverage: float) -> xr.Dataset:
         domain = self.domain
-        if domain.kind == "sky":
-            raise InputError("predict is for fields on a map; for an image of the sky, use movie")
         if not 0 < (coverage := as_number("coverage", coverage)) < 1:
             raise InputError(f"coverage must be a share between 0 and 1, such as 0.9, not {coverage:g}")
-        x, y, time = _checked_points(domain, x, y, time)
+        given = checked_covariates(domain, covariates)
+        x, y, time, *others = _checked_points(domain, x, y, time, given)
+        covariates, assumed = completed(domain, self.data, x, y, dict(zip(given, others, strict=True)))
+        if assumed:
+            warn(f"{assumed}; give its values with covariates=")
         if far := int((self._remoteness(x, y, beyond=_FAR) > _FAR).sum()):
             warn(f"{far:,} of {len(x):,} points lie far outside the data, which say little of the field there")
         if self.posterior is None:
             warn("this fit has no error bars, so std, low and high are NaN; they come from recipe='fast'")
-        found = self.at(x, y, time, coverage)
+        found = self.at(x, y, time, covariates, coverage)
         what = "a new reading of {}" if isinstance(self.data, Samples) else "{}"
         labels = {"value": "{}", "std": "standard deviation of {}"}
         labels |= {end: f"{end} end of the {100 * coverage:g} % interval of {what}" for end in ("low", "high")}
@@ -64,11 +68,14 @@ class Predictor:
             {"coverage": coverage},
         )
 
-    def at(self, x: np.ndarray, y: np.ndarray, time: np.ndarray, coverage: float) -> dict[str, np.ndarray]:
+    def at(
+        self, x: np.ndarray, y: np.ndarray, time: np.ndarray, covariates: Mapping[str, np.ndarray], coverage: float
+    ) -> dict[str, np.ndarray]:
         domain, transform = self.domain, self.domain.value_transform
         found = {name: np.empty(len(x)) for name in ("value", "std", "low", "high")}
         for part in chunks(len(x), _POINTS_AT_ONCE):
-            points = PointSet(domain.scale_x(x[part]), domain.scale_y(y[part]), domain.scale_time(time[part]))
+            places = domain.points(x[part], y[part], {name: values[part] for name, values in covariates.items()})
+            points = PointSet(places, domain.scale_time(time[part]))
             with one_blas_thread(), ThreadPoolExecutor(1) as pool:
                 # Values and variances take about as long as each other, so a second core halves the wait.
                 values = pool.submit(evaluate, self.model, points)
@@ -94,22 +101,28 @@ class Predictor:
                 variances.at_station[points.place],
             )
         few = len(x) * (1 + 2 * len(self.model.fade)) <= _MOST_EXACT_VALUES and len(points.places) <= _MOST_EXACT_PLACES
-        field = (self._drawn_variance if few else self._tabled_variance)(self.posterior, points)
+        field = (self._drawn_variance if few or self.domain.covariates else self._tabled_variance)(
+            self.posterior, points
+        )
         # A lattice repeats its edge, and so would its draws. Out there the field is as unknown as it is variable.
-        beyond = (np.abs(points.places).max(1) > 1)[points.place]
+        beyond = (np.abs(points.places[:, :2]).max(1) > 1)[points.place]
         if beyond.any():
             field[beyond] -= 2 * np.expm1(-((self._remoteness(x[beyond], y[beyond]) / _FAR) ** 2))
         return field, self._noise_variance(), False
 
     @evaluating()
     def _drawn_variance(self, posterior: Posterior, points: PointSet) -> np.ndarray:
-        places, (times, frame) = torch.tensor(points.places), np.unique(points.times, return_inverse=True)
-        modes, total = self.model.modes(places), np.zeros(len(frame))
-        fitted = (self.model.dynamics(torch.tensor(times))[frame] * modes.T[points.place]).sum(1)
-        for draw in range(len(posterior)):
-            dynamics = posterior.dynamics(draw, self.model, torch.tensor(times)).float()
-            drawn = modes + posterior.mode_deviations(draw)(places)
-            total += ((dynamics[frame] * drawn.T[points.place]).sum(1) - fitted).square().numpy()
+        total, model = np.zeros(len(points.times)), self.model
+        for part in chunks(len(total), 1 + _MOST_EXACT_VALUES // (1 + 2 * len(model.fade))):
+            (times, frame), (own, place) = (
+                np.unique(z[part], return_inverse=True) for z in (points.times, points.place)
+            )
+            modes = model.modes(places := torch.tensor(points.places[own]))
+            fitted = (model.dynamics(torch.tensor(times))[frame] * modes.T[place]).sum(1)
+            for draw in range(len(posterior)):
+                dynamics = posterior.dynamics(draw, model, torch.tensor(times)).float()
+                drawn = modes + posterior.mode_deviations(draw)(places)
+                total[part] += ((dynamics[frame] * drawn.T[place]).sum(1) - fitted).square().numpy()
         return total / len(posterior)
 
     def _tabled_variance(self, posterior: Posterior, points: PointSet) -> np.ndarray:
@@ -123,7 +136,9 @@ class Predictor:
         east, north = (
             np.interp(nodes, [-1, 1], edges) for nodes, edges in ((columns, domain.x_edges), (rows, domain.y_edges))
         )
-        table = FieldFrames(self.model, Grid(domain, x=east, y=north), domain.unscale_time(times)).variance(posterior)
+        table = FieldFrames(self.model, MapGrid(domain, x=east, y=north), domain.unscale_time(times)).variance(
+            posterior
+        )
         where = [
             np.interp(at, nodes, np.arange(len(nodes))) for at, nodes in zip((points.times, y, x), axes, strict=True)
         ]
@@ -170,8 +185,12 @@ class Predictor:
         return np.minimum(distance / (radius or 1), 4)
 
 
-def _checked_points(domain: Domain, x: ArrayLike, y: ArrayLike, time: ArrayLike) -> list[np.ndarray]:
-    columns = {name: np.atleast_1d(as_numbers(name, values)) for name, values in (("x", x), ("y", y))}
+def _checked_points(
+    domain: Domain, x: ArrayLike, y: ArrayLike, time: ArrayLike, covariates: Mapping[str, np.ndarray]
+) -> list[np.ndarray]:
+    """x, y, the times and then the covariates, all of one length."""
+    others = {f"covariates[{name!r}]": values for name, values in covariates.items()}
+    columns = {name: np.atleast_1d(as_numbers(name, values)) for name, values in ({"x": x, "y": y} | others).items()}
     for name, values in columns.items():
         if values.ndim != 1 or not values.size:
             raise InputError(
@@ -183,10 +202,11 @@ def _checked_points(domain: Domain, x: ArrayLike, y: ArrayLike, time: ArrayLike)
         require("y", columns["y"], np.abs(columns["y"]) <= 90, "a latitude in degrees (x is the longitude)")
     if time is None or np.asarray(time := on_host(time)).dtype.kind in "mbc":
         raise InputError(f"time must hold {'dates' if domain.uses_datetimes else 'numbers'}, as the data's times do")
-    columns["time"] = domain.parse_time(time)
+    columns = {"x": columns["x"], "y": columns["y"], "time": domain.parse_time(time)} | columns
     if len({len(values) for values in columns.values()} - {1}) > 1:
         lengths = ", ".join(f"{name} has {len(values):,}" for name, values in columns.items())
-        raise InputError(f"x, y and time must have the same length, or be single values, but {lengths}")
+        what = "x, y, time and the covariates" if others else "x, y and time"
+        raise InputError(f"{what} must have the same length, or be single values, but {lengths}")
     return [np.array(values) for values in np.broadcast_arrays(*columns.values())]
 
 

@@ -39,7 +39,7 @@ def describe_model(model: NeuralDMD) -> tuple[dict[str, Any], dict[str, np.ndarr
 
 def _fewest_weights(width: float = 0, blocks: float = 0, **sizes: float) -> float:
     """A lower bound on what a model of these sizes allocates, so that a damaged description takes no memory."""
-    counts = [abs(size) for size in sizes.values() if isinstance(size, int)]
+    counts = [abs(size) or 1 for size in sizes.values() if isinstance(size, int)]
     if width or blocks:
         return max(abs(width), 1) * (abs(blocks) * max(abs(width), 1) + sum(counts))
     return math.prod(counts)

@@ -6,12 +6,11 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ndmd_fast.model import DirectSpectrum, LatticeModes, ModeField, NeuralDMD, Posterior, pixel_centres
-from ndmd_fast.result.polarised import Component
+from ndmd_fast.model import Channel, DirectSpectrum, LatticeModes, ModeField, NeuralDMD, Posterior, pixel_centres
 
 
 @torch.no_grad()
-def polarised_component(stored: xr.Dataset, total: Component, stokes: str) -> Component:
+def polarised_component(stored: xr.Dataset, total: Channel, stokes: str) -> Channel:
     """Q or U, with the modes of I and then their own."""
     own = {str(name): torch.tensor(values.values) for name, values in stored.data_vars.items()}
     part, npix, side = "QU".index(stokes), total.domain.shape[0], own["carried"].shape[-1]
@@ -36,7 +35,7 @@ def polarised_component(stored: xr.Dataset, total: Component, stokes: str) -> Co
     domain = replace(total.domain, x_edges=x_edges, y_edges=y_edges, shape=(side, side), light_curve=None, name=stokes)
     domain, drawn = replace(domain, value_scale=domain.value_scale * (side / npix) ** 2), total.posterior
     if drawn is None or "mode_draws" not in own:
-        return Component(model.requires_grad_(False), domain, None)
+        return Channel(model.requires_grad_(False), domain, None)
 
     count = min(len(drawn), len(own["mode_draws"]))
     shared = (
@@ -46,4 +45,4 @@ def polarised_component(stored: xr.Dataset, total: Component, stokes: str) -> Co
     deviations = torch.stack(list(map(joined, shared, own["mode_draws"][:count, :, part])))
     omega = torch.cat([drawn.omega[:count], own["omega_draws"][:count]], 1)
     alpha = torch.cat([drawn.alpha[:count], 0 * own["omega_draws"][:count]], 1)
-    return Component(model.requires_grad_(False), domain, Posterior(deviations, omega, alpha))
+    return Channel(model.requires_grad_(False), domain, Posterior(deviations, omega, alpha))

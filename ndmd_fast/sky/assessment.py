@@ -32,7 +32,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
         total = fitted.predict(fitted.locate(start.model.modes), start.model.dynamics(fitted.times))[2]
         domain = replace(domain, value_scale=domain.value_scale / float(total))
     learnt = start.learnt if isinstance(start, SkyStart) else _as_given(user)
-    sky, mean_image = visibilities(user, domain, [start.model, *(model for model, _ in start.polarisation)])
+    sky, mean_image = visibilities(user, domain, [start.model, *(model for model, _ in start.channels)])
     sky = sky + learnt.resolved_jy
     prediction, table, freedom = solve_gains(data, sky[:, 0], learnt, options.host_backend)
 
@@ -59,7 +59,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
         notes=notes,
         warnings=tuple(advise(user, judged, mean_image)),
     )
-    return with_cross_hands(assessment, user, sky, learnt) if start.polarisation else assessment
+    return with_cross_hands(assessment, user, sky, learnt) if start.channels else assessment
 
 
 def with_cross_hands(assessment: Assessment, user: Imaging, sky: np.ndarray, learnt: Learnt) -> Assessment:
@@ -81,7 +81,8 @@ def with_cross_hands(assessment: Assessment, user: Imaging, sky: np.ndarray, lea
     count = sum(np.isfinite(hands[f"{name}_sigma"]).sum() for name in ("rl", "lr"))
     chi2_terms = {**assessment.chi2_terms, "cross_hands": float(np.sum(np.abs(misses) ** 2) / count / 2)}
     notes = {**assessment.notes} | ({"rotation_measure_rad_per_m2": [rad_per_m2, error]} if rad_per_m2 else {})
-    return replace(assessment, chi2_terms=chi2_terms, notes=notes, leakage=leakage, gain_ratio=ratio)
+    channels = {name: replace(assessment.domain, name=name) for name in "QU"}
+    return replace(assessment, channels=channels, chi2_terms=chi2_terms, notes=notes, leakage=leakage, gain_ratio=ratio)
 
 
 def _as_given(user: Imaging) -> Learnt:

@@ -31,7 +31,7 @@ class Progress:
         self._visible, self._checkpoint = visible, checkpoint
         self._bar: tqdm | None = None
         self._logged_at: float | None = None
-        self._stage, self._done = "", 0
+        self._prefix, self._stage, self._done = "", "", 0
         self._stages: list[str] = []
         self._rows: list[list[float]] = []
 
@@ -39,10 +39,16 @@ class Progress:
         """A bar for work that does not look at the data, and so has no place in the history."""
         return Progress(self._visible)
 
+    def part(self, name: str) -> "Progress":
+        """A bar for one of several fits that make up this one. They share its history and its checkpoint."""
+        part = Progress(self._visible, self._checkpoint)
+        part._stages, part._rows, part._prefix = self._stages, self._rows, f"{name}: "
+        return part
+
     def stage(self, name: str, total: int, done: int = 0) -> None:
         """Begin a stage of at most about `total` steps."""
         self.close()
-        self._stage, self._done = name, done
+        self._stage, self._done = (name := self._prefix + name), done
         if self._visible and not redraws(sys.stderr):
             self._logged_at = time.monotonic()
             self._log(name)
@@ -63,6 +69,7 @@ class Progress:
         """`compute()`, kept in the checkpoint if there is one, so that a resumed search skips it."""
         if self._checkpoint is None:
             return compute()
+        name = self._prefix + name
         arrays, history = self._checkpoint.recall(name), self._checkpoint.recall(f"{name} history")
         if arrays and history:
             self._stages += history["stages"].tolist()

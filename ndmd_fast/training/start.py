@@ -23,7 +23,7 @@ class Start:
     schedule: Schedule = field(default_factory=Schedule)
     small_steps: bool = False  # too small for torch to share among threads
     posterior: Posterior | Callable[[NeuralDMD], Posterior | None] | None = None
-    polarisation: tuple[tuple[NeuralDMD, Posterior | None], ...] = ()  # Stokes Q and U, on the same domain
+    channels: tuple[tuple[NeuralDMD, Posterior | None], ...] = ()  # beyond the first, finished: Stokes Q and U, say
     rivals: tuple["Start", ...] = ()  # other models that fit about as well; they are judged, but not refined
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # what was chosen, fit for JSON; kept as provenance

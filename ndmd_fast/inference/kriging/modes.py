@@ -12,7 +12,7 @@ from ndmd_fast.inference.kriging.patches import Patch, Patches
 from ndmd_fast.inference.kriging.variogram import UNKNOWN_MEAN, Variogram
 from ndmd_fast.model.modes import ModeField
 from ndmd_fast.model.threads import one_blas_thread
-from ndmd_fast.priors.covariance import COMMON, KERNELS, PARTS, SAME_PLACE, BandCovariance, Terrain, distances, embed
+from ndmd_fast.priors.covariance import COMMON, KERNELS, SAME_PLACE, BandCovariance, Terrain, distances, embed
 
 _KERNELS_AT_ONCE = 1 << 16  # so that they stay in the cache
 _TILE_ERROR = 0.005  # of the noise
@@ -97,7 +97,7 @@ class Expansion:
 
     def columns(self, near: np.ndarray) -> np.ndarray:
         """(F,) which features belong to the members in this mask."""
-        return np.concatenate([near, near, near, [False], near])[: self.weights.shape[1]]
+        return np.concatenate([*[near] * len(self.covariance.lengths), [False], near])[: self.weights.shape[1]]
 
     def members_at(self, places: Places) -> np.ndarray:
         return self._member[places.station]
@@ -118,7 +118,7 @@ def _duals(covariance: BandCovariance, bands: np.ndarray, values: np.ndarray) ->
 
 
 def _weights(covariance: BandCovariance, bands: np.ndarray, duals: np.ndarray) -> np.ndarray:
-    """(C, 3 P + 1) of the kernels about each station, and of a constant."""
+    """(C, kernels × P + 1) of the kernels about each station, and of a constant."""
     amplitudes = covariance.amplitudes[bands]
     kernels = (amplitudes[:, KERNELS, None] * duals[:, None]).reshape(len(duals), -1)
     return np.c_[kernels, amplitudes[:, COMMON] * duals.sum(1)]
@@ -168,6 +168,7 @@ class KrigedModes(ModeField):
         geographic: bool,
         close_share: float = 0.0,
         patterns: Sequence[int] = (),
+        effects: int = 0,
     ):
         """`shape` is that of `values`, and `patterns` that of the terrain's, which needs a network of one patch.
 
@@ -176,17 +177,23 @@ class KrigedModes(ModeField):
         super().__init__()
         self.config = {"shape": list(shape), "sharp": sharp, "bands": bands, "box": list(box), "geographic": geographic}
         self.config["close_share"] = self.close_share = float(close_share)
-        _, rows, stations = shape
+        self.config["effects"], (_, rows, stations) = effects, shape
+        axes, kernels = 3 + effects, 3 + bool(effects)
         self._box, self._geographic = np.array(box), geographic
         self.register_buffer("values", torch.zeros(*shape, dtype=torch.float32))
         self.register_buffer("bands", torch.zeros(rows, dtype=torch.int32))
-        shapes = {"mixing": (sharp, sharp), "origin": (3,), "metric": (3, 3), "positions": (stations, 3)}
-        shapes |= {"lengths": (3,), "amplitudes": (bands, PARTS), "levels": (2, stations), "noise": (stations,)}
+        shapes = {"mixing": (sharp, sharp), "origin": (3,), "metric": (axes, axes), "positions": (stations, axes)}
+        shapes |= {
+            "lengths": (kernels,),
+            "amplitudes": (bands, kernels + 2),
+            "levels": (2, stations),
+            "noise": (stations,),
+        }
         if patterns:
             self.config["patterns"], count = list(patterns), patterns[0]
             shapes |= {"terrain_patterns": (count, stations), "terrain_weights": (count, stations + 1)}
-            shapes |= {"terrain_readers": (bands, stations, count), "terrain_amplitudes": (bands, PARTS)}
-        for name, size in (shapes | {"plain": (4,), "unstretch": (3, 3)}).items():
+            shapes |= {"terrain_readers": (bands, stations, count), "terrain_amplitudes": shapes["amplitudes"]}
+        for name, size in (shapes | {"plain": (4,), "unstretch": (axes, axes)}).items():
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
 
     @classmethod
@@ -195,7 +202,9 @@ class KrigedModes(ModeField):
     ) -> "KrigedModes":
         """The arrays are the buffers: `origin` and `metric` take embedded places to the covariance's `positions`."""
         sizes = arrays["values"].shape, len(arrays["mixing"]), len(arrays["amplitudes"])
-        modes = cls(*sizes, box, geographic, close_share, terrain.patterns.shape if terrain else ())
+        modes = cls(
+            *sizes, box, geographic, close_share, terrain.patterns.shape if terrain else (), len(arrays["metric"]) - 3
+        )
         if terrain:
             arrays |= {f"terrain_{name}": array for name, array in vars(terrain).items()}
         modes.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
@@ -219,9 +228,9 @@ class KrigedModes(ModeField):
         return Patches(self.array("positions"))
 
     def locate(self, points: np.ndarray) -> np.ndarray:
-        """The covariance's positions (n, 3) of points (n, 2) in the model's coordinates."""
-        x, y = (self._box[:2] + points * self._box[2:]).T
-        return (embed(x, y, self._geographic) - self.array("origin")) @ self.array("metric")
+        """The covariance's positions (n, 3 + F) of points (n, 2 + F) in the model's coordinates."""
+        x, y = (self._box[:2] + points[:, :2] * self._box[2:]).T
+        return np.c_[embed(x, y, self._geographic) - self.array("origin"), points[:, 2:]] @ self.array("metric")
 
     def place(self, points: np.ndarray) -> Places:
         from scipy.spatial import KDTree

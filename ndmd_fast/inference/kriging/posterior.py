@@ -16,7 +16,7 @@ from ndmd_fast.inference.kriging.modes import KrigedModes, Places, chunks
 from ndmd_fast.inference.kriging.tiles import Tile, tiles
 from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dynamics, nearest_stretch
 from ndmd_fast.model.threads import one_blas_thread
-from ndmd_fast.priors.covariance import COMMON, KERNELS, LOCAL, BandCovariance
+from ndmd_fast.priors.covariance import COMMON, DRIFT, KERNELS, LOCAL, MATERN, BandCovariance
 
 COVERAGES = np.array([0.2, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999])
 _NEIGHBOURS, _CONTINUUM_GROUPS = 4, 4
@@ -38,6 +38,7 @@ class KrigedPosterior:
     alpha_error: np.ndarray  # (L,) of the lines, which come first
     multiples: np.ndarray  # the standard deviations that cover each of `COVERAGES` of new readings
     station_multiples: np.ndarray | None = None  # the same at the stations themselves, if they differ there
+    seed: np.ndarray | int = 0  # of the draws
 
     def __len__(self) -> int:
         return int(self.draws)
@@ -56,7 +57,7 @@ class KrigedPosterior:
 
 
 class Variances:
-    """The variances at some points (n, 2), for any times.
+    """The variances at some points (n, 2 + F), for any times.
 
     Attributes:
         kriging: (n,) the variance that a full table would leave.
@@ -125,7 +126,7 @@ class Variances:
         own, at = self._places.station, self._places.station >= 0
         moving = self._posterior.band_shares[1:] @ covariance.amplitudes[1:, :LOCAL].sum(1) + 1e-300
         for draw in range(count):
-            rng = np.random.default_rng(draw)
+            rng = np.random.default_rng([draw, int(self._posterior.seed)])
             field, other = (_RandomField(covariance, bands, rng) for _ in range(2))
             local = np.sqrt(covariance.local[bands]) * rng.standard_normal((len(bands), len(covariance.noise)))
             noise = np.sqrt(covariance.noise) * rng.standard_normal(local.shape)
@@ -207,10 +208,11 @@ class _Kriging:
         for rows, smooth in tile.parts(dtype):
             kernels, own = near.kernels(places.positions[rows], dtype), column[self._member[places.station[rows]]]
             found, at = np.zeros((2, len(covariance.amplitudes), len(rows))), np.flatnonzero(own >= 0)
+            drift = np.square(near.drift(places.positions[rows])).sum(1)
             for band, whitener, mix, added in zip(self._used, whiteners, amplitudes, local[:, own[at]], strict=True):
                 cross = np.tensordot(mix[KERNELS], kernels, 1) + mix[COMMON]
                 cross[at, own[at]] += added
-                found[1, band] = mix[:LOCAL].sum()
+                found[1, band] = mix[:LOCAL].sum() + mix[DRIFT].sum() * (drift - 1)
                 found[1, band, at] += added
                 whitened = whitener @ (np.concatenate([cross.T, smooth.T]) if tiled else cross.T)
                 found[0, band] = found[1, band] - np.einsum("pn,pn->n", whitened, whitened)
@@ -223,9 +225,13 @@ class _RandomField:
     def __init__(self, covariance: BandCovariance, bands: np.ndarray, rng: np.random.Generator) -> None:
         # A Matérn kernel of order ν has Student's distribution with 2ν degrees of freedom for its spectrum.
         spread = np.stack([rng.chisquare(1, _WAVES), rng.chisquare(3, _WAVES), np.full(_WAVES, 0.5)]) ** -0.5
-        self._waves = rng.standard_normal((3, 3 * _WAVES)) * (spread / covariance.lengths[:, None]).ravel()
-        amplitudes = covariance.amplitudes[bands]
-        variances = np.c_[np.repeat(amplitudes[:, KERNELS] / _WAVES, 2 * _WAVES, axis=1), amplitudes[:, COMMON]]
+        self._covariance, amplitudes, axes = covariance, covariance.amplitudes[bands], len(covariance.positions.T)
+        self._waves = rng.standard_normal((axes, 3 * _WAVES)) * (spread / covariance.lengths[:3, None]).ravel()
+        variances = np.c_[
+            np.repeat(amplitudes[:, MATERN] / _WAVES, 2 * _WAVES, 1),
+            np.repeat(amplitudes[:, DRIFT], axes - 3, 1),
+            amplitudes[:, COMMON],
+        ]
         self._weights = np.sqrt(variances) * rng.standard_normal(variances.shape, dtype=np.float32)
 
     def rows(self, places: Places) -> np.ndarray:
@@ -233,5 +239,6 @@ class _RandomField:
         for part in chunks(len(places), 1024):
             angles = (places.positions[part] @ self._waves).astype(np.float32)
             waves = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(angles), -1)
+            waves = np.c_[waves, self._covariance.drift(places.positions[part])]
             rows[:, part] = self._weights[:, :-1] @ waves.T + self._weights[:, -1:]
         return rows

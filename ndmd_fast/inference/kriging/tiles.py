@@ -83,7 +83,7 @@ def tiles(
     and cancel.
     """
     pending, rest = [(np.arange(len(points)), np.ascontiguousarray(points.T))], []
-    if len(points) <= small or len(stations) <= len(_NODES):
+    if len(points) <= small or len(stations) <= len(_NODES) or len(points.T) > 2:  # covariates are not smooth
         rest.append(pending.pop()[0])
     while pending:
         rows, axes = pending.pop()

@@ -28,7 +28,7 @@ class Completion:
         self.seen = ~np.isnan(table.values[:, stations])
         self.readings = np.nan_to_num(table.values[:, stations])
         self._extra = np.where(self.seen, 0.0 if table.extra is None else table.extra[:, stations], np.inf)
-        rough, self.wild, self._events = screen(table.values[:, stations], table.places[stations])
+        rough, self.wild, self._events = screen(table.values[:, stations], table.places[stations, :3])
         self.tables = np.zeros((len(rough), 1 + draws * bool(self._extra.any()), len(stations)))
         self.tables[:, 0] = rough
         self.converged = True

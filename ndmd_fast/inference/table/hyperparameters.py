@@ -14,9 +14,10 @@ from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.table import Table
 from ndmd_fast.priors.covariance import (
     COMMON,
+    DRIFT,
     KERNELS,
     LOCAL,
-    PARTS,
+    MATERN,
     BandCovariance,
     correlation_slopes,
     correlations,
@@ -30,13 +31,14 @@ _MIX_SPREAD = 2.0  # of the shares, from being equal
 _SPECTRUM_BEND, _SPECTRUM_SLOPE = 0.4, 2.0
 _NOISE_SPREAD = 2.0  # of the noise, from the stations' own variance in the fastest band
 _LENGTH_SPREAD, _STRETCH_SPREAD = 0.8, 0.15
+_RELEVANCE, _RELEVANCE_SPREAD = 0.15, 1.0  # the distance that a unit of a covariate's effect counts as
 _LEVEL_SPREAD = (0.4, 0.5)  # of a station's multiples, for its offset and for its noise
 
 _HIDDEN_SHARE = 0.3  # of the field's variance that the neighbours do not predict
 _LONGEST_STEP = 1.5
 _LOG_VARIANCE_RANGE = (-24.0, 16.0)
 _LOG_LENGTH_RANGE = (-9.0, 3.5)
-_SHARED = 6  # numbers that all bands share: the noise, three lengths, and two for the stretch
+_NOISE = -6  # its place among the numbers; then come three lengths, and two for the stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +52,10 @@ class Evidence:
 @dataclass(frozen=True, eq=False)
 class Prior:
     """Attributes:
-    numbers: The logarithms of the amplitudes (B, PARTS), the noise and the three lengths; then the stretch.
+    numbers: The logarithms of the amplitudes (B, parts), each effect's relevance, the noise and the three
+        lengths; then the stretch.
     log_levels: (2, P), of each station's multiples.
-    scales: (3,) the factors that give the table's places a typical distance of one.
+    scales: (3 + F,) the factors that give the table's places a typical distance of one.
     guess: The logarithms of the first lengths, which the kernels stay near unless the data say otherwise.
     """
 
@@ -70,12 +73,17 @@ class Prior:
 
     @property
     def log_amplitudes(self) -> np.ndarray:
-        return self.numbers[:-_SHARED].reshape(-1, PARTS)
+        return self.numbers[: self._shared].reshape(-1, 5 + (len(self.scales) > 3))
+
+    @property
+    def _shared(self) -> int:
+        """Where the numbers begin that all bands share."""
+        return _NOISE - len(self.scales[3:])
 
     @property
     def white(self) -> float:
         """The noise variance of a typical station, beyond its floor."""
-        return float(np.exp(self.numbers[-_SHARED]))
+        return float(np.exp(self.numbers[_NOISE]))
 
     @property
     def metric(self) -> np.ndarray:
@@ -83,14 +91,15 @@ class Prior:
         size = np.hypot(along, across) + 1e-30
         even, (along, across) = np.cosh(size), np.sinh(size) / size * self.numbers[-2:]  # a matrix exponential
         up = np.exp(self.numbers[-2])  # as x is stretched: around the world, both lie in the plane of the equator
-        return self.scales[:, None] * np.array([[up, 0, 0], [0, even + along, across], [0, across, even - along]])
+        relevance = np.diag(np.exp(self.numbers[self._shared : _NOISE]))
+        return self.scales[:, None] * linalg.block_diag(up, [[even + along, across], [across, even - along]], relevance)
 
     def with_amplitudes(self, log_amplitudes: np.ndarray) -> "Prior":
-        return replace(self, numbers=np.r_[log_amplitudes.ravel(), self.numbers[-_SHARED:]])
+        return replace(self, numbers=np.r_[log_amplitudes.ravel(), self.numbers[self._shared :]])
 
     def moved(self, step: np.ndarray) -> "Prior":
         numbers = self.numbers + step
-        numbers[: 1 - _SHARED] = numbers[: 1 - _SHARED].clip(*_LOG_VARIANCE_RANGE)
+        numbers[: _NOISE + 1] = numbers[: _NOISE + 1].clip(*_LOG_VARIANCE_RANGE)
         numbers[-5:-2] = numbers[-5:-2].clip(*_LOG_LENGTH_RANGE)
         return replace(self, numbers=numbers)
 
@@ -101,24 +110,25 @@ class Prior:
         """
         if not basis.continuum or len(basis.bands) <= basis.first_continuum_band:
             return self
-        numbers = self.numbers.copy()
-        logs = numbers[:-_SHARED].reshape(-1, PARTS)
+        moved = replace(self, numbers=self.numbers.copy())
+        numbers, logs = moved.numbers, moved.log_amplitudes
         local = np.exp(logs[:, LOCAL])
         # Where the field is strong and rough, a station's own part is hidden in it, and may have come out as nothing.
         alone = np.median(1 / np.einsum("bii->bi", precision), axis=1)
         hidden = _HIDDEN_SHARE * (alone - local - self.white - np.median(basis.table.floor)).clip(0)
         flat = min((local + hidden)[basis.first_continuum_band :].min(), local[-1])
-        logs[:, LOCAL], numbers[-_SHARED] = np.log(np.maximum(local - flat, 0.01 * local)), np.log(self.white + flat)
-        return replace(self, numbers=numbers)
+        logs[:, LOCAL], numbers[_NOISE] = np.log(np.maximum(local - flat, 0.01 * local)), np.log(self.white + flat)
+        return moved
 
     def covariance(self, basis: Basis, stations: np.ndarray | slice = slice(None)) -> BandCovariance:
         table, amplitudes, levels = basis.table, np.exp(self.log_amplitudes), np.exp(self.log_levels[:, stations])
         amplitudes[0, COMMON] += len(table.clock.times)  # the overall level is unknown, as in ordinary kriging
         amplitudes[basis.first_continuum_band :] *= basis.continuum
         noise = table.floor[stations] + self.white * levels[1]
-        return BandCovariance(
-            table.places[stations] @ self.metric, np.exp(self.numbers[-5:-2]), amplitudes, levels, noise
-        )
+        positions, lengths = table.places @ self.metric, np.exp(self.numbers[-5:-2])
+        if len(self.scales) > 3:
+            lengths = np.append(lengths, np.linalg.norm(positions[:, 3:]) / len(positions) ** 0.5)
+        return BandCovariance(positions[stations], lengths, amplitudes, levels, noise)
 
     def improved(
         self, basis: Basis, evidence: Sequence[Evidence], *, amplitudes_only: bool = False
@@ -131,7 +141,7 @@ class Prior:
         for part in evidence:
             self._add_score(basis, part, gradient, information)
         if amplitudes_only:
-            gradient[-_SHARED:] = information[-_SHARED:] = information[:, -_SHARED:] = 0
+            gradient[self._shared :] = information[self._shared :] = information[:, self._shared :] = 0
         # Damping each number that would move too far leaves the rest their whole step.
         damping = np.full(len(gradient), 0.02)
         for _ in range(6):
@@ -173,24 +183,32 @@ class Prior:
     def _add_score(self, basis: Basis, evidence: Evidence, gradient: np.ndarray, information: np.ndarray) -> None:
         covariance = self.covariance(basis, evidence.stations)
         distance = distances(covariance.positions, covariance.positions)
-        kernels = correlations(distance, covariance.lengths)
-        slopes = correlation_slopes(distance, covariance.lengths, kernels)
-        up, x, y = (np.subtract.outer(axis, axis) / (distance + 1e-30) for axis in covariance.positions.T)
-        turns = -np.stack([up**2 + x**2 - y**2, 2 * x * y])
-        amplitudes, local = covariance.amplitudes.copy(), covariance.local
+        kernels = covariance.kernels(covariance.positions)
+        slopes = correlation_slopes(distance, covariance.lengths[:3], kernels[:3])
+        up, x, y, *effects = (np.subtract.outer(axis, axis) / (distance + 1e-30) for axis in covariance.positions.T)
+        turns = -np.stack([*np.square(effects), up**2 + x**2 - y**2, 2 * x * y])
+        drift, shares = (
+            covariance.drift(covariance.positions).T,
+            covariance.drift(basis.table.places @ self.metric) ** 2,
+        )
+        drifts = 2 * (drift[:, None] * drift[..., None] - shares.mean(0)[:, None, None] * kernels[-1])
+        amplitudes, local, parts = covariance.amplitudes.copy(), covariance.local, len(covariance.amplitudes.T)
         amplitudes[0, COMMON] = np.exp(self.log_amplitudes[0, COMMON])
         # The derivatives of a band's covariance by each of its own numbers and the shared ones, times its precision.
-        changes = np.empty((PARTS + _SHARED, *distance.shape))
+        changes = np.empty((parts - self._shared, *distance.shape))
+        own = changes[:parts]
         for band, precision in enumerate(np.linalg.inv(covariance.matrices(kernels))):
-            weights, count = amplitudes[band, KERNELS, None, None], basis.counts[band]
-            changes[COMMON] = amplitudes[band, COMMON] * precision.sum(1)[:, None]
-            changes[KERNELS] = weights * (precision @ kernels)
-            changes[LOCAL] = precision * local[band]
-            changes[PARTS] = precision * (self.white * covariance.levels[1])
+            weights, count = amplitudes[band, MATERN, None, None], basis.counts[band]
+            own[COMMON] = amplitudes[band, COMMON] * precision.sum(1)[:, None]
+            own[KERNELS] = amplitudes[band, KERNELS, None, None] * (precision @ kernels)
+            own[LOCAL] = precision * local[band]
+            stretches = turns * (weights * slopes).sum(0)
+            changes[parts:_NOISE] = precision @ (stretches[:-2] + amplitudes[band, DRIFT].sum() * drifts)
+            changes[_NOISE] = precision * (self.white * covariance.levels[1])
             changes[-5:-2] = precision @ (weights * slopes)
-            changes[-2:] = precision @ (turns * (weights * slopes).sum(0))
+            changes[-2:] = precision @ stretches[-2:]
             excess = evidence.scatter[band] @ precision.T - count * np.eye(len(precision))
-            flat, where = changes.reshape(len(changes), -1), np.r_[band * PARTS + np.arange(PARTS), -_SHARED:0]
+            flat, where = changes.reshape(len(changes), -1), np.r_[band * parts + np.arange(parts), self._shared : 0]
             gradient[where] += 0.5 * flat @ excess.ravel()
             products = flat @ changes.transpose(0, 2, 1).reshape(flat.shape).T
             information[np.ix_(where, where)] += 0.5 * count * products
@@ -198,7 +216,7 @@ class Prior:
     def _penalty(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and a target, such that matrix @ numbers − target should be of order one."""
         picks = np.eye(len(self.numbers))
-        table, first = picks[:-_SHARED].reshape(-1, PARTS, len(picks)), basis.first_continuum_band
+        table, first = picks[: self._shared].reshape(*self.log_amplitudes.shape, -1), basis.first_continuum_band
         size = table.mean(1)
         mix = table - size[:, None]
         rows = [mix[:first] / _MIX_SPREAD]
@@ -209,9 +227,13 @@ class Prior:
                 (mix[:first] - mix[first]) / _MIX_TIE,
                 np.diff(size[first:], 2, axis=0) / _SPECTRUM_BEND,
                 np.diff(size[first:], axis=0) / _SPECTRUM_SLOPE,
-                (picks[-_SHARED] - table[-1, LOCAL]) / _NOISE_SPREAD,
+                (picks[_NOISE] - table[-1, LOCAL]) / _NOISE_SPREAD,
             ]
-        rows += [picks[-2:] / _STRETCH_SPREAD, picks[-5:-2] / _LENGTH_SPREAD]
+        rows += [
+            picks[self._shared : _NOISE] / _RELEVANCE_SPREAD,
+            picks[-2:] / _STRETCH_SPREAD,
+            picks[-5:-2] / _LENGTH_SPREAD,
+        ]
         matrix = np.concatenate([part.reshape(-1, len(picks)) for part in rows])
         return matrix, np.r_[np.zeros(len(matrix) - 3), self.guess / _LENGTH_SPREAD]
 
@@ -226,19 +248,23 @@ def first_prior(basis: Basis, stations: np.ndarray, filled: np.ndarray) -> Prior
     coefficients = basis.analyse(filled)
     power = np.array([np.mean(coefficients[band] ** 2) for band in basis.bands]) + 1e-6
     guess = np.log([2 * length, length, _best_length(table.places[stations] * scales, moving, 2)[1]])
-    numbers = np.r_[np.repeat(np.log(power / PARTS), PARTS), np.log(power.min() / PARTS), guess, 0, 0]
+    parts = 5 + (len(scales) > 3)
+    numbers = np.r_[np.repeat(np.log(power / parts), parts), 0 * scales[3:], np.log(power.min() / parts), guess, 0, 0]
     return Prior(numbers, np.zeros((2, len(table.places))), scales, guess)
 
 
 def _scalings(table: Table) -> list[np.ndarray]:
     """True distances; and for a long, thin network, those in which x and y spread alike, as their units may differ."""
-    places = table.places[np.random.default_rng(0).permutation(len(table.places))[:256]]
+    places = table.places[np.random.default_rng(0).permutation(len(table.places))[:256], :3]
     spread = places[:, 1:].std(0)
     options = [np.ones(3)]
     if not table.same_units and 0 < 5 * spread.min() < spread.max():
         options.append(np.r_[1, spread.max() / spread])
     apart = [distances(places * scales, places * scales) for scales in options]
-    return [scales / (np.median(d[d > 0]) if d.any() else 1) for scales, d in zip(options, apart, strict=True)]
+    effects = np.full(table.places.shape[1] - 3, _RELEVANCE)
+    return [
+        np.r_[each / (np.median(d[d > 0]) if d.any() else 1), effects] for each, d in zip(options, apart, strict=True)
+    ]
 
 
 def _best_length(positions: np.ndarray, rows: np.ndarray, kernel: int) -> tuple[float, float]:

@@ -52,17 +52,24 @@ Report = Callable[[Solution, float], None]  # the present solution, and the mean
 
 
 @one_blas_thread()
-def search(table: Table, *, modes: int | None, seed: int, report: Report) -> Solution:
-    """`modes` is the most lines, or None for no limit."""
+def search(table: Table, *, modes: int | None, seed: int, report: Report, lines: Lines | None = None) -> Solution:
+    """`modes` is the most lines, or None for no limit. If `lines` are given, no others are sought."""
     learner = _Learner(table, seed, report)
     learner.settle(_MOST_ROUNDS)
-    errors = _choose_lines(learner, modes).errors / np.sqrt(learner.parts[0].seen.mean())
+    if lines is None:
+        lines = _choose_lines(learner, modes)
+    else:
+        learner.change_basis(lines.rates, continuum=True)
+        learner.settle(_MOST_ROUNDS // 4)
+    if all(harmonics.leaves_only_noise(part, learner.prior) for part in learner.parts):
+        learner.change_basis(lines.rates, continuum=False)
+        learner.settle(_MOST_ROUNDS // 2)
     prior = learner.prior.with_white_noise(learner.basis, learner.parts[-1].precision)
-    return Solution(learner.basis, prior, errors, choose_blend(learner.parts[-1], prior))
+    return Solution(learner.basis, prior, lines.errors, choose_blend(learner.parts[-1], prior))
 
 
 def _choose_lines(learner: "_Learner", most: int | None) -> Lines:
-    """Put the lines in the learner's basis, and take the continuum out if they leave nothing for it."""
+    """Put the lines in the learner's basis."""
     lines, empty = Lines(), 1 - learner.parts[0].seen[~learner.basis.table.spacers].mean()
     for _ in range(1 + 4 * (empty > 0.01)):  # gaps that the lines have filled show the lines better
         found = find_lines(harmonics.series_of(learner.parts[0], learner.prior), lines.rates, most)
@@ -73,17 +80,14 @@ def _choose_lines(learner: "_Learner", most: int | None) -> Lines:
         lines, power = found, np.exp(learner.prior.log_amplitudes).sum(1) * learner.basis.counts
         if power[1 : 1 + len(lines.rates)].sum() < 0.5 * power[1:].sum() and empty < 0.3:
             break
-    if all(harmonics.leaves_only_noise(part, learner.prior) for part in learner.parts):
-        learner.change_basis(lines.rates, continuum=False)
-        learner.settle(_MOST_ROUNDS // 2)
-    return lines
+    return lines._replace(errors=lines.errors / np.sqrt(learner.parts[0].seen.mean()))
 
 
 class _Learner:
     def __init__(self, table: Table, seed: int, report: Report) -> None:
         self.basis, self._report = Basis(table, NO_LINES), report
         rng, everyone = np.random.default_rng(seed), np.arange(len(table.places))
-        patches = Patches(table.places).all
+        patches = Patches(table.places[:, :3]).all
         groups = [everyone]
         if len(patches) > 1:
             # Patches show the small scales, and stations from all over the network show the large ones.

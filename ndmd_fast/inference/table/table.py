@@ -18,7 +18,7 @@ class Table:
         values: (T, P), NaN where there is no reading.
         floor: (P,) the least noise variance of each station.
         extra: (T, P) the variance that a reading is known to have beyond that, or None.
-        places: (P, 3) points whose straight distances are true ones. The last two axes run along x and y.
+        places: (P, 3 + F) up, x and y, in which straight distances are true ones; then the covariates' effects.
         same_units: Whether x and y are known to be in the same unit.
     """
 

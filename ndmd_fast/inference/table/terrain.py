@@ -24,7 +24,7 @@ def find_terrain(basis: Basis, prior: Prior, evidence: Evidence) -> Terrain | No
     count = min(_PATTERNS, len(evidence.stations) // _STATIONS_FOR_A_PATTERN)
     if not count or not basis.has_continuum:
         return None
-    rough, medium, smooth, own = basis.counts @ np.exp(prior.log_amplitudes[:, COMMON + 1 :])
+    rough, medium, smooth, *_, own = basis.counts @ np.exp(prior.log_amplitudes[:, COMMON + 1 :])
     if smooth > _MOST_SMOOTH * (rough + medium + smooth + own):
         return None
     factors = _Factors(basis, prior, evidence, count)

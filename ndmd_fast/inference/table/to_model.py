@@ -185,6 +185,7 @@ class _Sweep:
             omega_error=np.pad(errors.imag, (0, len(model.fade) - len(errors))),
             alpha_error=errors.real,
             multiples=self._multiples(),
+            seed=np.array(self._seed),
             station_multiples=special.stdtrit(_FREEDOM, (1 + COVERAGES) / 2),
         )
 

@@ -48,7 +48,7 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
             model=model,
             domain=summary.domain,
             posterior=posterior,
-            polarisation=tuple(polarisation),
+            channels=tuple(polarisation),
             learnt=learnt,
             **parts,
         )

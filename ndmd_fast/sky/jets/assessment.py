@@ -54,7 +54,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
     start, imaging = cast(JetStart, start), Imaging(data, options)
     domain, index, hours, tasks = start.domain, data._index, epoch_hours(data._index.times), tasks_of(imaging)
     dynamics = start.model.dynamics(torch.tensor(domain.scale_time(hours))).double()
-    modes = [cast(BumpModes, model.modes) for model in (start.model, *(model for model, _ in start.polarisation))]
+    modes = [cast(BumpModes, model.modes) for model in (start.model, *(model for model, _ in start.channels))]
     weights = torch.stack([dynamics @ each.weights.double() for each in modes], 1)
     table, skies, judged = np.ones((len(index.times), len(index.stations)), complex), [], []
     leakage = np.zeros((LEAKAGE_DRAWS, len(tasks), len(index.stations), 2), complex) + complex(np.nan, np.nan)
@@ -100,7 +100,7 @@ def assess(data: Visibilities, options: Options, start: Start) -> Assessment:
             "phases": "calibrated" if all(each.has_position for each in start.epochs) else "free",
         },
     )
-    if not start.polarisation:
+    if not start.channels:
         return assessment
     # Receivers are changed over the years, so each epoch has its own leakage.
     learnt = replace(learnt, leakage=(leakage if len(tasks) > 1 else leakage[:, 0]) if imaging.solves_gains else None)

@@ -96,7 +96,7 @@ def hand_over(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPola
         model=model,
         domain=domain,
         posterior=posterior,
-        polarisation=tuple(polarisation),
+        channels=tuple(polarisation),
         linear=linear,
         epochs=epochs,
         shifts_uas=shifts.numpy() * fringe_uas,

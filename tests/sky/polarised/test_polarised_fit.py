@@ -188,9 +188,9 @@ def test_what_cannot_be_polarised_is_refused(still):
         with pytest.raises(nd.InputError, match=cause):
             nd.fit(data, stokes=stokes)
     with pytest.raises(nd.InputError, match="has no Stokes Q"):
-        replace(still, polarisation=None).movie(stokes="Q")
+        replace(still, channels={}).movie(stokes="Q")
     with pytest.raises(nd.InputError, match="has no Stokes Q"):
-        analysis.polarisation_figures(replace(still, polarisation=None))
+        analysis.polarisation_figures(replace(still, channels={}))
     with pytest.raises(nd.InputError, match="a result alone"):
         analysis.polarisation_figures(still.movie(13))
 
