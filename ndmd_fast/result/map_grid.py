@@ -45,7 +45,7 @@ class MapGrid(Grid):
             )
         super().__init__(domain, npix, x, y)
         check_size(*self.shape)
-        self._east, self._north = np.nan_to_num(own.places) if own else np.meshgrid(self.x, self.y)
+        self._east, self._north = np.nan_to_num(own.places) if own else np.meshgrid(self.x, self.y, copy=False)
         maps = {}
         if raster:
             cells = np.s_[...] if own else self._nearest_cells(*raster.places)
@@ -58,7 +58,8 @@ class MapGrid(Grid):
                 )
             maps[name] = np.broadcast_to(values, self.shape)
         maps, self.assumed = completed(domain, data, self._east, self._north, maps)
-        self.exists = np.all([self.exists, *map(np.isfinite, maps.values())], axis=0)
+        for values in maps.values():
+            self.exists = self.exists & np.isfinite(values)
         self.covariates = {
             each.name: np.where(self.exists, maps[each.name], each.knots[0]) for each in domain.covariates
         }

@@ -16,6 +16,8 @@ def broken_calls(released, now):
         if name not in now:
             yield f"{name} is gone"
             continue
+        if name == "ndmd_fast.Result":  # only `fit` and `open_result` make one; its attributes have their own entries
+            continue
         for parameter, (position, default) in parameters.items():
             if parameter not in now[name]:
                 yield f"{name} lost {parameter}"
