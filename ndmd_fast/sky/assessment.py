@@ -32,7 +32,7 @@ def assess(user: Imaging, start: Start, advise: Adviser) -> Assessment:
         total = fitted.predict(fitted.locate(start.model.modes), start.model.dynamics(fitted.times))[2]
         domain = replace(domain, value_scale=domain.value_scale / float(total))
     instrument = start.instrument if isinstance(start, SkyStart) else Instrument.as_given(data, user.gains)
-    sky = visibilities(user, domain, [start.model, *(model for model, _ in start.polarisation)])
+    sky = visibilities(user, domain, [start.model, *(model for model, _ in start.channels)])
     sky = sky + instrument.resolved_jy
     gains, freedom = instrument.solve_gains(data, sky[:, 0], user.options.host_backend)
     prediction = sky[:, 0] * data.index.on_baselines(gains)
@@ -55,7 +55,7 @@ def assess(user: Imaging, start: Start, advise: Adviser) -> Assessment:
         },
     )
     assessment = replace(assessment, warnings=tuple(advise(user, start, assessment)))
-    return _with_cross_hands(assessment, user, sky, instrument) if start.polarisation else assessment
+    return _with_cross_hands(assessment, user, sky, instrument) if start.channels else assessment
 
 
 def _with_cross_hands(assessment: Assessment, user: Imaging, sky: np.ndarray, instrument: Instrument) -> Assessment:
@@ -71,7 +71,8 @@ def _with_cross_hands(assessment: Assessment, user: Imaging, sky: np.ndarray, in
     chi2 = float(np.sum(abs(misses / sigma) ** 2) / np.isfinite(sigma).sum() / 2)
     notes = {**assessment.notes} | ({"rotation_measure_rad_per_m2": [rad_per_m2, error]} if rad_per_m2 else {})
     chi2_terms = {**assessment.chi2_terms, "cross_hands": chi2}
-    return replace(assessment, chi2_terms=chi2_terms, notes=notes, leakage=leakage, gain_ratio=ratio)
+    channels = {name: replace(assessment.domain, name=name) for name in "QU"}
+    return replace(assessment, channels=channels, chi2_terms=chi2_terms, notes=notes, leakage=leakage, gain_ratio=ratio)
 
 
 def visibilities(user: Imaging, domain: Domain, models: list[NeuralDMD]) -> np.ndarray:

@@ -47,7 +47,7 @@ def _start(observation: Observation, draws: Draws, deviations: int) -> SkyStart:
             model=model,
             domain=summary.domain,
             posterior=posterior,
-            polarisation=tuple(polarisation),
+            channels=tuple(polarisation),
             instrument=instrument_of(observation, draws.taken(which)),
             **parts,
         )

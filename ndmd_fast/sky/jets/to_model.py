@@ -95,7 +95,7 @@ def to_model(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPolar
         model=model,
         domain=domain,
         posterior=posterior,
-        polarisation=tuple(polarisation),
+        channels=tuple(polarisation),
         linear=linear,
         epochs=epochs,
         instrument=_instrument(imaging, epochs, linear, is_moved=not stays),
