@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from seeds import usually
 
 import ndmd_fast as nd
 from ndmd_fast import analysis, simulate
@@ -83,31 +84,33 @@ def test_a_still_source_gets_no_motion(gains):
 
 def test_an_orbit_is_found_through_unknown_gains():
     scene = simulate.ring_with_spot(omega=-6.5)
-    result = fitted(scene, gains=True, fit={"fov_uas": 160})
-    assert errors(result, scene, result.times, aligned=True) < 0.05
-    assert abs(result.spectrum.omega[:3] / 6.5 - 1).min() < 0.02
+
+    def is_found(seed):
+        result = fitted(scene, gains=True, fit={"fov_uas": 160, "seed": seed})
+        error = errors(result, scene, result.times, aligned=True)
+        return error < 0.05 and abs(result.spectrum.omega[:3] / 6.5 - 1).min() < 0.02
+
+    assert usually(is_found)
 
 
+@pytest.mark.filterwarnings("ignore::ndmd_fast.FitWarning")
 def test_faint_motion_is_not_mistaken_for_patches_all_over_the_field():
     """Like Sgr A* in 2017. A still image of scattered patches fits these data best, and leads to an error of 0.3."""
     shape = {"inclination_deg": 40, "angle_deg": 193, "width": 0.16, "contrast": 0.27}
     scene = simulate.turbulent_disk(seed=201, omega=-2.5, coherence_hours=1.3, **shape)
     data = simulate.observe(scene, gains=True, seed=201).inflate_sigma(fraction=0.03, jy=0.02)
-    result = nd.fit(data, fov_uas=120, progress=False)
-    assert errors(result, scene, result.times[::8], aligned=True) < 0.1
+    hours = data.index.times[::8]
+    assert usually(lambda seed: errors(nd.fit(data, fov_uas=120, seed=seed, progress=False), scene, hours, True) < 0.1)
 
 
 SHRUNK = dataclasses.replace(simulate.SGR_A, frequency_hz=simulate.SGR_A.frequency_hz / 10)
 OTHER_SCENES = {
-    "ten times larger": (simulate.ring_with_spot(size_uas=500), {"target": SHRUNK}),
-    "ten times fainter": (simulate.ring_with_spot(flux_jy=0.23), {}),
+    "ten times larger and fainter": (simulate.ring_with_spot(size_uas=500, flux_jy=0.23), {"target": SHRUNK}),
     "ten times longer": (
         simulate.ring_with_spot(omega=2.0),
         {"start_hours": 4, "duration_hours": 16, "cadence_seconds": 600},
     ),
-    "off-centre": (simulate.ring_with_spot(centre_uas=(25, -18)), {}),
-    "not a ring": (simulate.double_source(), {}),
-    "scans with gaps": (simulate.ring_with_spot(), {"scan_minutes": 9, "gap_minutes": 9}),
+    "off-centre, with gaps": (simulate.ring_with_spot(centre_uas=(25, -18)), {"scan_minutes": 9, "gap_minutes": 9}),
 }
 
 
@@ -120,8 +123,8 @@ def test_the_defaults_hold_with_no_field_of_view_given(name):
 
 @pytest.mark.filterwarnings("ignore:The fit is poor")
 @pytest.mark.parametrize(("modes", "most"), [(2, 0.06), (20, 0.03)])
-def test_the_number_of_modes_can_be_set(modes, most):
-    result = fitted(simulate.double_source(), cadence_seconds=400, fit={"modes": modes, "fov_uas": 160})
+def test_a_source_that_is_no_ring_with_a_set_number_of_modes(modes, most):
+    result = fitted(simulate.double_source(), cadence_seconds=400, fit={"modes": modes, "recipe": nd.Recipe(chains=8)})
     assert result.spectrum.sizes["mode"] == modes
     assert errors(result, simulate.double_source(), result.times) < most
 

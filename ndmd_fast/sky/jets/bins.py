@@ -50,5 +50,5 @@ class Bins:
         """Every so many frames, for about `most` bins at most."""
         stride = -(-len(self) // most)
         kept = self.frame % stride == 0
-        rows = (each[kept] for each in (self.uv, self.smear, self.vis, self.sigma, self.frame // stride))
-        return Bins(self.data, *rows, self.ends[:, kept])
+        rows = {name: getattr(self, name)[kept] for name in ("uv", "smear", "vis", "sigma")}
+        return replace(self, **rows, frame=self.frame[kept] // stride, ends=self.ends[:, kept])

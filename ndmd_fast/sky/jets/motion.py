@@ -34,7 +34,8 @@ def displacements(images: list[Tensor], times: np.ndarray, axis: Tensor) -> list
         stretch = step / np.where(abs(own) > SETTINGS.still_core, own, np.inf)
         return images[epoch][:, 1:3] * torch.tensor(stretch)[:, None]
 
-    costs = [_mismatch(*features[gap : gap + 2], radii, shifts * length) / unit for gap, length in enumerate(lengths)]
+    pairs = zip(features[:-1], features[1:], lengths, strict=True)
+    costs = [_mismatch(first, second, radii, shifts * length) / unit for first, second, length in pairs]
     usual = _best_path(sum(costs) / np.sqrt(len(costs)) + SETTINGS.shift_cost * np.abs(shifts), shifts)
     moves = []
     for gap, cost in enumerate(costs):

@@ -40,8 +40,8 @@ def polarise(
     parts = unit_visibilities(components, bins) * possible_jy * gains[:, None]
     data, total = bins.data, parts[:, components[:, 0] > 0].sum(1)
     hands, hand_sigma = np.zeros((2, len(data)), complex), np.full((2, len(data)), np.inf)
-    if data.rl is not None:
-        hands, hand_sigma = np.array([data.rl, np.conj(data.lr)]), np.array([data.rl_sigma, data.lr_sigma])
+    if data.lr is not None:
+        hands, hand_sigma = np.array([data.rl, data.lr.conj()]), np.array([data.rl_sigma, data.lr_sigma])
     seen = torch.tensor(hand_sigma).isfinite()
     observed, thermal, level = (
         torch.tensor(hands)[seen],

@@ -115,6 +115,19 @@ def test_fits_side_by_side_give_the_image_and_the_history_of_one_thread():
     np.testing.assert_allclose(*(result.history.chi2 for result in results), rtol=1e-6)
 
 
+def test_phases_too_fast_to_average_are_taken_out_of_large_data_first(monkeypatch):
+    data, index = observe(knots()), observe(knots()).index
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random((len(index.times), len(index.stations))))
+    monkeypatch.setattr(epoch, "SETTINGS", dataclasses.replace(epoch.SETTINGS, most_bins=len(data) // 2))
+    result = fit(dataclasses.replace(data, vis=data.vis * index.on_baselines(turns)), imager="jet")
+    assert flux_near(first_frame(result), *knots()[1, 1:3]) == pytest.approx(0.3, rel=0.1) and result.chi2 < 1.2
+
+
+def test_bins_are_shortened_for_a_compact_knot_far_from_the_core():
+    result = fit(observe(np.array([[1, 0, 0, 0.04], [0.5, 50, 20, 0.04]])), imager="jet", gains=False)
+    assert result.chi2 < 1.2
+
+
 def test_options_are_kept():
     recipe = nd.Recipe(npix=48, posterior_draws=0, steps=2)
     result = fit(observe(knots()), fov_uas=16e3, flux=2.66, recipe=recipe)
