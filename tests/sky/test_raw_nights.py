@@ -100,7 +100,6 @@ def test_unlike_chains_raise_a_warning_and_become_rivals(tmp_path):
     data = simulate.observe(scene, gains=True, cadence_seconds=300, seed=8)
     for seed in range(6):
         result = quietly(data, seed=seed, modes=10, fov_uas=180)
-        print(seed, len(result.rivals), result.warnings)
         assert any("undecided" in text and "What would settle it" in text for text in result.warnings)
         if result.rivals:
             break

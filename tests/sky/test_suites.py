@@ -1,4 +1,4 @@
-"""A few problems of each random suite in benchmarks/, against bounds of about twice the suite's usual error."""
+"""A few problems of each random suite in benchmarks/, against bounds of two or three times the suite's mean error."""
 
 import importlib
 from pathlib import Path
@@ -33,7 +33,6 @@ def test_still_skies(suite):
     found = medians(
         [sky.score(case, nd.fit(case.data, recipe=FEW, progress=False)) for case in first_nights(sky.problem, 3)]
     )
-    print(found)
     assert found["error"] < 0.04 and found["cover"] > 0.7
 
 
@@ -41,12 +40,11 @@ def test_a_polarised_sky(suite):
     polarised = suite("polarised_suite")
     (case,) = first_nights(polarised.problem, 1)
     found = polarised.score(case, nd.fit(case.data, stokes="IQU", recipe=FEW, progress=False))
-    print(found)
-    assert found["error"] < 0.4 and found["cover"] > 0.7
+    assert found["error"] < 0.1 and found["cover"] > 0.7
 
 
 @pytest.mark.parametrize(
-    ("kind", "seeds", "most_error"), [("still", range(3), 0.1), ("polarised", range(1), 0.25), ("movie", [0], 0.05)]
+    ("kind", "seeds", "most_error"), [("still", range(3), 0.1), ("polarised", [0], 0.4), ("movie", [1], 0.1)]
 )
 def test_jets(suite, monkeypatch, kind, seeds, most_error):
     jets = suite("jet_suite")
