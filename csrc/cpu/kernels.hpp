@@ -132,6 +132,15 @@ struct Dynamics {
   double friction, stiffness, pace;
 };
 
+// A block of the mode network. The gradients of its layers are added to (kBlockParts, 2, width + 1 for the bias, width).
+constexpr Index kBlockParts = 4;
+struct Residual {
+  Index rows, width;            // the width is a multiple of 16
+  const float* hidden;          // (rows, width)
+  float *sums, *active;         // the same: the first layer before and after SiLU
+  const float *first, *second;  // (width, width) weights, which are transposed for the forward pass
+};
+
 struct Kernels {
   Index (*phase_row_length)(Index npix);
   void (*fill_phases)(const double* u, const double* v, Index rows, Index npix, float* phases);
@@ -152,6 +161,8 @@ struct Kernels {
   void (*gridded_backward)(GridPlan, const float* grad_vis, float* grad_frames, int threads);
   void (*evaluate_chains)(Program, int threads);
   void (*advance_chains)(Program, Dynamics, int threads);
+  void (*block_forward)(Residual, const float* first_bias, const float* second_bias, float* out, int threads);
+  void (*block_backward)(Residual, const float* grad_out, float* grad_hidden, float* grad_layers, int threads);
   int group, pack;
 };
 

@@ -80,6 +80,8 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
   define(level, "gridded_backward", kernels.gridded_backward);
   define(level, "evaluate_chains", kernels.evaluate_chains);
   define(level, "advance_chains", kernels.advance_chains);
+  define(level, "block_forward", kernels.block_forward);
+  define(level, "block_backward", kernels.block_backward);
   level.attr("GROUP") = kernels.group;
   level.attr("PACK") = kernels.pack;
   module.attr("levels")[name] = level;
@@ -90,6 +92,7 @@ void add_level(py::module_& module, const char* name, const Kernels& kernels) {
 PYBIND11_MODULE(_native, module) {
   module.attr("DENSE_PANEL") = kDensePanel;
   module.attr("SPARSE_PANEL") = kSparsePanel;
+  module.attr("BLOCK_PARTS") = kBlockParts;
   module.attr("levels") = py::dict();  // those that this processor can run, narrowest first
   each_level([&](const char* name, const Kernels& kernels) { add_level(module, name, kernels); });
 }

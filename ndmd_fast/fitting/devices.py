@@ -64,9 +64,10 @@ def placed(data: Any, options: Options, device: Any, backend: str) -> Options:
 @contextmanager
 def on_device(options: Options) -> Iterator[None]:
     """What holds while a fit runs: no TF32 on a GPU, and the networks' fused kernels if they pass their check."""
-    fused = options.recipe.start != "search" and BACKENDS[options.backend].linear == "triton"
+    kernels = BACKENDS[options.backend].linear
+    fused = options.recipe.start != "search"
     fused = fused and resolve_backend(options.backend, options.device, workloads.networks) != "reference"
-    with full_float32(options.device), fusing(options.device if fused else None):
+    with full_float32(options.device), fusing(options.device if fused else None, kernels):
         yield
 
 

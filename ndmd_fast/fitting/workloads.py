@@ -82,7 +82,7 @@ def networks(size: Size, backend: str, device: torch.device, dtype: torch.dtype)
     schedule = Schedule(steps=4, warmup_steps=2, cooling_steps=2, plateau_steps=2)
 
     def call() -> Sequence[Tensor]:
-        with fusing(device if BACKENDS[backend].linear == "triton" else None), torch.enable_grad():
+        with fusing(None if backend == "reference" else device, BACKENDS[backend].linear), torch.enable_grad():
             outputs, adam = (
                 (modes.on_grid(axis, axis), model.dynamics(times)),
                 Adam(0 * gradients[0].double(), schedule),

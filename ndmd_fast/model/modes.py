@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ndmd_fast.model.layers import Dense
-from ndmd_fast.ops.networks import ResidualBlock, is_fused
+from ndmd_fast.ops.networks import ResidualBlock, block_kernels
 
 _VALUES_AT_ONCE = 1 << 24  # bounds the scratch memory of an evaluation at scattered points to 64 MB
 
@@ -69,9 +69,9 @@ class ModeNetwork(ModeField):
 
     def _rows(self, points: Tensor) -> Tensor:
         hidden = self.first(self._encoded(points))
-        fused = is_fused(hidden) and self.config["width"] % 16 == 0
+        kernels = block_kernels(hidden)
         for block in self.blocks:
-            hidden = ResidualBlock.apply(hidden, *block.parameters()) if fused else hidden + block(hidden)
+            hidden = ResidualBlock.apply(kernels, hidden, *block.parameters()) if kernels else hidden + block(hidden)
         return self.last(hidden).T
 
 

@@ -1,4 +1,4 @@
-"""Triton's kernels for the paper's networks and for Adam, which stand in for plain torch in `model` and `training`.
+"""Kernels for the paper's networks and for Adam, which stand in for plain torch in `model` and `training`.
 
 They do so only within `fusing`, which a fit enters once they have passed their check. A result never needs them.
 """
@@ -15,41 +15,49 @@ from torch import Tensor
 
 from ndmd_fast.ops.operator import first_derivative_only
 
-_device: ContextVar[torch.device | None] = ContextVar("fusing on", default=None)
+_fusing: ContextVar[tuple[torch.device | None, str]] = ContextVar("fusing", default=(None, ""))
 
 
 @contextmanager
-def fusing(device: torch.device | None) -> Iterator[None]:
-    """For the calling thread's tensors on this device."""
-    token = _device.set(device)
+def fusing(device: torch.device | None, kernels: str = "triton") -> Iterator[None]:
+    """For the calling thread's tensors on this device. The kernels of "cpu" are only the residual blocks."""
+    token = _fusing.set((device, kernels))
     try:
         yield
     finally:
-        _device.reset(token)
+        _fusing.reset(token)
 
 
 def is_fused(tensor: Tensor) -> bool:
-    return (device := _device.get()) is not None and tensor.device == device
+    return _fusing.get() == (tensor.device, "triton")
 
 
-def fused_kernels() -> ModuleType:
-    return import_module("ndmd_fast.kernels.triton.networks")
+def fused_kernels(name: str = "triton") -> ModuleType:
+    return import_module(f"ndmd_fast.kernels.{name}.networks")
+
+
+def block_kernels(hidden: Tensor) -> ModuleType | None:
+    """Those for a `ResidualBlock`, if any. Steps that torch shares among its threads leave no core for ours."""
+    device, name = _fusing.get()
+    if hidden.device != device or hidden.shape[1] % 16 or (name == "cpu" and torch.get_num_threads() > 1):
+        return None
+    return fused_kernels(name)
 
 
 class ResidualBlock(torch.autograd.Function):
-    """h (rows, width), W₁, b₁, W₂, b₂ -> h + W₂ silu(W₁ h + b₁) + b₂, for a width that is a multiple of 16."""
+    """The `block_kernels`, h (rows, width), W₁, b₁, W₂, b₂ -> h + W₂ silu(W₁ h + b₁) + b₂."""
 
     @staticmethod
-    def forward(ctx: Any, hidden: Tensor, *layers: Tensor) -> Tensor:
-        hidden, *dense = (each.contiguous() for each in (hidden, *layers))
-        out, sums, active = fused_kernels().block_forward(hidden, *dense)
+    def forward(ctx: Any, kernels: Any, hidden: Tensor, *layers: Tensor) -> Tensor:
+        ctx.kernels, (hidden, *dense) = kernels, (each.contiguous() for each in (hidden, *layers))
+        out, sums, active = kernels.block_forward(hidden, *dense)
         ctx.save_for_backward(hidden, sums, active, *dense[::2])
         return out
 
     @staticmethod
     @first_derivative_only
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
-        return fused_kernels().block_backward(grad.contiguous(), *ctx.saved_tensors)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.kernels.block_backward(grad.contiguous(), *ctx.saved_tensors)
 
 
 class SpectrumDynamics(torch.autograd.Function):

@@ -60,13 +60,13 @@ class Adam:
         self._follow_plateau(loss, sound)
         gradient = torch.where(sound, gradient, 0.0)
         self.count += 1
-        self.mean.lerp_(gradient, 0.1).mul_(sound)
-        self.square.lerp_(gradient.square(), 0.001)
+        self.mean.lerp_(gradient, 0.1).mul_(sound.double())
+        self.square.lerp_(gradient.square_(), 0.001)
         warmth = (self.count / max(self.schedule.warmup_steps, 1)).clamp(max=1)
         if self.schedule.cooling_steps:
             warmth *= ((self.schedule.steps + 1 - self.count) / self.schedule.cooling_steps).clamp(max=1)
         rate = self.rate * warmth * (1 - 0.999**self.count).sqrt() / (1 - 0.9**self.count)
-        return (self.mean * rate).div_(self.square.sqrt().add_(1e-12)), warmth, ~sound
+        return (self.square + 1e-24).rsqrt_().mul_(self.mean).mul_(rate), warmth, ~sound
 
     def _follow_plateau(self, loss: Tensor, sound: Tensor) -> None:
         progress = (loss + 1e-4 * loss.abs() < self.plateau) | (self.count <= self.schedule.anneal_steps)

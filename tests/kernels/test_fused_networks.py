@@ -7,9 +7,10 @@ import torch
 import ndmd_fast as nd
 from ndmd_fast import simulate
 from ndmd_fast.fitting.devices import on_device
+from ndmd_fast.kernels import cpu
 from ndmd_fast.kernels.graphs import EAGER_STEPS
 from ndmd_fast.model import ModeNetwork, NeuralDMD, SpectrumNetworks
-from ndmd_fast.ops.networks import ResidualBlock, fusing
+from ndmd_fast.ops.networks import ResidualBlock, fused_kernels, fusing
 from ndmd_fast.sky import subject
 from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Schedule, train
@@ -26,13 +27,19 @@ def assert_close(found, expected, tolerance):
 
 
 @pytest.mark.parametrize(("rows", "width"), [(1, 16), (300, 80)])
-def test_a_residual_block(rows, width, triton_device):
+@pytest.mark.parametrize("kernels", ["triton", "baseline", "avx2", "avx512"])
+def test_a_residual_block(rows, width, kernels, request, monkeypatch):
+    if kernels != "triton":
+        monkeypatch.setattr(
+            cpu, "level", cpu.native.levels.get(kernels) or pytest.skip(f"this processor has no {kernels}")
+        )
+    name, device = ("triton", request.getfixturevalue("triton_device")) if kernels == "triton" else ("cpu", "cpu")
     block = ModeNetwork(1, width=width, blocks=1).blocks[0].double()
     given, grad = [random(rows, width).requires_grad_(), *block.parameters()], random(width, rows).T
     exact = given[0] + block(given[0])
-    single = [each.detach().float().to(triton_device).requires_grad_() for each in given]
-    ours = ResidualBlock.apply(*single)
-    found = ours, *torch.autograd.grad(ours, single, grad.float().to(triton_device))
+    single = [each.detach().float().to(device).requires_grad_() for each in given]
+    ours = ResidualBlock.apply(fused_kernels(name), *single)
+    found = ours, *torch.autograd.grad(ours, single, grad.float().to(device))
     assert_close(found, (exact, *torch.autograd.grad(exact, given, grad)), 1e-5)
 
 

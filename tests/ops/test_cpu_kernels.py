@@ -11,6 +11,8 @@ import torch
 
 from ndmd_fast import InputError, ops
 from ndmd_fast.kernels import cpu
+from ndmd_fast.kernels.cpu import networks
+from ndmd_fast.ops.networks import ResidualBlock
 
 
 def test_modal_visibilities_over_several_batches_and_panels(compiled_backend):
@@ -53,6 +55,8 @@ def run_everything():
     for points in (1500, 20_000):
         plan = ops.plan_samples(*rng.integers([[points], [50]], size=(2, 60_000)), points, 50)
         record(lambda *args, plan=plan, **options: ops.synthesis(*args, plan, **options), (21, points), (50, 21))
+    layers = (64, 64), (64,)
+    record(lambda *args, backend: ResidualBlock.apply(networks, *args), (1000, 64), *layers, *layers)
     return [*results, *ops.gain_marginal(*cases.gain_problem(12, 83, keep=0.7), backend="cpu")]
 
 

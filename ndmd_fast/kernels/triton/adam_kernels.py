@@ -51,4 +51,4 @@ def adam_move(
     first, second = first + double(0.1) * (given - first), second + double(0.001) * (given * given - second)
     tl.store(mean + place, first, place < size)
     tl.store(square + place, second, place < size)
-    tl.store(move + place, first * rate / (tl.sqrt(second) + double(1e-12)), place < size)
+    tl.store(move + place, first * rate / tl.sqrt(second + double(1e-24)), place < size)
