@@ -11,9 +11,10 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import rivals
 import torch
-from ledger import describe_machine, duration
-from problems import SIZES, Size, fourier_plan, modal_arguments, nudft_arguments
+from measuring import describe_machine, duration
+from problems import NGEHT_PLUS, Size, fourier_plan, make_step, modal_arguments, nudft_arguments
 
 import ndmd_fast as nd
 from ndmd_fast import ops
@@ -104,10 +105,7 @@ def kernels():
 
 
 def compiled_kernels():
-    import rivals
-    from contest import make_step
-
-    size = Size(8, 2, 5, 3) if INTERPRETED else SIZES["ngEHT+"]
+    size = Size(8, 2, 5, 3) if INTERPRETED else NGEHT_PLUS
     for function, arguments, rival in (
         (ops.nudft, nudft_arguments, rivals.compiled_separable),
         (ops.modal_visibilities, modal_arguments, rivals.compiled_modal),

@@ -1,4 +1,4 @@
-"""The sizes of the kernel benchmarks, and seeded inputs for them."""
+"""Seeded inputs for the kernels."""
 
 import itertools
 from typing import NamedTuple
@@ -17,25 +17,24 @@ class Size(NamedTuple):
     cycles: float = 6.6  # across the frame, on the longest baseline: a 160 µas field seen out to 8.5 Gλ
 
 
-SIZES = {
-    "EHT 2017": Size(64, 97, 21),
-    "ngEHT+": Size(100, 97, 157),
-    "ngEHT+ × 10 frames": Size(100, 970, 157),
-    "ngEHT+ × 10 rows": Size(100, 97, 1570),
-    "256²": Size(256, 97, 157),
-    "256², 5,000 rows a frame": Size(256, 4, 5000),
-    "search grid": Size(32, 97, 21),
-}
-# One frame, on both sides of the change from the direct sum to gridding, with a fringe of three pixels.
-SINGLE_FRAMES = {
-    f"one frame of {npix}², {rows:,} rows": Size(npix, 1, rows, cycles=npix / 3)
-    for npix in (32, 64, 256, 512, 1024)
-    for rows in (200, 700, 2000, 20_000, 100_000)
-}
+NGEHT_PLUS = Size(100, 97, 157)
 
 
 def random(*shape, dtype=torch.float32):
     return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+def make_step(function, inputs, grads, device="cpu"):
+    """A callable that returns the outputs of `function` and the gradients of its inputs."""
+    inputs = [tensor.detach().to(device).requires_grad_() for tensor in inputs]
+    grads = [tensor.to(device) for tensor in grads]
+
+    def step():
+        outputs = function(*inputs)
+        outputs = outputs if isinstance(outputs, tuple) else (outputs,)
+        return *outputs, *torch.autograd.grad(outputs, inputs, grads)
+
+    return step
 
 
 def frequencies(size):

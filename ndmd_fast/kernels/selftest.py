@@ -63,14 +63,6 @@ class _Workload:
 
     def synthesis(self) -> Call:
         npix, components, frames, _ = self._size
-        model, grad = (
-            (self._random(components, npix**2), self._random(frames, components)),
-            self._random(frames, npix**2),
-        )
-        return lambda: (self._linear.grid_forward(*model), *self._linear.grid_backward(grad, *model))
-
-    def synthesis_at_samples(self) -> Call:
-        npix, components, frames, _ = self._size
         points, rows = npix**2 // 8 + 1, npix**2 * frames // 16
         model, grad = (self._random(components, points), self._random(frames, components)), self._random(rows)
         indices = self._rng.integers(points, size=rows), self._rng.integers(frames, size=rows)
@@ -119,7 +111,7 @@ class _Workload:
         return call
 
 
-_OPERATIONS = ("synthesis", "synthesis_at_samples", "nudft", "modal_visibilities", "gain_marginal")
+_OPERATIONS = ("synthesis", "nudft", "modal_visibilities", "gain_marginal")
 
 
 def name_of(operation: Operation) -> str:

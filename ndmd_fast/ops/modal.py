@@ -10,37 +10,19 @@ from ndmd_fast.ops.operator import Operator
 from ndmd_fast.ops.plans import SamplePlan
 
 
-def _forward(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: int | None, backend: str) -> Tensor:
-    kernels = linear_kernels(backend, modes.dtype)
-    if rows is None:
-        return kernels.grid_forward(modes, dynamics)
-    return kernels.samples_forward(modes, dynamics, tables, rows)
-
-
-def _fake(modes: Tensor, dynamics: Tensor, tables: list[Tensor], rows: int | None, backend: str) -> Tensor:
-    return modes.new_empty((dynamics.shape[0], modes.shape[1]) if rows is None else (rows,))
-
-
-def _backward(
-    grad: Tensor, modes: Tensor, dynamics: Tensor, tables: list[Tensor], backend: str
-) -> tuple[Tensor, Tensor]:
-    kernels = linear_kernels(backend, modes.dtype)
-    if grad.ndim == 2:
-        return kernels.grid_backward(grad, modes, dynamics)
-    return kernels.samples_backward(grad, modes, dynamics, tables)
-
-
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     modes, dynamics, ctx.tables, _, ctx.backend = inputs
     ctx.save_for_backward(modes, dynamics)
 
 
 _synthesis = Operator(
-    "synthesis(Tensor modes, Tensor dynamics, Tensor[] tables, int? rows, str backend) -> Tensor", _forward, _fake
+    "synthesis(Tensor modes, Tensor dynamics, Tensor[] tables, int rows, str backend) -> Tensor",
+    lambda modes, *rest: linear_kernels(rest[-1], modes.dtype).samples_forward(modes, *rest[:-1]),
+    lambda modes, dynamics, tables, rows, backend: modes.new_empty(rows),
 )
 _synthesis_backward = Operator(
     "synthesis_backward(Tensor grad, Tensor modes, Tensor dynamics, Tensor[] tables, str backend) -> (Tensor, Tensor)",
-    _backward,
+    lambda grad, *rest: linear_kernels(rest[-1], grad.dtype).samples_backward(grad, *rest[:-1]),
     lambda grad, modes, dynamics, tables, backend: (modes.new_empty(modes.shape), dynamics.new_empty(dynamics.shape)),
 )
 _synthesis.set_derivative(
@@ -54,7 +36,7 @@ def synthesis(modes: Tensor, dynamics: Tensor, plan: SamplePlan | None = None, *
     points, frames, device = (None, None, modes.device) if plan is None else (plan.points, plan.frames, plan.device)
     modes = check_tensor("modes", modes, (None, points), REAL, device)
     dynamics = check_tensor("dynamics", dynamics, (frames, modes.shape[0]), (modes.dtype,), device)
-    backend = resolve_backend(backend, device, "synthesis" if plan is None else "synthesis_at_samples")
+    backend = resolve_backend(backend, device, plan and "synthesis")
     if plan is None:
-        return _synthesis(modes, dynamics, [], None, backend)
+        return dynamics @ modes
     return _synthesis(modes, dynamics, plan.tables(backend, modes.dtype), plan.rows, backend)

@@ -27,7 +27,7 @@ def test_the_report_covers_every_available_back_end(monkeypatch):
     assert passed, text
     assert f"torch {torch.__version__}" in text
     for block in text.split("\n\n")[1:-1]:
-        assert block.count(" ms") == (0 if "unavailable" in block else 7 * max(1, block.count("gain_marginal")))
+        assert block.count(" ms") == (0 if "unavailable" in block else 6 * max(1, block.count("gain_marginal")))
     assert [block.split(":")[0] for block in text.split("\n\n")[1:-1]] == ["reference", "cpu", "cuda"]
 
 
@@ -40,7 +40,7 @@ def test_the_report_names_a_wrong_kernel_and_goes_on_after_a_crash(small, monkey
     monkeypatch.setattr(kernels, "BACKENDS", {name: kernels.BACKENDS[name] for name in ("reference", "cpu")})
     cpu = kernels.linear_kernels("cpu", torch.float32)
     spoil(monkeypatch, cpu, "nudft_backward", lambda gradient: gradient * 1.001)
-    spoil(monkeypatch, cpu, "grid_forward", lambda movie: 1 / 0)
+    spoil(monkeypatch, cpu, "samples_forward", lambda movie: 1 / 0)
     text, passed = selftest.run_selftest()
     failures = [line.split()[2:4] for line in text.splitlines() if line.startswith("  FAILED")]
     assert not passed
@@ -57,10 +57,10 @@ def test_a_failed_first_use_falls_back_to_the_reference_and_warns(
 ):
     # Only the second configuration is wrong, as the autotuner might pick either.
     triton = kernels.linear_kernels("triton", torch.float32)
-    spoil(monkeypatch, triton, "grid_forward", lambda movie: change(movie) if interpreter._pinned == [1] else movie)
+    spoil(monkeypatch, triton, "samples_forward", lambda movie: change(movie) if interpreter._pinned == [1] else movie)
     check = selftest.first_use_check
     monkeypatch.setattr(selftest, "first_use_check", lambda operation, backend, device: check(operation, backend, CPU))
     monkeypatch.setattr(kernels, "_obstacle", lambda backend, device: None)
     with pytest.warns(RuntimeWarning, match=f"'reference' back end.*{reason}.*ndmd selftest"):
         assert kernels.resolve_backend(name, "cuda", "synthesis") == "reference"
-    assert kernels.resolve_backend(name, "cuda", "synthesis_at_samples") != "reference"
+    assert kernels.resolve_backend(name, "cuda", "nudft") != "reference"

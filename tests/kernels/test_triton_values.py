@@ -11,7 +11,7 @@ from ndmd_fast import ops
 launch = pytest.importorskip("ndmd_fast.kernels.triton.launch", exc_type=ImportError)
 
 FOURIER_CHECKS = pytest.mark.parametrize("check", [cases.check_nudft, cases.check_modal_visibilities])
-LONG_SUMS = {"split_grid": (300, 3, 2, None), "split_samples": (3, 2, 2, 300), "many_modes": (3, 2, 70, 9)}
+LONG_SUMS = {"split_samples": (3, 2, 2, 300), "many_modes": (3, 2, 70, 9)}
 
 
 @FOURIER_CHECKS
@@ -67,7 +67,7 @@ def test_the_products_that_the_oldest_triton_gets(triton_device, monkeypatch):
         pytest.skip("compiled kernels keep the products of the installed Triton")
     monkeypatch.setattr(tiles, "_SPLIT_BY_HAND", True)
     cases.check_modal_visibilities(cases.FOURIER_CASES["odd_ragged"], "triton")
-    cases.check_synthesis(cases.SYNTHESIS_CASES["grid"], "triton")
+    cases.check_synthesis(cases.SYNTHESIS_CASES["repeated_samples"], "triton")
 
 
 def test_gradients_of_a_plain_sum_which_have_stride_zero(triton_device):
@@ -104,14 +104,14 @@ def test_the_audit_would_notice_tf32(monkeypatch):
     product = triton_audit.tensor_core_product
     monkeypatch.setattr(triton_audit, "tensor_core_product", lambda left, right, _: product(left, right, "TF32"))
     with pytest.raises(AssertionError):
-        cases.check_synthesis(cases.SYNTHESIS_CASES["grid"], "triton")
+        cases.check_synthesis(cases.SYNTHESIS_CASES["repeated_samples"], "triton")
 
 
 @pytest.mark.usefixtures("interpreter")
-@pytest.mark.parametrize(("programs", "rows", "fault"), [(1, 40, "exactly once"), (2, 41, "outside every argument")])
+@pytest.mark.parametrize(("programs", "rows", "fault"), [(1, 70, "exactly once"), (2, 71, "outside every argument")])
 def test_the_audit_would_notice_a_wrong_launch(programs, rows, fault):
-    from ndmd_fast.kernels.triton.synthesis_kernels import matrix_product
+    from ndmd_fast.kernels.triton.synthesis_kernels import sample_products
 
-    tensors = torch.ones(40, 1), torch.ones(1, 1), torch.empty(1, 40, 1)
+    tensors = torch.ones(1, 1), torch.ones(1, 1), *torch.zeros(2, 70, dtype=torch.int64), torch.empty(70)
     with pytest.raises(Exception, match=fault):
-        matrix_product(lambda tile: (programs, 1), tensors, (rows, 1, 1))
+        sample_products(lambda tile: (programs,), tensors, (1, 1, 1, rows))

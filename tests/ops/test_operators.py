@@ -49,7 +49,6 @@ def test_opcheck(backend):
         ("nudft", (frames, fourier, 5)),
         ("modal_visibilities", (modes, dynamics, fourier, 5)),
         ("synthesis", (flat, dynamics, samples, 4)),
-        ("synthesis", (flat, dynamics, [], None)),
         ("gain_marginal", (*gain_inputs, plan.tables(backend), 2, 3)),
     ]:
         outcomes = torch.library.opcheck(getattr(torch.ops.ndmd_fast, name).default, (*arguments, backend))

@@ -101,7 +101,6 @@ def launch_every_kernel(frames, npix, components, rows):
     flat, index, offsets = modes.flatten(1), np.zeros(rows, int), np.linspace(0, rows, frames + 1).astype(int)
     fourier = kernels.prepare_fourier(np.zeros(rows), np.zeros(rows), offsets, npix, modes.dtype, modes.device)
     samples = kernels.prepare_samples(index, index, 1, frames, modes.device)
-    kernels.grid_backward(kernels.grid_forward(flat, dynamics), flat, dynamics)
     kernels.samples_backward(kernels.samples_forward(flat, dynamics, samples, rows), flat, dynamics, samples)
     kernels.nudft_forward(kernels.nudft_backward(vis, fourier, frames, npix), fourier, rows)
     kernels.modal_backward(*kernels.modal_forward(modes, dynamics, fourier, rows), modes, dynamics, fourier)

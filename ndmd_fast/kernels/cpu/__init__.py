@@ -13,9 +13,7 @@ from torch import Tensor
 
 from ndmd_fast.errors import InputError
 from ndmd_fast.kernels.cpu import gridding
-
-# On a whole grid, synthesis is a plain matrix product, and torch's BLAS is the fastest that there is.
-from ndmd_fast.kernels.reference import gains, grid_backward, grid_forward  # noqa: F401
+from ndmd_fast.kernels.reference import gains
 from ndmd_fast.kernels.threads import kernel_threads
 
 LEVELS = ("baseline", "avx2", "avx512")

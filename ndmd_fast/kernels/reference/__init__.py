@@ -15,18 +15,10 @@ from ndmd_fast.kernels.reference.fourier import (
     prepare_fourier,
 )
 from ndmd_fast.kernels.reference.gains import prepare_gains, solve_gains
-from ndmd_fast.kernels.reference.synthesis import (
-    grid_backward,
-    grid_forward,
-    prepare_samples,
-    samples_backward,
-    samples_forward,
-)
+from ndmd_fast.kernels.reference.synthesis import prepare_samples, samples_backward, samples_forward
 
 __all__ = [
     "describe",
-    "grid_backward",
-    "grid_forward",
     "modal_backward",
     "modal_forward",
     "nudft_backward",

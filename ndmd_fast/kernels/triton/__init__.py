@@ -12,18 +12,10 @@ from ndmd_fast.kernels.triton.fourier import (
     prepare_fourier,
 )
 from ndmd_fast.kernels.triton.launch import describe, unavailable
-from ndmd_fast.kernels.triton.synthesis import (
-    grid_backward,
-    grid_forward,
-    prepare_samples,
-    samples_backward,
-    samples_forward,
-)
+from ndmd_fast.kernels.triton.synthesis import prepare_samples, samples_backward, samples_forward
 
 __all__ = [
     "describe",
-    "grid_backward",
-    "grid_forward",
     "modal_backward",
     "modal_forward",
     "nudft_backward",

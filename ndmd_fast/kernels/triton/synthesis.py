@@ -11,28 +11,6 @@ from ndmd_fast.kernels.triton.launch import add_up, blocks, count_splits
 _TERMS_PER_SPLIT = 256
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    (rows, inners), columns = left.shape, right.shape[1]
-    splits = count_splits(blocks(rows, 32) * blocks(columns, 64), blocks(inners, _TERMS_PER_SPLIT))
-    partials = left.new_empty(splits, rows, columns)
-    kernels.matrix_product(
-        lambda tile: (blocks(rows, tile["ROWS"]) * blocks(columns, tile["COLUMNS"]), splits),
-        [left.contiguous(), right.contiguous(), partials],
-        (rows, inners, columns),
-    )
-    return add_up(partials)
-
-
-def grid_forward(modes: Tensor, dynamics: Tensor) -> Tensor:
-    """modes (C, P), dynamics (T, C) -> movie (T, P)."""
-    return _product(dynamics, modes)
-
-
-def grid_backward(grad_movie: Tensor, modes: Tensor, dynamics: Tensor) -> tuple[Tensor, Tensor]:
-    """grad_movie (T, P) -> the gradients of modes (C, P) and dynamics (T, C)."""
-    return _product(dynamics.T, grad_movie), _product(grad_movie, modes.T)
-
-
 def prepare_samples(
     point_index: np.ndarray, frame_index: np.ndarray, points: int, frames: int, device: torch.device
 ) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""Kernels for movie[t] = Σ_c dynamics[t, c] · modes[c], on a grid and at scattered samples."""
+"""Kernels for movie[t] = Σ_c dynamics[t, c] · modes[c], at scattered samples."""
 
 import triton
 import triton.language as tl
@@ -7,32 +7,6 @@ from ndmd_fast.kernels.triton.launch import kernel
 from ndmd_fast.kernels.triton.tiles import dot, load_tile, program, span, store_tile
 
 SEGMENTS = tl.constexpr(16)
-
-
-@kernel(
-    triton.Config({"ROWS": 32, "COLUMNS": 64, "INNER": 16}, num_warps=4, num_stages=1),
-    triton.Config({"ROWS": 32, "COLUMNS": 32, "INNER": 32}, num_warps=4, num_stages=1),
-    key=["inners", "columns"],
-)
-def matrix_product(
-    left: tl.tensor,  # (rows, inners)
-    right: tl.tensor,  # (inners, columns)
-    partial_products: tl.tensor,  # (splits, rows, columns)
-    rows: tl.int64,
-    inners: tl.int64,
-    columns: tl.int64,
-    ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr,
-    INNER: tl.constexpr,
-) -> None:
-    """Grid: (output tiles, splits of the inner sum)."""
-    across = tl.cdiv(columns, COLUMNS)
-    row, column = span(program(0) // across * ROWS, ROWS), span(program(0) % across * COLUMNS, COLUMNS)
-    total = tl.zeros((ROWS, COLUMNS), tl.float32)
-    for start in range(program(1) * INNER, inners, tl.num_programs(1) * INNER):
-        inner = span(start, INNER)
-        total = dot(load_tile(left, row, rows, inner, inners), load_tile(right, inner, inners, column, columns), total)
-    store_tile(partial_products + program(1) * rows * columns, row, rows, column, columns, total)
 
 
 @kernel(
