@@ -71,7 +71,7 @@ def cloudy_images(rows, columns):
 
 
 def cine(side):
-    """Thirty frames of a beating heart, from a quarter of the rows of k-space. Gives the data, the mask and the truth."""
+    """Thirty frames of a beating heart, from a quarter of the rows of k-space. With the mask and the truth."""
     rng, phase = np.random.default_rng(5), 2 * np.pi * np.arange(30)[:, None, None] / 30
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     ellipses = [(0, 0, 0.85, 0.4), (0.1, 0, 0.3 + 0.08 * np.cos(phase), 0.6), (-0.4, 0.1 * np.sin(phase), 0.15, -0.2)]

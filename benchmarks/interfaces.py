@@ -200,7 +200,7 @@ def loading(suffix, library, read, size):
 
 def groups_of(path):
     with fits.open(path) as hdus:
-        return [np.array(hdus[0].data.par(name)) for name in (*hdus[0].data.parnames, "DATA")]
+        return np.array(hdus[0].data.data), [hdus[0].data.par(name) for name in hdus[0].data.parnames]
 
 
 for suffix, *reader in (

@@ -1,4 +1,4 @@
-"""The time and peak memory of a call or a command, and the table of interfaces.py. Memory is read from Linux's /proc."""
+"""The time and peak memory of a call or a command, for interfaces.py. Memory is read from Linux's /proc."""
 
 import ctypes
 import gc

@@ -77,7 +77,7 @@ def finufft_plans(size):
 
     u, v = frequencies(size)
     shape, threads = (size.npix, size.npix), min(size.frames, torch.get_num_threads())
-    # The quickest setting that is as accurate as ours, among both precisions, three upsamplings and three tolerances. Single
+    # The quickest setting of our accuracy, among both precisions, three upsamplings and three tolerances. Single
     # precision needs a finer grid for this accuracy, and refuses it on large frames. fftw=0 is FFTW_MEASURE.
     options = {"eps": 1e-5, "upsampfac": 1.25, "dtype": "complex128", "fftw": 0}
     each = torch.get_num_threads() // threads
@@ -211,7 +211,7 @@ def total_variation(k_space, mask, weight=0.005, steps=400):
 
 
 def eht_imaging(path):
-    """An image of M87, from closures and self-calibration. It is told the compact flux and size, which our fit has to find."""
+    """An image of M87, from closures and self-calibration. It is told the compact flux and size."""
     import ehtim as eh
 
     compact_jy = 0.6

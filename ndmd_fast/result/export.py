@@ -122,8 +122,11 @@ def _fits(result: "Result", stokes: str, time: ArrayLike, grid: dict[str, Any], 
 
     def error(name: str) -> np.ndarray:
         """Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored."""
-        frames = result._frames(hours, *(grid[key] for key in ("npix", "x", "y", "fov_uas")), stokes=name)
-        return cast(Frames, frames).spread(result._require_posterior(name), shown).numpy()
+        result._require_posterior(name)
+        spread = result._evaluated(
+            lambda frames, drawn: cast(Frames, frames).spread(drawn, shown), hours, axes, name, ""
+        )
+        return spread.values
 
     movies = np.array([result.movie(hours, **grid, stokes=name).values for name in stokes])
     planes, spread = shown(torch.from_numpy(movies)).numpy(), np.array(list(map(error, stokes))) if std else None
