@@ -69,13 +69,14 @@ inline void advance_group(const Program& program, const Dynamics& dynamics, Inde
     in_vectors(size, [&](Index i, auto width) {
       using V = decltype(width);
       const V before = repeated(normal, width) * load<V>(velocities + i * kGroup);
-      const V after = repeated(kept, width) * before + repeated(fresh, width) * uniform(repeated(keys, width), count * size + i);
+      const V kick = repeated(fresh, width) * uniform(repeated(keys, width), count * size + i);
+      const V after = repeated(kept, width) * before + kick;
       const V move = repeated(half, width) * load<V>(scales + i * kGroup) * (before + after);
       store(velocities + i * kGroup, after);
       scatter(gathered(nodes, place + i, width) + move, nodes, place + i);
     });
     if (!count) continue;
-    const Chains stiffness = step * change.value() / (along.value() < 0 ? -along.value() : along.value());
+    const Chains turn = along.value(), stiffness = step * change.value() / (turn < 0 ? -turn : turn);
     const Chains slack = at_least(1 - stiffness / float(dynamics.stiffness), -2);
     step = at_most(step * (1 + float(dynamics.pace) * slack), kLongestStep);
   }

@@ -9,6 +9,7 @@ namespace ndmd {
 namespace {
 
 constexpr Index kPacksAtOnce = 4;
+constexpr Index kPointsAtOnce = 48;  // their terms stay in the level-1 cache
 
 // From the parts to the four mirror pixels, and back but for a factor.
 NDMD_INLINE void mirror(Vec (&v)[4]) {
@@ -179,6 +180,7 @@ class MovieKernel {
     const float* const phases = m_.phases + pack * points * step;
     Vec *const line = line_, *const sums = sums_, *const still = still_, *const parts = sums + Channels * 2 * points;
     const Vec* keep = kept(pack);
+    const Index piece = even_piece(count, kPointsAtOnce);
     for (Index c = 0; c < Channels; ++c) {
       const Chains* const in = nodes_ + m_.adjoints + visibility(pack, c);
       for (Index i = 0; i < 2 * count; ++i) sums[c * 2 * points + i] = joined(in + i, Channels * 2 * points);
@@ -187,17 +189,21 @@ class MovieKernel {
       const Index width = m_.line_ends[y] - first;
       const float* const north = phases + (half + y) * 2 * kPack;
       for (Index c = 0; c < Channels; ++c) {
-        for (Index p = 0; p < count; ++p) {
-          const Vec cosine = factors(north + p * step), sine = factors(north + p * step + kPack);
-          const Vec real = sums[(c * points + p) * 2], imag = sums[(c * points + p) * 2 + 1];
-          Vec* const to = line + 4 * p;
-          to[0] = real * cosine, to[1] = imag * cosine, to[2] = imag * sine, to[3] = -real * sine;
-        }
         Vec* const to = parts + c * half * 4;
-        sum_parts({phases, 2 * kPack, step, line, count}, width, [=](Index x, Vec(&v)[4]) {
-          mirror(v);
-          NDMD_UNROLL for (int k = 0; k < 4; ++k) to[4 * x + k] = v[k];
-        });
+        Index start = 0;
+        do {
+          const Index some = smaller(piece, count - start);
+          for (Index p = start; p < start + some; ++p) {
+            const Vec cosine = factors(north + p * step), sine = factors(north + p * step + kPack);
+            const Vec real = sums[(c * points + p) * 2], imag = sums[(c * points + p) * 2 + 1];
+            Vec* const own = line + 4 * (p - start);
+            own[0] = real * cosine, own[1] = imag * cosine, own[2] = imag * sine, own[3] = -real * sine;
+          }
+          sum_parts({phases + start * step, 2 * kPack, step, line, some}, width, [=](Index x, Vec(&v)[4]) {
+            mirror(v);
+            NDMD_UNROLL for (int k = 0; k < 4; ++k) to[4 * x + k] = start ? to[4 * x + k] + v[k] : v[k];
+          });
+        } while ((start += piece) < count);
       }
       for (Index x = 0; x < width; ++x, keep += Channels * 4) {
         Vec v[Channels][4];

@@ -70,8 +70,8 @@ struct ColumnTile {
       NDMD_UNROLL for (int r = 0; r < Packs; ++r) {
         Chains rows[kPack];
         separate(sums[r], rows, 1);
-        const Index first = (pack + r) * kPack;
-        for (Index i = 0; i < smaller(kPack, p.rows - first); ++i) nodes[p.out + (first + i) * p.columns + column] = rows[i];
+        const Index first = (pack + r) * kPack, count = smaller(kPack, p.rows - first);
+        for (Index i = 0; i < count; ++i) nodes[p.out + (first + i) * p.columns + column] = rows[i];
       }
     }
   }
@@ -83,12 +83,15 @@ struct NodeTile {
 
   template <int Rows, int Columns>
   static __attribute__((noinline)) void run(const MatrixProduct& p, Chains* nodes, Index row, Index column) {
-    const Index left_row = p.left_row, left_step = p.left_step, right_step = p.right_step, right_column = p.right_column;
+    const Index left_row = p.left_row, left_step = p.left_step;
+    const Index right_step = p.right_step, right_column = p.right_column;
     Chains sums[Rows * Columns];
     NDMD_UNROLL for (int i = 0; i < Rows * Columns; ++i) sums[i] = Chains{};
     const Chains *a = nodes + p.left + row * left_row, *b = nodes + p.right + column * right_column;
     for (Index k = p.depth; k > 0; --k, a += left_step, b += right_step) {
-      NDMD_UNROLL for (int i = 0; i < Rows * Columns; ++i) sums[i] += a[i / Columns * left_row] * b[i % Columns * right_column];
+      NDMD_UNROLL for (int i = 0; i < Rows * Columns; ++i) {
+        sums[i] += a[i / Columns * left_row] * b[i % Columns * right_column];
+      }
     }
     Chains* const out = nodes + p.out + row * p.columns + column;
     const Index columns = p.columns;

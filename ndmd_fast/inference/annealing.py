@@ -1,18 +1,27 @@
 """Sequential Monte Carlo: chains follow a falling variance of added noise, and the likelier ones are copied."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ndmd_fast.errors import InputError
 from ndmd_fast.inference.langevin import Sampler
 
-# Chains trail the falling noise, so their log weights scatter by far more than their evidences differ. Taken at face
-# value, the weights leave one chain, right or wrong. So they are tempered to leave this share, and seldom used.
-_EFFECTIVE_SHARE, _RESAMPLINGS = 0.5, 3
-_LAG = 8.0  # √data by which a chain's potential lies above the better chains', if it is stuck
-_FIRST_CALLS, _FIRST_STEPS = 5, 8  # in which the preconditioner is found
-_PATIENCE = 3  # calls in which a chain may catch up
+
+@dataclass(frozen=True)
+class AnnealingSettings:
+    # Chains trail the falling noise, so their log weights scatter by far more than their evidences differ. Taken at
+    # face value, the weights leave one chain, right or wrong. They are tempered to leave this share, and seldom used.
+    effective_share: float = 0.5
+    resamplings: int = 3
+    stuck_above: float = 8.0  # √data by which a stuck chain's potential exceeds the better chains'
+    patience: int = 3  # levels in which a chain may catch up
+    warmup_calls: int = 5  # in which the preconditioner is found
+    warmup_steps: int = 8  # in each
+
+
+SETTINGS = AnnealingSettings()
 
 
 def anneal(
@@ -24,19 +33,19 @@ def anneal(
     `weighs` them, the others all go on.
     """
     count, log_weight, program = sampler.count, np.zeros(sampler.count), sampler.program
-    marks = np.linspace(_PATIENCE, np.count_nonzero(variances) - 1, _RESAMPLINGS + 1).round()[1:]
+    marks = np.linspace(SETTINGS.patience, np.count_nonzero(variances) - 1, SETTINGS.resamplings + 1).round()[1:]
     sampler.write(node, variances[0])
-    for _ in range(_FIRST_CALLS):
-        sampler.advance(min(_FIRST_STEPS, steps))
+    for _ in range(SETTINGS.warmup_calls):
+        sampler.advance(min(SETTINGS.warmup_steps, steps))
     for number, (variance, following) in enumerate(zip(variances, np.r_[variances[1:], 0], strict=True)):
         sampler.write(node, variance)
         potential, slope = sampler.advance(steps, [program.potential, int(node) + program.adjoints])
         if not (sound := np.isfinite(potential + slope)).any():
             raise InputError(
-                "the fit broke down, with values that are not finite; look for wild values or σ in the data"
+                "the fit broke down, with values that are not finite; look for outliers or wrong σ in the data"
             )
-        if number >= _PATIENCE:
-            sound &= potential <= np.quantile(potential[sound], 0.25) + _LAG * data**0.5
+        if number >= SETTINGS.patience:
+            sound &= potential <= np.quantile(potential[sound], 0.25) + SETTINGS.stuck_above * data**0.5
             log_weight += slope * (variance - following) * bool(following)
         parents = np.arange(count)
         if weighs and number in marks:
@@ -56,7 +65,7 @@ def _copies(log_weight: np.ndarray, random: np.random.Generator) -> np.ndarray:
     count = len(log_weight)
     for power in np.geomspace(1, 1e-6, 200):
         weight = np.exp(power * (log_weight - log_weight.max()))
-        if weight.sum() ** 2 >= _EFFECTIVE_SHARE * count * (weight**2).sum():
+        if weight.sum() ** 2 >= SETTINGS.effective_share * count * (weight**2).sum():
             break
     places = (np.arange(count) + random.random()) / count * weight.sum()
     return np.bincount(np.searchsorted(weight.cumsum(), places).clip(max=count - 1), minlength=count)

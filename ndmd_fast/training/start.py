@@ -1,4 +1,4 @@
-"""The hand-over from a search, or from the paper's initialisation, to the trainer."""
+"""What a solver, or the paper's initialisation, gives the trainer."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field

@@ -43,7 +43,7 @@ class Stepper:
         assign_where(better, self.best_position, self.optimiser.position)
         for current, best in zip(self.warm_starts, self.best_warm_starts, strict=True):
             assign_where(better, best, current)
-            # A wild trial point must not spoil the next one's start.
+            # A failed trial point must not spoil the next one's start.
             assign_where(~better if self.schedule.method == "lbfgs" else loss.isnan(), current, best)
 
         self.log.index_copy_(0, self.count, torch.stack([loss, chi2, self.optimiser.rate, self.best_loss])[None])

@@ -89,7 +89,8 @@ def test_launch_goes_to_the_stream_and_device_of_the_tensors(host_library, monke
 
 
 def test_constants_are_those_of_the_reference():
-    expected = {name: value for name, value in vars(reference).items() if name.isupper() and name[0] != "_"}
+    expected = {name.upper(): value for name, value in reference.SETTINGS._asdict().items()}
+    expected |= {name: getattr(reference, name) for name in ("CONVERGED", "UNCONVERGED", "FAILED")}
     assert expected.items() <= cuda_on_host.constants("solve_gains").items()
 
 

@@ -20,16 +20,6 @@ LEVELS = ("baseline", "avx2", "avx512")
 # Above this share of the movie, making all of it is quicker than one dot product for each sample.
 _DENSE_COVERAGE = 0.18
 _GRIDDING_BELOW = 0.8  # of the direct sum's time, since that is exact and is fused with the synthesis
-GAIN_SETTINGS = (
-    gains.NARROWEST_PRIOR,
-    gains.WIDEST_PRIOR,
-    gains.FREE_PHASE_VARIANCE,
-    gains.STOP_BELOW,
-    gains.UNCONVERGED_ABOVE,
-    gains.EIGEN_SHIFT,
-    gains.EIGEN_TILT,
-    gains.EIGEN_ITERATIONS,
-)
 
 native = import_module(f"{__name__}._native")
 
@@ -192,5 +182,5 @@ def solve_gains(
         iterations,
     )
     solution = gains.empty_solution(model, frames, stations)
-    level.solve_gains(GAIN_SETTINGS, problem, tuple(map(Tensor.data_ptr, solution)), kernel_threads())
+    level.solve_gains(gains.SETTINGS, problem, tuple(map(Tensor.data_ptr, solution)), kernel_threads())
     return solution

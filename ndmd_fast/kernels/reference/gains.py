@@ -17,14 +17,24 @@ from torch import Tensor
 
 CONVERGED, UNCONVERGED, FAILED = 0, 1, 2
 
-# Priors are clamped so that a prior of zero (a known gain) or an infinite amplitude prior stays finite.
-NARROWEST_PRIOR, WIDEST_PRIOR = 1e-9, 1e3
-# A Gaussian of this variance has the density of a uniform phase at its centre. Centred on the current phase it pulls
-# nowhere, yet it fixes the gauge of every group of stations and keeps log|H| finite where the model vanishes.
-FREE_PHASE_VARIANCE = 2 * math.pi
-STOP_BELOW = 1e-6  # a frame stops once a step promises to lower Q by less than this
-UNCONVERGED_ABOVE = 1e-2  # and is reported if the last linearisation still promises more than this
-EIGEN_SHIFT, EIGEN_TILT, EIGEN_ITERATIONS = 1e-9, 1e-3, 3
+
+class GainSettings(NamedTuple):
+    """In the order of their namesake in kernels.hpp."""
+
+    # Priors are clamped so that a prior of zero (a known gain) or an infinite amplitude prior stays finite.
+    narrowest_prior: float = 1e-9
+    widest_prior: float = 1e3
+    # A Gaussian of this variance has the density of a uniform phase at its centre. Centred on the current phase it
+    # pulls nowhere, yet it fixes the gauge of every group of stations and keeps log|H| finite where the model vanishes.
+    free_phase_variance: float = 2 * math.pi
+    stop_below: float = 1e-6  # a frame stops once a step promises to lower Q by less than this
+    unconverged_above: float = 1e-2  # and is reported if the last linearisation still promises more than this
+    eigen_shift: float = 1e-9
+    eigen_tilt: float = 1e-3
+    eigen_iterations: int = 3
+
+
+SETTINGS = GainSettings()
 _SHRINK_AT = 0.75  # the batch drops its converged frames once no more than this share is left
 
 
@@ -93,11 +103,13 @@ def _cold_start(problem: _Problem) -> Tensor:
     degree = _power(coupling).sqrt_().sum(2)
     scale = torch.where(degree > 0, degree.rsqrt(), 1.0)
     identity = torch.eye(degree.shape[1], dtype=degree.dtype, device=degree.device)
-    factor, _ = torch.linalg.cholesky_ex((1 + EIGEN_SHIFT) * identity - scale[:, :, None] * coupling * scale[:, None])
+    factor, _ = torch.linalg.cholesky_ex(
+        (1 + SETTINGS.eigen_shift) * identity - scale[:, :, None] * coupling * scale[:, None]
+    )
     # The tilt keeps the first vector from being orthogonal to the answer when all phases are 0 or π.
-    tilt = EIGEN_TILT * torch.arange(degree.shape[1], dtype=degree.dtype, device=degree.device)
+    tilt = SETTINGS.eigen_tilt * torch.arange(degree.shape[1], dtype=degree.dtype, device=degree.device)
     vector = (1 + 1j * tilt) / scale
-    for _ in range(EIGEN_ITERATIONS):
+    for _ in range(SETTINGS.eigen_iterations):
         vector = _cholesky_solve(factor, vector)
     logs = torch.stack([torch.zeros_like(degree), torch.where(degree > 0, vector.angle(), 0.0)], 1)
     unit = torch.zeros_like(logs)
@@ -143,7 +155,7 @@ def _descend(problem: _Problem, logs: Tensor, iterations: int) -> Tensor:
         # Both curvatures equal `weight` where the model fits, and keep steps short where it is far too faint or bright.
         factor, _ = _factor(problem, (agreement.real - weight).abs_().add_(weight), _power(agreement).sqrt_())
         step = _cholesky_solve(factor, downhill)
-        active = (step * downhill).sum((1, 2)) > STOP_BELOW
+        active = (step * downhill).sum((1, 2)) > SETTINGS.stop_below
         if logs.is_cpu and len(left := active.nonzero()[:, 0]) <= _SHRINK_AT * len(active):
             if not len(left):
                 break
@@ -175,9 +187,9 @@ def _sum_pairs(
 
 
 def _prior_precisions(amplitude_prior: Tensor, phase_prior: Tensor) -> tuple[Tensor, Tensor]:
-    pull = torch.stack([amplitude_prior, phase_prior]).clamp(NARROWEST_PRIOR, WIDEST_PRIOR) ** -2
+    pull = torch.stack([amplitude_prior, phase_prior]).clamp(SETTINGS.narrowest_prior, SETTINGS.widest_prior) ** -2
     free = torch.stack([torch.zeros_like(phase_prior, dtype=torch.bool), phase_prior.isinf()])
-    return torch.where(free, 1 / FREE_PHASE_VARIANCE, pull), torch.where(free, 0.0, pull)
+    return torch.where(free, 1 / SETTINGS.free_phase_variance, pull), torch.where(free, 0.0, pull)
 
 
 def solve_gains(
@@ -232,7 +244,7 @@ def solve_gains(
     pull = at_rows(leverage) * fitted - (observed - fitted * stretch) * stretch.conj_physical()
     gradient = 2 * row_weight * gains.conj_physical() * pull
 
-    status = torch.where(promised > UNCONVERGED_ABOVE, UNCONVERGED, CONVERGED)
+    status = torch.where(promised > SETTINGS.unconverged_above, UNCONVERGED, CONVERGED)
     status = torch.where((codes != 0).any(1) | ~loss.isfinite(), FAILED, status).to(torch.int32)
     dof = (1 - problem.precision * variance).sum((1, 2))
     log_gains = torch.complex(logs[:, 0], logs[:, 1]).contiguous()

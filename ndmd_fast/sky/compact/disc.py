@@ -1,6 +1,6 @@
 """The round field of a compact source, and the Fourier–Bessel functions on it. Lengths are in fringes."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ class Disc:
         self.line_ends, self._places = inside.sum(1).cumsum(), np.nonzero(inside)
         self.y, self.x = ((place + 0.5) * self.pixel for place in self._places)
 
+    @lru_cache(maxsize=4)  # noqa: B019 (the runs of a fit share a disc, which is small)
     def functions(self, cycles_per_fringe: float) -> Functions:
         """All up to this spatial frequency, and an even number of them, as the kernels like."""
         edge, found = _EDGE * self.radius, []
