@@ -10,7 +10,7 @@ from ndmd_fast.inference.matrix_free.problem import Problem, Response
 from ndmd_fast.likelihood.protocol import Likelihood, Score
 from ndmd_fast.model import NeuralDMD
 from ndmd_fast.priors.clock import Clock
-from ndmd_fast.priors.space import Space
+from ndmd_fast.priors.separable import SeparableSpace
 
 _MOST_SMALL_SAMPLES = 1_000_000  # the kernels keep their threads; torch's second one paid only from about here
 # Of values of order one. Below it, float32 sums over many modes are no longer exact enough to learn from.
@@ -70,7 +70,7 @@ class GaussianLikelihood(Likelihood):
         return lambda modes, dynamics: self.weights * self.predict(modes, dynamics), self.weights * self.values
 
     def problem(
-        self, space: Space, clock: Clock, *, weight: float | None = None, initial: Tensor | None = None
+        self, space: SeparableSpace, clock: Clock, *, weight: np.ndarray | None = None, initial: Tensor | None = None
     ) -> Problem:
         """These measurements, as the search takes them."""
         count, device = len(self.values), self.values.device

@@ -7,23 +7,17 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ndmd_fast.data import Samples
 from ndmd_fast.fields.sample_likelihood import Points
-from ndmd_fast.priors.kernel import Snapshot, choose_kernel
 from ndmd_fast.priors.separable import Axis, SeparableSpace
-from ndmd_fast.priors.sites import SiteSpace
-from ndmd_fast.priors.space import Space
 
-MOST_SITES = 6000  # Their eigenvectors take time in the cube of this; more sites share separable functions.
+_MOST_SITES = 6000  # More places are a grid or a scatter, unless they are plainly stations.
 _MOST_GRID_LINES = 2048
 _MOST_COEFFICIENTS = 4_000_000
 _MOST_LATTICE_VALUES = 12_000_000
 _MOST_VIEW_VALUES = 24_000_000
-_TWINS = 0.02  # of the gap between evenly spread sites. The lattice cannot tell closer ones apart.
 _MARGIN_PIXELS = 4  # The model's cosines are flat at the edge of the box, so the data stay clear of it.
 
 
@@ -64,8 +58,8 @@ class Layout:
         sides: The box along y and along x.
     """
 
-    def __init__(self, data: Samples, frame_index: np.ndarray, rows: int) -> None:
-        """`rows` is the most that the model will have, which bounds the size of its lattice."""
+    def __init__(self, data: Samples, frame_index: np.ndarray, rows: int, effects: int = 0) -> None:
+        """`rows` is the most that the model will have. With the covariates' `effects`, that bounds its lattice."""
         self._geographic, self._frame_index, self._rows = data.geographic, frame_index, rows
         x, self._around_the_world = unwrap_longitudes(data.x) if data.geographic else (data.x, False)
         (self.x_nodes, column), (self.y_nodes, row) = (np.unique(axis, return_inverse=True) for axis in (x, data.y))
@@ -73,8 +67,7 @@ class Layout:
         places, place = np.unique(cell, return_inverse=True)
         self._x, self._y = self.x_nodes[places % len(self.x_nodes)], self.y_nodes[places // len(self.x_nodes)]
         self.kind = self._classify()
-        if self.kind == "sites":
-            place = self._merge_twins()[place]
+        self._rows *= 1 if self.kind == "sites" else 1 + effects
         self.sides = {"grid": self._grid_sides, "sites": self._site_sides, "scattered": self._scatter_sides}[
             self.kind
         ]()
@@ -106,29 +99,29 @@ class Layout:
             edges.append((float(nodes[0] - step / 2), float(nodes[-1] + step / 2)))
         return (counts[0], counts[1]), (edges[1], edges[0])
 
-    def space(self, values: np.ndarray, weights: np.ndarray, device: torch.device) -> Space:
-        """Spatial functions for samples with these values and inverse variances."""
-        points, totals = self.points, np.bincount(self.point_index, weights, len(self.points))
-        if self.kind == "sites":
-            positions = self._embed(points.x, points.y)
-            kernel = choose_kernel(self._snapshots(positions, values), float(np.ptp(positions, axis=0).max()) or 1.0)
-            return SiteSpace(points.x, points.y, totals, self._embed, kernel, self.lattice, device)
-        periods = (None, 360 / self.sides[1].half_width if self._around_the_world else None)
-        if self.kind == "grid":
-            totals = totals.reshape(len(points.y), len(points.x))
+    def space(self, channels: int, device: torch.device) -> SeparableSpace:
+        points, periods = self.points, (None, 360 / self.sides[1].half_width if self._around_the_world else None)
+        if points.grid:
             share = min(1, (_MOST_COEFFICIENTS * 1.5 / (self._rows * len(points))) ** 0.5)
-            counts = [max(round(share * count), min(count, 8)) for count in totals.shape]
-            along = [(points.y, totals.sum(1)), (points.x, totals.sum(0))]
+            nodes = [points.y, points.x]
+            counts = [max(round(share * len(axis)), min(len(axis), 8)) for axis in nodes]
         else:
             counts = self._scatter_counts
-            along = [
-                _histogram(axis, totals, 4 * count) for axis, count in zip((points.y, points.x), counts, strict=True)
-            ]
+            nodes = [np.linspace(z.min(), z.max(), 4 * n) for z, n in zip((points.y, points.x), counts, strict=True)]
         rows, columns = (
-            Axis.build(*along[k], counts[k], 2 / self.sides[k].pixels if points.grid else None, periods[k])
+            Axis.build(nodes[k], counts[k], 2 / self.sides[k].pixels if points.grid else None, periods[k])
             for k in (0, 1)
         )
-        return SeparableSpace((rows, columns), points.y, points.x, self.lattice, device, scattered=not points.grid)
+        return SeparableSpace(
+            (rows, columns), points.y, points.x, self.lattice, device, scattered=not points.grid, channels=channels
+        )
+
+    def density(self, space: SeparableSpace, weights: np.ndarray, frames: int) -> np.ndarray:
+        """(frames, ny, nx) the samples' weights at the nearest nodes of a space. One frame gathers all times."""
+        places, (y, x) = self.points.take(self.point_index), (axis.nodes for axis in space.axes)
+        row, column = (np.searchsorted((z[1:] + z[:-1]) / 2, at) for z, at in ((y, places.y), (x, places.x)))
+        cells = np.ravel_multi_index((self._frame_index % frames, row, column), shape := (frames, len(y), len(x)))
+        return np.bincount(cells, weights, np.prod(shape)).reshape(shape)
 
     def _classify(self) -> str:
         places, samples, frames = len(self._x), len(self._frame_index), self._frame_index.max() + 1
@@ -137,22 +130,12 @@ class Layout:
             for nodes in (self.x_nodes, self.y_nodes)
         )
         filled = places / (len(self.x_nodes) * len(self.y_nodes)) if regular else 0
-        is_grid = (filled >= 0.9 and places >= 64) or (filled > 0.5 and places > MOST_SITES // 2)
+        is_grid = (filled >= 0.9 and places >= 64) or (filled > 0.5 and places > _MOST_SITES // 2)
         self.has_stations = not is_grid and samples / places >= min(3, frames / 2)
-        self.has_stations &= places <= MOST_SITES or (filled <= 0.1 and samples / places >= 3)
-        if self.has_stations and places <= MOST_SITES:
+        self.has_stations &= places <= _MOST_SITES or (filled <= 0.1 and samples / places >= 3)
+        if self.has_stations and places <= _MOST_SITES:
             return "sites"
         return "grid" if filled > 0.1 and places >= 64 else "scattered"
-
-    def _merge_twins(self) -> np.ndarray:
-        """Make one site of those that all but share a place, and return each old site's new number."""
-        flat = self._flat_places()
-        radius = _TWINS * np.median(np.linalg.norm(flat - np.median(flat, axis=0), axis=1)) / len(flat) ** 0.5
-        pairs = KDTree(flat).query_pairs(radius, output_type="ndarray")
-        links = sparse.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(flat),) * 2)
-        site = connected_components(links, directed=False)[1]
-        self._x, self._y = (np.bincount(site, axis) / np.bincount(site) for axis in (self._x, self._y))
-        return site
 
     def _flat_places(self) -> np.ndarray:
         return np.c_[self._y, self._x] / [np.ptp(self.y_nodes) or 1, np.ptp(self.x_nodes) or 1] * self._spans
@@ -186,10 +169,9 @@ class Layout:
 
     @cached_property
     def _scatter_counts(self) -> list[int]:
-        """Functions along y and x: up to one for every few places."""
-        total = np.clip(
-            min(len(self._x), len(self._frame_index) / 5), 64, max(_MOST_COEFFICIENTS / 6 / self._rows, 1024)
-        )
+        """Functions along y and x: up to one for every few samples, and a few for each station."""
+        wanted = min(len(self._x) * (4 if self.has_stations else 1), len(self._frame_index) / 5)
+        total = np.clip(wanted, 64, max(_MOST_COEFFICIENTS / 6 / self._rows, 1024))
         return self._share_out(min(total, 256.0**2 if self._spans.all() else 512))
 
     def _share_out(self, total: float) -> list[int]:
@@ -207,40 +189,6 @@ class Layout:
             return spans * [1, max(np.cos(np.radians(self._y)).mean(), 0.05)]
         # So long a strip more likely means that x and y have different units.
         return np.ones(2) if spans.all() and spans.max() > 20 * spans.min() else spans / (spans.max() or 1)
-
-    def _embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Model coordinates as points whose straight distances are true ones. The last axis runs along y."""
-        y, x = self.sides[0].unscale(y), self.sides[1].unscale(x)
-        if not self._geographic:
-            return np.stack(
-                [
-                    (axis - nodes[0]) / (np.ptp(nodes) or 1) * span
-                    for axis, nodes, span in ((x, self.x_nodes, self._spans[1]), (y, self.y_nodes, self._spans[0]))
-                ],
-                axis=1,
-            )
-        longitude, latitude = np.radians(x - np.mean(self.sides[1].edges)), np.radians(y)
-        out, east, up = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
-        tilt = np.radians(self._y.mean()) if np.ptp(self.x_nodes) < 180 else 0.0
-        return np.stack(
-            [out * np.cos(tilt) + up * np.sin(tilt) - 1, east, up * np.cos(tilt) - out * np.sin(tilt)], axis=1
-        )
-
-    def _snapshots(self, positions: np.ndarray, values: np.ndarray, size: int = 128) -> list[Snapshot]:
-        """Up to 16 patches of neighbouring sites, each read at about one time."""
-        order = np.argsort(self._frame_index, kind="stable")
-        frames, rng, snapshots = self._frame_index[order], np.random.default_rng(0), []
-        least = min(len(positions), len(order)) // 4 + 1
-        count = int(np.clip(len(order) // min(size, len(positions)), 1, 16))
-        for start in np.linspace(0, len(order) - least, count).astype(int):
-            rows = order[
-                np.searchsorted(frames, frames[start]) : np.searchsorted(frames, frames[start + least - 1], "right")
-            ]
-            sites, first = np.unique(self.point_index[rows], return_index=True)
-            near = np.argsort(np.square(positions[sites] - positions[rng.choice(sites)]).sum(1))[:size]
-            snapshots.append((positions[sites[near]], values[rows[first[near]]]))
-        typical = np.median([len(readings) for _, readings in snapshots])
-        return [snapshot for snapshot in snapshots if len(snapshot[1]) >= 0.8 * typical]
 
 
 def unwrap_longitudes(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -262,10 +210,3 @@ def _grid_steps(nodes: np.ndarray) -> int:
     steps = round(min(np.ptp(nodes) / np.median(np.diff(nodes)), 1e9))
     places = (nodes - nodes[0]) / np.ptp(nodes) * steps
     return steps if np.abs(places - places.round()).max() < 0.02 and np.diff(places).min() > 0.5 else 2 * steps
-
-
-def _histogram(positions: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Even nodes and the weight near each. An even share keeps the functions tame where there are no data."""
-    nodes = np.linspace(positions.min(), positions.max(), count)
-    nearest = np.round((positions - nodes[0]) / (np.ptp(nodes) or 1) * (count - 1)).astype(int)
-    return nodes, 0.8 * np.bincount(nearest, weights, count) + 0.2 * weights.sum() / count

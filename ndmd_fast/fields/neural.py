@@ -15,6 +15,7 @@ from ndmd_fast.fields import search
 from ndmd_fast.fields.gaussian import GaussianLikelihood
 from ndmd_fast.fields.outcome import FieldStart
 from ndmd_fast.fields.sample_likelihood import SampleLikelihood
+from ndmd_fast.inference.line_search import Lines
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.likelihood import Score
 from ndmd_fast.model import Domain, LatticeModes, ModeNetwork
@@ -47,15 +48,16 @@ def first_model(
     progress: Progress,
     notes: Mapping[str, Any],
     runs_on: Callable[[torch.device], bool] = bool,
+    lines: Lines | None = None,
 ) -> FieldStart:
     """`search.first_model`, for the neural recipe too. Its scan is many small steps, which suit the CPU."""
     if options.recipe.name != "neural":
-        return search.first_model(*setting(options), domain, options, progress, notes)
+        return search.first_model(*setting(options), domain, options, progress, notes, lines)
     scanning = replace(options, recipe=scan_recipe(options.recipe))
     if moved := options.device != _CPU and runs_on(_CPU):
         scanning = replace(scanning, device=_CPU, backend=options.host_backend)
     problem, likelihood = setting(scanning)
-    scan = search.first_model(problem, likelihood, domain, scanning, progress, notes)
+    scan = search.first_model(problem, likelihood, domain, scanning, progress, notes, lines)
     return _from_scan(scan, setting(options)[1] if moved else likelihood, options)
 
 

@@ -21,8 +21,7 @@ from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_ou
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.model import Domain
-from ndmd_fast.priors.separable import Axis, SeparableSpace
-from ndmd_fast.priors.space import lattice_axis
+from ndmd_fast.priors.separable import Axis, SeparableSpace, lattice_axis
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
 from ndmd_fast.training.neural import without_prior
@@ -98,7 +97,7 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
 
         def problem() -> Problem:
             y, x = (lattice_axis(count) for count in data.shape)
-            rows, columns = (Axis.build(nodes, np.ones(len(nodes)), len(nodes)) for nodes in (y, x))
+            rows, columns = (Axis.build(nodes, len(nodes)) for nodes in (y, x))
             pixels = len(y) * len(x)
             size = 1 if options.modes == 0 else timeline.functions(len(data.time) * pixels, pixels)
             initial = None if scales.initial is None else likelihood.values.new_tensor(scales.initial.ravel())

@@ -118,7 +118,8 @@ def _one_channel(
     sigma = None if data.sigma is None else transform.forward_spread(data.value, data.sigma)
     places = len(find_stations(data.x, data.y, data.geographic)[0])
     size = 1 if options.modes == 0 or np.ptp(values) == 0 else timeline.functions(len(data), places)
-    layout = Layout(data, timeline.frame_index, rows=1 + max(3 * size // 2, 2 * (options.modes or 0)))
+    rows = 1 + max(3 * size // 2, 2 * (options.modes or 0))
+    layout = Layout(data, timeline.frame_index, rows, effects=sum(len(each.heights) for each in covariates))
     domain = replace(_domain(data, values, sigma, transform, layout, timeline), covariates=covariates)
     anomalies, unit = values - domain.value_offset, domain.value_scale
     effects = domain.points(data.x, data.y, data.covariates)[:, 2:]

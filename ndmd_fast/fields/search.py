@@ -11,6 +11,7 @@ import torch
 
 from ndmd_fast.fields.gaussian import GaussianLikelihood
 from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, mode_counts
+from ndmd_fast.inference.line_search import Lines
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.inference.matrix_free.search import Choice, search
 from ndmd_fast.inference.matrix_free.solver import Solver
@@ -21,7 +22,7 @@ from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.subject import Options
 from ndmd_fast.training.paper import paper_start
 from ndmd_fast.training.progress import Progress
-from ndmd_fast.training.recipes import Recipe, Schedule
+from ndmd_fast.training.recipes import Schedule
 
 _TYPICAL_ROUNDS = 14
 
@@ -33,13 +34,14 @@ def first_model(
     options: Options,
     progress: Progress,
     notes: Mapping[str, Any],
+    lines: Lines | None,
 ) -> FieldStart:
     """What the recipe starts from. Only a search builds the `problem`, and records the `notes` on it."""
     recipe, modes, seed = options.recipe, options.modes, options.seed
     if recipe.start != "search":
         return FieldStart(**vars(paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)))
     with torch_on_one_thread(likelihood.has_small_steps):
-        start = _searched(problem(), likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
+        start = _searched(problem(), likelihood, domain, options, progress, lines)
     return replace(start, notes={**notes, **start.notes})
 
 
@@ -49,13 +51,12 @@ def _searched(
     problem: Problem,
     likelihood: GaussianLikelihood,
     domain: Domain,
-    recipe: Recipe,
-    *,
-    modes: int | None,
-    seed: int,
+    options: Options,
     progress: Progress,
+    lines: Lines | None,
 ) -> FieldStart:
     """The posterior mean as a model. It needs no refinement, so the trainer takes steps only if the recipe asks."""
+    recipe, modes, seed = options.recipe, options.modes, options.seed
 
     def finish(choice: Choice, draws: int) -> FieldStart:
         converter = Converter(choice.solver, modes)
@@ -67,6 +68,7 @@ def _searched(
             likelihood=likelihood,
             domain=domain,
             posterior=posterior,
+            lines=Lines(choice.solver.basis.lines, choice.errors),
             schedule=Schedule(steps=recipe.steps or 0, method="lbfgs"),
             warnings=_warnings(choice.solver),
             notes=mode_counts(converter.model, choice.solver.basis.lines) | _notes(choice.solver),
@@ -78,7 +80,9 @@ def _searched(
         progress.offer(lambda: finish(Choice(solver, 0 * solver.basis.lines), 0))
 
     progress.stage("search", _TYPICAL_ROUNDS)
-    found = progress.remember("search", lambda: search(problem, modes=modes, seed=seed, report=report).to_arrays())
+    found = progress.remember(
+        "search", lambda: search(problem, modes=modes, seed=seed, report=report, lines=lines).to_arrays()
+    )
     choice = Choice.from_arrays(found, problem, seed)
     progress.offer(lambda: finish(choice, 0))
     return finish(choice, recipe.posterior_draws)

@@ -76,22 +76,31 @@ class ModeNetwork(ModeField):
 
 
 class LatticeModes(ModeField):
-    """One layer of separable cosine features with a linear read-out: band-limited, and cheap on grids."""
+    """One layer of separable cosine features with a linear read-out: band-limited, and cheap on grids.
 
-    def __init__(self, rows: int, ny: int, nx: int):
+    Of several `channels`, those beyond the first are multiplied by the points' effects and added to it. Without
+    effects, the channels' values come side by side: (C, channels × P), or (C, channels × ny, nx) on a grid.
+    """
+
+    def __init__(self, rows: int, ny: int, nx: int, channels: int = 1):
         super().__init__()
-        self.config = {"rows": rows, "ny": ny, "nx": nx}
-        self.weights = nn.Parameter(torch.zeros(rows, ny, nx, dtype=torch.float32))
+        self.config = {"rows": rows, "ny": ny, "nx": nx} | ({"channels": channels} if channels > 1 else {})
+        self.rows, self.weights = rows, nn.Parameter(torch.zeros(rows * channels, ny, nx, dtype=torch.float32))
 
     @classmethod
     def from_values(cls, values: Tensor) -> "LatticeModes":
-        """The modes that take `values` (C, ny, nx) at the pixel centres."""
+        """The modes that take `values` (C, ny, nx) or (C, channels, ny, nx) at the pixel centres."""
         values = torch.as_tensor(values).detach()
-        rows, ny, nx = values.shape
+        rows, *channels, ny, nx = values.shape
         down, across = (cosine_features(pixel_centres(n, values.device), n) / n for n in (ny, nx))
-        modes = cls(rows, ny, nx).to(values.device)
-        modes.weights.data.copy_(down.T @ values.double() @ across)
+        modes = cls(rows, ny, nx, *channels).to(values.device)
+        modes.weights.data.copy_(down.T @ values.reshape(-1, ny, nx).double() @ across)
         return modes
+
+    def channel(self, number: int) -> "LatticeModes":
+        modes = LatticeModes(self.rows, *self.weights.shape[1:]).to(self.weights.device)
+        modes.weights.data.copy_(self.weights.unflatten(0, (self.rows, -1))[:, number])
+        return modes.requires_grad_(self.weights.requires_grad)
 
     def forward(self, points: Tensor) -> Tensor:
         rows, _, nx = self.weights.shape
@@ -99,15 +108,25 @@ class LatticeModes(ModeField):
         for chunk in points.split(max(1, _VALUES_AT_ONCE // (rows * nx))):
             across, down = self._features(chunk[:, 0], chunk[:, 1])
             parts.append(((down @ self.weights) * across).sum(2))
-        return torch.cat(parts, dim=1)
+        return _with_effects(torch.cat(parts, dim=1).view(self.rows, -1), points[:, 2:])
 
     def on_grid(self, x: Tensor, y: Tensor) -> Tensor:
         across, down = self._features(x, y)
-        return down @ (self.weights @ across.T)
+        return (down @ (self.weights @ across.T)).view(self.rows, -1, len(x))
+
+    def on_map(self, x: Tensor, y: Tensor, effects: Tensor) -> Tensor:
+        return _with_effects(self.on_grid(x, y).flatten(1), effects.flatten(0, 1)).unflatten(1, (len(y), len(x)))
 
     def _features(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         _, ny, nx = self.weights.shape
         return cosine_features(x, nx).to(self.weights.dtype), cosine_features(y, ny).to(self.weights.dtype)
+
+
+def _with_effects(values: Tensor, effects: Tensor) -> Tensor:
+    """(C, (1 + F) × P), (P, F) -> (C, P)"""
+    if not effects.shape[1]:
+        return values
+    return (values.unflatten(1, (-1, len(effects))) * nn.functional.pad(effects, (1, 0), value=1).T.to(values)).sum(1)
 
 
 def cosine_features(positions: Tensor, count: int) -> Tensor:

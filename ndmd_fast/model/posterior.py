@@ -16,7 +16,7 @@ from ndmd_fast.model.neural_dmd import NeuralDMD, distance_from_window, modal_dy
 class Posterior:
     """S draws of what to add to a model's own modes and rates, in the model's units. b keeps its fitted value."""
 
-    modes: Tensor  # (S, C, ny, nx) at the pixel centres of any lattice
+    modes: Tensor  # (S, C × channels, ny, nx) at the pixel centres of any lattice
     omega: Tensor  # (S, M)
     alpha: Tensor  # (S, M)
     # The compact form, for wide fields: `modes` is (S, R, 1, K), and `mixing` (C, R) makes of it weights of bumps.
@@ -34,7 +34,7 @@ class Posterior:
             object.__setattr__(self, "bumps", torch.as_tensor(self.bumps, dtype=torch.float64))
             object.__setattr__(self, "mixing", torch.as_tensor(self.mixing, dtype=torch.float32))
             rows = len(self.mixing)
-        if not self.omega.shape == self.alpha.shape == (draws, rows // 2):
+        if self.omega.shape != self.alpha.shape or len(self.omega) != draws or rows % (1 + 2 * self.omega.shape[-1]):
             raise ValueError(f"omega and alpha must have shape {(draws, rows // 2)} to match the modes")
 
     def __len__(self) -> int:
@@ -43,7 +43,7 @@ class Posterior:
     def mode_deviations(self, draw: int) -> ModeField:
         if self.bumps is not None and self.mixing is not None:
             return BumpModes.from_weights(self.mixing @ self.modes[draw, :, 0], self.bumps)
-        return LatticeModes.from_values(self.modes[draw])
+        return LatticeModes.from_values(self.modes[draw].unflatten(0, (1 + 2 * self.omega.shape[1], -1)))
 
     def dynamics(self, draw: int, model: NeuralDMD, times: Tensor) -> Tensor:
         """The dynamics (T, C) of one draw, in float64.

@@ -1,4 +1,4 @@
-"""Spatial functions that are products of one function of x and one of y: for grids, and for very many points."""
+"""Spatial functions that are products of one function of x and one of y."""
 
 from __future__ import annotations
 
@@ -10,48 +10,36 @@ import torch
 from scipy import sparse
 
 from ndmd_fast.host import silenced
-from ndmd_fast.priors.space import lattice_axis
+from ndmd_fast.model import pixel_centres
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Smooth functions of one coordinate, orthonormal under the data's weights, from coarse to fine.
+    """Smooth functions of one coordinate, orthonormal over some nodes, from coarse to fine.
 
     They are the eigenfunctions of a Matérn-5/2 process. Unlike cosines, they impose nothing at the data's edges.
     """
 
     wavenumbers: np.ndarray
     mixing: np.ndarray  # (2Q, K), on cosines and sines
-    limits: tuple[float, float]
+    nodes: np.ndarray
     spacing: float
     periodic: bool
 
     @classmethod
-    def build(
-        cls,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-        count: int,
-        spacing: float | None = None,
-        period: float | None = None,
-    ) -> Axis:
+    def build(cls, nodes: np.ndarray, count: int, spacing: float | None = None, period: float | None = None) -> Axis:
         """`count` functions over sorted `nodes`, with no detail finer than `spacing`. `period` closes the axis."""
         span = float(nodes[-1] - nodes[0])
         if count == 1 or span == 0:
-            return cls(np.zeros(1), np.array([[1.0], [0.0]]), (nodes[0], nodes[-1]), 1.0, False)
+            return cls(np.zeros(1), np.array([[1.0], [0.0]]), nodes, 1.0, False)
         spacing, length = spacing or span / (count - 1), period or 2 * span
         wavenumbers = 2 * np.pi / length * np.arange(int(0.5 * length / spacing) + 2)
         spread = np.repeat((1 + (0.15 * span * wavenumbers) ** 2) ** -1.5, 2)
-        features = np.sqrt(weights / weights.sum())[:, None] * _waves(nodes, wavenumbers) * spread
+        features = _waves(nodes, wavenumbers) * spread / len(nodes) ** 0.5
         _, strength, vectors = np.linalg.svd(features, full_matrices=False)
         count = min(count, int((strength > 1e-13 * strength[0]).sum()))
-        return cls(
-            wavenumbers,
-            spread[:, None] * vectors[:count].T / strength[:count],
-            (nodes[0], nodes[-1]),
-            spacing,
-            period is not None,
-        )
+        mixing = spread[:, None] * vectors[:count].T / strength[:count]
+        return cls(wavenumbers, mixing, nodes, spacing, period is not None)
 
     def __len__(self) -> int:
         return self.mixing.shape[1]
@@ -59,9 +47,16 @@ class Axis:
     def at(self, positions: np.ndarray) -> np.ndarray:
         """(n, K) values. Past the data they level off within a step, where the fine functions would shoot away."""
         if not self.periodic:
-            inside = positions.clip(*self.limits)
+            inside = positions.clip(self.nodes[0], self.nodes[-1])
             positions = inside + self.spacing * np.tanh((positions - inside) / self.spacing)
         return _waves(positions, self.wavenumbers) @ self.mixing
+
+    def bumps(self, count: int) -> np.ndarray:
+        """(count, k) coefficients of evenly spaced bumps of unit norm, much like quadratic B-splines."""
+        orders = np.arange(min(len(self), round(1.5 * count)))
+        centres = np.linspace(self.nodes[0], self.nodes[-1], 2 * count + 1)[1::2]
+        bumps = self.at(centres)[:, orders] * np.sinc(orders / (2 * count)) ** 3
+        return bumps / np.linalg.norm(bumps, axis=1, keepdims=True)
 
     def spline(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Cubic B-spline coefficients (n, K) of the functions, and the four knots and weights of each position."""
@@ -76,7 +71,7 @@ class Axis:
 
 
 class SeparableSpace:
-    """Products of the functions of two axes.
+    """Products of the functions of two axes, in each of some channels: coefficients have the `shape` (C, Ky, Kx).
 
     The observed points are the grid `y` × `x`, row by row, or with `scattered` the pairs (x[i], y[i]).
     """
@@ -90,9 +85,10 @@ class SeparableSpace:
         device: torch.device,
         *,
         scattered: bool = False,
+        channels: int = 1,
     ) -> None:
         self.axes, self.lattice, self.device = axes, lattice, device
-        self.shape = (len(axes[0]), len(axes[1]))
+        self.shape = (channels, len(axes[0]), len(axes[1]))
         self._interpolation = None
         if scattered:
             (rows, row_knots, row_weights), (columns, knots, weights) = axes[0].spline(y), axes[1].spline(x)
@@ -107,26 +103,22 @@ class SeparableSpace:
             self._interpolation = (_sparse_tensor(matrix, device), _sparse_tensor(matrix.T.tocsr(), device))
         else:
             rows, columns = axes[0].at(y), axes[1].at(x)
-        self._rows, self._columns = self._tensor(rows), self._tensor(columns)
+        self._rows, self._columns = self.tensor(rows), self.tensor(columns)
 
     def expand(self, coefficients: torch.Tensor) -> torch.Tensor:
-        values = (self._rows @ (coefficients @ self._columns.T)).flatten(1)
-        return values if self._interpolation is None else _SparseProduct.apply(values.T, *self._interpolation).T
+        """(J, C, Ky, Kx) -> (J, C × P) values at the observed points; differentiable."""
+        values = (self._rows @ (coefficients @ self._columns.T)).flatten(2).flatten(0, 1)
+        if self._interpolation is not None:
+            values = _SparseProduct.apply(values.T, *self._interpolation).T
+        return values.reshape(len(coefficients), -1)
 
-    def to_lattice(self, coefficients: torch.Tensor) -> torch.Tensor:
-        return self._on_lattice(coefficients, self.lattice)
-
-    def deviations(
-        self, mean: torch.Tensor, draws: torch.Tensor, shape: tuple[int, int], rng: np.random.Generator
-    ) -> torch.Tensor:
-        return self._on_lattice(draws, shape)
-
-    def _on_lattice(self, coefficients: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
-        rows, columns = (self._tensor(axis.at(lattice_axis(n))) for axis, n in zip(self.axes, shape, strict=True))
+    def on_lattice(self, coefficients: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
+        """(..., Ky, Kx) -> (..., *shape) values at the pixel centres of a lattice on [-1, 1]²."""
+        rows, columns = (self.tensor(axis.at(lattice_axis(n))) for axis, n in zip(self.axes, shape, strict=True))
         return rows @ (coefficients @ columns.T)
 
-    def _tensor(self, values: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=self.device)
+    def tensor(self, values: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.device)
 
 
 class _SparseProduct(torch.autograd.Function):
@@ -152,6 +144,10 @@ def _sparse_tensor(matrix: sparse.csr_matrix, device: torch.device) -> torch.Ten
             device=device,
             check_invariants=False,
         )
+
+
+def lattice_axis(count: int) -> np.ndarray:
+    return pixel_centres(count).numpy()
 
 
 def _waves(positions: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 
+from ndmd_fast.inference.matrix_free.preconditioner import Gaps
 from ndmd_fast.priors.clock import Clock
-from ndmd_fast.priors.space import Space
+from ndmd_fast.priors.separable import SeparableSpace
 
-# modes (C, P), dynamics (T, C) -> (N,) real measurements, each divided by its standard deviation
+# modes (J, C × P), dynamics (T, J) -> (N,) real measurements, each divided by its standard deviation
 Response = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
@@ -32,6 +34,8 @@ class Settings:
     iterations: int = 20  # For each solve while the prior is still changing; later solves go on from where it stopped.
     final_iterations: int = 150
     most_held_out: int = 4000
+    # The first guess at the power of a band, over that of the next coarser one: of a field, and of a covariate's effect.
+    falls: tuple[float, float] = (0.7, 0.3)
     few_lines: int = 12  # More are tried without a continuum only if they explain nine tenths of the motion.
     most_tried_lines: int = 6  # that are each tried against the held-out data
     clear_gain: float = 0.8  # The share of the held-out error at which those data overrule the evidence.
@@ -52,20 +56,24 @@ class Problem:
     Attributes:
         noise_floor: The least variance that the search may assign to the observations' scaled noise.
         noise_known: Whether that floor is the user's own statement of the noise.
-        weight: The sum of squared responses to a movie of ones, or None to measure it for each spatial function.
+        weight: (C,) the sum of squared responses to a channel of ones, or None to measure it for each function.
         count: The number of measurements.
-        initial: (P,) a still image on a grid from which nonlinear observations start, if not from zero.
+        initial: (C × P,) a still image on a grid from which nonlinear observations start, if not from zero.
         whole_frames: Whether each point of a grid is read once at each time, with one weight. The coefficients are
             then measured independently, and nothing needs iterating.
+        gaps: Where samples are scarce.
+        effects: How many of the channels, the last ones, hold the effects of covariates.
     """
 
     observations: Observations
-    space: Space
+    space: SeparableSpace
     clock: Clock
     noise_floor: float
     noise_known: bool
-    weight: float | None
+    weight: np.ndarray | None
     count: int
     device: torch.device
     initial: torch.Tensor | None = None
     whole_frames: bool = False
+    gaps: Gaps | None = None
+    effects: int = 0

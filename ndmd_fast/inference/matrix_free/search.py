@@ -44,20 +44,22 @@ class Choice:
         return cls(solver, arrays["errors"].view(complex))
 
 
-def search(problem: Problem, *, modes: int | None, seed: int, report: Report) -> Choice:
+def search(problem: Problem, *, modes: int | None, seed: int, report: Report, lines: Lines | None = None) -> Choice:
     """Find the lines, the prior and the posterior mean.
 
     Args:
         modes: The most lines, or None for no limit.
         report: Called with the present solver after every round.
+        lines: If given, they are taken as they are.
     """
     count, linear = problem.count, problem.observations.linear
     used = torch.ones(count, device=problem.device, dtype=torch.float32)
     if problem.whole_frames:
-        return _at_once(problem, used, modes, seed, report)
+        return _at_once(problem, used, modes, seed, report, lines)
     used[np.random.default_rng(seed).permutation(count)[: min(count // 12, SETTINGS.most_held_out)]] = 0
     solver = _settle(Solver(problem, TimeBasis(problem.clock), used, seed).start_cold(), report)
-    solver, lines = _Contest(solver, modes, report).winner() if problem.clock.size > 1 else (solver, Lines())
+    selection, lines = _LineSelection(solver, modes, report), lines if problem.clock.size > 1 else Lines()
+    solver, lines = selection.best() if lines is None else (selection.given(lines), lines)
 
     solver.error, solver.used = _error(solver), torch.ones_like(used)
     if problem.noise_known and not solver.understated:
@@ -70,21 +72,22 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report) ->
     return Choice(solver, lines.errors)
 
 
-def _at_once(problem: Problem, used: torch.Tensor, modes: int | None, seed: int, report: Report) -> Choice:
+def _at_once(
+    problem: Problem, used: torch.Tensor, modes: int | None, seed: int, report: Report, lines: Lines | None
+) -> Choice:
     """The posterior of whole frames is a Wiener filter, and a continuum shows as power beyond the noise's."""
     blank = Solver(problem, TimeBasis(problem.clock), used, seed)
     data = blank.measure_directly()
-    lines = (
-        find_lines(data.series(problem.clock, SETTINGS.precision_of_whole_frames), most=modes)
-        if problem.clock.size > 1
-        else Lines()
-    )
+    if problem.clock.size == 1:
+        lines = Lines()
+    elif lines is None:
+        lines = find_lines(data.series(problem.clock, SETTINGS.precision_of_whole_frames), most=modes)
     solver = Solver(problem, TimeBasis(problem.clock, lines.rates), used, seed).start_from(blank, data)
     first, counts = solver.basis.first_continuum_band, solver.bands.counts
     power = solver.bands.mean(solver.mean.square()) * (1 + solver.band_noise / solver.variance) ** 2
     excess = (power / solver.band_noise)[first:].clip(1)
     deviance = (counts[first:] * (excess - 1 - np.log(excess))).sum()  # of noise alone: a half for each band
-    motion = (counts * (power - solver.band_noise))[1:].sum((1, 2))
+    motion = (counts * (power - solver.band_noise))[1:].sum((1, 2, 3))
     if deviance < excess.size / 2 + 5 * excess.size**0.5 or motion[first - 1 :].sum() < NEGLIGIBLE * motion.sum():
         solver = Solver(problem, TimeBasis(problem.clock, lines.rates, continuum=False), used, seed).start_from(
             blank, data
@@ -126,13 +129,21 @@ def _no_worse(simple: Solver, rich: Solver, slack: float = 2.0) -> bool:
     return bool(difference.mean() <= margin + NEGLIGIBLE * rich.motion)
 
 
-class _Contest:
+class _LineSelection:
     """Sets solutions with lines against that of a continuum alone."""
 
     def __init__(self, broad: Solver, most: int | None, report: Report) -> None:
         self.broad, self.most, self.report = broad, most, report
 
-    def winner(self) -> tuple[Solver, Lines]:
+    def given(self, lines: Lines) -> Solver:
+        """With these lines, and with a continuum if that predicts better."""
+        if not len(lines.rates):
+            return self.broad
+        sharp, both = (self._solved(self.broad, lines, continuum=continuum) for continuum in (False, True))
+        sharp = _settle(sharp, self.report, rounds=3)
+        return sharp if _no_worse(sharp, both) else both
+
+    def best(self) -> tuple[Solver, Lines]:
         # Sparse data show the motion blurred, like a continuum, until its lines are in the basis. So they go first.
         series = self._view(self.broad)[1]
         sharp, lines = None, find_lines(series, most=self.most, white=True)

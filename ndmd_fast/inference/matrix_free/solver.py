@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import torch
@@ -18,7 +17,8 @@ from scipy import special
 
 from ndmd_fast.inference.conjugate_gradients import conjugate_gradients
 from ndmd_fast.inference.lines import NEGLIGIBLE, Series
-from ndmd_fast.inference.matrix_free.problem import Problem
+from ndmd_fast.inference.matrix_free.preconditioner import Preconditioner
+from ndmd_fast.inference.matrix_free.problem import SETTINGS, Problem
 from ndmd_fast.priors.bands import Bands
 from ndmd_fast.priors.clock import Clock
 from ndmd_fast.priors.time_basis import TimeBasis
@@ -31,24 +31,26 @@ class PseudoData:
     """The data as a complete movie `design @ coefficients`, with independent noise in each spatial function."""
 
     design: np.ndarray  # (T, n)
-    coefficients: torch.Tensor  # (n, Ky, Kx)
-    noise: torch.Tensor  # (Ky, Kx) variance of a coefficient
-    relevance: torch.Tensor  # (Ky, Kx) in [0, 1]: how far motion stands above that noise
+    coefficients: torch.Tensor  # (n, C, Ky, Kx)
+    noise: torch.Tensor  # (C, Ky, Kx) variance of a coefficient
+    relevance: torch.Tensor  # (C, Ky, Kx) in [0, 1]: how far motion stands above that noise
 
     def series(self, clock: Clock, precision: float = NEGLIGIBLE) -> Series:
         """The patterns that stand above the noise, in units of it."""
         root = np.sqrt(clock.weights / len(clock.times))[:, None]
-        orthonormal, triangle = np.linalg.qr(root * (self.design - np.average(self.design, 0, clock.weights)))
+        design = root * (self.design - np.average(self.design, 0, clock.weights))
+        sizes, axes = np.linalg.eigh(design.T @ design)
+        sizes, axes = np.sqrt(sizes[kept := sizes >= 1e-12 * sizes[-1]]), axes[:, kept]
         coefficients = (self.coefficients * torch.sqrt(self.relevance / self.noise)).flatten(1)
-        reduced = (coefficients.new_tensor(triangle) @ coefficients).double()
+        reduced = (coefficients.new_tensor((axes * sizes).T) @ coefficients).double()
         energy, vectors = np.linalg.eigh((reduced @ reduced.T).cpu().numpy())
         count = max((energy > (float(self.relevance.sum()) ** 0.5 + clock.size**0.5) ** 2).sum(), 1)
-        courses = orthonormal @ (vectors * np.sqrt(energy.clip(0) / clock.size))[:, : -count - 1 : -1]
+        courses = design @ (axes / sizes @ (vectors * np.sqrt(energy.clip(0) / clock.size))[:, : -count - 1 : -1])
         return Series.of(clock, courses / root, 1.0, precision)
 
 
 class Solver:
-    """The posterior of the coefficients (J, Ky, Kx) of `basis` × the problem's space.
+    """The posterior of the coefficients (J, C, Ky, Kx) of `basis` × the problem's space.
 
     Attributes:
         used: (N,) one for each measurement that is fitted, zero for those held out.
@@ -65,13 +67,15 @@ class Solver:
 
     def __init__(self, problem: Problem, basis: TimeBasis, used: torch.Tensor, seed: int) -> None:
         self.problem, self.basis, self.used, self.seed = problem, basis, used, seed
-        self.functions = _functions(basis)
+        self.functions, self._tensor = _functions(basis), problem.space.tensor
         size = self.functions.shape[1]
         groups = np.repeat(np.arange(len(basis.counts)), basis.counts)[:size]
         self.bands = Bands(groups, basis.first_continuum_band, problem.space.shape)
         self.dynamics = self._tensor(self.functions)
         self.mean = torch.zeros(size, *problem.space.shape, device=problem.device, dtype=torch.float32)
-        self.variance = self.bands.red_spectrum()
+        self.variance = self.bands.red_spectrum(
+            np.repeat(SETTINGS.falls, [problem.space.shape[0] - problem.effects, problem.effects])
+        )
         self.noise = 1.0
         self.band_noise = np.ones(self.bands.shape)
         self.freedom = 0.0
@@ -98,7 +102,9 @@ class Solver:
         self.noise = max(float(self.residuals().square().mean()), self.problem.noise_floor)
         if self.problem.initial is not None:
             initial = self.problem.initial
-            self.mean[:1] = _adjoint(self.problem.space.expand, self.mean[:1], initial[None] / len(initial))
+            self.mean[:1] = _adjoint(
+                self.problem.space.expand, self.mean[:1], initial[None] / np.prod(self.problem.space.lattice)
+            )
         self._linearise()
         return self
 
@@ -123,7 +129,7 @@ class Solver:
     def measure_directly(self) -> PseudoData:
         """Of whole frames. Sets the noise to the power of the quietest bands, since every band holds it."""
         self._linearise()
-        gain = cast(float, self.problem.weight)
+        gain = float(self._diagonal().max())
         measured = _adjoint(self._respond, self.mean, self._target) / gain
         power, counts, floor = self.bands.mean(measured.square()), self.bands.counts, self.problem.noise_floor
         level = (power * counts / special.chdtri(counts, 1 - 1e-3 / counts.size)).min()  # each band's upper limit
@@ -248,15 +254,14 @@ class Solver:
         Stops once the objective is within about `tolerance` for each degree of freedom of its least value.
         """
         scale, weight = self.prior_scale(), self.used / self.noise
-        preconditioner = 1 / (1 + scale.square() * self._diagonal() / self.noise)
-        enough = tolerance * max(float((1 - preconditioner).sum()), 1)
+        preconditioner = Preconditioner(scale, self._diagonal() / self.noise, self.dynamics, self.problem.gaps)
+        enough = tolerance * max(float((1 - preconditioner.diagonal).sum()), 1)
 
         def pull(whitened: torch.Tensor, data: torch.Tensor | float) -> torch.Tensor:
             with torch.enable_grad():
                 coefficients = (scale * whitened).requires_grad_()
                 model = self._respond(coefficients)
-            (gradient,) = torch.autograd.grad(model, coefficients, weight * (data - model.detach()))
-            return gradient.mul_(scale).sub_(whitened)
+            return pull_back(model, coefficients, weight * (data - model.detach())).mul_(scale).sub_(whitened)
 
         solution = start.clone()
         steps = conjugate_gradients(
@@ -269,7 +274,7 @@ class Solver:
         return solution, converged or size < 30 * enough
 
     def _diagonal(self) -> torch.Tensor:
-        """(Ky, Kx) the diagonal of AᵀA, approximately, which is the same for each function of time."""
+        """(C, Ky, Kx) the diagonal of AᵀA, approximately, which is the same for each function of time."""
         if self._gain is None:
             self._gain = self._measure_gain()
         return self._gain
@@ -277,7 +282,7 @@ class Solver:
     def _measure_gain(self) -> torch.Tensor:
         """How strongly the data respond to each spatial function."""
         if self.problem.weight is not None:
-            return torch.full_like(self.mean[0], self.problem.weight)
+            return self._tensor(self.problem.weight)[:, None, None].expand_as(self.mean[0])
         probes = max(1, 48 // len(self.mean))
         gain = torch.stack(
             [_adjoint(self._respond, self.mean, self._normal(self.used.shape)).square().mean(0) for _ in range(probes)]
@@ -304,9 +309,6 @@ class Solver:
     def _normal(self, shape: torch.Size) -> torch.Tensor:
         return self._tensor(self._rng.standard_normal(tuple(shape), dtype=np.float32))
 
-    def _tensor(self, values: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.problem.device)
-
 
 def _functions(basis: TimeBasis) -> np.ndarray:
     clock, size = basis.clock, basis.size if basis.continuum else basis.sharp
@@ -320,4 +322,10 @@ def _dot(first: torch.Tensor, second: torch.Tensor) -> float:
 def _adjoint(linear: LinearMap, like: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
     with torch.enable_grad():
         point = torch.zeros_like(like, requires_grad=True)
-        return torch.autograd.grad(linear(point), point, vector)[0]
+        return pull_back(linear(point), point, vector)
+
+
+def pull_back(output: torch.Tensor, point: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
+    """Jᵀ vector. Passed as `grad_outputs`, the vector would make torch import SymPy, which takes a second."""
+    with torch.enable_grad():
+        return torch.autograd.grad(torch.dot(output.flatten(), vector.flatten()), point, retain_graph=True)[0]

@@ -11,7 +11,7 @@ from ndmd_fast.inference.continuation import Continuation, assemble, strongest_m
 from ndmd_fast.inference.matrix_free.problem import SETTINGS
 from ndmd_fast.inference.matrix_free.solver import Solver
 from ndmd_fast.model import LatticeModes, Posterior
-from ndmd_fast.priors.space import lattice_axis
+from ndmd_fast.priors.separable import lattice_axis
 
 
 class Converter:
@@ -28,7 +28,9 @@ class Converter:
             fourier, omega, rows = self._continued(None if count is None else count - len(basis.lines))
         lines = np.pad(basis.lines, (0, max((count or 0) - len(basis.lines) - len(omega), 0)))
         self._mixing = np.r_[np.pad(self._mixing, [(0, 2 * (len(lines) - len(basis.lines))), (0, 0)]), rows]
-        modes = LatticeModes.from_values(self._rows(solver.problem.space.to_lattice(solver.mean)))
+        modes = LatticeModes.from_values(
+            self._rows(solver.problem.space.on_lattice(solver.mean, solver.problem.space.lattice))
+        )
         self.model = assemble(modes, lines, omega, fourier, basis.clock).to(solver.problem.device)
 
     def _continued(self, most: int | None) -> tuple[Continuation, np.ndarray, np.ndarray]:
@@ -41,7 +43,9 @@ class Converter:
         sizes = (fitted.new_tensor(vectors.T.copy()) @ fitted).norm(dim=1).cpu().numpy() + 1e-20
         courses, clock = solver.functions[:, sharp:] @ vectors * sizes, solver.problem.clock
         oversampling = 1.5 if clock.size == len(clock.times) else 1.2
-        fourier = Continuation(clock, courses[:, 0], int(np.prod(solver.problem.space.lattice)), oversampling, most)
+        fourier = Continuation(
+            clock, courses[:, 0], solver.mean.shape[1] * int(np.prod(solver.problem.space.lattice)), oversampling, most
+        )
         rows, unknown = fourier.modes(np.stack([courses, courses], axis=1), 0 * sizes)
         kept, numbers, _ = strongest_modes(np.square(rows).sum((1, 2)), most)
         rows = rows[numbers, 0]
@@ -54,17 +58,18 @@ class Converter:
         if not most:
             return None
         solver, rng, room = self._solver, np.random.default_rng(self._solver.seed), SETTINGS.drawn_values
-        rows, lattice = len(self._mixing), solver.problem.space.lattice
+        rows, lattice = len(self._mixing) * solver.mean.shape[1], solver.problem.space.lattice
         draws = self._draws(min(most, max(SETTINGS.fewest_draws, room // (rows * 1024))), advance)
         shrink = min(1, np.sqrt(room / (len(draws) * rows * np.prod(lattice))))
         shape = (max(1, round(shrink * lattice[0])), max(1, round(shrink * lattice[1])))
-        modes = torch.stack(list(map(self._rows, solver.problem.space.deviations(solver.mean, draws, shape, rng))))
+        modes = torch.stack(list(map(self._rows, solver.problem.space.on_lattice(draws, shape))))
         normal = rng.standard_normal((len(draws), 2 * len(errors)))
         changes = (normal / np.sqrt(np.mean(normal**2, axis=0)) * errors.view(float)).view(complex)
         self._pivot_lines(modes, changes)
         changes = np.pad(changes, [(0, 0), (0, len(self.model.fade) - len(errors))])
         alpha, omega = (torch.tensor(part) for part in (changes.real, changes.imag))
-        return Posterior(modes, omega, alpha, unknown=None if self._unknown is None else torch.tensor(self._unknown))
+        unknown = None if self._unknown is None else torch.tensor(self._unknown)
+        return Posterior(modes.flatten(1, 2), omega, alpha, unknown=unknown)
 
     def _draws(self, most: int, advance: Callable[[], None]) -> torch.Tensor:
         solver = self._solver
@@ -85,10 +90,10 @@ class Converter:
         weights = np.exp(2 * np.outer(rates.real, times))
         changes = np.where(rates.real != 0, changes, 1j * changes.imag)  # a steady line's draws are steady
         pivots = np.where(rates.real != 0, weights @ times / weights.sum(1), 0.5)
-        y, x = (torch.as_tensor(lattice_axis(size), device=draws.device) for size in draws.shape[2:])
-        fitted = self.model.modes.on_grid(x, y)[lines]
+        y, x = (torch.as_tensor(lattice_axis(size), device=draws.device) for size in draws.shape[3:])
+        fitted = self.model.modes.on_grid(x, y).view(draws.shape[1:])[lines]
         turn = torch.as_tensor(np.expm1(-pivots * changes), dtype=torch.complex64, device=draws.device)
-        change = turn[:, :, None, None] * torch.complex(fitted[::2], fitted[1::2])
+        change = turn[:, :, None, None, None] * torch.complex(fitted[::2], fitted[1::2])
         draws[:, lines] += torch.stack([change.real, change.imag], dim=2).flatten(1, 2)
 
     def _rows(self, fields: torch.Tensor) -> torch.Tensor:

@@ -6,6 +6,7 @@ import torch
 
 from ndmd_fast.fields.gaussian import Readings
 from ndmd_fast.fields.sample_likelihood import Points, SampleLikelihood
+from ndmd_fast.inference.matrix_free.preconditioner import Gaps
 from ndmd_fast.inference.matrix_free.problem import Problem
 from ndmd_fast.inference.matrix_free.solver import Solver
 from ndmd_fast.priors.clock import Clock
@@ -22,10 +23,10 @@ def test_mean_and_draws_match_the_dense_posterior():
     values = rng.normal(size=len(frame))
     readings = Readings(times=clock.times, values=values, sigma=None, unit=1.0, device=CPU, backend="auto")
     data = SampleLikelihood(Points(NODES, NODES, grid=True), point, frame, readings)
-    axis = Axis.build(NODES, np.ones(7), 7)
+    axis = Axis.build(NODES, 7)
     space = SeparableSpace((axis, axis), NODES, NODES, (7, 7), CPU)
-    basis = TimeBasis(clock)
-    problem = Problem(data, space, clock, 1e-7, False, len(values), len(values), CPU)
+    basis, gaps = TimeBasis(clock), Gaps(space, np.bincount(49 * frame + point, minlength=294).reshape(6, 7, 7))
+    problem = Problem(data, space, clock, 1e-7, False, np.array([len(values)]), len(values), CPU, gaps=gaps)
     solver = Solver(problem, basis, torch.ones(len(values)), seed=0)
     solver.start_at(solver.mean, solver.variance, noise=0.05)
     solver.solve(200, tolerance=1e-9)
@@ -40,12 +41,12 @@ def test_mean_and_draws_match_the_dense_posterior():
 
 def test_scattered_points_see_the_same_functions_as_a_grid_and_have_the_right_adjoint():
     y, x = np.random.default_rng(0).uniform(-0.8, 0.8, (2, 300))
-    axis = Axis.build(np.linspace(-0.8, 0.8, 96), np.ones(96), 24)
+    axis = Axis.build(np.linspace(-0.8, 0.8, 96), 24)
     space = SeparableSpace((axis, axis), y, x, (8, 8), CPU, scattered=True)
     coefficients = torch.zeros(2, *space.shape)
-    coefficients[:, :5, :5] = torch.randn(2, 5, 5, generator=torch.Generator().manual_seed(0))
+    coefficients[:, 0, :5, :5] = torch.randn(2, 5, 5, generator=torch.Generator().manual_seed(0))
     values = space.expand(coefficients.requires_grad_())
-    exact = np.einsum("jkl,nk,nl->jn", coefficients.detach(), axis.at(y), axis.at(x))
+    exact = np.einsum("jkl,nk,nl->jn", coefficients.detach()[:, 0], axis.at(y), axis.at(x))
     assert np.linalg.norm(values.detach().numpy() - exact) < 2e-3 * np.linalg.norm(exact)
     (gradient,) = torch.autograd.grad(values, coefficients, values.detach())
     assert (gradient * coefficients).sum().item() == pytest.approx(values.square().sum().item(), rel=1e-5)
