@@ -129,7 +129,15 @@ def _one_channel(
     if free and (layout.has_stations or 1 < size < len(timeline.times)):
         times, scaled_sigma = domain.scale_time(data.time), None if sigma is None else sigma / unit
         if tabulation := tabulate(
-            data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic, timeline, effects
+            data.x,
+            data.y,
+            times,
+            anomalies / unit,
+            scaled_sigma,
+            data.geographic,
+            timeline,
+            effects,
+            layout.has_stations,
         ):
             shape, view = layout.view(rows=2 * len(tabulation.table.clock.times))
             return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress, lines)

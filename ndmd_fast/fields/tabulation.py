@@ -12,7 +12,7 @@ from ndmd_fast.priors.clock import Clock, even_grid
 from ndmd_fast.priors.covariance import embed
 
 _LEAST_FILL = 0.08  # An emptier table is learnt too slowly, and holds few readings that share a time.
-_WELL_FILLED = 0.5
+_COARSENED_FILL, _WELL_FILLED = 0.25, 0.5
 _MOST_UNEVEN_TIMES = 1000  # Their basis is a dense matrix. More times are put on an even grid.
 _OFF_GRID = 0.02  # of a step
 _LONGEST_FILLED_GAP, _SPACERS = 24, 4
@@ -56,15 +56,23 @@ def tabulate(
     geographic: bool,
     timeline: Timeline | None = None,
     effects: np.ndarray | None = None,
+    coarsen: bool = False,
 ) -> Tabulation | None:
-    """From the model's times and values of order one. None if the samples do not form a table."""
+    """From the model's times and values of order one. None if the samples do not form a table.
+
+    With `coarsen`, stations that seldom report together are given shared times.
+    """
     effects = np.zeros((len(x), 0)) if effects is None else effects
     first, station = find_stations(x, y, geographic, *effects.T)
     frames, frame = np.unique(times, return_inverse=True)
+    if effects.size and len(frames) > 1 and len(values) < 1.5 * len(first):
+        return None  # covariates that change with time make a station of each reading
     if timeline and not np.bincount(timeline.frame_index, minlength=len(timeline.times)).all():
         frames, frame = timeline.times, timeline.frame_index  # with rows that only other channels fill
     if len(values) < _WELL_FILLED * len(frames) * len(first):
         frames, frame = _merge_visits(frames, frame, station)
+    if coarsen and 3 <= (readings := len(values) / len(first)) < _LEAST_FILL * len(frames):
+        frames, frame = _snapped(frames, frame, Clock.of(frames, size=round(readings / _COARSENED_FILL)).step)
     frames, frame, step, even = _regular_times(frames, frame)
     frames, row, spacers = _with_blank_rows(frames, step) if even else (frames, np.arange(len(frames)), frames < -1)
     row, shape = row[frame], (len(frames), len(first))
@@ -108,7 +116,7 @@ def _merge_visits(frames: np.ndarray, frame: np.ndarray, station: np.ndarray) ->
     centres = np.bincount(group, counts * frames) / np.bincount(group, counts)
     if np.quantile(np.abs(frames - centres[group])[frame], 0.98) < 0.3 * cadence:
         return centres, group[frame]
-    # Clocks that share nothing. A short record is better fitted at its exact times, by the matrix-free search.
+    # Clocks that share nothing. A short record can afford finer steps than these.
     if np.ptp(frames) > _MOST_UNEVEN_TIMES / 2 * cadence and len(frame) < _LEAST_FILL * len(frames) * station.max():
         return _snapped(frames, frame, cadence)
     return frames, frame

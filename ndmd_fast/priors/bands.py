@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -44,7 +43,7 @@ class Bands:
             values = values.index_select(axis, torch.as_tensor(self.groups[axis], device=device))
         return values
 
-    def red_spectrum(self, falls: Sequence[float]) -> np.ndarray:
+    def red_spectrum(self, falls: np.ndarray) -> np.ndarray:
         """A first guess. Each channel has unit variance, which `falls` by some factor from one band to the next."""
         table = np.reshape(falls, (-1, 1, 1)) ** np.indices(self.shape)[[0, 2, 3]].sum(0)
         return table / table.sum((0, 2, 3), keepdims=True) / self.counts

@@ -21,12 +21,15 @@ def layout(name):
         "moving": rng.random((3, 1500)),
         "uneven times": (x, y, rng.random((30, 1))),
         "own clocks": (x, y, TIMES[:, None] + 0.01 * rng.random((30, 60))),
+        "seldom together": (x, y, rng.random((30, 60))),
         "outage": (x, y, np.r_[TIMES[:10], TIMES[20:]][:, None]),
         "uneven grid": (axis**1.3, axis[:, None], TIMES[:, None, None]),
     }[name]
 
 
-@pytest.mark.parametrize("name", ["intermittent", "moving", "uneven times", "own clocks", "outage", "uneven grid"])
+@pytest.mark.parametrize(
+    "name", ["intermittent", "moving", "uneven times", "own clocks", "seldom together", "outage", "uneven grid"]
+)
 def test_any_layout_gives_the_field_and_its_forecast(name):
     result = quick_fit(observe(travelling_wave, *layout(name)))
     assert rms(errors(result, travelling_wave, [0.1, 0.5, 0.9, 1.5])) < 0.025

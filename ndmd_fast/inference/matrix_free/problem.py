@@ -34,7 +34,7 @@ class Settings:
     iterations: int = 20  # For each solve while the prior is still changing; later solves go on from where it stopped.
     final_iterations: int = 150
     most_held_out: int = 4000
-    # The first guess at the power of a band, over that of the next coarser one: of a field, and of a covariate's effect.
+    # The first guess at the power of a band, over the next coarser one's: of a field, and of a covariate's effect.
     falls: tuple[float, float] = (0.7, 0.3)
     few_lines: int = 12  # More are tried without a continuum only if they explain nine tenths of the motion.
     most_tried_lines: int = 6  # that are each tried against the held-out data

@@ -7,6 +7,7 @@ much power in each band as the data's, and leaves as large a residual.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -103,7 +104,7 @@ class Solver:
         if self.problem.initial is not None:
             initial = self.problem.initial
             self.mean[:1] = _adjoint(
-                self.problem.space.expand, self.mean[:1], initial[None] / np.prod(self.problem.space.lattice)
+                self.problem.space.expand, self.mean[:1], initial[None] / math.prod(self.problem.space.lattice)
             )
         self._linearise()
         return self
