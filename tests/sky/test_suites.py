@@ -44,7 +44,7 @@ def test_a_polarised_sky(suite):
 
 
 @pytest.mark.parametrize(
-    ("kind", "seeds", "most_error"), [("still", range(3), 0.1), ("polarised", [0], 0.4), ("movie", [1], 0.1)]
+    ("kind", "seeds", "most_error"), [("still", range(3), 0.1), ("polarised", [0], 0.4), ("movie", [3], 0.03)]
 )
 def test_jets(suite, monkeypatch, kind, seeds, most_error):
     jets = suite("jet_suite")
