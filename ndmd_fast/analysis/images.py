@@ -44,7 +44,7 @@ def blur(
 def align(movie: xr.DataArray, truth: ArrayLike, *, each_frame: bool = False) -> xr.DataArray:
     """Shift a movie onto the truth, to a twentieth of a pixel: with unknown gain phases, position is not measured.
 
-    One shift serves the whole movie. With `each_frame` every frame has its own, which also forgives wobble.
+    One shift serves the whole movie. With `each_frame` every frame has its own, which also forgives jitter.
     """
     from scipy import fft, ndimage
 

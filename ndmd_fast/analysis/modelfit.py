@@ -7,12 +7,12 @@ import xarray as xr
 
 from ndmd_fast.analysis import frames
 from ndmd_fast.analysis.speeds import linked
-from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of, epoch_slices, night_slices
+from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of
 from ndmd_fast.data.units import FWHM_PER_SIGMA, RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.result.gaussians import Gaussians, gaussians_of
-from ndmd_fast.result.jet_traits import is_jet, is_still_by_night
+from ndmd_fast.result.jet_traits import is_jet, is_still_by_night, nights_of
 
 if TYPE_CHECKING:
     from ndmd_fast.result import Result
@@ -36,14 +36,15 @@ def components(result: "Result") -> xr.Dataset:
         without redshift. Each has an `_error`, one standard deviation. `feature` holds the labels: C0 is the core,
         and a feature keeps its label from epoch to epoch. Where it was not seen, all are NaN.
     """
-    if getattr(getattr(result, "domain", None), "kind", None) != "sky" or not is_still_by_night(result):
+    frames.require_sky(result)
+    if not is_still_by_night(result):
         raise InputError("components need a fit of visibilities that is still within each night: a jet, or modes=0")
     data, notes, rng = result.data, result.provenance.get("notes", {}), np.random.default_rng(0)
     fringe_uas = frames.fringe_uas(result)
     hours, found = [], []
-    for own in (epoch_slices if is_jet(result) else night_slices)(data.time):
-        hours.append(data.time[own][[0, -1]].mean())
-        rows = rng.permutation(np.r_[own])[:_ROWS]
+    for stamps in nights_of(result):
+        hours.append(stamps[[0, -1]].mean())
+        rows = rng.permutation(np.flatnonzero(np.isin(data.time, stamps)))[:_ROWS]
         uv = np.array([data.u[rows], data.v[rows]]) * RADIANS_PER_UAS * fringe_uas
         weights = 1 / np.hypot(1, data.sigma[rows] / np.median(data.sigma[rows]))  # no station may take over
         fits = _fitted(gaussians_of(result, hours[-1], draws=True), fringe_uas, uv, weights, rng)

@@ -4,10 +4,13 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import torch
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ndmd_fast.errors import InputError
+from ndmd_fast.model import DirectSpectrum, NeuralDMD
+from ndmd_fast.result.insulation import insulated
 
 if TYPE_CHECKING:
     from ndmd_fast.result import Result
@@ -24,11 +27,6 @@ def prune(
     By default these are the modes that fall by more than e⁵ over the observed window. Their numbers are in
     `attrs["dropped_modes"]`. The others are not fitted again.
     """
-    import torch
-
-    from ndmd_fast.model import DirectSpectrum, NeuralDMD
-    from ndmd_fast.result.insulation import insulated
-
     span = result.domain.time_span
     if min_alpha is None:
         min_alpha = -_DEFAULT_DECAY_PER_WINDOW / span

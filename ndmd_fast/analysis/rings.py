@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ndmd_fast.result import Result
 
 _UNITS = {"diameter_uas": "µas", "width_uas": "µas", "angle_deg": "degree", "asymmetry": "1", "pattern_speed": "rad/h"}
-_BRIGHT = 0.2  # of the peak: the outline within which the centre is looked for
+_BRIGHT = 0.2  # of the peak: the region within which the centre is looked for
 _RAYS, _RADII, _FEWEST_PIXELS = 72, 96, 8
 _SMOOTHING = 0.4  # of the diameter, before the pattern speed: 20 µas for Sgr A*, the EHT's resolution
 # In a ring, this share of the rays cross a ridge that is so much brighter than the centre, and so bright at all.
@@ -37,7 +37,8 @@ def ring_figures(movie: "Result | xr.DataArray") -> xr.Dataset:
     """The ring of each posterior draw of a result, or of a movie or an image, which counts as one draw.
 
     Rays leave the centre about which the ridge of the mean image is roundest. A result of several nights adds the
-    dimension `night`. Where there is no ring the figures are NaN, and a warning says so.
+    dimension `night`. Where there is no ring the figures are NaN, and a warning says so. If most draws are rings, the
+    others still have a pattern speed, on the circle of the mean image.
 
     Returns:
         Along `draw`: `diameter_uas`, twice the mean radius at which a ray peaks; `width_uas`, the mean full width at
@@ -60,7 +61,7 @@ def ring_figures(movie: "Result | xr.DataArray") -> xr.Dataset:
     table = xr.Dataset(variables, {"draw": np.arange(figures.shape[1])})
     if lacking := int(np.isnan(figures[..., 0]).sum()):
         which = "the source is" if lacking == is_ring.size else f"{lacking} of the {is_ring.size} draws are"
-        warn(f"{which} no ring, which needs a round ridge about a darker centre, so the figures are NaN")
+        warn(f"{which} no ring, which needs a round ridge about a darker centre, so the ring's figures are NaN")
     return table.isel(night=0) if isinstance(movie, xr.DataArray) else by_night(table, movie, nights)
 
 
@@ -75,17 +76,18 @@ def _of_night(result: "Result", hours: np.ndarray) -> Iterator[list[float]]:
         x, y = (
             axis[abs(axis - at) < 1.5 * ring.diameter_uas] for axis, at in zip((x, y), ring.centre_uas, strict=True)
         )
-        yield from _figures(result.sample_movies(hours, x=x, y=y))
+        yield from _figures(result.sample_movies(hours, x=x, y=y), ring)
 
 
-def _figures(movies: xr.DataArray) -> Iterator[list[float]]:
-    """Of an image, a movie, or each of the movies along `draw`."""
+def _figures(movies: xr.DataArray, usual: Ring | None = None) -> Iterator[list[float]]:
+    """Of an image, a movie, or each movie along `draw`. One that is no ring still turns on the `usual` circle."""
     pixel_steps(movies)
     x, y, movies = movies["x"].values, movies["y"].values, movies.transpose(..., "y", "x")
     times = {"time": elapsed(movies) if "time" in movies.dims else [0.0]}
     angles = 2 * np.pi * np.arange(_RAYS) / _RAYS
     for frames in map(as_frames, movies.values if "draw" in movies.dims else [movies.values]):
-        if (ring := _ring_of(frames.mean(0), x, y)) is None:
+        own = _ring_of(frames.mean(0), x, y)
+        if (ring := own or usual) is None:
             yield [math.nan] * len(_UNITS)
             continue
         # A Gaussian is separable, so only the circle of the cylinder plot need be blurred.
@@ -95,7 +97,7 @@ def _figures(movies: xr.DataArray) -> Iterator[list[float]]:
             for axis, at in zip((x, y), circle, strict=True)
         )
         unrolled = xr.DataArray(np.einsum("tya,ya->ta", frames @ across, down), times, ("time", "angle"))
-        yield [*ring[1:], pattern_speed(unrolled)]
+        yield [*(own[1:] if own else [math.nan] * 4), pattern_speed(unrolled)]
 
 
 def find_ring(movie: xr.DataArray) -> Ring | None:
@@ -110,9 +112,9 @@ def _ring_of(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> Ring | None:
     if not image.max() > 0 or min(image.shape) < _FEWEST_PIXELS:
         return None
     down, across = y[1] - y[0], x[1] - x[0]
-    outline, knots = (y[:, None] + 1j * x)[image > _BRIGHT * image.max()], ndimage.spline_filter(image)
-    centre = outline.mean()
-    size = math.hypot(np.sqrt(np.mean(abs(outline - centre) ** 2)), down, across)
+    bright, knots = (y[:, None] + 1j * x)[image > _BRIGHT * image.max()], ndimage.spline_filter(image)
+    centre = bright.mean()
+    size = math.hypot(np.sqrt(np.mean(abs(bright - centre) ** 2)), down, across)
 
     def profiles(centres: np.ndarray, rays: int, count: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         radii, directions = np.linspace(0, 2.5 * size, count), np.exp(2j * np.pi * np.arange(rays) / rays)

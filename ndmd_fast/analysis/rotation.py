@@ -8,7 +8,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ndmd_fast.analysis.frames import as_frames, elapsed, pixel_steps
-from ndmd_fast.analysis.splines import interpolate
 from ndmd_fast.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,8 +16,7 @@ if TYPE_CHECKING:
 _SOLAR_GRAVITATIONAL_SECONDS = 4.925491e-6  # GM/c³
 _KPC_LIGHT_SECONDS = 1.029271e11
 _MAX_ORDER = 16
-_LAGS = (1, 2, 4, 8, 16)
-_ZOOMS, _ZOOM = 6, 16  # each search for the speed is this much finer than the last
+_FRAMES_APART = (1, 2, 4, 8, 16)
 _STILL = 1e-6  # variation below this share of the brightness is rounding error
 
 
@@ -33,6 +31,8 @@ def cylinder(
 
     The radius, kept in `attrs["radius_uas"]`, defaults to that at which the mean image is brightest.
     """
+    from scipy.ndimage import map_coordinates
+
     steps, frames = pixel_steps(movie), as_frames(movie)
     elapsed(movie)
     y, x = movie["y"].values, movie["x"].values
@@ -48,7 +48,7 @@ def cylinder(
 
     def on_circles(images: np.ndarray, radii: np.ndarray | float) -> np.ndarray:
         rows, columns = (north + radii * cos - y[0]) / steps[0], (east + radii * sin - x[0]) / steps[1]
-        return interpolate(images, rows, columns)
+        return np.array([map_coordinates(image, [rows, columns], mode="nearest") for image in images])
 
     if radius_uas is None:
         radii = np.linspace(0, room, 4 * len(x))[1:]
@@ -66,39 +66,34 @@ def pattern_speed(unrolled: xr.DataArray) -> float:
 
     Positive is counter-clockwise, from north through east. NaN if nothing moves, or with under three frames.
     """
+    from scipy.optimize import minimize_scalar
+
     since, values = elapsed(unrolled), unrolled.transpose("time", "angle").values
     if len(since) < 3 or not np.ptp(values, axis=0).max() > _STILL * abs(values).max():
         return math.nan
     orders = np.arange(1, min(_MAX_ORDER, (values.shape[1] - 1) // 2) + 1)
     harmonics, step = np.fft.rfft(values)[:, orders], np.median(np.diff(since))
     # Neighbouring rows settle the number of turns; distant ones keep fine, slow speckle from dominating.
-    lags = [lag for lag in _LAGS if lag == 1 or lag <= len(since) / 5]
     strides, products = [], []
-    for lag in lags:
-        stride = (since[lag:] - since[:-lag]) / step
-        unbroken = stride < lag + 0.5  # not across a gap between scans
-        if unbroken.any():
+    for apart in (each for each in _FRAMES_APART if each <= max(1, len(since) / 5)):
+        stride = (since[apart:] - since[:-apart]) / step
+        if (unbroken := stride < apart + 0.5).any():  # not across a gap between scans
             # Centring the earlier and the later rows apart removes a still background without biasing the speed.
-            earlier, later = (rows[unbroken] - rows[unbroken].mean(0) for rows in (harmonics[:-lag], harmonics[lag:]))
+            earlier, later = harmonics[:-apart][unbroken], harmonics[apart:][unbroken]
             strides.append(stride[unbroken])
-            products.append(later * earlier.conj())
+            products.append((later - later.mean(0)) * (earlier - earlier.mean(0)).conj())
     distinct, which = np.unique(np.concatenate(strides).round(2), return_inverse=True)
     pooled = np.zeros((len(distinct), len(orders)), complex)
     np.add.at(pooled, which, np.concatenate(products))
 
-    def best_of(turns_per_step: np.ndarray) -> float:
-        first = np.exp(1j * np.outer(turns_per_step, distinct))
-        phases, match = np.ones_like(first), np.zeros(len(first))
-        for of_order in pooled.T:
-            phases *= first
-            match += np.einsum("td,d->t", phases, of_order).real
-        return float(turns_per_step[match.argmax()])
+    def mismatch(turns_per_step: np.ndarray) -> np.ndarray:
+        return -(
+            np.exp(1j * np.multiply.outer(turns_per_step, np.outer(distinct, orders).ravel())) @ pooled.ravel()
+        ).real
 
-    turns, spacing = np.linspace(-np.pi, np.pi, 4 * _MAX_ORDER * lags[-1] + 1, retstep=True)
-    best = best_of(turns)
-    for zoom in range(_ZOOMS):
-        best = best_of(best + spacing / _ZOOM**zoom * np.linspace(-1, 1, 2 * _ZOOM + 1))
-    return float(best / step)
+    turns, spacing = np.linspace(-np.pi, np.pi, 4 * _MAX_ORDER * apart + 1, retstep=True)
+    best = turns[mismatch(turns).argmin()]
+    return float(minimize_scalar(mismatch, bounds=(best - spacing, best + spacing), options={"xatol": 1e-9}).x / step)
 
 
 def keplerian_speed(radius_uas: float, *, solar_masses: float = 4.0e6, distance_kpc: float = 8.15) -> float:
@@ -142,14 +137,8 @@ def plot_cylinder(
     for rate, name, colour in lines:
         track = (degrees[angle] + np.degrees(rate * (since - since[frame]))) % 360
         track[1:][abs(np.diff(track)) > 180] = np.nan
-        ax.plot(
-            times,
-            track,
-            "--",
-            color=colour,
-            linewidth=1.2,
-            label=f"{name} {rate:.3g}{interval * (name == 'pattern')} rad/h",
-        )
+        label = f"{name} {rate:.3g}{interval * (name == 'pattern')} rad/h"
+        ax.plot(times, track, "--", color=colour, linewidth=1.2, label=label)
     if lines:
         ax.legend(loc="upper right", fontsize="x-small", facecolor="0.2", labelcolor="white")
     ax.set(xlabel="time (h)", ylabel="position angle (° east of north)", ylim=(0, 360), yticks=range(0, 361, 90))

@@ -1,4 +1,4 @@
-"""The apparent speeds of features along a jet, measured as by hand: find them in each epoch, link them, fit a line."""
+"""The apparent speeds of features along a jet: find them in each epoch, link them, fit a line."""
 
 import itertools
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,6 +9,7 @@ import xarray as xr
 from ndmd_fast.analysis.frames import as_frames, elapsed, fringe_uas, pixel_steps, require_sky
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import HOURS_PER_YEAR, dates_of, epoch_hours
+from ndmd_fast.data.units import FWHM_PER_SIGMA
 from ndmd_fast.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def jet_profile(
     frames, x, y = as_frames(movie), movie["x"].values, movie["y"].values
     beam = 4 * max(abs(down), abs(across)) if beam_uas is None else as_number("beam_uas", beam_uas, positive=True)
     east, north = core_uas or (0.0, 0.0)
-    sigmas = np.abs(beam / 2.3548 / np.array([down, across]))
+    sigmas = np.abs(beam / FWHM_PER_SIGMA / np.array([down, across]))
     frames = ndimage.gaussian_filter(frames, (0, *sigmas), mode="constant") * 2 * np.pi * sigmas.prod()
 
     offsets = (y[:, None] - north) + 1j * (x - east)  # the angle of this is east of north

@@ -3,201 +3,166 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import xarray as xr
 from astropy import units
 from astropy.io import fits
+from astropy.wcs import WCS
 from scipy import ndimage
 
 from ndmd_fast import host
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.visibilities.uvfits_dates import mjd_of_card
 
-_EAST, _NORTH = ("RA", "GLON"), ("DEC", "GLAT")
+_SKY = ("RA", "GLON"), ("DEC", "GLAT")
 _TIMES = ("TIME", "UTC", "TAI", "TT", "MJD")
+_SPECTRAL = ("FREQ", "VELO", "VRAD", "VOPT", "WAVE")
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "RR": -1, "LL": -2, "XX": -5, "YY": -6}
 _JANSKYS = {"jy": 1.0, "mjy": 1e-3, "ujy": 1e-6}
+_UNIT_NAMES = {"degrees": "deg", "radians": "rad", "microarcsec": "uas"}
 _UAS_PER_DEG = 3.6e9
 _SAME_PIXEL = 1e-3  # a smaller shift is rounding in the header
 
 
-@dataclass(frozen=True)
-class FitsFrames:
-    """The images (count, north, east) of one file, with east on the left and north on top."""
-
-    header: Any
-    planes: np.ndarray
-    unit: str  # empty once the planes are in Jy/pixel
-    days: np.ndarray  # modified Julian dates, or NaN
-    east_uas: np.ndarray | None
-    north_uas: np.ndarray | None
-    centre_deg: tuple[float, float]  # where both offsets are zero
-    frequency_hz: float | None
-
-
-def read_frames(path: Path, stokes: str | None, check_size: Callable[[tuple[int, ...]], None]) -> FitsFrames:
+def read_frames(path: Path, stokes: str | None, check_size: Callable[[tuple[int, ...]], None]) -> xr.DataArray:
+    """(time, y, x), north up and east left. Times are modified Julian dates or NaN; x and y are in µas, if known."""
     with host.silenced(), fits.open(path, memmap=False) as hdus:
         image = next((hdu for hdu in hdus if hdu.is_image and hdu.header["NAXIS"] > 1), None)
         if image is None or hdus[0].header.get("GROUPS"):
             raise InputError(f"{path.name} holds no image; visibilities go to `array`, as coverage to copy")
-        header = image.header.copy()
-        header.extend(hdus[0].header, unique=True)
-        kinds = {
-            axis: str(header.get(f"CTYPE{axis}", "")).upper().split("-")[0] for axis in range(header["NAXIS"], 0, -1)
-        }
         check_size(image.shape)
-        east, north = (
-            next((axis for axis in kinds if kinds[axis] in names), usual) for names, usual in ((_EAST, 1), (_NORTH, 2))
-        )
-        _check_axes(path, header, kinds, east, north)
-        index = [
-            _stokes_plane(path, header, axis, stokes) if kinds[axis] == "STOKES" else slice(None) for axis in kinds
-        ]
-        order = list(kinds)
-        planes = np.moveaxis(image.data[tuple(index)], [order.index(north), order.index(east)], [-2, -1])
-        planes = np.array(planes, float).reshape(-1, *planes.shape[-2:])
-        beams = _beams_deg2(header, hdus, len(planes))
-        days = _days(header, kinds, len(planes))
-
-    east_uas, north_uas = _offsets_uas(header, east), _offsets_uas(header, north)
-    unit = str(header.get("BUNIT", ""))
-    flux, _, per = (
-        unit.lower().replace(" beam-1", "/beam").replace(" pixel-1", "/pixel").replace(" ", "").partition("/")
+        header, cube = image.header.copy(), np.array(image.data, float).T
+        header.extend(hdus[0].header, unique=True)
+        beams, day = _beams_deg2(header, hdus), _day(header)
+    kinds, origins, names = (
+        [header.get(f"{card}{axis + 1}") or blank for axis in range(cube.ndim)]
+        for card, blank in (("CTYPE", ""), ("CRVAL", 0), ("CUNIT", ""))
     )
-    if flux in _JANSKYS and per in ("", "pix", "pixel"):
-        planes, unit = planes * _JANSKYS[flux], ""
-    if east_uas is None or north_uas is None:
-        planes, east_uas, north_uas = planes[:, ::-1], None, None  # FITS stores the bottom row first
-    else:
-        steps = east_uas[1] - east_uas[0], north_uas[1] - north_uas[0]
-        if flux in _JANSKYS and per == "beam" and (beams > 0).all():
-            planes, unit = (
-                planes * (_JANSKYS[flux] * abs(steps[0] * steps[1]) / _UAS_PER_DEG**2 / beams)[:, None, None],
-                "",
-            )
-        across, down = (-1 if step > 0 else 1 for step in steps)
-        planes, east_uas, north_uas = planes[:, ::down, ::across], east_uas[::across], north_uas[::down]
-    centre = (float(header.get(f"CRVAL{east}", 0)), float(header.get(f"CRVAL{north}", 0)))
-    hz = header.get("FREQ") or next((header.get(f"CRVAL{axis}") for axis in kinds if kinds[axis] == "FREQ"), None)
-    return FitsFrames(header, planes, unit, days, east_uas, north_uas, centre, hz)
-
-
-def _check_axes(path: Path, header: Any, kinds: dict[int, str], east: int, north: int) -> None:
-    skews = [f"{matrix}{a}_{b}" for matrix in ("PC", "CD") for a, b in ((east, north), (north, east))]
-    if any(header.get(key) for key in (f"CROTA{north}", *skews)):
+    kinds = [str(kind).upper().split("-")[0] for kind in kinds]
+    east, north = (next((k for k, kind in enumerate(kinds) if kind in _SKY[usual]), usual) for usual in (0, 1))
+    skews = [f"{matrix}{a + 1}_{b + 1}" for matrix in ("PC", "CD") for a, b in ((east, north), (north, east))]
+    if any(header.get(card) for card in (f"CROTA{north + 1}", *skews)):
         raise InputError(f"{path.name} is rotated on the sky; regrid it with north up")
-    if east == north or min(header[f"NAXIS{axis}"] for axis in (east, north)) < 2:
+    if east == north or min(cube.shape[east], cube.shape[north]) < 2:
         raise InputError(f"{path.name} does not have two axes on the sky; check its CTYPE cards")
-    if any(
-        kind.startswith(("FREQ", "VELO", "VRAD", "VOPT", "WAVE")) and header[f"NAXIS{axis}"] > 1
-        for axis, kind in kinds.items()
-    ):
-        raise InputError(f"the planes of {path.name} are frequencies, not times; save one channel")
+
+    offsets, days = [_along(header, axis + 1, kind) for axis, kind in enumerate(kinds)], np.array([day])
+    for axis, kind in enumerate(kinds):
+        if kind == "STOKES":
+            cube = cube.take([_stokes_plane(path, (origins[axis] or 1) + offsets[axis], stokes)], axis)
+        elif kind.startswith(_SPECTRAL) and cube.shape[axis] > 1:
+            raise InputError(f"the planes of {path.name} are frequencies, not times; save one channel")
+        elif kind in _TIMES and cube.shape[axis] > 1:
+            unit = units.Unit(names[axis] or header.get("TIMEUNIT") or ("d" if kind == "MJD" else "s"))
+            days = (origins[axis] + offsets[axis]) * unit.to(units.day)
+            days += header.get("MJDREF", 0 if kind == "MJD" or math.isnan(day) else day - days[0])
+    planes = np.moveaxis(cube, [east, north], [0, 1]).T.reshape(-1, cube.shape[north], cube.shape[east])
+    attrs = {
+        "source": str(header.get("OBJECT", "")),
+        "centre_deg": (origins[east], origins[north]),
+        "pointing_deg": (header.get("OBSRA", origins[east]), header.get("OBSDEC", origins[north])),
+        "frequency_hz": header.get("FREQ") or (origins[kinds.index("FREQ")] if "FREQ" in kinds else None),
+        "units": str(header.get("BUNIT", "")),
+    }
+    coords = {"time": days if len(days) == len(planes) else np.full(len(planes), np.nan)}
+    for dim, axis in (("x", east), ("y", north)):
+        name = str(names[axis] or "deg").strip().lower()
+        unit = units.Unit(_UNIT_NAMES.get(name, name), parse_strict="silent")
+        if offsets[axis].any() and unit.is_equivalent(units.uas):
+            coords[dim] = offsets[axis] * unit.to(units.uas)
+    frames = xr.DataArray(planes, coords, ("time", "y", "x"), path.name, attrs)
+    if not {"x", "y"} <= set(coords):  # FITS stores the bottom row first
+        return _in_janskys(frames.drop_vars(["x", "y"], errors="ignore")[:, ::-1], beams)
+    return _in_janskys(frames.sortby(["y", "x"], ascending=False), beams)
 
 
-def _along(header: Any, axis: int) -> np.ndarray:
-    """Offsets from the reference value, in the axis's own unit."""
+def _along(header: fits.Header, axis: int, kind: str) -> np.ndarray:
+    """Offsets from the reference value. wcslib would refuse axes in µas, and put a missing origin in the corner."""
     step = header.get(f"CD{axis}_{axis}") or header.get(f"CDELT{axis}", 0) * header.get(f"PC{axis}_{axis}", 1)
     count = header[f"NAXIS{axis}"]
-    on_sky = str(header.get(f"CTYPE{axis}", "")).upper() not in ("STOKES", *_TIMES)
-    return step * (np.arange(1, count + 1) - header.get(f"CRPIX{axis}", (count + 1) / 2 if on_sky else 1))
+    origin = header.get(f"CRPIX{axis}", 1 if kind in ("STOKES", *_TIMES) else (count + 1) / 2)
+    return (step or kind == "STOKES") * (np.arange(1.0, count + 1) - origin)
 
 
-def _offsets_uas(header: Any, axis: int) -> np.ndarray | None:
-    name = str(header.get(f"CUNIT{axis}") or "deg").strip().lower()
-    unit = units.Unit({"degrees": "deg", "radians": "rad", "microarcsec": "uas"}.get(name, name), parse_strict="silent")
-    offsets = _along(header, axis)
-    return offsets * unit.to(units.uas) if offsets.any() and unit.is_equivalent(units.uas) else None
+def _day(header: fits.Header) -> float:
+    """The modified Julian date, or NaN."""
+    date = str(header.get("DATE-OBS") or header.get("DATE-AVG") or header.get("DATE-BEG") or "").strip()
+    if len(date) == 10 and "TIME-OBS" in header:
+        date += f"T{header['TIME-OBS']}" + ":00" * (str(header["TIME-OBS"]).count(":") == 1)
+    stated = [float(header[card]) for card in ("MJD", "MJD-OBS", "MJD-AVG", "MJD-BEG") if card in header]
+    return stated[0] if stated else WCS({"DATE-OBS": date}).wcs.mjdobs
 
 
-def _stokes_plane(path: Path, header: Any, axis: int, wanted: str | None) -> slice:
-    offsets = _along(header, axis)
-    codes = (header.get(f"CRVAL{axis}") or 1) + (offsets if offsets.any() else np.arange(len(offsets)))
+def _stokes_plane(path: Path, codes: np.ndarray, wanted: str | None) -> int:
     for name in (wanted, "I", "RR", "LL", "XX", "YY"):
         if len(found := np.flatnonzero(codes == _STOKES_CODES.get(str(name), np.nan))):
-            return slice(found[0], found[0] + 1)
+            return found[0]
     if len(codes) > 1:
         raise InputError(f"{path.name} has no plane of total intensity; save Stokes I")
-    return slice(1)
+    return 0
 
 
-def _beams_deg2(header: Any, hdus: fits.HDUList, count: int) -> np.ndarray:
-    """The area of each plane's beam; zero if the file gives none. AIPS keeps it in the history, CASA in a table."""
+def _beams_deg2(header: fits.Header, hdus: fits.HDUList) -> np.ndarray:
+    """The area of each plane's beam, or of one for all; zero if none. AIPS keeps it in the history, CASA in a table."""
     major, minor = header.get("BMAJ", 0), header.get("BMIN", 0)
-    if "BEAMS" in hdus and len(table := hdus["BEAMS"].data) >= count:
-        major, minor = (np.array(table[name][:count], float) / 3600 for name in ("BMAJ", "BMIN"))
+    if "BEAMS" in hdus:
+        major, minor = (np.array(hdus["BEAMS"].data[name], float) / 3600 for name in ("BMAJ", "BMIN"))
     elif not major:
         for line in map(str, header.get("HISTORY", [])):
             if said := re.match(r"AIPS.*BMAJ= *([\d.E+-]+) +BMIN= *([\d.E+-]+)", line):
                 major, minor = float(said[1]), float(said[2])
-    return np.broadcast_to(math.pi / math.log(16) * major * minor, count)
+    return np.atleast_1d(math.pi / math.log(16) * major * minor)
 
 
-def _days(header: Any, kinds: dict[int, str], count: int) -> np.ndarray:
-    stated = next((float(header[key]) for key in ("MJD", "MJD-OBS", "MJD-AVG", "MJD-BEG") if key in header), math.nan)
-    if math.isnan(stated):
-        stated = _day_of(header)
-    for axis, kind in kinds.items():
-        if kind in _TIMES and header[f"NAXIS{axis}"] == count > 1:
-            unit = header.get(f"CUNIT{axis}") or header.get("TIMEUNIT") or ("d" if kind == "MJD" else "s")
-            elapsed = (header.get(f"CRVAL{axis}", 0) + _along(header, axis)) * units.Unit(unit).to(units.day)
-            return elapsed + header.get("MJDREF", 0 if kind == "MJD" or math.isnan(stated) else stated - elapsed[0])
-    return np.full(count, stated if count == 1 else math.nan)
+def _in_janskys(frames: xr.DataArray, beams_deg2: np.ndarray) -> xr.DataArray:
+    """For each pixel, if its unit and its beam allow."""
+    flux, _, per = re.sub(r" (beam|pixel)-1", r"/\1", frames.attrs["units"].lower()).replace(" ", "").partition("/")
+    factor = np.array([_JANSKYS.get(flux, 0.0)])
+    if per == "beam" and "x" in frames.coords and (beams_deg2 > 0).all():
+        factor, per = factor * _pixel(frames).prod() / _UAS_PER_DEG**2 / beams_deg2[: len(frames)], ""
+    if not factor.all() or per not in ("", "pix", "pixel"):
+        return frames
+    return frames.copy(data=frames.values * factor[:, None, None]).assign_attrs(units="Jy")
 
 
-def _day_of(header: Any) -> float:
-    text = str(header.get("DATE-OBS") or header.get("DATE-AVG") or header.get("DATE-BEG") or "").strip()
-    day = mjd_of_card(text)
-    clock = re.match(r"(\d\d):(\d\d)(?::([\d.]+))?", text[11:] or str(header.get("TIME-OBS", "")))
-    seconds = np.dot([float(part or 0) for part in clock.groups()], [3600, 60, 1]) if clock else 0
-    return math.nan if day is None else day + seconds / 86400
-
-
-def on_one_grid(names: list[str], files: list[FitsFrames]) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """All planes on the first file's pixels, widened to hold those that are centred elsewhere, and its two axes."""
+def on_one_grid(files: list[xr.DataArray]) -> xr.DataArray:
+    """All planes on the first file's pixels, widened to hold those that are centred elsewhere."""
     first = files[0]
-    for name, file in zip(names, files, strict=True):
-        if file.planes.shape[1:] != first.planes.shape[1:] or not np.allclose(
-            _pixel(file), _pixel(first), rtol=1e-5, atol=0
-        ):
-            raise InputError(f"{name} has another shape or pixel size than {names[0]}; all frames must agree")
-        if file.unit.lower() != first.unit.lower():
+    for file in files:
+        if file.shape[1:] != first.shape[1:] or not np.allclose(_pixel(file), _pixel(first), rtol=1e-5, atol=0):
+            raise InputError(f"{file.name} has another shape or pixel size than {first.name}; all frames must agree")
+        if (file.attrs["units"] or "Jy").lower() != (first.attrs["units"] or "Jy").lower():
             raise InputError(
-                f"{name} is in {file.unit or 'Jy'} and {names[0]} in {first.unit or 'Jy'}; "
+                f"{file.name} is in {file.attrs['units'] or 'Jy'} and {first.name} in {first.attrs['units'] or 'Jy'}; "
                 "save all in one unit, each with its beam"
             )
-    if first.east_uas is None or first.north_uas is None:
-        return np.concatenate([file.planes for file in files]), None, None
+    if "x" not in first.coords:
+        return xr.concat(files, "time")
     shifts = np.array([(_corner_uas(first, first) - _corner_uas(file, first)) / _pixel(first) for file in files])
     shifts = np.where(abs(shifts - np.rint(shifts)) < _SAME_PIXEL, np.rint(shifts), shifts)
-    if (apart := (abs(shifts) >= first.planes.shape[1:]).any(axis=1)).any():
+    if (apart := (abs(shifts) >= first.shape[1:]).any(axis=1)).any():
         raise InputError(
-            f"{names[apart.argmax()]} shows another part of the sky than {names[0]}; check CRVAL and CRPIX"
+            f"{files[apart.argmax()].name} shows another part of the sky than {first.name}; check CRVAL and CRPIX"
         )
-    before, after = np.ceil(-shifts.min(axis=0)).astype(int), np.ceil(shifts.max(axis=0)).astype(int)
-    padded = [np.pad(file.planes, [(0, 0), *zip(before, after, strict=True)]) for file in files]
+    margins = np.ceil([-shifts.min(axis=0), shifts.max(axis=0)]).astype(int).T
     # Linear interpolation keeps both the flux and its centroid.
-    moved = [
-        ndimage.shift(planes, (0, *shift), order=1, mode="grid-constant") if shift.any() else planes
-        for planes, shift in zip(padded, shifts, strict=True)
+    planes = [
+        ndimage.shift(np.pad(file.values, [(0, 0), *margins]), (0, *shift), order=1, mode="grid-constant")
+        for file, shift in zip(files, shifts, strict=True)
     ]
-    north, east = (
-        axis[0] + (axis[1] - axis[0]) * np.arange(-left, len(axis) + right)
-        for axis, left, right in zip((first.north_uas, first.east_uas), before, after, strict=True)
-    )
-    return np.concatenate(moved), east, north
+    coords = {"time": np.concatenate([file["time"] for file in files])}
+    for name, step, (before, after) in zip("yx", _pixel(first), margins, strict=True):
+        coords[name] = first[name].values[0] - step * np.arange(-before, first.sizes[name] + after)
+    return xr.DataArray(np.concatenate(planes), coords, first.dims, attrs=first.attrs)
 
 
-def _pixel(file: FitsFrames) -> np.ndarray:
-    return np.array([0 if axis is None else axis[0] - axis[1] for axis in (file.north_uas, file.east_uas)])
+def _pixel(file: xr.DataArray) -> np.ndarray:
+    return np.array([-np.diff(file[name][:2])[0] for name in "yx"])
 
 
-def _corner_uas(file: FitsFrames, first: FitsFrames) -> np.ndarray:
+def _corner_uas(file: xr.DataArray, first: xr.DataArray) -> np.ndarray:
     """How far north and east of the first file's centre a file's first pixel lies."""
-    assert file.north_uas is not None and file.east_uas is not None
-    (ra, dec), (first_ra, first_dec) = file.centre_deg, first.centre_deg
+    (ra, dec), (first_ra, first_dec) = file.attrs["centre_deg"], first.attrs["centre_deg"]
     east_deg = (ra - first_ra - 360 * round((ra - first_ra) / 360)) * math.cos(math.radians(first_dec))
-    return np.array([file.north_uas[0] + (dec - first_dec) * _UAS_PER_DEG, file.east_uas[0] + east_deg * _UAS_PER_DEG])
+    return np.array([file["y"][0], file["x"][0]]) + np.array([dec - first_dec, east_deg]) * _UAS_PER_DEG

@@ -71,20 +71,15 @@ def baseline_errors(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
     index = rows.index
     scan = scan_numbers(index.times)
     starts = index.times[np.unique(scan, return_index=True)[1]]
-    low, high = np.sort([index.station1, index.station2], axis=0)
-    pairs, pair = np.unique(low * len(index.stations) + high, return_inverse=True)
+    pairs, pair = np.unique(index.baseline, return_inverse=True)
     errors = np.random.default_rng([seed, _SYSTEMATIC_STREAM]).normal(size=(len(starts), len(pairs), 2)) @ [1, 1j]
     if flaws.systematic_hours:
         remember(errors, starts, flaws.systematic_hours)
     factor = 1 + flaws.systematic_fraction * errors[scan[index.frame], pair]
-    return np.where(index.station1 == low, factor, factor.conj())
+    return np.where(index.station1 < index.station2, factor, factor.conj())
 
 
 def leaked_shares(rows: Visibilities, flaws: Flaws, seed: int) -> np.ndarray:
-    """The share (2, N) of Stokes I in RL and in LR. A feed whose position or mount is unknown does not turn."""
-    index, rng = rows.index, np.random.default_rng([seed, _LEAKAGE_STREAM])
-    right, left = flaws.leakage / math.sqrt(2) * (rng.normal(size=(2, len(index.stations), 2)) @ [1, 1j])
-    turn = np.exp(2j * np.nan_to_num(rows._feed_rotation_rad()))
-    right, left = right * turn, left * turn.conj()
-    first, second = (index.frame, index.station1), (index.frame, index.station2)
-    return np.array([right[first] + left[second].conj(), left[first] + right[second].conj()])
+    """The share (2, N) of Stokes I in RL and in LR."""
+    terms = np.random.default_rng([seed, _LEAKAGE_STREAM]).normal(size=(2, len(rows.index.stations), 2)) @ [1, 1j]
+    return rows._leaked_shares(*flaws.leakage / math.sqrt(2) * terms)

@@ -4,19 +4,21 @@ import glob
 import math
 import os
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.data.units import RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import SGR_A, Target
 from ndmd_fast.simulate.scene import sky_axis
 
 MAX_VALUES = 1 << 30
+_DIMS = ("time", "y", "x")
 _FITS, _HDF5, _CLASSIC_NETCDF = b"SIMPLE", b"\x89HDF", b"CDF"
 _UAS_PER = {"uas": 1.0, "µas": 1.0, "μas": 1.0, "microarcsec": 1.0, "microarcsecond": 1.0, "mas": 1e3, "arcsec": 1e6}
 _UAS_PER |= {"deg": 3.6e9, "degree": 3.6e9, "rad": 1 / RADIANS_PER_UAS, "radian": 1 / RADIANS_PER_UAS}
@@ -24,22 +26,13 @@ _HOURS_PER = {"h": 1.0, "hr": 1.0, "hour": 1.0, "min": 1 / 60, "minute": 1 / 60,
 _HOURS_PER |= {"s": 1 / 3600, "sec": 1 / 3600, "second": 1 / 3600}
 
 
-@dataclass(frozen=True)
-class StoredMovie:
-    """Frames (time, y, x) in the source's own order, with whatever it says of their axes."""
+def read_movie(source: Any, variable: str | None) -> xr.DataArray:
+    """Frames (time, y, x), north up and east left, with those coordinates that are known, in hours and µas.
 
-    name: str
-    frames: np.ndarray
-    hours: np.ndarray | None = None
-    east_uas: np.ndarray | None = None
-    north_uas: np.ndarray | None = None
-    target: Target | None = None
-    foreign_unit: str = ""
-
-
-def read_movie(source: Any, variable: str | None) -> StoredMovie:
+    The attributes may hold a `target`, and the `units` of the values.
+    """
     if isinstance(source, np.ndarray):
-        return StoredMovie("the array", source[None] if source.ndim == 2 else source)
+        return _from_xarray("the array", xr.DataArray(source[None] if source.ndim == 2 else source), None)
     if isinstance(source, xr.DataArray | xr.Dataset):
         return _from_xarray("the movie", source, variable)
     paths = files_of(source)
@@ -86,7 +79,7 @@ def _check_size(name: str, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} has shape {shape}, over the limit of {MAX_VALUES:,} values; cut or coarsen it")
 
 
-def _from_container(name: str, path: Path, magic: bytes, variable: str | None) -> StoredMovie:
+def _from_container(name: str, path: Path, magic: bytes, variable: str | None) -> xr.DataArray:
     import h5py
 
     if magic.startswith(_HDF5):
@@ -98,7 +91,7 @@ def _from_container(name: str, path: Path, magic: bytes, variable: str | None) -
         return _from_xarray(name, dataset, variable)
 
 
-def _from_ehtim(name: str, file: Any, variable: str | None) -> StoredMovie:
+def _from_ehtim(name: str, file: Any, variable: str | None) -> xr.DataArray:
     header = {key: np.asarray(value).astype(str).item() for key, value in file["header"].attrs.items()}
     keys = (variable if variable in ("Q", "U") and variable in file else "I",) if "I" in file else ("RR", "LL")
     hands = [file[key] for key in keys if key in file and file[key].size]
@@ -110,10 +103,12 @@ def _from_ehtim(name: str, file: Any, variable: str | None) -> StoredMovie:
     north, east = (sky_axis(count, count * pixel_uas) for count in frames.shape[1:])
     ra_deg, dec_deg, frequency_hz = 15 * float(header["ra"]), float(header["dec"]), float(header["rf"])
     target = Target(header["source"], ra_deg, dec_deg, frequency_hz, int(float(header["mjd"])))
-    return StoredMovie(name, frames, np.asarray(file["times"], float), east, north, target)
+    hours = np.asarray(file["times"], float)
+    coords = {"y": north, "x": east} | ({"time": hours} if hours.shape == frames.shape[:1] else {})
+    return xr.DataArray(frames, coords, _DIMS, name, {"target": target})
 
 
-def _from_xarray(name: str, source: xr.DataArray | xr.Dataset, variable: str | None) -> StoredMovie:
+def _from_xarray(name: str, source: xr.DataArray | xr.Dataset, variable: str | None) -> xr.DataArray:
     if isinstance(source, xr.Dataset):
         movies = [str(key) for key, values in source.data_vars.items() if values.ndim == 3]
         chosen = [key for key in movies if variable in (None, key)]
@@ -125,23 +120,20 @@ def _from_xarray(name: str, source: xr.DataArray | xr.Dataset, variable: str | N
     _check_size(name, source.shape)
     source = source.transpose(..., *(dim for dim in ("y", "x") if {"y", "x"} <= set(source.dims)))
     time, y, x = (source[dim] if dim in source.coords else None for dim in source.dims)
-    target = None
+    attrs = {"units": source.attrs.get("units", "")}
     if time is not None and time.dtype.kind == "M":
         day = time.values[0].astype("datetime64[D]")
-        target = replace(SGR_A, mjd=int((day - np.datetime64("1858-11-17")).astype(int)))
+        attrs["target"] = replace(SGR_A, mjd=int((day - dates_of(0, 0)) // np.timedelta64(1, "D")))
         time = xr.DataArray(time.values - day)
     if time is not None and time.dtype.kind == "m":
         time = xr.DataArray(time.values / np.timedelta64(1, "h"))
-    hours, east, north = (
-        _converted(time, _HOURS_PER, "h"),
-        _converted(x, _UAS_PER, "uas"),
-        _converted(y, _UAS_PER, "uas"),
-    )
-    frames = source.values
-    if (east is None or north is None) and x is not None and y is not None:
-        # Axes in a unit of their own, such as gravitational radii, give no size but still give the orientation.
-        frames = source.sortby([y, x], ascending=False).values
-    return StoredMovie(name, frames, hours, east, north, target, _foreign(source.attrs.get("units", "")))
+    # Axes in a unit of their own, such as gravitational radii, give no size but still give the orientation.
+    if x is not None and y is not None:
+        source = source.sortby([y, x], ascending=False)
+        y, x = (source[dim] for dim in source.dims[1:])
+    axes = _converted(time, _HOURS_PER, "h"), _converted(y, _UAS_PER, "uas"), _converted(x, _UAS_PER, "uas")
+    coords = {dim: axis for dim, axis in zip(_DIMS, axes, strict=True) if axis is not None}
+    return xr.DataArray(source.values, coords, _DIMS, name, attrs)
 
 
 def _converted(axis: xr.DataArray | None, factors: dict[str, float], default: str) -> np.ndarray | None:
@@ -153,23 +145,18 @@ def _converted(axis: xr.DataArray | None, factors: dict[str, float], default: st
     return np.asarray(axis, float) * factor if factor else None
 
 
-def _foreign(unit: object) -> str:
-    return "" if str(unit).lower().replace(" ", "") in ("", "jy", "jy/pixel", "jy/pix", "jypixel-1") else str(unit)
-
-
-def _from_fits(name: str, paths: list[Path], stokes: str | None) -> StoredMovie:
+def _from_fits(name: str, paths: list[Path], stokes: str | None) -> xr.DataArray:
     from ndmd_fast.simulate.fits_frames import on_one_grid, read_frames
 
-    files = [read_frames(path, stokes, lambda shape: _check_size(name, (len(paths), *shape))) for path in paths]
-    stack, east, north = on_one_grid([path.name for path in paths], files)
-    days, mjd, hours = np.concatenate([file.days for file in files]), SGR_A.mjd, None
+    movie = on_one_grid(
+        [read_frames(path, stokes, lambda own: _check_size(name, (len(paths), *own))) for path in paths]
+    )
+    days, said, mjd = movie["time"].values, movie.attrs, SGR_A.mjd
     if np.isfinite(days).all():
-        order = np.argsort(days, kind="stable")
         mjd = math.floor(days.min())
-        stack, hours = stack[order], (days[order] - mjd) * 24
-    first, target = files[0], None
-    ra_deg, dec_deg = first.header.get("OBSRA", first.centre_deg[0]), first.header.get("OBSDEC", first.centre_deg[1])
-    if ra_deg and dec_deg:
-        frequency_hz = float(first.frequency_hz or SGR_A.frequency_hz)
-        target = Target(str(first.header.get("OBJECT", "")), float(ra_deg), float(dec_deg), frequency_hz, mjd)
-    return StoredMovie(name, stack, hours, east, north, target, _foreign(first.unit))
+        movie = movie.assign_coords(time=24 * (days - mjd)).sortby("time")
+    if all(said["pointing_deg"]):
+        ra_deg, dec_deg = map(float, said["pointing_deg"])
+        target = Target(said["source"], ra_deg, dec_deg, float(said["frequency_hz"] or SGR_A.frequency_hz), mjd)
+        movie = movie.assign_attrs(target=target)
+    return movie.rename(name)

@@ -11,7 +11,7 @@ import xarray as xr
 from ndmd_fast.errors import InputError
 from ndmd_fast.simulate.arrays import BEST_START_HOURS, SGR_A
 from ndmd_fast.simulate.checks import require_finite, require_positive
-from ndmd_fast.simulate.movie_files import StoredMovie, read_movie
+from ndmd_fast.simulate.movie_files import read_movie
 from ndmd_fast.simulate.pixels import PixelScene, interpolate_in_time
 from ndmd_fast.simulate.polarisation import PolarisedScene
 from ndmd_fast.simulate.scene import Scene, sky_axis
@@ -42,37 +42,31 @@ def load_movie(
     require_positive(fov_uas=fov_uas, frame_seconds=frame_seconds, flux_jy=flux_jy)
     require_finite(start_hours=start_hours)
     parts = _stokes_parts(source, variable, stokes)
-    stored = parts[0]
-    name, shape = stored.name, stored.frames.shape
-    if len(shape) != 3 or not shape[0] or min(shape[1:]) < 2 or stored.frames.dtype.kind not in "fiu":
-        raise InputError(f"{name} must hold real frames (time, y, x), but holds {stored.frames.dtype} of shape {shape}")
-    if any(part.frames.shape != shape for part in parts):
+    stored, name, unit = parts[0], str(parts[0].name), parts[0].attrs.get("units", "")
+    if not len(stored) or min(stored.shape[1:]) < 2 or stored.dtype.kind not in "fiu":
+        raise InputError(f"{name} must hold real frames (time, y, x), but holds {stored.dtype} of shape {stored.shape}")
+    if any(part.shape != stored.shape for part in parts):
         raise InputError(f"I, Q and U of {name} have different shapes; put them on one grid")
-    if not all(np.isfinite(part.frames).all() for part in parts):
+    if not all(np.isfinite(part.values).all() for part in parts):
         raise InputError(f"{name} has pixels that are NaN or infinite; set them to zero first")
 
-    frames, east, north = _oriented(stored, fov_uas)
-    hours, scale = _clock(stored, frame_seconds, start_hours), 1.0
+    (east, north), (elapsed, own_start) = _axes(stored, fov_uas), _clock(stored, frame_seconds)
+    movies, target = [part.values for part in parts], stored.attrs.get("target")
     if flux_jy is not None:
-        mean_flux = frames.sum(dtype=float) / len(frames)
-        if mean_flux <= 0:
+        if (mean_flux := movies[0].sum(dtype=float) / len(stored)) <= 0:
             raise InputError(f"{name} has no positive flux to rescale; leave flux_jy out, or check the movie")
-        scale = flux_jy / mean_flux
-    elif stored.foreign_unit:
-        raise InputError(f"{name} is in {stored.foreign_unit!r}, not Jy/pixel; give flux_jy, its mean total flux")
-
-    target, span = stored.target, None
-    if len(hours) > 1:
-        span = (float(hours[0]), float(hours[-1]))
-    if target and start_hours is None and not _has_own_start(stored):
-        # The default hour suits the default day only.
+        movies = [each * (flux_jy / mean_flux) for each in movies]
+    elif str(unit).lower().replace(" ", "") not in ("", "jy", "jy/pixel", "jy/pix", "jypixel-1"):
+        raise InputError(f"{name} is in {unit!r}, not Jy/pixel; give flux_jy, its mean total flux")
+    if target and start_hours is None and not own_start:  # the default hour suits the default day only
         target = replace(target, mjd=SGR_A.mjd)
-    movies = [_oriented(part, fov_uas)[0] if flux_jy is None else _oriented(part, fov_uas)[0] * scale for part in parts]
+    hours = elapsed + ((own_start or BEST_START_HOURS) if start_hours is None else start_hours)
+    span = (float(hours[0]), float(hours[-1])) if len(hours) > 1 else None
     scenes = [PixelScene(name, interpolate_in_time(name, hours, each), east, north, span, target) for each in movies]
     return PolarisedScene(*scenes) if stokes == "IQU" else scenes[0]
 
 
-def _stokes_parts(source: Any, variable: str | None, stokes: str) -> list[StoredMovie]:
+def _stokes_parts(source: Any, variable: str | None, stokes: str) -> list[xr.DataArray]:
     if stokes == "I":
         return [read_movie(source, variable)]
     if stokes != "IQU":
@@ -81,7 +75,7 @@ def _stokes_parts(source: Any, variable: str | None, stokes: str) -> list[Stored
         return [read_movie(source[:, part], None) for part in range(3)]
     parts = [read_movie(source, name) for name in (variable or "I", "Q", "U")]
     # A source that holds one movie gives it under any name.
-    if np.array_equal(parts[0].frames, parts[1].frames) or not (parts[1].frames.any() or parts[2].frames.any()):
+    if np.array_equal(parts[0], parts[1]) or not (parts[1].any() or parts[2].any()):
         raise InputError(
             f"{parts[0].name} holds no Q and U; give eht-imaging's HDF5 in Stokes parameters, NetCDF with variables "
             "I, Q and U, or an array (time, stokes, y, x)"
@@ -89,35 +83,27 @@ def _stokes_parts(source: Any, variable: str | None, stokes: str) -> list[Stored
     return parts
 
 
-def _oriented(stored: StoredMovie, fov_uas: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Frames with east on the left and north on top, and their axes."""
-    frames, east, north = stored.frames, stored.east_uas, stored.north_uas
-    rows, columns = frames.shape[1:]
-    if east is None or north is None:
+def _axes(stored: xr.DataArray, fov_uas: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """East and north, in µas."""
+    rows, columns = stored.shape[1:]
+    if not {"x", "y"} <= set(stored.coords):
         if fov_uas is None:
             raise InputError(f"{stored.name} does not say how large its pixels are on the sky; give fov_uas")
-        return frames, sky_axis(columns, fov_uas), sky_axis(rows, fov_uas * rows / columns)
-    for axis in (east, north):
-        step = np.diff(axis)
-        if not (np.isfinite(axis).all() and step[0] and np.allclose(step, step[0], rtol=1e-3, atol=0)):
+        return sky_axis(columns, fov_uas), sky_axis(rows, fov_uas * rows / columns)
+    east, north = stored["x"].values, stored["y"].values
+    for step in map(np.diff, (east, north)):
+        if not (np.isfinite(step).all() and step[0] and np.allclose(step, step[0], rtol=1e-3, atol=0)):
             raise InputError(f"the pixels of {stored.name} are not evenly spaced; put it on a regular grid first")
-    across, down = (-1 if axis[1] > axis[0] else 1 for axis in (east, north))
-    scale = fov_uas / (columns * abs(east[1] - east[0])) if fov_uas else 1.0
-    return frames[:, ::down, ::across], east[::across] * scale, north[::down] * scale
+    scale = fov_uas / (columns * (east[0] - east[1])) if fov_uas else 1.0
+    return east * scale, north * scale
 
 
-def _clock(stored: StoredMovie, frame_seconds: float | None, start_hours: float | None) -> np.ndarray:
-    count, own = len(stored.frames), stored.hours
-    if frame_seconds is not None or count == 1:
-        elapsed = np.arange(count) * (frame_seconds or 0.0) / 3600
-    elif own is not None and own.shape == (count,) and np.isfinite(own).all() and (np.diff(own) > 0).all():
-        elapsed = own - own[0]
-    else:
+def _clock(stored: xr.DataArray, frame_seconds: float | None) -> tuple[np.ndarray, float]:
+    """The hours since the first frame; and its own UT, or zero if it has none."""
+    own = stored["time"].values if "time" in stored.coords else np.full(len(stored), np.nan)
+    start = float(own[0]) if len(own) > 1 and np.isfinite(own[0]) else 0.0
+    if frame_seconds is not None or len(own) == 1:
+        return np.arange(len(own)) * (frame_seconds or 0.0) / 3600, start
+    if not (np.isfinite(own).all() and (np.diff(own) > 0).all()):
         raise InputError(f"the frames of {stored.name} have no steadily rising times; give frame_seconds")
-    if start_hours is None:
-        start_hours = own[0] if own is not None and _has_own_start(stored) else BEST_START_HOURS
-    return start_hours + elapsed
-
-
-def _has_own_start(stored: StoredMovie) -> bool:
-    return stored.hours is not None and len(stored.hours) > 1 and bool(0 < abs(stored.hours[0]) < np.inf)
+    return own - own[0], start

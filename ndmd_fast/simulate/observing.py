@@ -96,7 +96,7 @@ def observe(
     rows = without_missing(rows, flaws, seed)
     products = _products(scene, rows, flaws, seed) * baseline_errors(rows, flaws, seed)
     if errors:
-        products *= _baseline_gains(rows, errors, seed)
+        products *= rows.index.on_baselines(errors.draw(rows.index.times, rows.index.stations, seed))
     thermal = [rows.sigma, *_cross_sigmas(rows)][: len(products)]
     sigmas = np.hypot(thermal, fractional_noise * abs(products[0]))
     if noise:
@@ -144,14 +144,6 @@ def _window(scene: Scene, start_hours: float | None, duration_hours: float | Non
     if duration_hours is None:
         duration_hours = max(scene.span_hours[1] - start_hours, 0.0) if scene.span_hours else BEST_DURATION_HOURS
     return start_hours, duration_hours
-
-
-def _baseline_gains(rows: Visibilities, errors: GainErrors, seed: int) -> np.ndarray:
-    hours, frame = np.unique(rows.time, return_inverse=True)
-    stations, index = np.unique(np.concatenate([rows.station1, rows.station2]), return_inverse=True)
-    first, second = index.reshape(2, -1)
-    gains = errors.draw(hours, stations.tolist(), seed)
-    return gains[frame, first] * gains[frame, second].conj()
 
 
 def write_uvfits(data: Visibilities, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

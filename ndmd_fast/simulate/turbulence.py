@@ -17,7 +17,7 @@ _ORDERS = np.arange(17)
 _ANGLES = 192
 _OCTAVES = 3
 _LARGEST_EDDY = 0.8  # correlation length along the ring, in ring radii; a little less across the ring
-_AXISYMMETRIC_POWER = 0.03  # holds the total flux's wander near 10 %, as in Sgr A*
+_AXISYMMETRIC_POWER = 0.03  # holds the total flux's scatter near 10 %, as in Sgr A*
 _TRAILING_TURN = 1.0  # eddies are at their strongest after this much rotation, in radians, so arms trail
 _ORBITAL_SPEED = 0.25  # in units of c, for Doppler beaming
 _THICKNESS = 0.35  # axis ratio of the disk seen edge-on
@@ -39,9 +39,9 @@ def turbulent_disk(
     """A ring times a log-normal random field that is sheared by differential rotation.
 
     The ring has diameter `size_uas` and Gaussian sigma `width` × diameter. It turns at `omega` rad/h, and
-    the flow outside it lags as a Keplerian one does. The field's logarithm has standard deviation `contrast`;
+    the flow outside it is slower, as a Keplerian one is. The field's logarithm has standard deviation `contrast`;
     its largest eddies live for `coherence_hours`, smaller ones for less. An inclined disk is foreshortened
-    and beamed, with its approaching side at position angle `angle_deg`. The total flux wanders about `flux_jy`.
+    and beamed, with its approaching side at position angle `angle_deg`. The total flux varies about `flux_jy`.
     """
     require_positive(size_uas=size_uas, flux_jy=flux_jy, coherence_hours=coherence_hours, width=width)
     require_non_negative(contrast=contrast, inclination_deg=inclination_deg, seed=seed)

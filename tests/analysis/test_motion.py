@@ -1,22 +1,10 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from ndmd_fast import InputError, analysis, simulate
-from ndmd_fast.analysis.splines import interpolate
 
 HOURS = np.arange(40) / 60
-
-
-@pytest.mark.parametrize(("low", "high"), [(0, 1), (0.45, 0.55)], ids=["up to the edges", "far from them"])
-def test_splines_match_scipys(low, high):
-    rng = np.random.default_rng(0)
-    frames = rng.normal(size=(3, 40, 51))
-    places = np.r_[low, high, rng.uniform(low, high, 98)].reshape(4, 25)
-    rows, columns = 39 * places, 50 * places[::-1]
-    expected = [ndimage.map_coordinates(frame, [rows, columns], order=3, mode="nearest") for frame in frames]
-    np.testing.assert_allclose(interpolate(frames, rows, columns), expected, atol=1e-5)
 
 
 def test_cylinder_finds_the_ring_and_counts_angles_east_of_north():

@@ -2,13 +2,14 @@ import dataclasses
 
 import numpy as np
 import pytest
+import xarray as xr
 from small_fields import sensor_result
 from small_jets import still_result
 from small_rings import nights_result
 
 import ndmd_fast as nd
 from ndmd_fast import simulate
-from ndmd_fast.analysis import ring_figures
+from ndmd_fast.analysis import ring_figures, rings
 
 GRID, HOURS = {"npix": 64, "fov_uas": 160}, np.linspace(12.6, 14.2, 40)
 
@@ -43,6 +44,12 @@ def test_a_result_has_a_row_for_each_night_and_draw():
     assert figures.diameter_uas.median("draw").values == pytest.approx([50, 56], abs=2)
     assert (figures.diameter_uas.std("draw") > 0).all() and figures.pattern_speed.isnull().all()
     assert ring_figures(dataclasses.replace(nights_result(), posterior=None)).sizes["draw"] == 1
+
+
+def test_a_draw_that_is_no_ring_still_has_a_pattern_speed():
+    ring, spot = (scene.movie(HOURS, **GRID) for scene in (simulate.ring_with_spot(), simulate.hot_spot(omega=1)))
+    kept, lost = rings._figures(xr.concat([ring, spot], "draw"), rings.find_ring(ring))
+    assert np.isfinite(kept).all() and np.isnan(lost[:4]).all() and lost[4] == pytest.approx(1, rel=0.05)
 
 
 def test_a_jet_is_no_ring_and_a_map_is_refused():

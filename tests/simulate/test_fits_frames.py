@@ -28,8 +28,8 @@ def frame(path, order=tuple(AXES), peak=1.0, history=(), **cards):
 
 
 def flux_and_place(movie):
-    flux = movie.frames.sum((1, 2))
-    return flux, movie.frames.sum(1) @ movie.east_uas / flux, movie.frames.sum(2) @ movie.north_uas / flux
+    flux = movie.values.sum((1, 2))
+    return flux, movie.values.sum(1) @ movie.x.values / flux, movie.values.sum(2) @ movie.y.values / flux
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2, 3), (1, 0, 3, 2), (3, 2, 0, 1), (2, 1, 3, 0)])
@@ -38,7 +38,7 @@ def test_axes_in_any_order(tmp_path, order):
     movie = read_movie(path, None)
     assert_allclose(np.ravel(flux_and_place(movie)), [1, 20, 10])
     assert (movie.target.ra_deg, movie.target.dec_deg, movie.target.frequency_hz) == (150, 60, 43e9)
-    assert read_movie(path, "U").frames.sum() == 0.2
+    assert read_movie(path, "U").sum() == 0.2
 
 
 def test_each_frame_has_its_own_beam_and_unit(tmp_path):
@@ -72,9 +72,9 @@ def test_each_frame_has_its_own_date(tmp_path):
         {"MJD_OBS": 59000.5},
     ]
     movie = read_movie([frame(tmp_path / f"{n}.fits", peak=n + 1, **cards) for n, cards in enumerate(dates)], None)
-    assert_allclose([movie.hours, flux_and_place(movie)[0]], [[2, 12, 25.5], [2, 3, 1]])
+    assert_allclose([movie.time, flux_and_place(movie)[0]], [[2, 12, 25.5], [2, 3, 1]])
 
 
 def test_a_cube_with_an_axis_of_time(tmp_path):
     path = frame(tmp_path / "a.fits", CTYPE4="TIME", CRVAL4=1800, CDELT4=900, CUNIT4="s", MJDREF=59000.0)
-    assert_allclose(read_movie(path, None).hours, [0.5, 0.75, 1])
+    assert_allclose(read_movie(path, None).time, [0.5, 0.75, 1])
