@@ -36,6 +36,7 @@ class Samples:
             with NaN where one is missing. Their `sigma` and `units` may then be mappings too.
         sigma: Standard deviation of each reading (of each part, if complex), or None to have the fit estimate it.
         covariates: What else the field depends on, such as {"elevation": z}, for each row.
+        covariate_units: Their units, where `load` found any.
         name, units, x_name, y_name: Labels for results and figures. Those of x and y may end in units: "x (km)".
         time_units: The unit of times that are numbers; or "UTC", for dates whose source gave their zone.
         variables: The name and the units of each, if there are several.
@@ -50,6 +51,7 @@ class Samples:
     value: np.ndarray
     sigma: np.ndarray | None = None
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    covariate_units: Mapping[str, str] = field(default_factory=dict)
     geographic: bool = False
     name: str = "value"
     units: str = ""
@@ -175,6 +177,7 @@ class Samples:
         if np.iscomplexobj(self.value):
             columns |= {"value": self.value.real, "value_imag": self.value.imag}
         lists = {"warnings": self.warnings, "steps": self.history, "covariates": list(self.covariates)}
+        lists["covariate_units"] = self.covariate_units
         attrs = {name: json.dumps(items) for name, items in (lists | {"variable_units": self.variables}).items()}
         attrs |= {f"label_{name}": getattr(self, name) for name in _LABELS} | {"kind": "samples"}
         dataset = self.raster.to_dataset() if self.raster else xr.Dataset()
@@ -195,6 +198,7 @@ class Samples:
             fields |= {"geographic": attrs["geographic"], "history": tuple(json.loads(attrs["steps"]))}
             fields["warnings"] = tuple(json.loads(attrs.get("warnings", "[]")))
             fields["variables"] = json.loads(attrs.get("variable_units", "{}"))
+            fields["covariate_units"] = json.loads(attrs.get("covariate_units", "{}"))
             names = json.loads(attrs.get("covariates", "[]"))
             fields["covariates"] = {name: dataset[f"covariate_{number}"].values for number, name in enumerate(names)}
             fields["raster"] = Raster.from_dataset(dataset) if "raster" in attrs else None

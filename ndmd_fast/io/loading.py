@@ -36,7 +36,11 @@ def load(
     y: str | None = None,
     time: str | Sequence[str] | None = None,
     value: str | Sequence[str] | None = None,
-    sigma: str | None = None,
+    sigma: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
+    mask: Any = None,
+    speed: bool = False,
+    dtype: Any = None,
     units: str | None = None,
     geographic: bool | None = None,
     where: str | Mapping[str, Any] | None = None,
@@ -63,9 +67,14 @@ def load(
         source: A UVFITS, UVH5, NetCDF, GRIB, Excel or Parquet file, a text table or a Measurement Set, packed or not;
             an eht-imaging Obsdata, a DataFrame or an xarray object; or a list of these, to be joined. Or a plain
             array of snapshots: (time,), (time, points) or (time, y, x).
-        x, y, time, value, sigma: The columns or variables to use. Two values give the speed; several time columns are
-            a date and a time of day, or year, month, day and so on. `sigma="none"` ignores a column of errors.
+        x, y, time, value, sigma: The columns or variables to use. Several values are fitted together, and a speed
+            with its direction becomes u and v. Several time columns are a date and a time of day, or year, month, day
+            and so on. `sigma` names one column for each value, or one for all; "none" ignores the errors.
             For visibilities, `value` takes one hand as Stokes I ("RR"), or a Measurement Set's column ("DATA").
+        covariates: What else the field depends on. By default any height or depth that varies; `[]` for nothing.
+        mask: A variable of a grid, or an array (y, x), that is true or 1 where the field exists; "none" for everywhere.
+        speed: Fit the speed of a vector, and not its components.
+        dtype: `complex`, for a complex variable, or for two values that are a real and an imaginary part.
         units: Units of the values, where the file does not say.
         geographic: Whether x and y are longitude and latitude. By default their names decide.
         where: One level of a grid or one kind of row, as "level=500" or {"element": "TMAX"}; or windows, "spw=0-3".
@@ -84,30 +93,8 @@ def load(
     Raises:
         InputError: The data cannot be used. The message names the file, the cause and the remedy.
     """
-    options = LoadOptions(
-        x=x,
-        y=y,
-        time=time,
-        value=value,
-        sigma=sigma,
-        units=units,
-        geographic=geographic,
-        where=where,
-        start=start,
-        end=end,
-        sites=sites,
-        stride=stride,
-        missing=missing,
-        date_order=date_order,
-        date_format=date_format,
-        decimal=decimal,
-        delimiter=delimiter,
-        encoding=encoding,
-        sheet=sheet,
-        target=target,
-        merge_channels=bool(merge_channels),
-        frequency_hz=frequency_hz,
-    )
+    given = {name: option for name, option in locals().items() if name != "source"}
+    options = LoadOptions(**given | {"merge_channels": bool(merge_channels), "speed": bool(speed)})
     sources = source if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("the list of files is empty; check the pattern that made it")
@@ -117,7 +104,7 @@ def load(
         if isinstance(data, Samples) and not all(isinstance(each, Samples) for each in sources):
             from ndmd_fast.io.quality_control import quality_controlled
 
-            data = quality_controlled(data)
+            data = quality_controlled(data, options)
     said = tuple(dict.fromkeys([*(text for part in parts for text in part.warnings), *heard]))
     object.__setattr__(data, "warnings", said)  # as for `history` below
     return data

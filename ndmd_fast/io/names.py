@@ -1,12 +1,14 @@
 """What columns and variables are usually called."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
-from ndmd_fast.data.checks import listed
+from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.options import LoadOptions, as_list
 
 _USUAL = {
     "longitude": "longitude lon long lng lons longitudes xlong nav_lon decimallongitude longitud lange laenge",
@@ -43,7 +45,18 @@ _SUFFIX = re.compile(
 )
 _BRACKETED = re.compile(r"(?<=\S)\s?[(\[]([^()\[\]]*)[)\]]$")
 _UNIT_ENDINGS = ("degC", "degF", "hPa", "mbar", "ppm", "ppb", "mm")
-_WIND = [re.compile(pattern) for pattern in (r"()u(\d*m?|as?|wnd|grd|_?wind|_component_of_wind.*)", r"(\d+|wind_)u()")]
+_LENGTH_ENDING = re.compile(r"_([kcmu]?m|ft)$")
+_HEIGHT = re.compile(
+    r"((station|site|stn|sensor|sample|measurement|ground|surface|terrain|bottom)_?)?"
+    r"(elev(ation)?|alt(itude)?|height|hgt|z|ho(e?)he|orog(raphy)?|topo(graphy)?|dept?h|tiefe|bathy(metry)?)"
+    r"(_(m|km|cm|ft|feet|met(er|re)s|m?asl|a?msl|above_\w+|below_\w+))*"
+)
+_LENGTH = re.compile(r"(([kcmd]?m|(kilo|centi)?met(er|re)s?|ft|f(ee|oo)t|masl)([ _].*)?)?", re.IGNORECASE)
+_NORTHWARD = {"east": "north", "zonal": "meridional", "ewct": "nsct", "(?<![a-z])u": "v", "(?<=^[uv])x$|(?<=_)x$": "y"}
+_DIRECTION = re.compile(r"(direction|richtung|(?<!na)dir)$|^(wd|drct|mwd|hcdt|cog|course|bearing|heading|azimuth)$")
+_SPEED = re.compile(r"(speed|spd|velocity|geschwindigkeit)$|^(ws|ff|sknt|sped|vel|hcsp|sog)$")
+_ANGLE_UNITS = re.compile(r"(deg(ree)?s?|°|grad)([ _]?(t|true|north|from north|magnetic))?", re.IGNORECASE)
+_SPEED_UNITS = re.compile(r"[kcm]?m ?(/ ?[sh]|[. ][sh]\W*1)|k(no)?ts?|kn|mph", re.IGNORECASE)
 _ERROR_ENDINGS = {"sigma", "std", "sd", "err", "error", "unc", "uncertainty"}
 
 
@@ -108,12 +121,30 @@ def is_level(label: str) -> bool:
     return bool(_LEVELS & set(words)) or words in (("z",), ("lev",), ("plev",), ("pres",), ("pressure",))
 
 
+def is_height(label: str, units: str = "") -> bool:
+    """Whether a name is plainly that of a height or a depth, and of no wave's or snow's. Pressure in dbar is one."""
+    units = units or split_units(label)[1]
+    if re.fullmatch("(?i)d(eci)?bars?", units):
+        return True
+    return bool(_HEIGHT.fullmatch("_".join(words_of(label))) and _LENGTH.fullmatch(units))
+
+
+def is_ground(label: str) -> bool:
+    """Whether a height belongs to the place, and not to the reading."""
+    return bool(re.search("elev|alt|ho(e?)he|hgt|orog|topo|bathy|floor|bottom|station|site|terrain", plain(label)))
+
+
+def stem(label: str) -> str:
+    """ "Elevation (ft)" and "elevation_m" are both "elevation"."""
+    return _LENGTH_ENDING.sub("", plain(label))
+
+
 def find(option: str, wanted: object, labels: Iterable[str]) -> str:
     """The label that an option names: exactly, or else in any case and without its units."""
     labels, name = list(labels), str(wanted)
     if name in labels:
         return name
-    for simplify in (str.casefold, plain):
+    for simplify in (str.casefold, plain, stem):
         if len(matches := [label for label in labels if simplify(label) == simplify(name.strip())]) == 1:
             return matches[0]
     raise InputError(f"{option}={name!r} names nothing in the data; choose among {listed(labels, 40)}")
@@ -129,40 +160,68 @@ def only(option: str, candidates: list[str]) -> str | None:
     return candidates[0] if candidates else None
 
 
-def wind_pair(labels: list[str]) -> list[str]:
-    """The eastward and northward components, if the labels are just such a pair."""
-    for east, north in (labels, labels[::-1]) if len(labels) == 2 else ():
-        if plain(east).replace("eastward", "northward") == plain(north) != plain(east):
-            return [east, north]
-        for pattern in _WIND:
-            if (match := pattern.fullmatch(plain(east))) and plain(north) == f"{match[1]}v{match[2]}":
-                return [east, north]
+def vector_pair(labels: list[str]) -> list[str]:
+    """The first eastward and northward components among the labels, if there are any."""
+    by_name = {"_".join(words_of(label)): label for label in labels}
+    for (name, label), (east, north) in itertools.product(by_name.items(), _NORTHWARD.items()):
+        if (other := re.sub(east, north, name, count=1)) != name and other in by_name:
+            return [label, by_name[other]]
     return []
 
 
-def choose_values(wanted: object, named: list[str], labels: list[str], candidates: list[str]) -> list[str]:
-    """The one label to fit, or the two components of a speed. `named` is `wanted` split at its commas."""
-    if isinstance(wanted, str) and wanted in labels:
-        return [wanted]
-    if len(named) > 2:
-        raise InputError(
-            "value= takes one name, or two for a speed; to pass arrays, build Samples(x=, y=, time=, value=)"
-        )
-    if named:
+def is_direction(label: str, *, unnamed: bool = False) -> bool:
+    """By its name and its units; with `unnamed`, degrees alone will do."""
+    units = split_units(label)[1]
+    is_named = any(map(_DIRECTION.search, words_of(label)))
+    if _ANGLE_UNITS.fullmatch(units):
+        return is_named or unnamed
+    return is_named and units.casefold() in ("", "rad", "radian", "radians")
+
+
+def speed_and_direction(labels: list[str]) -> list[str]:
+    """The one speed and the one direction among the labels, if there are both."""
+    directions = [label for label in labels if is_direction(label, unnamed=plain(label) == "dd")]
+    speeds = [
+        label
+        for label in labels
+        if label not in directions
+        if any(map(_SPEED.search, words_of(label))) or _SPEED_UNITS.fullmatch(split_units(label)[1])
+    ]
+    return speeds + directions if len(speeds) == len(directions) == 1 else []
+
+
+def choose_values(options: LoadOptions, labels: list[str], candidates: list[str]) -> list[str]:
+    """The labels to fit: those that are named; or else the one candidate, or the two that make a vector."""
+    if options.value is not None and (named := as_list(options.value, labels)):
         return [find("value", name, labels) for name in named]
-    if pair := wind_pair(candidates):
-        return pair
+    covariates = [find("covariates", name, labels) for name in options.named_covariates(labels)]
+    candidates = [name for name in candidates if name not in covariates]
     if not candidates:
         raise InputError(f"nothing holds numbers to fit; name one of {listed(labels, 40)} with value=")
-    if len(candidates) > 1:
-        pairs = (wind_pair([east, north]) for east in candidates[:40] for north in candidates[:40])
-        speed = next((f", or value={','.join(pair)!r} for the speed" for pair in pairs if pair), "")
+    pair = vector_pair(candidates) or speed_and_direction(candidates)
+    if len(candidates) > max(len(pair), 1):
         raise InputError(
-            f"{listed(candidates, 40)} could each be the value; choose one with value=, "
-            f"as in value={candidates[0]!r}{speed}"
+            f"{listed(candidates, 40)} could each be the value; choose one or several with value=, "
+            f"as in value={candidates[0]!r}" + f", or value={','.join(pair)!r} for the vector" * bool(pair)
         )
-    return candidates
+    return pair or candidates
 
 
-def speed_name(components: list[str]) -> str:
-    return "wind_speed" if wind_pair(components) and plain(components[0]) != "u" else "speed"
+def choose_errors(options: LoadOptions, labels: list[str], candidates: dict[str, list[str]]) -> list[str]:
+    """The label of each value's σ, or none at all. `candidates` holds what could be that of each."""
+    if options.sigma is not None:
+        named = [find("sigma", name, labels) for name in as_list(options.sigma, labels) if name != "none"]
+        if len(named) not in (0, 1, len(candidates)):
+            raise InputError(f"sigma= takes one name, or one for each of {listed(candidates)}, not {len(named)}")
+        return named * len(candidates) if len(named) == 1 else named
+    found = [name for names in candidates.values() if (name := only("sigma", names))]
+    if 0 < len(found) < len(candidates):
+        warn(f"not every value has errors, so {listed(found)} is ignored and the fit learns the noise of each")
+    return found if len(found) == len(candidates) else []
+
+
+def errors_of(value: str, errors: list[str]) -> list[str]:
+    """Those that are named after the value, as temp_err is, or else after nothing."""
+    of = {name: stem(name).rpartition("_")[0] for name in errors if name != value}
+    own = [name for name in of if of[name] in (stem(value), stem(value).partition("_")[0])]
+    return own or [name for name in of if role_of(of[name] or "std") == "sigma"]

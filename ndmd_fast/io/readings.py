@@ -1,24 +1,25 @@
-"""What makes readings unfit to be one field: repeats, several depths, and angles."""
+"""Readings that share a place and a time: copies, replicates, and those of several levels."""
 
-import re
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
-from ndmd_fast.data.checks import warn
-from ndmd_fast.io.names import words_of
+from ndmd_fast.data.checks import listed
+from ndmd_fast.errors import InputError
 
-_DIRECTION_WORDS = {"direction", "dir", "wdir", "wd", "drct", "mwd", "bearing", "heading", "azimuth", "richtung"}
-_ANGLE_UNITS = re.compile(r"(deg(ree)?s?|°|grad)([ _]?(t|true|north|from north|magnetic))?", re.IGNORECASE)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def row_keys(*columns: np.ndarray) -> np.ndarray:
-    """One 64-bit hash for each row of some columns of numbers, dates or hashes."""
+    """One 64-bit hash for each row of some arrays of numbers, dates or hashes, whose first axis is the rows."""
     keys = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
-        keys ^= (column if column.dtype.kind == "M" or column.dtype == np.uint64 else column + 0.0).view(np.uint64)
-        keys ^= keys >> np.uint64(32)
-        keys *= _MIXER
+        column = column if column.dtype.kind == "M" or column.dtype == np.uint64 else column + np.float64(0)
+        for bits in np.ascontiguousarray(column).view(np.uint64).reshape(len(keys), -1).T if len(keys) else ():
+            keys ^= bits
+            keys ^= keys >> np.uint64(32)
+            keys *= _MIXER
     return keys
 
 
@@ -43,17 +44,23 @@ def first_of_duplicates(where_and_when: np.ndarray, *readings: np.ndarray) -> np
     return keep
 
 
-def warn_of_directions(name: str, units: str, values: np.ndarray) -> None:
-    words = words_of(name)
-    named = bool(_DIRECTION_WORDS & set(words)) or any(
-        word.endswith(("direction", "richtung", "winddir")) for word in words
-    )
-    in_degrees = bool(_ANGLE_UNITS.fullmatch(units.strip()))
-    if not (named or in_degrees) or values.min() < -180 or values.max() > 360:
-        return
-    plausible_units = in_degrees or units.casefold() in ("", "rad", "radian", "radians")
-    if (named and plausible_units) or (in_degrees and np.ptp(values) > 300):
-        warn(
-            f"{name!r} looks like a direction, in which 359° and 1° are neighbours, but it is fitted as a plain "
-            "number; fit its sine and cosine, or the eastward and northward components, one at a time"
-        )
+def told_apart(where_and_when: np.ndarray, cells: np.ndarray) -> int:
+    """How many of the repeats of a place and time differ in these cells, if most do; else 0."""
+    shared = count_repeats(where_and_when)
+    apart = shared and shared - count_repeats(row_keys(where_and_when, pd.factorize(cells)[0]))
+    return apart * (2 * apart > shared)
+
+
+def parts_levels(where_and_when: np.ndarray, cells: np.ndarray) -> bool:
+    """Whether a column of a name such as `level` or `pressure` is the vertical axis, and no reading."""
+    return 4 * told_apart(where_and_when, cells) > len(cells)
+
+
+def check_one_level(levels: Mapping[str, np.ndarray], where_and_when: np.ndarray) -> None:
+    for name, cells in levels.items():
+        if told_apart(where_and_when, cells):
+            kinds = pd.unique(cells)[:50]
+            raise InputError(
+                f"readings at one place and time differ in {name!r} ({listed(kinds)}); choose one with "
+                f"where={f'{name}={kinds[0]}'!r}, or if they are numbers, pass covariates={name!r}"
+            )

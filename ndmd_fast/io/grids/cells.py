@@ -1,6 +1,7 @@
 """The readings of a variable, with NaN wherever the file rules one out: by range, fill value, flag or mask."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ _BAD = re.compile(
     r"|malfunction|worst|unusable|no_data|do_not_use|out(side|_of)(_[a-z]+)?_range)(?![a-z])"
 )
 _MASK = re.compile(r"(t|ls|land|sea|ocean|land_?sea)?_?mask(_rho)?|lsm|(land|sea)_(binary_mask|area_fraction)")
-_OF_SEA_OR_SOIL = re.compile(r"^(sst|sss|ssh|sea_|soil)")
+_OF_SEA = re.compile(r"sst|sss|ssh|sea_(?!level_pres)|\w+_sea_water")
+_LAND = {"sea_binary_mask": 0, "sea_area_fraction": 0, "land_binary_mask": 1}
 
 
 class VariableReader:
@@ -27,7 +29,7 @@ class VariableReader:
     def __init__(self, dataset: xr.Dataset, name: str, time: str, options: LoadOptions) -> None:
         self.name, self._missing = name, options.missing
         self._flags = [each for each in ancillaries(dataset, name) if "flag_meanings" in dataset[each].attrs]
-        self._fills = _masked_fills(dataset, name, time)
+        self._fills = _masked_fills(dataset, name, time) if options.mask is None else []
         self._terms = [
             term for term in (f"{name} before", f"{name} weight", f"{name} weight before") if term in dataset
         ]
@@ -39,13 +41,15 @@ class VariableReader:
 
     def read(self, dataset: xr.Dataset) -> xr.Variable:
         stored = dataset[self.name].variable
+        if stored.dtype.kind == "c":
+            return stored.to_base_variable().astype(complex)
         cells = without_codes(np.asarray(stored.values, float), as_list(self._missing))
         cells = np.where(_is_valid(cells, stored), cells, np.nan)
         variable = xr.Variable(stored.dims, cells)
         for flag in self._flags:
             variable = variable.where(~_is_bad(dataset[flag].variable.to_base_variable()))
         for mask, side, fill in self._fills:
-            variable = variable.where((dataset[mask].variable != side) | (variable != fill))
+            variable = variable.where((dataset[mask].variable != side) | (fill is not None and variable != fill))
         if self._missing is None:
             variable.values = _without_undeclared_fills(variable.values, stored.encoding, self.name)
         if self._terms:
@@ -99,21 +103,34 @@ def _is_bad(flag: xr.Variable) -> xr.Variable:
     return xr.Variable(flag.dims, bad) & flag.notnull()
 
 
-def _masked_fills(dataset: xr.Dataset, name: str, time: str) -> list[tuple[str, Any, float]]:
-    """Each mask, its value and the field's, where a side of the mask holds one number and the other holds readings."""
-    field, fills = dataset[name], []
+def land_masks(dataset: xr.Dataset, dims: Iterable) -> list[str]:
+    """The variables over some of `dims` that part the land from the sea."""
+    return [
+        str(name)
+        for name, mask in dataset.variables.items()
+        if _MASK.fullmatch(plain(str(name))) or _MASK.fullmatch(str(mask.attrs.get("standard_name")))
+        if mask.dtype.kind in "iufb" and set(mask.dims) <= set(dims)
+    ]
+
+
+def _masked_fills(dataset: xr.Dataset, name: str, time: str) -> list[tuple[str, Any, float | None]]:
+    """Each mask, its value and the field's, where a side of the mask holds one number and the other holds readings.
+
+    Whatever a quantity of the sea holds on CF's land is no reading, and is given as None.
+    """
+    field, fills = dataset[name], list[tuple[str, Any, float | None]]()
     thinned = {
         dim: slice(None, None, size // (8 if dim in dataset[time].dims else 500) + 1)
         for dim, size in field.sizes.items()
     }
-    for mask in map(str, dataset.variables):
-        is_mask = _MASK.fullmatch(plain(mask)) or _MASK.fullmatch(attribute(dataset[mask], "standard_name"))
-        if not is_mask or dataset[mask].dtype.kind not in "iufb" or not set(dataset[mask].dims) <= set(field.dims):
-            continue
+    quantity = attribute(field, "standard_name") or plain(name)
+    for mask in land_masks(dataset, field.dims):
+        if _OF_SEA.match(quantity) and (land := _LAND.get(attribute(dataset[mask], "standard_name"))) is not None:
+            fills.append((mask, land, None))
         some, sides = (dataset[each].variable.isel(thinned, missing_dims="ignore") for each in (name, mask))
         cells, held = some.values, sides.set_dims(some.sizes).values
         # Rain may be zero over all the land for a while, but then it is zero over much of the sea too.
-        share = 1 if _OF_SEA_OR_SOIL.match(attribute(field, "standard_name") or plain(name)) else 0.05
+        share = 1 if _OF_SEA.match(quantity) or quantity.startswith("soil") else 0.05
         for side in (0, 1, 100):
             within, beyond = (cells[rows & np.isfinite(cells)] for rows in (held == side, held != side))
             if (

@@ -17,7 +17,7 @@ from ndmd_fast.io.grids.grib import open_grib
 from ndmd_fast.io.grids.netcdf_classic import check_classic
 from ndmd_fast.io.grids.variables import field_names, role_in_dataset
 from ndmd_fast.io.hdf5 import checked_groups
-from ndmd_fast.io.names import wind_pair
+from ndmd_fast.io.names import vector_pair
 from ndmd_fast.io.options import LoadOptions, as_list
 
 _LABELS = ("file", "group", "typeOfLevel", "stepType")
@@ -81,7 +81,7 @@ def _labels(part: xr.Dataset) -> dict[str, str]:
 
 
 def _chosen(parts: list[xr.Dataset], options: LoadOptions) -> xr.Dataset:
-    """The one part that holds the value. The two components of a speed may lie in two."""
+    """The one part that holds the value. Several values may lie in several."""
     for key, label in options.conditions().items():
         named = [part for part in parts if key in part.variables and _labels(part).get(key, label) == label]
         parts = named or parts
@@ -91,7 +91,8 @@ def _chosen(parts: list[xr.Dataset], options: LoadOptions) -> xr.Dataset:
         parts = [part for part in placed if field_names(part)] or placed or parts
         if len(parts) == 1:
             return parts[0]
-        wanted = [name.casefold() for name in wind_pair([name for part in parts for name in field_names(part)])]
+        names = [name for part in parts for name in field_names(part)]
+        wanted = [name.casefold() for name in vector_pair(names) if len(names) == 2]
     found = [[part for part in parts if name in map(str.casefold, map(str, part.data_vars))] for name in wanted]
     if found and all(len(each) == 1 for each in found):
         first, *others = xr.align(*(each[0] for each in found), join="left", copy=False)

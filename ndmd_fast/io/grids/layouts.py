@@ -9,7 +9,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.grids.variables import attribute, role_in_dataset
 from ndmd_fast.io.names import choose_values, is_level, plain
-from ndmd_fast.io.options import LoadOptions, as_list
+from ndmd_fast.io.options import LoadOptions
 
 _STAGGERED = {"west_east_stag": "west_east", "south_north_stag": "south_north"}
 _ALONG_A_LINE = {"z", "s", "r", "distance", "position", "radius", "range", "chainage"}
@@ -58,7 +58,7 @@ def destaggered(dataset: xr.Dataset, options: LoadOptions) -> tuple[xr.Dataset, 
         for name, field in dataset.data_vars.items()
         if field.ndim > 1 and field.dtype.kind == "f" and role_in_dataset(field) in (None, "value")
     ]
-    values = choose_values(options.value, as_list(options.value), list(map(str, dataset.variables)), fields)
+    values = choose_values(options, list(map(str, dataset.variables)), fields)
     grids = {frozenset(_STAGGERED.keys() & set(dataset[name].dims)) for name in values}
     placed = {
         frozenset(_STAGGERED.keys() & set(dataset[name].dims))

@@ -1,11 +1,12 @@
 """Samples from labelled arrays: regular and curvilinear grids, station series and tracks."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ndmd_fast.data import Samples
@@ -15,108 +16,103 @@ from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.grids.calendars import Origins, decoded_times, without_jumps
 from ndmd_fast.io.grids.cells import VariableReader
-from ndmd_fast.io.grids.layouts import destaggered, expand_ragged_arrays, line_of
+from ndmd_fast.io.grids.layouts import destaggered, expand_ragged_arrays
+from ndmd_fast.io.grids.rasters import MASK, raster_of, with_mask
+from ndmd_fast.io.grids.roles import Roles, check_levels, find_roles
 from ndmd_fast.io.grids.sites import plan_bilinear
-from ndmd_fast.io.grids.variables import (
-    at_levels,
-    attribute,
-    check_dimensions,
-    find_positions,
-    find_time,
-    find_values,
-    levels_along,
-    no_positions,
-    with_bare_axes_numbered,
-)
-from ndmd_fast.io.names import speed_name
+from ndmd_fast.io.grids.variables import at_levels, attribute, with_bare_axes_numbered
 from ndmd_fast.io.options import SAMPLE_OPTIONS, LoadOptions
-from ndmd_fast.io.readings import count_repeats, row_keys, warn_of_directions
+from ndmd_fast.io.quantities import Quantity, as_fields, lacking, samples_of, usable_covariates
 from ndmd_fast.io.tables.dates import within
 from ndmd_fast.io.tables.places import Coordinates
-from ndmd_fast.io.units import in_degrees, sigma_in_units, units_in, with_units
+from ndmd_fast.io.units import in_degrees, units_in, with_units
 
 _CELLS_AT_ONCE = 2**22
-_SMALLER = "read less with start= and end=, stride= or sites="
+_SMALLER = "read less with start= and end=, where=, stride= or sites="
+_Reader = Callable[[dict[Any, slice]], tuple[list[Quantity], list[Quantity]]]
 
 
 def read_grid(dataset: xr.Dataset, options: LoadOptions, sites: Coordinates | None, origins: Origins) -> Samples:
-    options.allow_only("a grid", *SAMPLE_OPTIONS, "stride")
+    options.allow_only("a grid", *SAMPLE_OPTIONS, "stride", "mask")
     if sites is not None and options.stride is not None:
         raise InputError("stride= and sites= do not go together; leave one out")
     dataset = dataset.rename({name: str(name) for name in dataset.variables if name != str(name)})
     dataset, options = destaggered(at_levels(expand_ragged_arrays(dataset), options), options)
-    dataset = with_bare_axes_numbered(dataset, options)
-    if (positions := find_positions(dataset, options)) is None:
-        if (line := line_of(dataset, options)) is None:
-            raise no_positions(dataset)
-        across = "y" if "y" not in dataset.variables else "across"
-        dataset, positions = dataset.assign_coords({across: 0.0}), (line, across, False)
-    x, y, geographic = positions
-    time = find_time(dataset, options)
-    dims = tuple(dict.fromkeys(dim for name in (time, y, x) for dim in dataset[name].dims))
-    values, sigma = find_values(dataset, options, (x, y, time), dims)
-    fields = [*values, *filter(None, [sigma])]
-    check_dimensions(dataset, fields, dims)
-    for name in (x, y, time):
-        limits.check_rows(dataset[name].size, f"values of {name}", "cut out a part first")
-    _check_one_level(dataset, (x, y, time), levels_along(dataset, dims, [x, y, time, *fields]))
+    dataset, roles = find_roles(with_bare_axes_numbered(dataset, options), options)
+    _check_one_span(dataset[roles.values[0]], origins)
+    dataset = with_mask(dataset, options, roles.values[0], (*dataset[roles.y].dims, *dataset[roles.x].dims))
+    dataset, times, time_units = _in_time(_thinned(dataset, options, roles), roles.time, options, origins)
+    axes, labels = {"time": times}, dict[str, Any](geographic=roles.geographic, time_units=time_units)
+    for axis, name in (("y", roles.y), ("x", roles.x)):
+        held, units = dataset[name].values.astype(float), attribute(dataset[name], "units")
+        axes[axis] = xr.Variable(dataset[name].dims, in_degrees(held, units) if roles.geographic else held)
+        labels[f"{axis}_name"] = "" if roles.geographic else with_units(name, units)
+    order = list(dict.fromkeys([*times.dims, *roles.levels, *axes["y"].dims, *axes["x"].dims]))
+    read = _reader(dataset, roles, options, order)
+    if sites is None:
+        fields, covariates = read({})
+        sizes = {dim: dataset.sizes[dim] for dim in order}
+        places = {name: np.atleast_1d(each.set_dims(sizes).values) for name, each in axes.items()}
+    else:
+        sites = _on_the_axes(sites, roles.geographic, options, labels["x_name"], labels["y_name"])
+        fields, covariates, places = _at_sites(dataset, read, axes, order, sites, roles.geographic)
 
-    stated = {name: attribute(dataset[name], "units") for name in (x, y, time, *fields)}
-    x_name, y_name = ("", "") if geographic else (with_units(name, stated[name]) for name in (x, y))
-    if sites is not None:
-        sites = _on_the_axes(sites, geographic, options, x_name, y_name)
-    _check_one_span(dataset[values[0]], origins)
-    sources = {
-        column: [VariableReader(dataset, name, time, options) for name in names]
-        for column, names in (("value", values), ("sigma", fields[len(values) :]))
-        if names
-    }
-    needed = [x, y, time, *(name for readers in sources.values() for reader in readers for name in reader.needed)]
-    dataset = _thinned(dataset.reset_coords()[list(dict.fromkeys(needed))], options, x, y, time)
-    for name in (x, y) if geographic else ():
-        dataset[name] = dataset[name].dims, in_degrees(dataset[name].values.astype(float), stated[name])
-    labels, model_dates, time_units = decoded_times(dataset[time], origins)
+    keep = ~lacking(fields, or_errors=True) & np.isfinite(places["x"] + places["y"]) & ~np.isnan(places["time"])
+    if not keep.any():
+        raise NothingToReadError(
+            f"{listed(roles.values)} has no valid readings, only NaN or fill values; choose another with value="
+        )
+    covariates = usable_covariates(covariates, keep, options)
+    check_levels(dataset, roles, [roles.covariates[each.name] for each in covariates])
+    for each in covariates:
+        keep &= ~np.isnan(each.values)
+    labels["history"] = [str(roles)] + [f"{(~keep).sum():,} of {keep.size:,} points are unobserved"] * (not keep.all())
+    if sites is None and order:
+        labels["raster"] = raster_of(dataset, options, axes, roles.time, xr.Variable(order, keep), fields, covariates)
+        # Rising axes, so that the same field gives the same samples whichever way the file stores it.
+        falling = [axes[name].dims[0] for name in "xy" if axes[name].ndim == 1 and (np.diff(axes[name]) < 0).all()]
+        flip = partial(np.flip, axis=[at for at, dim in enumerate(order) if dim in falling])
+        fields, covariates = ([each.mapped(flip) for each in group] for group in (fields, covariates))
+        keep, places = flip(keep), {name: flip(each) for name, each in places.items()}
+    return samples_of(fields, covariates, keep, places, **labels)
+
+
+def _in_time(
+    dataset: xr.Dataset, time: str, options: LoadOptions, origins: Origins
+) -> tuple[xr.Dataset, xr.Variable, str]:
+    """The part from `start` to `end`, its times and their units. What cannot be cut away gets no time."""
+    labels, model_dates, units = decoded_times(dataset[time], origins)
     wanted = within(labels, options)
     if labels.ndim == 1 and not wanted.all():
         dataset, labels = dataset.isel({dataset[time].dims[0]: np.flatnonzero(wanted)}), labels[wanted]
         model_dates, wanted = None if model_dates is None else model_dates[wanted], wanted[wanted]
     labels = labels if model_dates is None else without_jumps(labels, model_dates, origins)
-    times = xr.Variable(dataset[time].dims, labels)
-    if sites is None:
-        columns = _on_grid(dataset, times, (x, y), sources)
-    else:
-        columns = _at_sites(dataset, times, (x, y), sources, sites, geographic)
+    return dataset, xr.Variable(dataset[time].dims, np.where(wanted, labels, np.array(None, labels.dtype))), units
 
-    keep = np.isfinite(columns["value"]) & np.isfinite(columns["x"] + columns["y"]) & ~np.isnan(columns["time"])
-    if sigma:
-        given, wanted_units = stated[sigma], stated[values[0]] or options.units or ""
-        columns["sigma"] = sigma_in_units(columns["sigma"], given, columns["value"], wanted_units, sigma)
-        keep &= np.isfinite(columns["sigma"]) & (columns["sigma"] > 0)
-    if not keep.any():
-        raise NothingToReadError(
-            f"{listed(fields)} has no valid readings, only NaN or fill values; choose another with value="
-        )
-    steps = [
-        f"variables x={x!r}, y={y!r}, time={time!r}, value={','.join(values)!r}" + f", sigma={sigma!r}" * bool(sigma)
-    ]
-    if not keep.all():
-        steps.append(f"{keep.size - keep.sum():,} of {keep.size:,} points are unobserved")
-    if not wanted.all():
-        keep &= np.isin(columns["time"], labels[wanted])
-    name = speed_name(values) if len(values) == 2 else values[0]
-    units = options.units or attribute(dataset[values[0]], "units").replace("**", "")
-    if len(values) == 1 and keep.any():
-        warn_of_directions(f"{name} {attribute(dataset[name], 'standard_name')}".strip(), units, columns["value"][keep])
-    return Samples(
-        **{name: column[keep] for name, column in columns.items()},
-        geographic=geographic,
-        name=name,
-        history=tuple(steps),
-        units=units,
-        x_name=x_name,
-        y_name=y_name,
-        time_units=time_units,
-    )
+
+def _reader(whole: xr.Dataset, roles: Roles, options: LoadOptions, order: list) -> _Reader:
+    """Gives the fields and the covariates of any part, over the dimensions `order`, with NaN where unobserved."""
+    readers = {name: VariableReader(whole, name, roles.time, options) for name in (*roles.values, *roles.errors)}
+    for name in roles.covariates.values():  # a height of zero all over the sea is true
+        readers[name] = VariableReader(whole, name, roles.time, replace(options, mask="none"))
+
+    def read(part: dict[Any, slice]) -> tuple[list[Quantity], list[Quantity]]:
+        dataset = whole.isel(part)
+        sizes = {dim: dataset.sizes[dim] for dim in order}
+        stored = sum(dataset[name].size for name in roles.values) // 2  # ERA5 holds two versions
+        limits.check_rows(max(math.prod(sizes.values()) * len(roles.values), stored), "points", _SMALLER)
+
+        def quantity(label: str) -> Quantity:
+            cells = readers[label].read(dataset)
+            cells = cells.where(dataset[MASK].variable) if label in roles.values and MASK in dataset else cells
+            cells = cells.squeeze([dim for dim in cells.dims if dim not in sizes]).set_dims(sizes)
+            units, standard = (attribute(dataset[label], key) for key in ("units", "standard_name"))
+            return Quantity(label, units.replace("**", ""), np.atleast_1d(cells.values), standard)
+
+        fields = as_fields(list(map(quantity, roles.values)), list(map(quantity, roles.errors)), options)
+        return fields, [quantity(label)._replace(name=name) for name, label in roles.covariates.items()]
+
+    return read
 
 
 def _on_the_axes(sites: Coordinates, geographic: bool, options: LoadOptions, x_name: str, y_name: str) -> Coordinates:
@@ -140,85 +136,39 @@ def _check_one_span(field: xr.DataArray, origins: Origins) -> None:
         )
 
 
-def _check_one_level(dataset: xr.Dataset, axes: tuple[str, ...], levels: dict[str, np.ndarray]) -> None:
-    for name, level in levels.items():
-        keys = row_keys(*(pd.factorize(np.broadcast_to(dataset[axis].values, level.shape))[0] for axis in axes))
-        if count_repeats(keys) > 2 * count_repeats(row_keys(keys, level.astype(float))):
-            held = pd.unique(level)
-            raise InputError(
-                f"readings at one place and time differ in {name!r} ({listed(held[:50])}); "
-                f"choose one with where={f'{name}={held[0]:g}'!r}"
-            )
-
-
-def _thinned(dataset: xr.Dataset, options: LoadOptions, x: str, y: str, time: str) -> xr.Dataset:
+def _thinned(dataset: xr.Dataset, options: LoadOptions, roles: Roles) -> xr.Dataset:
     if options.stride is None:
         return dataset
     stride = as_number("stride", options.stride, positive=True)
     if stride % 1:
         raise InputError(f"stride must be a whole number, not {options.stride!r}")
-    space = {*dataset[x].dims, *dataset[y].dims} - {*dataset[time].dims} or {*dataset[x].dims}
+    x, y, time = (set(dataset[name].dims) for name in (roles.x, roles.y, roles.time))
+    space = (x | y) - time or x
     return dataset.isel(dict.fromkeys(space, slice(None, None, int(min(stride, 2**62)))))
 
 
-def _field(dataset: xr.Dataset, readers: list[VariableReader], sizes: dict[Any, int]) -> np.ndarray:
-    """A variable, or the speed of two, as float64 over `sizes` with NaN where it is unobserved."""
-    variables = (reader.read(dataset) for reader in readers)
-    components = [each.squeeze([dim for dim in each.dims if dim not in sizes]).set_dims(sizes) for each in variables]
-    return np.hypot(*(each.values for each in components)) if len(components) == 2 else components[0].values
-
-
-def _on_grid(
-    dataset: xr.Dataset, times: xr.Variable, axes: tuple[str, str], sources: dict[str, list[VariableReader]]
-) -> dict[str, np.ndarray]:
-    x, y = (dataset[name].variable.to_base_variable() for name in axes)
-    sizes = {**times.sizes, **y.sizes, **x.sizes}
-    limits.check_rows(
-        max(math.prod(sizes.values()), *(dataset[each.name].size // 2 for each in sources["value"])), "points", _SMALLER
-    )
-    columns = {name: variable.set_dims(sizes).values for name, variable in (("x", x), ("y", y), ("time", times))}
-    columns |= {column: _field(dataset, readers, sizes) for column, readers in sources.items()}
-    # Rising axes, so that the same field gives the same samples whichever way the file stores it.
-    for axis, dim in enumerate(sizes):
-        if any(
-            variable.dims == (dim,) and len(variable) > 1 and (np.diff(variable.values.astype(float)) < 0).all()
-            for variable in (x, y)
-        ):
-            columns = {name: np.flip(column, axis) for name, column in columns.items()}
-    return columns if sizes else {name: column.reshape(1) for name, column in columns.items()}
-
-
 def _at_sites(
-    dataset: xr.Dataset,
-    times: xr.Variable,
-    axes: tuple[str, str],
-    sources: dict[str, list[VariableReader]],
-    sites: Coordinates,
-    geographic: bool,
-) -> dict[str, np.ndarray]:
-    x, y = (dataset[name] for name in axes)
+    dataset: xr.Dataset, read: _Reader, axes: dict[str, xr.Variable], order: list, sites: Coordinates, geographic: bool
+) -> tuple[list[Quantity], list[Quantity], dict[str, np.ndarray]]:
+    """The fields, the covariates, and time, y and x. The block around the sites is read a few times at once."""
+    times, y, x = axes.values()
     if x.ndim != 1 or y.ndim != 1 or len({*x.dims, *y.dims, *times.dims}) != 2 + times.ndim:
         raise InputError(
-            f"sites= needs a grid with one axis each for x and y, which {axes[0]!r} and {axes[1]!r} are not; "
+            "sites= needs a grid with one axis each for x and y; "
             "leave it out, or name the axes of the projection with x= and y=, and give the sites in those"
         )
-    plan = plan_bilinear(x.values.astype(float), y.values.astype(float), sites, geographic)
-    dataset = dataset.isel({y.dims[0]: plan.rows, x.dims[0]: plan.columns})
-    limits.check_rows(times.size * len(plan.x), "readings at the sites", "read less with start= and end=")
-    if not times.ndim:
-        times, dataset = times.set_dims("_time"), dataset.assign_coords(_time=[0])
-    lead, cells = times.dims[0], dataset[sources["value"][0].name].size // len(times)
-    limits.check_rows(cells, "points around the sites at each time", "cut out a part first")
-    step = max(1, _CELLS_AT_ONCE // cells)
-    columns = {}
-    for column, readers in sources.items():
-        pieces = []
-        for start in range(0, len(times), step):
-            part = dataset.isel({lead: slice(start, start + step)})
-            pieces.append(
-                plan(_field(part, readers, {dim: part.sizes[dim] for dim in (*times.dims, *y.dims, *x.dims)}))
-            )
-        columns[column] = np.concatenate(pieces)
-    shape = columns["value"].shape
-    places = {"x": plan.x, "y": plan.y, "time": times.values[..., None]}
-    return columns | {name: np.broadcast_to(column, shape) for name, column in places.items()}
+    plan = plan_bilinear(x.values, y.values, sites, geographic)
+    block = {y.dims[0]: plan.rows, x.dims[0]: plan.columns}
+    *outer, rows, columns = (dataset.isel(block).sizes[dim] for dim in order)
+    limits.check_rows(math.prod(outer) * len(plan.x), "readings at the sites", "read less with start= and end=")
+    step = max(1, _CELLS_AT_ONCE // (math.prod(outer[1:]) * rows * columns))
+    parts = [block | {order[0]: slice(start, start + step)} for start in range(0, outer[0], step)] if outer else [block]
+    pieces = [[[each.mapped(plan) for each in group] for group in read(part)] for part in parts]
+    fields, covariates = ([_joined(each) for each in zip(*group, strict=True)] for group in zip(*pieces, strict=True))
+    when = times.set_dims(dict(zip(order, outer, strict=False))).values[..., None]
+    return fields, covariates, dict(zip(axes, np.broadcast_arrays(when, plan.y, plan.x), strict=True))
+
+
+def _joined(pieces: Sequence[Quantity]) -> Quantity:
+    sigma = None if pieces[0].sigma is None else np.concatenate([np.asarray(each.sigma) for each in pieces])
+    return pieces[0]._replace(values=np.concatenate([each.values for each in pieces]), sigma=sigma)

@@ -1,6 +1,5 @@
 """Which columns of a table hold the time and the value."""
 
-import re
 from collections.abc import Callable
 
 import pandas as pd
@@ -8,12 +7,22 @@ import pandas as pd
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.names import choose_values, find, loose_role_of, only, plain, role_of, wind_pair
+from ndmd_fast.io.names import (
+    choose_errors,
+    choose_values,
+    errors_of,
+    find,
+    is_height,
+    loose_role_of,
+    only,
+    plain,
+    role_of,
+    stem,
+)
 from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.table import Table
 
-_UNIT_ENDING = re.compile(r"_([kcmu]?m|ft)$")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -39,20 +48,17 @@ def has_times(table: Table, options: LoadOptions) -> bool:
 
 def time_columns(table: Table, options: LoadOptions, numbers: NumberReader) -> list[str]:
     if options.time is not None:
-        names = (
-            [options.time] if isinstance(options.time, str) and options.time in table.columns else as_list(options.time)
-        )
-        if not 0 < len(names) <= len(_CALENDAR):
-            raise InputError(
-                "time= takes the names of one to six columns; to pass arrays, build Samples(x=, y=, time=, value=)"
-            )
+        if not 0 < len(names := as_list(options.time, table.columns)) <= len(_CALENDAR):
+            raise InputError("time= takes the names of one to six columns")
         return [find("time", name, table.columns) for name in names]
-    taken = {plain(name) for name in as_list(options.value)}
+    taken = {plain(name) for name in (*as_list(options.value), *options.named_covariates())}
+
+    def every(*roles: str, guess: Callable[[str], str | None] = role_of) -> list[str]:
+        return [name for role in roles for name in with_role(table, role, guess) if plain(name) not in taken]
 
     def one(role: str) -> list[str]:
-        names = [name for name in with_role(table, role) if plain(name) not in taken]
         # Beside any other time column, T is a temperature.
-        name = only("time", [name for name in names if plain(name) != "t"] if role == "time" else names)
+        name = only("time", [name for name in every(role) if plain(name) != "t"])
         return [name] if name else []
 
     if stamp := one("datetime"):
@@ -69,22 +75,10 @@ def time_columns(table: Table, options: LoadOptions, numbers: NumberReader) -> l
             return clock  # whole dates, of which the other columns are parts
         return one("year") + one("month") + (one("day") and one("day") + clock)
     dated = [name for name, cells in table.columns.items() if cells.dtype.kind == "M"]
-    short = [name for name in with_role(table, "time") if plain(name) not in taken]
-    counters = [
-        name
-        for role in (*_CALENDAR, "day of year", "frame")
-        for name in with_role(table, role)
-        if plain(name) not in taken
-    ]
-    days = [
-        name
-        for role in ("date", "datetime")
-        for name in with_role(table, role, loose_role_of)
-        if plain(name) not in taken
-    ]
+    days = every("date", "datetime", guess=loose_role_of)
     if len(days) == 1 and (clock := one("time")) and _is_clock(table, clock[0]):
         return days + clock
-    if name := only("time", one("time") or dated or short or counters or days):
+    if name := only("time", one("time") or dated or every("time") or every(*_CALENDAR, "day of year", "frame") or days):
         return [name]
     raise InputError(
         f"no column is named like a time or date, among {listed(table.columns, 40)}; name it with time=. "
@@ -98,42 +92,34 @@ def _is_clock(table: Table, name: str) -> bool:
     return cells.dtype.kind == "m" or any(":" in str(cell)[:3] for cell in cells[:100])
 
 
-def _is_blank(table: Table, name: str, numbers: NumberReader) -> bool:
-    return all(numbers.is_blank(cell) for cell in pd.unique(table.columns[name]))
-
-
 def value_columns(
     table: Table, options: LoadOptions, numbers: NumberReader, used: list[str]
-) -> tuple[list[str], str | None]:
-    """The value's column (or two for a speed), and its uncertainty's."""
-    sigma = None if options.sigma in (None, "none") else find("sigma", options.sigma, table.columns)
-    free = [name for name in table.columns if name not in (*used, sigma)]
-    candidates: list[str] = []
-    if options.value is None:
-        numeric = [name for name in free if numbers.holds_numbers(name)]
-        unknown = [name for name in numeric if role_of(name) is None or plain(name) == "t"]
-        named = [name for name in free if role_of(name) == "value"]
-        if len(unknown) != 1 and not wind_pair(unknown):
-            named = named or [name for name in free if loose_role_of(name) == "value"]
-            unknown = [name for name in unknown if loose_role_of(name) != "station"] or unknown
-        # A complex column is chosen so that it is refused for what it is.
-        unknown = unknown or [name for name in free if table.columns[name].dtype.kind == "c"]
-        candidates = named or unknown or [name for name in numeric if role_of(name) in ("height", "x", "y")]
-        # A station that reported nothing: its column of NA is the value's, even beside one of elevations.
-        blank = [
-            name
-            for name in free
-            if role_of(name) is None and not (named or unknown) and _is_blank(table, name, numbers)
-        ]
-        if blank and (not candidates or any(table.columns[name].astype(bool).any() for name in blank)):
-            raise NothingToReadError(f"no column holds readings: {listed(blank)} is empty or missing throughout")
-    values = choose_values(options.value, as_list(options.value), list(table.columns), candidates)
-    if options.sigma is None and len(values) == 1:
-        errors = [
-            name for name in free if role_of(name) == "sigma" and name not in values and numbers.holds_numbers(name)
-        ]
-        stems = {name: _UNIT_ENDING.sub("", plain(name)) for name in (*errors, values[0])}
-        of = {name: stems[name].rpartition("_")[0] for name in errors}
-        own = [name for name in errors if of[name] in (stems[values[0]], stems[values[0]].partition("_")[0])]
-        sigma = only("sigma", own or [name for name in errors if role_of(of[name] or "std") == "sigma"])
-    return values, sigma
+) -> tuple[list[str], list[str]]:
+    """The columns of the values, and of their errors."""
+    labels = list(table.columns)
+    taken = {plain(name) for name in (*as_list(options.sigma, labels), *options.named_covariates(labels))}
+    free = [name for name in labels if name not in (*used, *table.of_sites) and plain(name) not in taken]
+    values = choose_values(options, labels, _value_candidates(table, numbers, free) if options.value is None else [])
+    errors = [name for name in free if role_of(name) == "sigma" and name not in values and numbers.holds_numbers(name)]
+    return values, choose_errors(options, labels, {name: errors_of(name, errors) for name in values})
+
+
+def _value_candidates(table: Table, numbers: NumberReader, free: list[str]) -> list[str]:
+    numeric = [name for name in free if numbers.holds_numbers(name) or table.columns[name].dtype.kind == "c"]
+    unknown = [name for name in numeric if role_of(name) is None or plain(name) == "t"]
+    # A bare height or z is as often the reading.
+    unknown = [name for name in unknown if not is_height(name) or stem(name) in ("height", "z")] or unknown
+    named = [name for name in free if role_of(name) == "value"]
+    if len(unknown) != 1:
+        named = named or [name for name in free if loose_role_of(name) == "value"]
+        unknown = [name for name in unknown if loose_role_of(name) != "station"] or unknown
+    if named or unknown:
+        return named or unknown
+    candidates = [name for name in numeric if role_of(name) in ("height", "x", "y")]
+    # A station that reported nothing: its column of NA is the value's, even beside one of elevations.
+    blank = [
+        name for name in free if role_of(name) is None and all(map(numbers.is_blank, pd.unique(table.columns[name])))
+    ]
+    if blank and (not candidates or any(table.columns[name].astype(bool).any() for name in blank)):
+        raise NothingToReadError(f"no column holds readings: {listed(blank)} is empty or missing throughout")
+    return candidates

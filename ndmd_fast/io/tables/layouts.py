@@ -9,7 +9,7 @@ import pandas as pd
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
-from ndmd_fast.io.names import loose_role_of, plain, role_of
+from ndmd_fast.io.names import is_height, loose_role_of, plain, role_of, stem
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
 from ndmd_fast.io.tables.dates import are_dates
@@ -25,7 +25,7 @@ def _keys(cells: np.ndarray) -> pd.Index:
 
 
 def with_site_positions(table: Table, sites: Table, options: LoadOptions) -> Table:
-    """Add positions by station name, to a table with a station column or with a column for each station."""
+    """Add positions and covariates by station name, to a table with a station column or a column for each."""
     sites, places = read_sites(sites, options)
     if find_positions(table, LoadOptions()) is not None:
         raise InputError("the table has positions of its own, so sites= does not apply; leave it out")
@@ -63,12 +63,15 @@ def with_site_positions(table: Table, sites: Table, options: LoadOptions) -> Tab
                 f"stations {listed(spellings)} report at one time, but sites= lists only one; add the rest"
             )
     names = ("longitude", "latitude") if places.geographic else ("x", "y")
-    return replace(
-        table,
-        columns=table.columns
-        | {axis: np.append(each, np.nan)[rows] for axis, each in zip(names, (places.x, places.y), strict=True)},
-        units=table.units | {"x": units_in(places.x_name), "y": units_in(places.y_name)},
-    )
+    added = dict(zip(names, (places.x, places.y), strict=True))
+    units = {"x": units_in(places.x_name), "y": units_in(places.y_name)}
+    wanted, own_names = set(map(stem, options.named_covariates())), set(map(stem, table.columns))
+    for label in labels:
+        is_height_of_site = options.covariates is None and is_height(label, sites.units_of(label))
+        if (is_height_of_site or stem(label) in wanted) and stem(label) not in own_names:
+            added[label], units[label] = sites.columns[label], sites.units_of(label)
+    columns = {name: np.append(each, "" if each.dtype == object else np.nan)[rows] for name, each in added.items()}
+    return replace(table, columns=table.columns | columns, units=table.units | units, of_sites=tuple(added))
 
 
 def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Coordinates) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Tables whose one column of values holds several quantities, units or depths."""
+"""Tables whose one column of values holds several quantities or units."""
 
 import re
 import unicodedata
@@ -8,8 +8,8 @@ import pandas as pd
 
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.names import is_level, loose_role_of, words_of
-from ndmd_fast.io.readings import count_repeats, row_keys
+from ndmd_fast.io.names import loose_role_of, words_of
+from ndmd_fast.io.readings import parts_levels
 from ndmd_fast.io.tables.table import Table
 
 _QUANTITIES = {"element", "variable", "parameter", "param", "datatype", "pollutant", "analyte", "constituent"}
@@ -17,8 +17,6 @@ _QUANTITIES |= {"quantity", "measurand", "determinand", "substance", "compound",
 _UNITS = {"unit", "units", "uom", "einheit"}
 _SUFFIXES = {"name", "code", "id", "label", "type"}
 _SPELLINGS = {r"\W|_|deg(rees?)?": "", "μ|micro": "u", r"^met(er|re)s?$": "m", "celsius": "c"}
-# A column that explains so large a share of the rows at one place and time is what tells them apart.
-_EXPLAINED_SHARE = 0.9
 _MOST_KINDS = 50
 
 
@@ -66,24 +64,14 @@ def units_of_rows(table: Table, value: str, rows: np.ndarray) -> str:
     return ""
 
 
-def check_one_level(table: Table, others: list[str], rows: np.ndarray, where_and_when: np.ndarray) -> None:
-    """Look for the column that tells apart the readings of one place and time."""
-    if not (shared := count_repeats(where_and_when)):
-        return
-    for name in sorted(others, key=lambda name: not is_level(name)):
+def warn_of_labels(table: Table, others: list[str], rows: np.ndarray, where_and_when: np.ndarray) -> None:
+    """Look for a column of text that tells apart the readings of one place and time."""
+    for name in others:
         cells = table.columns[name][rows]
-        index, kinds = pd.factorize(cells)
-        explained = 1 - count_repeats(row_keys(where_and_when, index)) / shared
-        first = f"where={f'{name}={kinds[0]}'!r}" if len(kinds) else ""
-        if is_level(name) and explained > 0.5:
-            raise InputError(
-                f"readings at one place and time differ in {name!r} ({listed(kinds)}); choose one with {first}"
-            )
-        is_label = cells.dtype == object and not any(kind[0] in "+-.0123456789" for kind in _kinds(cells))
-        common = 4 * shared > len(index) and len(kinds) <= _MOST_KINDS and loose_role_of(name) is None
-        if is_label and common and explained > _EXPLAINED_SHARE:
-            warn(
+        kinds = _kinds(cells) if cells.dtype == object and loose_role_of(name) is None else []
+        is_label = 0 < len(kinds) <= _MOST_KINDS and not any(kind[0] in "+-.0123456789" for kind in kinds)
+        if is_label and parts_levels(where_and_when, cells):
+            return warn(
                 f"readings at one place and time differ in {name!r} ({listed(kinds)}), but are fitted as one field; "
-                f"if they are different quantities, choose one with {first}"
+                f"if they are different quantities, choose one with where={f'{name}={kinds[0]}'!r}"
             )
-            return

@@ -28,6 +28,7 @@ class Table:
     delimiter: str = ""
     units: dict[str, str] = field(default_factory=dict)  # those that the names do not give
     day_zero: str = "1899-12-30"  # of a spreadsheet's day numbers
+    of_sites: tuple[str, ...] = ()  # the columns that a list of stations gave, which hold no readings
 
     def __len__(self) -> int:
         return len(self.lines)

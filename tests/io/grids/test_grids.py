@@ -96,16 +96,16 @@ def test_values_outside_the_valid_range_are_unobserved():
 
 def test_wind_speed_and_the_choice_of_variable():
     wind = xr.Dataset({"u10": field() * 3, "v10": field() * -4})
-    assert_allclose(nd.load(wind).value, 5 * field().values.ravel())
-    with pytest.raises(nd.InputError, match="value='u10,v10' for the speed"):
+    assert_allclose(nd.load(wind, speed=True).value, 5 * field().values.ravel())
+    with pytest.raises(nd.InputError, match="value='u10,v10' for the vector"):
         nd.load(wind.assign(t2m=field()))
     assert_is_the_field(nd.load(wind.assign(t2m=field()), value="T2M"))
 
 
-def test_levels_need_a_choice():
+def test_one_level_is_chosen():
     levels = xr.concat([field() * 0, field()], pd.Index([850, 500], name="level")).assign_attrs(units="K")
     with pytest.raises(nd.InputError, match="where='level=850'"):
-        nd.load(levels)
+        nd.load(levels, covariates=[])
     assert_is_the_field(nd.load(levels, where="level=500"))
 
 
@@ -210,7 +210,7 @@ def test_real_era5_wind(real_data, pattern):
     with xr.open_dataset(path) as era5:
         speed = np.hypot(*era5.data_vars.values())
         speed = speed.max("expver") if "expver" in speed.dims else speed
-    assert_allclose(nd.load(path).value, speed.sortby("latitude").values.ravel(), rtol=1e-6)
+    assert_allclose(nd.load(path, speed=True).value, speed.sortby("latitude").values.ravel(), rtol=1e-6)
 
 
 def test_grib(tmp_path):

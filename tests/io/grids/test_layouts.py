@@ -35,8 +35,9 @@ def test_series_of_profiles(tmp_path):
     profiles = {"size": ("profile", [2, 2], {"sample_dimension": "obs"}), "time": ("profile", [0.0, 1])}
     profiles["which"] = ("profile", [0, 2], {"instance_dimension": "station"})
     readings = {"z": ("obs", [0.0, 10, 0, 10], {"positive": "down"}), "temp": ("obs", [9.0, 4, 8, 3])}
-    with pytest.raises(nd.InputError, match="where='z=0'"):
-        load(tmp_path, STATIONS | profiles | readings)
+    assert list(load(tmp_path, STATIONS | profiles | readings).covariates["z"]) == [0, 10, 0, 10]
+    with pytest.raises(nd.InputError, match="where='z=0"):
+        load(tmp_path, STATIONS | profiles | readings, covariates=[])
     data = load(tmp_path, STATIONS | profiles | readings, where="z=10")
     assert_array_equal([data.x, data.time, data.value], [[5, 7], [0, 1], [4, 3]])
 
@@ -66,7 +67,7 @@ def test_wrf(tmp_path, own_positions):
         data = load(tmp_path, wrf(own_positions), value=value)
         assert (len(data), str(data.time[-1])[:13]) == (rows, "2020-02-01T00")
         assert_allclose(data.value, data.x)
-    speed = load(tmp_path, wrf(own_positions), value="U,V")
+    speed = load(tmp_path, wrf(own_positions), value="U,V", speed=True)
     assert_allclose(speed.value, np.hypot(speed.x, speed.y))
 
 

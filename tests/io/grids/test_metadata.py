@@ -140,7 +140,7 @@ def test_an_archive_of_several_grids(tmp_path):
             (grid(name) + (name == "tp")).to_netcdf(tmp_path / name, engine=engine)
             archive.write(tmp_path / name, f"{name}.nc")
     assert_array_equal(nd.load(path, value="TP").value, VALUES.ravel() + 1)
-    assert_allclose(nd.load(path, value="u10,v10").value, 2**0.5 * VALUES.ravel())
+    assert_allclose(nd.load(path, value="u10,v10", speed=True).value, 2**0.5 * VALUES.ravel())
     with pytest.raises(nd.InputError, match=r"u10 \(u10.nc\); v10 \(v10.nc\); tp \(tp.nc\); choose"):
         nd.load(path)
 

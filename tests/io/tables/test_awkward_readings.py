@@ -44,7 +44,7 @@ def test_the_usual_two_digit_years_need_no_word(write):
 def test_several_quantities_or_depths_in_one_column(write, name):
     path = write(f"x,y,time,{name},value", "1,2,0,5,10", "1,2,0,20,600", "3,4,0,5,11", "3,4,0,20,650")
     with pytest.raises(nd.InputError, match="choose one with where="):
-        nd.load(path)
+        nd.load(path, covariates=[])
     assert list(nd.load(path, where={name: 20}).value) == [600, 650]
 
 

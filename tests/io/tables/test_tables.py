@@ -173,7 +173,9 @@ def test_a_mark_that_may_group_thousands_is_never_guessed(load):
 
 def test_two_candidate_values(load):
     text = "x,y,t,temp (K),temp_err,rain,elev\n1,2,0,280,0.5,3,10\n3,4,1,281,0.25,4,20\n"
-    with pytest.raises(nd.InputError, match=r"temp \(K\), rain could each be the value; choose one with value="):
+    with pytest.raises(
+        nd.InputError, match=r"temp \(K\), rain could each be the value; choose one or several with value="
+    ):
         load(text)
     temperature = load(text, value="TEMP")
     assert (temperature.name, temperature.units, temperature.geographic) == ("temp", "K", False)
@@ -186,7 +188,7 @@ def test_t_beside_a_time_is_a_temperature(load):
 
 
 def test_wind_components_give_the_speed(load):
-    data = load("lon,lat,hour,u10,v10\n1,2,0,3,-4\n")
+    data = load("lon,lat,hour,u10,v10\n1,2,0,3,-4\n", speed=True)
     assert (data.name, data.value[0]) == ("wind_speed", 5)
 
 

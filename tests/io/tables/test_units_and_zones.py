@@ -74,7 +74,7 @@ def test_angles_come_out_in_degrees_east_and_north(names, row):
 
 def test_the_components_of_a_speed():
     for names, row in (("u (m/s),v (km/h)", "3,14.4"), ("u (zonal),v (meridional)", "3,4")):
-        assert nd.load(table(f"x,y,t,{names}", f"1,2,0,{row}")).value[0] == pytest.approx(5)
+        assert nd.load(table(f"x,y,t,{names}", f"1,2,0,{row}"), speed=True).value[0] == pytest.approx(5)
 
 
 def test_an_ending_that_is_no_unit():
