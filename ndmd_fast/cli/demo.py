@@ -9,10 +9,9 @@ from ndmd_fast.cli.console import print_facts
 from ndmd_fast.cli.fit import exit_status, fit_into, save_all
 from ndmd_fast.cli.flags import path
 from ndmd_fast.cli.folder import claim
-from ndmd_fast.report.film import Reel
 from ndmd_fast.report.folder import DEMO_ANIMATION, DEMO_FIGURE, DEMO_SOURCE, OBSERVATION, REPORT
 from ndmd_fast.report.page import film_of
-from ndmd_fast.report.screen import colour_scale
+from ndmd_fast.report.reels import Reel
 from ndmd_fast.report.summary import write_comparison
 
 _ORBIT_MINUTES = 70.0
@@ -37,10 +36,10 @@ def run(args: Namespace) -> int:
     if args.gains:  # unknown phases leave the position on the sky unmeasured
         movie = analysis.align(movie, truth)
     true_frames, frames = view.arrange(truth), view.arrange(movie)
-    scale = colour_scale(true_frames, is_sky=True)
+    scale = view.scale_of(true_frames)
     write_comparison(view, true_frames, frames, folder / DEMO_FIGURE)
-    film = film_of(view, Reel("Truth", true_frames, scale), Reel("Reconstruction", frames, scale))
-    film.every(2).write_gif(folder / DEMO_ANIMATION)
+    reels = Reel("Truth", true_frames, scale, view.value_label), Reel("Reconstruction", frames, scale, view.value_label)
+    film_of(view, *reels).write_gif(folder / DEMO_ANIMATION, stride=2)
 
     errors, omega = analysis.normalised_error(movie, truth), result.spectrum["omega"].values
     found = f"{2 * math.pi * 60 / omega[0]:.1f} min" if len(omega) else "none found"

@@ -12,19 +12,19 @@ from pathlib import Path
 import numpy as np
 
 from ndmd_fast.cli import flags
-from ndmd_fast.cli.console import INTERRUPTED, explain, print_facts, show_warning
+from ndmd_fast.cli.console import INTERRUPTED, explain, print_facts, print_line, show_warning
 from ndmd_fast.cli.folder import claim, claim_calibration, claim_movies, earlier_files
 from ndmd_fast.cli.times import forecast_times
 from ndmd_fast.data.visibilities import BAND_MARK
 from ndmd_fast.errors import FitWarning, InputError
 from ndmd_fast.fitting import fit
+from ndmd_fast.host import silenced
 from ndmd_fast.report import folder as names
 from ndmd_fast.report import pictures
 from ndmd_fast.report.display import describe_data, describe_quality, describe_run
 from ndmd_fast.report.findings import describe_findings
 from ndmd_fast.report.view import View
 from ndmd_fast.result import Result, export, open_result
-from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import is_jet
 from ndmd_fast.simulate import write_uvfits
 from ndmd_fast.survey.identity import command_line, fit_digest, setting_paths, source_digest
@@ -126,18 +126,22 @@ def _show(result: Result, folder: Path, npix: int | None, forecast: float | None
     print_facts(describe_run(result) | describe_quality(result) | describe_findings(result))
     movie = names.SKY_MOVIE if result.domain.kind == "sky" else names.FIELD_MOVIE
     times = np.concatenate([export.default_times(result, movie), forecast_times(result, forecast or 0)])
-    stride = math.ceil(len(times) * math.prod(Grid(result.domain, npix).shape) / _MOST_MOVIE_VALUES)
+    with silenced(UserWarning):
+        stride = math.ceil(len(times) * result.movie(times[:1], npix).size / _MOST_MOVIE_VALUES)
     if stride > 1:
         show_warning(
             f"{movie} holds one in {stride:,} of the {len(times):,} times, since all would take over 1 GB; "
             "lower --npix, or write any part of them with `ndmd render`"
         )
-    result.export_movie(folder / movie, times[::stride], npix, overwrite=True)
+    with silenced(UserWarning):  # what is assumed of a covariate is said below
+        result.export_movie(folder / movie, times[::stride], npix, overwrite=True)
     written.append(movie)
     if is_jet(result):
         result.export_movie(folder / names.JET_IMAGE, beam=True, overwrite=True)
         written.append(names.JET_IMAGE)
     view = View(result, npix, forecast)
+    if view.assumed:
+        print_line(f"In the movie, {view.assumed}. `ndmd render --covariates` takes a number or a map.")
     view.prepare()
     pictures.write_pictures(view, folder)
     written += names.PICTURES

@@ -8,7 +8,7 @@ from typing import Any
 
 from ndmd_fast.io.options import HELP as LOAD_HELP
 
-_SWITCHES = ("gains", "deblur", "average_channels", "merge_channels", "geographic")
+_SWITCHES = ("gains", "deblur", "average_channels", "merge_channels", "geographic", "speed")
 _PREFIX = "setting:"
 
 
@@ -53,7 +53,7 @@ def _literal(text: str) -> Any:
 def _assignment(text: str) -> tuple[str, str]:
     name, equals, values = text.partition("=")
     if not equals:
-        raise argparse.ArgumentTypeError(f"needs NAME=VALUE, such as npix=32, not {text!r}")
+        raise argparse.ArgumentTypeError(f"needs NAME=VALUE, not {text!r}")
     return name, values
 
 
@@ -120,6 +120,10 @@ def add_reading_flags(parser: argparse.ArgumentParser, *, several: bool = False)
 def add_place_flags(parser: argparse.ArgumentParser) -> None:
     names = ("x", "y", "time", "date_order", "date_format", "decimal", "delimiter", "encoding")
     _add(parser, "reading the table, for what cannot be told from it", {name: _LOADING[name] for name in names}, False)
+
+
+def add_covariates_flag(parser: argparse.ArgumentParser, placeholder: str, text: str) -> None:
+    parser.add_argument("--covariates", type=_assignment, nargs="+", default=[], metavar=placeholder, help=text)
 
 
 def add_fitting_flags(parser: argparse.ArgumentParser, *, several: bool = False) -> Any:

@@ -17,7 +17,7 @@ from ndmd_fast.result import caltable
 _MARKS = {
     names.CHECKPOINT: rb"identity/\w+\.npy",
     names.JET_IMAGE: rb"reconstruction by ndmd_fast",
-    names.PREDICTIONS: rb"\A.*,value,std,low,high\r?\n",
+    names.PREDICTIONS: rb"\A.*value,.*std,.*low,.*high\r?\n",
     names.CALIBRATED: rb"ORIGIN  = 'ndmd_fast'",
     names.OBSERVATION: names.DEMO_SOURCE.encode(),
 }

@@ -130,6 +130,9 @@ def _render(parser: argparse.ArgumentParser) -> None:
         metavar="UAS",
         help="restore a FITS image with the data's beam, a round one this wide, or MAJOR MINOR DEGREES",
     )
+    flags.add_covariates_flag(
+        parser, "NAME=VALUE", "a number, as in depth=10, or a NetCDF map, whose grid is then used"
+    )
     when = parser.add_argument_group("times: numbers, or dates such as 2020-01-31T12:00 (default: those of the data)")
     when.add_argument("--times", nargs="+", metavar="TIME", help="exactly these")
     when.add_argument("--start", metavar="TIME", help="the first frame")
@@ -155,6 +158,9 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--coverage", type=flags.positive, default=0.9, metavar="SHARE", help="of the intervals (default: 0.9)"
+    )
+    flags.add_covariates_flag(
+        parser, "NAME=NUMBER", "one value for all places (default: the table's column of that name)"
     )
     flags.add_place_flags(parser)
 

@@ -1,19 +1,22 @@
 """`ndmd render`."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ndmd_fast.cli.console import protect_inputs, refuse_existing
 from ndmd_fast.cli.times import requested_times
+from ndmd_fast.data.checks import warn
 from ndmd_fast.data.epochs import dates_of
 from ndmd_fast.errors import InputError
-from ndmd_fast.report.display import time_text, title_of
-from ndmd_fast.report.film import Film, Reel
+from ndmd_fast.io.loading import load_map
+from ndmd_fast.io.units import converted
+from ndmd_fast.report.display import time_text
+from ndmd_fast.report.film import Film
 from ndmd_fast.report.folder import RENDERING, result_file
 from ndmd_fast.report.screen import Screen
-from ndmd_fast.report.view import linear_frames
 from ndmd_fast.result import Result, export, open_result
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import is_jet
@@ -28,12 +31,18 @@ def run(args: Namespace) -> int:
     path = args.output or source.with_name(RENDERING)
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, .h5 or .hdf5 (eht-imaging), .mod or .gif")
-    protect_inputs([source], [path])
+    protect_inputs([source, *(Path(text) for _, text in args.covariates)], [path])
     refuse_existing(path, overwrite=args.overwrite)
     if (args.x is None) != (args.y is None) or (args.x and (args.npix or args.fov_uas)):
         raise InputError("give both --x and --y, or else --npix and --fov-uas")
-    grid = {"npix": args.npix, "x": _axis("x", args.x), "y": _axis("y", args.y), "fov_uas": args.fov_uas}
+    grid: dict[str, Any] = {
+        "npix": args.npix,
+        "x": _axis("x", args.x),
+        "y": _axis("y", args.y),
+        "fov_uas": args.fov_uas,
+    }
     result = open_result(source)
+    grid = _with_covariates(grid, result, dict(args.covariates))
     times = requested_times(result, args, export.default_times(result, path))
     beam = args.beam is not None and (tuple(args.beam) or True)
     if beam and path.suffix.lower() not in export.FITS:
@@ -61,6 +70,25 @@ def _axis(name: str, given: list[float] | None) -> np.ndarray | None:
     return np.linspace(first, last, int(count))
 
 
+def _with_covariates(grid: dict[str, Any], result: Result, given: dict[str, str]) -> dict[str, Any]:
+    """Each is a number, or the file of a map, which then sets the grid."""
+    covariates: dict[str, Any] = {}
+    for name, text in given.items():
+        try:
+            covariates[name] = float(text)
+        except ValueError:
+            x, y, values, units = load_map(Path(text).expanduser(), name, result.domain.x_name, result.domain.y_name)
+            if grid["npix"] or not (
+                grid["x"] is None or (np.array_equal(grid["x"], x) and np.array_equal(grid["y"], y))
+            ):
+                raise InputError(
+                    f"{text} sets the grid; leave out --npix, --x and --y, and maps on other grids"
+                ) from None
+            wanted = getattr(result.data, "covariate_units", {}).get(name, "")
+            grid, covariates[name] = grid | {"x": x, "y": y}, converted(values, units, wanted, text)
+    return grid | {"covariates": covariates}
+
+
 def _film(result: Result, times: np.ndarray, grid: dict[str, Any], *, with_std: bool) -> Film:
     if with_std:
         raise InputError("--std needs a NetCDF or FITS file; end the name in .nc or .fits")
@@ -68,9 +96,10 @@ def _film(result: Result, times: np.ndarray, grid: dict[str, Any], *, with_std: 
         raise InputError(
             f"{len(times):,} frames are too many for a GIF; ask for up to {_MOST_GIF_FRAMES:,} with --frames"
         )
-    screen = Screen(result, None if all(value is None for value in grid.values()) else Grid(result.domain, **grid))
-    frames = screen.movie(times)
-    reel = Reel(title_of(result.data), frames, screen.scale_of(frames))
-    end = result.domain.scale_time(result.times[-1])
-    forecast = result.domain.scale_time(times) > end + 1e-6
-    return Film(screen, [reel], times, forecast, linear_frames(result, screen, times))
+    covariates = grid.pop("covariates")
+    own = None if all(value is None for value in grid.values()) else Grid(result.domain, **grid)
+    if (screen := Screen(result, own, covariates)).assumed:
+        warn(f"{screen.assumed}; give a number or a map with covariates=")
+    linear, scaled = screen.linear_frames(times), result.domain.scale_time
+    forecast = scaled(times) > scaled(result.times[-1]) + 1e-6
+    return Film(screen, screen.reels_of(screen.movie(times), linear), times, forecast, linear)

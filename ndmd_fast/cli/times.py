@@ -57,9 +57,14 @@ def _cadence(result: Result) -> float:
     return cadence_of(result.domain.scale_time(distinct_times(result)))
 
 
-def _scaled(result: Result, text: str) -> float:
+def listed_times(result: Result, texts: list[str]) -> np.ndarray:
+    """Numbers or dates, as they were typed."""
     try:
-        time: float | str = float(text)
+        times = np.array(texts, float)
     except ValueError:
-        time = text
-    return float(result.domain.scale_time(time)[0])
+        times = np.array(texts)
+    return result.domain.parse_time(times)
+
+
+def _scaled(result: Result, text: str) -> float:
+    return float(result.domain.scale_time(listed_times(result, [text]))[0])

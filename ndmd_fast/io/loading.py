@@ -21,12 +21,13 @@ from ndmd_fast.io.combining import combine
 from ndmd_fast.io.content import Content, as_file, kind_of, read_content
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import LoadOptions
+from ndmd_fast.io.units import converted, units_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from ndmd_fast.io.grids.calendars import Origins
-    from ndmd_fast.io.tables.table import Table
+    from ndmd_fast.io.tables.table import RawTable
 
 
 def load(
@@ -108,6 +109,32 @@ def load(
     said = tuple(dict.fromkeys([*(text for part in parts for text in part.warnings), *heard]))
     object.__setattr__(data, "warnings", said)  # as for `history` below
     return data
+
+
+def load_map(path: Path, name: str, x_name: str, y_name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """A covariate on a regular grid: x and y in the units of those names, its values (y, x), and their units."""
+    from ndmd_fast.io.grids.files import open_grid
+    from ndmd_fast.io.grids.samples import read_grid
+
+    try:
+        if (kind := kind_of(content := read_content(path))) not in ("netcdf", "hdf5", "grib"):
+            raise InputError("a map must be NetCDF or GRIB")
+        with open_grid(path, content, kind, LoadOptions()) as dataset:
+            own = name if name in dataset.data_vars else None
+            options = LoadOptions(value=own, time="no time", covariates=[], sigma="none", mask="none")
+            data = read_grid(dataset.squeeze().assign_coords({"no time": 0.0}), options, None, {})
+        if not data.raster or data.raster.x.ndim != 1 or data.variables:
+            raise InputError("a map must be one variable on a regular grid")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    x, y = np.unique(data.raster.x), np.unique(data.raster.y)
+    values = np.full((len(y), len(x)), np.nan)
+    values[np.searchsorted(y, data.y), np.searchsorted(x, data.x)] = data.value
+    x, y = (
+        converted(axis, units_in(own), units_in(wanted), own)
+        for axis, own, wanted in ((x, data.x_name, x_name), (y, data.y_name, y_name))
+    )
+    return x, y, values, data.units
 
 
 def _load_all(sources: Sequence[Any], options: LoadOptions) -> list[Visibilities | Samples]:
@@ -203,7 +230,7 @@ def _read_arrays(
         return _read_dataset(dataset, options, origins)
 
 
-def _table_in(content: Content, kind: str, options: LoadOptions) -> Table:
+def _table_in(content: Content, kind: str, options: LoadOptions) -> RawTable:
     from ndmd_fast.io.tables.parquet import read_parquet
     from ndmd_fast.io.tables.text import read_text_table
 
@@ -245,7 +272,7 @@ def _as_snapshots(array: np.ndarray) -> xr.DataArray:
     return xr.DataArray(frames[:, *[None] * (3 - array.ndim)], dims=("time", "y", "x"))
 
 
-def _table_of(source: Any) -> Table | None:
+def _table_of(source: Any) -> RawTable | None:
     import pandas as pd
 
     from ndmd_fast.io.tables.frames import table_of
@@ -258,8 +285,8 @@ def _table_of(source: Any) -> Table | None:
     return table_of(source) if isinstance(source, pd.DataFrame | pd.Series) else None
 
 
-def _sites_table(sites: Any, encoding: str | None = None) -> Table:
-    from ndmd_fast.io.tables.table import Table
+def _sites_table(sites: Any, encoding: str | None = None) -> RawTable:
+    from ndmd_fast.io.tables.table import RawTable
     from ndmd_fast.io.tables.workbooks import read_sites_workbook
 
     if isinstance(sites, str | os.PathLike):
@@ -278,10 +305,10 @@ def _sites_table(sites: Any, encoding: str | None = None) -> Table:
     pairs = as_numbers("sites", sites)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
         raise InputError(f"sites= must be a table or (x, y) pairs of shape (sites, 2), not {pairs.shape}")
-    return Table({"x": pairs[:, 0], "y": pairs[:, 1]}, np.arange(len(pairs)), "row")
+    return RawTable({"x": pairs[:, 0], "y": pairs[:, 1]}, np.arange(len(pairs)), "row")
 
 
-def _read_table(table: Table, options: LoadOptions, own_sites: Table | None = None) -> Visibilities | Samples:
+def _read_table(table: RawTable, options: LoadOptions, own_sites: RawTable | None = None) -> Visibilities | Samples:
     from ndmd_fast.io.tables.samples import read_samples
     from ndmd_fast.io.visibilities.tables import holds_visibilities, read_visibility_table
 

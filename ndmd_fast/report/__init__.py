@@ -39,7 +39,7 @@ def write_gif(
     """Write the movie as a GIF with axes, the time, and the forecast marked."""
     from ndmd_fast.report import page
 
-    page.write_movie_gif(_view(result, path, npix, forecast, overwrite), path)
+    page.film_of(_view(result, path, npix, forecast, overwrite)).write_gif(path)
 
 
 def _view(result: Result, path: _Path, npix: int | None, forecast: float | None, overwrite: bool) -> View:

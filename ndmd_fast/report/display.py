@@ -12,8 +12,8 @@ import numpy as np
 from ndmd_fast.data import Samples, Visibilities
 from ndmd_fast.data.epochs import dates_of, epoch_hours
 from ndmd_fast.report.findings import describe_findings
-from ndmd_fast.report.screen import Screen
-from ndmd_fast.result.jet_traits import distinct_times
+from ndmd_fast.report.screen import Screen, title_of, with_unit
+from ndmd_fast.result.jet_traits import distinct_times, nights_of
 
 if TYPE_CHECKING:
     from ndmd_fast.result.result import Result
@@ -21,18 +21,10 @@ if TYPE_CHECKING:
 _NOTEBOOK_FRAMES, _NOTEBOOK_MODES = 6, 8
 
 
-def with_unit(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
-
-
 def time_text(time: Any) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, "s")).replace("T", " ").removesuffix(":00")
     return f"{time:.6g}"
-
-
-def title_of(data: Any) -> str:
-    return (data.source or "Unnamed source") if isinstance(data, Visibilities) else data.name
 
 
 def describe_data(data: Any) -> dict[str, str]:
@@ -51,18 +43,27 @@ def describe_data(data: Any) -> dict[str, str]:
         if len(days := dates_of(data.mjd, epoch_hours(times)).astype("datetime64[D]")) > 1:
             facts["times"] = f"{len(times):,} in {len(days)} epochs, from {days[0]} to {days[-1]}"
     elif isinstance(data, Samples):
-        places = len(np.unique(data.x + 1j * data.y))
+        parts = [data.channel(name) for name in data.channel_names] or [data]
+        names = ", ".join(with_unit(each.name, each.units) for each in (parts if data.variables else [data]))
         facts = {
-            "data": f"{len(data):,} readings of {with_unit(data.name, data.units)} at {places:,} places",
+            "data": f"{len(data):,} readings of {names} at {len(np.unique(data.x + 1j * data.y)):,} places",
             "times": span,
-            "places": f"{data.x_name} {data.x.min():.5g} to {data.x.max():.5g}, "
-            f"{data.y_name} {data.y.min():.5g} to {data.y.max():.5g}",
-            "values": f"{data.value.min():.5g} to {data.value.max():.5g}, "
-            + ("with no stated errors" if data.sigma is None else f"median error {np.median(data.sigma):.3g}"),
+            "places": f"{data.x_name} {_range(data.x)}, {data.y_name} {_range(data.y)}",
         }
+        for part in parts:
+            errors = "with no stated errors" if part.sigma is None else f"median error {np.median(part.sigma):.3g}"
+            facts["values" + f" of {part.name}" * (part is not data)] = f"{_range(part.value)}, {errors}"
+        for name, values in data.covariates.items():
+            facts[f"covariate {name}"] = f"{_range(values)} {data.covariate_units.get(name, '')}".strip()
+        if data.raster and (mask := data.raster.mask.values).size > 1:
+            facts["grid"] = "{} × {}".format(*mask.shape) + f", {1 - mask.mean():.0%} of it masked" * (not mask.all())
     else:
         facts = {"data": f"{len(data):,} measurements of {data.name} through an operator", "times": span}
     return facts | ({"history": "; ".join(data.history)} if data.history else {})
+
+
+def _range(values: np.ndarray) -> str:
+    return f"{values.min():.5g} to {values.max():.5g}"
 
 
 def has_errors(data: Any) -> bool:
@@ -86,21 +87,25 @@ def residual_rms(result: "Result") -> float:
 def describe_quality(result: "Result") -> dict[str, str]:
     """How well the model fits, in figures short enough for a headline."""
     facts = {"reduced χ²": f"{result.chi2:.3g}"} if has_errors(result.data) else {}
-    for term, chi2 in result.chi2_terms.items():
+    for term, chi2 in result.chi2_terms.items() if has_errors(result.data) else ():
         if math.isfinite(chi2) and chi2 != result.chi2:
             facts[f"{term.replace('_', ' ')} χ²"] = f"{chi2:.3g}"
-    if not isinstance(result.data, Visibilities):
-        units = result.domain.units if isinstance(result.data, Samples) else ""
-        facts["residual RMS"] = f"{residual_rms(result):.3g} {units}".strip()
-        if result.holdout is not None:
-            facts["held-out RMS error"] = f"{result.holdout.attrs['rmse']:.3g} {units}".strip()
-            scores = result.holdout.attrs
-            others = {"kriging": "kriging", "inverse distance": "inverse_distance"}
-            for name, key in (others if "kriging_rmse" in scores else {"a uniform field": "baseline"}).items():
-                facts[f"that of {name}"] = f"{scores[f'{key}_rmse']:.3g} {units}".strip()
-            if "coverage" in scores:
-                facts["held by the 90 % intervals"] = f"{100 * scores['coverage']:.0f} %"
+    for name, part in variables_of(result).items() if result.domain.kind != "sky" else ():
+        units, own = part.domain.units if isinstance(part.data, Samples) else "", f"{name}: " * bool(name)
+        scores = {"residual_rmse": residual_rms(part)} | (part.holdout.attrs if part.holdout is not None else {})
+        labels = {"residual_rmse": "residual RMS", "rmse": "held-out RMS error"}
+        if not name:  # with several variables, only their figures have room for the other methods
+            others = {"kriging_rmse": "that of kriging", "inverse_distance_rmse": "that of inverse distance"}
+            labels |= others if "kriging_rmse" in scores else {"baseline_rmse": "that of a uniform field"}
+        facts |= {own + label: f"{scores[key]:.3g} {units}".strip() for key, label in labels.items() if key in scores}
+        if "coverage" in scores:
+            facts[f"{own}held by the 90 % intervals"] = f"{100 * scores['coverage']:.0f} %"
     return facts | {"dynamic modes": str(result.spectrum.sizes["mode"])}
+
+
+def variables_of(result: "Result") -> dict[str, "Result"]:
+    """Each by its name; a result of only one has none."""
+    return {name: result.channel(name) for name in getattr(result.data, "variables", ())} or {"": result}
 
 
 def describe_run(result: "Result") -> dict[str, str]:
@@ -116,24 +121,31 @@ def describe_run(result: "Result") -> dict[str, str]:
     return facts
 
 
+def has_continuum(result: "Result") -> bool:
+    """Whether some modes are a Fourier basis, which carries irregular change or joins the nights."""
+    joins_nights = result.domain.kind == "sky" and result.recipe.name == "fast" and len(nights_of(result)) > 1
+    return joins_nights or bool(result.spectrum["fade"].any())
+
+
 def is_line(result: "Result") -> np.ndarray:
     """For each mode, whether its frequency came from the data."""
-    has_bank = bool(result.provenance.get("notes", {}).get("bank_modes"))
     errors = result.spectrum[["omega_error", "alpha_error"]].to_dataarray().values  # a real eigenvalue has only one
-    return np.isfinite(errors).any(0) | (not has_bank)
+    return np.isfinite(errors).any(0) | (not has_continuum(result))
 
 
 def spectrum_rows(result: "Result", most: int) -> list[list[str]]:
-    """A header, then the strongest modes whose frequencies were fitted. Those of a fixed bank are no detections."""
+    """A header, then the strongest modes whose frequencies were fitted. Those of the continuum are no detections."""
     spectrum, hourly = result.spectrum, result.domain.epoch is not None
     spectrum = spectrum.isel(mode=np.flatnonzero(is_line(result))[:most])
     time_unit, per_time = ("h", "1/h") if hourly else ("", "")
     rows = [["mode", with_unit("period", time_unit), with_unit("ω", "rad/h" * hourly), with_unit("α", per_time)]]
-    rows[0].append(with_unit("amplitude", result.domain.of_modes.units))
-    columns = (spectrum[name].values for name in ("mode", "omega", "omega_error", "alpha", "amplitude"))
-    for mode, omega, error, alpha, amplitude in zip(*columns, strict=True):
+    for name, units in (getattr(result.data, "variables", {}) or {"": result.domain.units}).items():
+        rows[0].append(with_unit(f"{name} amplitude".strip(), "" if result.domain.transform else units))
+    amplitudes = spectrum["amplitude"].values.reshape(spectrum.sizes["mode"], len(rows[0]) - 4)
+    columns = (spectrum[name].values for name in ("mode", "omega", "omega_error", "alpha"))
+    for mode, omega, error, alpha, sizes in zip(*columns, amplitudes, strict=True):
         period = with_error(2 * np.pi / omega, 2 * np.pi * error / omega**2) if omega > 0 else "∞"
-        rows.append([str(mode), period, with_error(omega, error), f"{alpha + 0:.2g}", f"{amplitude:.3g}"])
+        rows.append([str(mode), period, with_error(omega, error), f"{alpha + 0:.2g}", *map("{:.3g}".format, sizes)])
     return rows
 
 
@@ -161,27 +173,24 @@ def data_uri(content: bytes, kind: str = "png") -> str:
 
 def notebook_html(result: "Result") -> str:
     """A strip of frames, the facts, any warnings and the strongest modes."""
-    from matplotlib.image import imsave
-
     times = distinct_times(result)
     times = times[np.unique(np.linspace(0, len(times) - 1, _NOTEBOOK_FRAMES).round().astype(int))]
-    screen = Screen(result)
-    frames, strip = screen.movie(times), ""
-    scale = screen.scale_of(frames)
-    for time, frame in zip(times, frames, strict=True):
-        imsave(png := io.BytesIO(), scale.shares(frame), cmap=scale.cmap, vmin=0, vmax=1, origin="upper")
-        strip += (
-            f'<div><img src="{data_uri(png.getvalue())}" alt="a frame of the movie" '
-            f'style="width:128px;height:{128 * screen.aspect:.0f}px"><br>{screen.time_label(time)}</div>'
-        )
-    legend = f"{screen.value_label} from {scale.low:.3g} to {scale.high:.3g}" + "; north up, east left" * screen.is_sky
+    screen, strips = Screen(result), ""
+    for reel in screen.reels_of(screen.movie(times), screen.linear_frames(times)):
+        strips += '<div style="display:flex;flex-wrap:wrap;gap:4px;text-align:center;font-size:small">'
+        for frame, time in enumerate(times):
+            reel.picture(frame, (192, round(192 * screen.aspect)), [reel.scale.cmap]).save(png := io.BytesIO(), "PNG")
+            strips += f'<div><img src="{data_uri(png.getvalue())}" alt="a frame of the movie" style="width:128px">'
+            strips += f"<br>{screen.time_label(time)}</div>"
+        legend = f"{reel.label} from {reel.scale.low:.3g} to {reel.scale.high:.3g}"
+        strips += f"</div><p><small>{escape(legend)}{'; north up, east left' * screen.is_sky}</small></p>"
     facts = describe_data(result.data) | describe_run(result) | describe_quality(result) | describe_findings(result)
+    facts |= {"assumed": screen.assumed} if screen.assumed else {}
     modes = spectrum_rows(result, _NOTEBOOK_MODES)
     # The classes keep MathJax from reading dollar signs in users' names.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>NeuralDMD fit: {escape(title_of(result.data))}</b></p>'
-        f'<div style="display:flex;flex-wrap:wrap;gap:4px;text-align:center;font-size:small">{strip}</div>'
-        f"<p><small>{escape(legend)}</small></p>"
+        + strips
         + "".join(f'<p style="color:#c2410c">Warning: {escape(text)}</p>' for text in result.warnings)
         + html_table(facts.items(), header=False)
         + (html_table(modes, header=True) if len(modes) > 1 and not screen.is_jet else "")

@@ -8,7 +8,7 @@ from ndmd_fast.report import style
 from ndmd_fast.report.view import View
 
 _LOWEST_CONTOUR = 1 / 1024  # of the peak
-CONTOUR_NOTE = "Contours double from 0.1 % of the peak. The ellipse is the beam that the image is restored with."
+CONTOUR_NOTE = "Contours double from 0.1 % of the peak. The ellipse is the beam that the image is restored with"
 
 
 def contours(ax: Axes, view: View, image: np.ndarray, colour: str = "white") -> None:

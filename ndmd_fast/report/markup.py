@@ -1,15 +1,22 @@
-"""The frame of an HTML page that needs no other file. Titles and notes are text; bodies are markup."""
+"""The frame of an HTML page that needs no other file. Titles and notes are text; bodies are markup.
+
+In a CSV file, too, text stays text.
+"""
 
 import os
+import re
 from html import escape
 from importlib import resources
 from pathlib import Path
+
+import pandas as pd
 
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.version import __version__
 
 # The page may load nothing from the network, whatever finds its way into it.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+_FORMULA = re.compile(r"(?![+-][\d.,: ]+([eE][+-]?\d+)?$)\s*[=+@-]")
 _SIGNATURE = '<meta name="generator" content="ndmd_fast">'
 
 
@@ -50,6 +57,17 @@ def write_page(path: str | os.PathLike[str], title: str, lead: str, body: str) -
 """
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Spreadsheets run text that starts like a formula; an apostrophe keeps it text."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    frame = frame.apply(lambda cells: pd.Series(map(inert, cells), dtype=object) if cells.dtype.kind == "O" else cells)
+    with atomic_path(path) as scratch:
+        frame.rename(columns=inert).to_csv(scratch, index=False, errors="replace")
 
 
 def is_our_page(path: Path) -> bool:

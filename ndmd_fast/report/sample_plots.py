@@ -6,9 +6,11 @@ from matplotlib.figure import Figure
 
 from ndmd_fast.data import Samples
 from ndmd_fast.host import silenced
+from ndmd_fast.io.readings import row_keys
 from ndmd_fast.report import style
-from ndmd_fast.report.display import measured, residuals, with_unit
+from ndmd_fast.report.display import measured, residuals
 from ndmd_fast.report.model_plots import mark_forecast
+from ndmd_fast.report.screen import with_unit
 from ndmd_fast.report.view import View
 
 _SERIES_SHOWN = 3
@@ -123,7 +125,9 @@ def residual_histogram(ax: Axes, view: View) -> None:
 def series_figure(view: View) -> Figure | None:
     """Readings and the model through time, at a few of the places with the most readings."""
     result, data = view.result, view.result.data
-    places, which, counts = np.unique(data.x + 1j * data.y, return_inverse=True, return_counts=True)
+    columns = [(data.x_name, data.x), (data.y_name, data.y), *data.covariates.items()]
+    keys = row_keys(*(values for _, values in columns))
+    _, own_row, which, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     busy = np.flatnonzero(counts >= max(0.8 * counts.max(), 3))
     if not len(busy) or len(view.times) < 2:
         return None
@@ -132,9 +136,10 @@ def series_figure(view: View) -> Figure | None:
     times = result.domain.unscale_time(
         np.linspace(first, last, int(np.clip(2 * len(view.data_times), 300, _MOST_SERIES_TIMES)))
     )
-    at = np.repeat(places[chosen], len(times))
+    at = np.repeat(own_row[chosen], len(times))
+    covariates = {name: values[at] for name, values in data.covariates.items()}
     with silenced(UserWarning):  # the page says if there are no error bars
-        found = result.predict(x=at.real, y=at.imag, time=np.tile(times, len(chosen)))
+        found = result.predict(x=data.x[at], y=data.y[at], time=np.tile(times, len(chosen)), covariates=covariates)
     model, low, high = (found[name].values.reshape(len(chosen), -1) for name in ("value", "low", "high"))
     figure = style.new_figure(10.8, 1.5 * len(chosen) + 0.5)
     for row, place in enumerate(chosen):
@@ -145,8 +150,8 @@ def series_figure(view: View) -> Figure | None:
             ax.fill_between(times, low[row], high[row], color=style.MODEL, alpha=0.18, linewidth=0)
         ax.plot(times, model[row], color=style.MODEL, linewidth=1)
         style.dots(ax, data.time[rows], data.value[rows], size=0.8)
-        names = style.shortened(data.x_name, 14), style.shortened(data.y_name, 14)
-        style.set_title(ax, f"{names[0]} {places[place].real:.5g}, {names[1]} {places[place].imag:.5g}", fontsize=9)
+        where = ", ".join(f"{style.shortened(name, 14)} {values[own_row[place]]:.5g}" for name, values in columns)
+        ax.set_title(where, y=1.0, fontsize=9)
         mark_forecast(ax, view)
         ax.set_ylabel(style.shortened(view.units or data.name, 16))
         ax.xaxis.set_visible(row == len(chosen) - 1)

@@ -1,19 +1,22 @@
 """A result's images as they are shown: row 0 at the top, east on the left for the sky, in readable units."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ndmd_fast.data import Samples
+from ndmd_fast.data import Samples, Visibilities
 from ndmd_fast.data.epochs import dates_of
+from ndmd_fast.io.names import vector_pair
+from ndmd_fast.report.reels import ColourScale, Reel, arrow_strokes, colour_scale, size_scale, tick_strokes
 from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import distinct_times, is_jet, nights_of
+from ndmd_fast.result.map_grid import MapGrid
 
 if TYPE_CHECKING:
-    from matplotlib.colors import Normalize
-
     from ndmd_fast.result.result import Result
 
 _ANGLE_UNITS = (("°", 3.6e9), ("arcsec", 1e6), ("mas", 1e3), ("µas", 1.0))
@@ -21,36 +24,16 @@ _SMOOTH_NPIX, _MOST_NPIX = 96, 192
 _JET_NPIX = 256
 _JET_RANGE = 2000  # of a logarithmic colour scale
 _MOST_MODE_VALUES = 16_000_000
+_FAINT = 0.05  # of the greatest magnitude; below it a phase is not shown
 FEWEST_FRAMES = 40  # a film of data with fewer times has frames between them
 
 
-class ColourScale(NamedTuple):
-    cmap: str
-    low: float
-    high: float
-    is_log: bool = False
-
-    def shares(self, values: np.ndarray) -> np.ndarray:
-        """How far along the colour map each value lies: 0 at `low`, and 1 at `high`."""
-        if self.is_log:
-            return np.log(values.clip(min=self.low) / self.low) / np.log(self.high / self.low)
-        return (values - self.low) / (self.high - self.low)
-
-    def norm(self) -> "Normalize":
-        from matplotlib.colors import LogNorm, Normalize
-
-        return LogNorm(self.low, self.high, clip=True) if self.is_log else Normalize(self.low, self.high)
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
 
 
-def colour_scale(values: np.ndarray, *, is_sky: bool = False) -> ColourScale:
-    """Black is zero on the sky; a field that swings about zero gets two colours."""
-    if is_sky:
-        return ColourScale("afmhot", 0.0, max(float(values.max()), 1e-30))
-    low, high = np.quantile(values, [0.001, 0.999]).tolist()
-    if min(-low, high) > 0.4 * max(-low, high):
-        return ColourScale("RdBu_r", -max(-low, high), max(-low, high))
-    margin = 0.0 if high - low > 1e-5 * abs(high) else 1e-2 * abs(high) or 1.0
-    return ColourScale("viridis", low - margin, high + margin)
+def title_of(data: Any) -> str:
+    return (data.source or "Unnamed source") if isinstance(data, Visibilities) else data.name
 
 
 def _default_grid(result: "Result") -> Grid:
@@ -88,8 +71,9 @@ class Screen:
     A jet is shown restored with its beam, on a logarithmic scale; if it is a series of epochs, against years.
     """
 
-    def __init__(self, result: "Result", grid: Grid | None = None):
-        self.result, domain = result, result.domain
+    def __init__(self, result: "Result", grid: Grid | None = None, covariates: Mapping[str, Any] | None = None):
+        self.whole, domain = result, result.domain
+        self.result = result = replace(result, channels={}) if result.polarisation else result  # Stokes I
         self.is_sky, is_map = domain.kind == "sky", isinstance(result.data, Samples)
         self.is_jet = is_jet(result)
         self.is_series = self.is_jet and len(distinct_times(result)) > 1
@@ -98,6 +82,11 @@ class Screen:
         self.beam = Beam.of(result.data) if self.is_jet else None
         self.grid = grid or _default_grid(result)
         self.where: dict[str, Any] = {"x": self.grid.x, "y": self.grid.y}
+        self.assumed = ""  # of the covariates that were not given
+        if domain.covariates or covariates:
+            cells = MapGrid(domain, result.data, covariates=covariates, **self.where)
+            self.where["covariates"] = {name: np.where(cells.exists, z, np.nan) for name, z in cells.covariates.items()}
+            self.assumed = cells.assumed
         # A map has x to the right and y up; the sky has east to the left; an operator's images stay as they are.
         rightwards, downwards = (-1, -1) if self.is_sky else (1, -1) if is_map else (0, 0)
         self._columns, (left, right) = _direction(self.grid.x, rightwards)
@@ -119,7 +108,7 @@ class Screen:
         is_true_map = domain.kind == "geographic" and min(self.grid.shape) > 1 and min(domain.shape) > 1
         self.aspect = float(np.clip(self.aspect, *((0.15, 3.5) if is_true_map else (0.3, 1.5))))  # height over width
         self.units, self.mode_units = units, domain.transform or units
-        self.value_label = f"{domain.name} ({units})" if units else domain.name
+        self.value_label = with_unit(domain.name, units)
         self.time_axis_label = "time (h UT)" if self.is_sky else "time (UTC)" if domain.uses_datetimes else "time"
         if self.is_series:
             self.time_axis_label = "year"
@@ -150,6 +139,29 @@ class Screen:
 
     def movie(self, times: np.ndarray) -> np.ndarray:
         return self.arrange(self.result.movie(times, **self.where))
+
+    def linear_frames(self, times: np.ndarray) -> np.ndarray | None:
+        """Q + iU, if the fit has it; but for each pixel, not each beam, so that it adds up."""
+        if self.whole.polarisation is None:
+            return None
+        q, u = (self.arrange(self.whole.movie(times, stokes=name, **self.where)) for name in "QU")
+        return (q + 1j * u) / (1 if self.beam is None else float(self.beam.kernel(self.grid.x, self.grid.y).sum()))
+
+    def reels_of(self, movie: np.ndarray, linear: np.ndarray | None = None) -> list[Reel]:
+        """A vector is shown as arrows over its speed, a complex field as magnitude and phase, and the rest as is."""
+        if np.iscomplexobj(movie):
+            size = Reel("magnitude", abs(movie), size_scale(abs(movie), "gray"), self.value_label)
+            phase = np.where(size.frames > _FAINT * size.scale.high, np.angle(movie, deg=True), np.nan)
+            return [size, Reel("phase", phase, ColourScale("twilight", -180, 180), "phase (°)")]
+        if not (units := getattr(self.result.data, "variables", {})):
+            ticks = None if linear is None else tick_strokes(linear)
+            return [Reel(title_of(self.result.data), movie, self.scale_of(movie), self.value_label, ticks)]
+        fields, reels = dict(zip(units, movie, strict=True)), []
+        if (pair := vector_pair(list(units))) and units[pair[0]] == units[pair[1]]:
+            flow = fields.pop(pair[0]) + 1j * fields.pop(pair[1])
+            scale, label = size_scale(abs(flow), "viridis"), with_unit("speed", units[pair[0]])
+            reels.append(Reel(", ".join(pair), abs(flow), scale, label, arrow_strokes(flow, scale.high, self.aspect)))
+        return reels + [Reel(name, z, colour_scale(z), with_unit(name, units[name])) for name, z in fields.items()]
 
     def time_label(self, time: Any) -> str:
         if self.is_jet:

@@ -10,6 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -20,7 +21,8 @@ from PIL import Image
 from ndmd_fast.atomic import atomic_path
 from ndmd_fast.host import borrowed, silenced
 from ndmd_fast.report.coasts import draw_coasts
-from ndmd_fast.report.screen import ColourScale, Screen
+from ndmd_fast.report.reels import BLANK_COLOUR, ColourScale, Reel
+from ndmd_fast.report.screen import Screen
 
 INK, GREY, DATA, MODEL = "#1f2937", "#9ca3af", "#2563eb", "#e8590c"
 FORECAST, TRACK = "#0e8f8a", "#5eead4"
@@ -85,18 +87,28 @@ def shortened(text: str, most: int = 48) -> str:
 
 def show_image(ax: Axes, screen: Screen, image: np.ndarray, scale: ColourScale, *, axes: str = "xy") -> AxesImage:
     """`axes` names those that get ticks and a label."""
+    has_steps = scale.cmap == "twilight" or np.isnan(image).any()
     shown = ax.imshow(
         image.clip(min=scale.low) if scale.is_log else image,
-        scale.cmap,
+        matplotlib.colormaps[scale.cmap].with_extremes(bad=BLANK_COLOUR),
         scale.norm(),
         extent=tuple(screen.extent),
         aspect="auto",
-        interpolation="bilinear" if scale.is_log else "bicubic",
+        interpolation="nearest" if has_steps else "bilinear" if scale.is_log else "bicubic",
         interpolation_stage="data",
     )
     frame_map(ax, screen, axes)
     ax.spines[:].set_visible(False)
     return shown
+
+
+def show_frame(ax: Axes, screen: Screen, reel: Reel, frame: int = 0, *, axes: str = "xy") -> AxesImage:
+    if reel.strokes:
+        left, right, bottom, top = screen.extent
+        lines = [left, top] + reel.strokes[frame].reshape(-1, 2, 2) * [right - left, bottom - top]
+        width = 1.3 if screen.is_sky else 0.7
+        ax.add_collection(LineCollection(lines.tolist(), colors=reel.ink, linewidths=width), autolim=False)
+    return show_image(ax, screen, reel.frames[frame], reel.scale, axes=axes)
 
 
 def frame_map(ax: Axes, screen: Screen, axes: str = "xy") -> None:

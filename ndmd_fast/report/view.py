@@ -1,7 +1,7 @@
 """What the figures of one result share, computed once."""
 
+import copy
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -10,9 +10,11 @@ import xarray as xr
 
 from ndmd_fast import analysis
 from ndmd_fast.analysis.rings import Ring, find_ring
+from ndmd_fast.data import Samples
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.host import silenced
 from ndmd_fast.model import Posterior
+from ndmd_fast.report.reels import Reel, size_scale
 from ndmd_fast.report.screen import FEWEST_FRAMES, Screen
 from ndmd_fast.result import Result
 from ndmd_fast.result.frames import Frames
@@ -33,36 +35,38 @@ def cadence_of(stamps: np.ndarray) -> float:
     return float(window / round(window / np.median(np.diff(stamps)))) if window else 1.0
 
 
-def linear_frames(result: Result, screen: Screen, times: np.ndarray) -> np.ndarray | None:
-    """Q + iU as the screen shows it, if the fit has it; but for each pixel, not each beam, so that it adds up."""
-    if result.polarisation is None:
-        return None
-    q, u = (screen.arrange(result.movie(times, stokes=name, **screen.where)) for name in "QU")
-    beam_pixels = 1 if screen.beam is None else float(screen.beam.kernel(screen.grid.x, screen.grid.y).sum())
-    return (q + 1j * u) / beam_pixels
-
-
 class View(Screen):
     """`times` are evenly spaced in each night. The first `observed` lie within the data; the rest are the forecast."""
 
     def __init__(self, result: Result, npix: int | None = None, forecast: float | None = None):
-        self.whole = result  # `self.result` is its Stokes I
-        self.changes = result.spectrum.sizes["mode"] > 0
-        result = replace(result, channels={}) if result.polarisation else result
         super().__init__(result, None if npix is None else Grid(result.domain, npix))
+        result, self.changes = self.result, result.spectrum.sizes["mode"] > 0
         self.data_times, self.epochs = result.times, distinct_times(result)
         self.moves = result.spectrum.sizes["mode"] > 0
-        self.has_bank = bool(result.provenance.get("notes", {}).get("bank_modes"))  # of fixed frequencies
         self.is_still = self.is_sky and is_still_by_night(result)  # its dynamic modes only join the nights
         ahead = None if forecast is None else as_number("forecast", forecast)
         within, beyond = (
             self._nightly_times(ahead) if len(self.nights) > 1 and not self.is_jet else self._even_times(ahead)
         )
         self.observed, self.times = len(within), np.r_[within, beyond]
-        self.frames = self.movie(self.times)
-        self.scale = self.scale_of(self.frames)
-        self.linear = linear_frames(self.whole, self, self.times)
+        self.linear = self.linear_frames(self.times)
+        movie = self.movie(self.times)
+        self.reels = self.reels_of(movie, self.linear)
+        self.frames, self.scale = self.reels[0].frames, self.reels[0].scale
+        self.name = ""  # of the channel, if this is one
         self.shows_motion = self.moves and self.observed > 1 and not self.is_still
+        self.parts = [self]  # each a single real field
+        if self.result.channels:
+            fields = (movie.real, movie.imag) if np.iscomplexobj(movie) else movie
+            self.parts = list(map(self._part, result.data.channel_names, fields))
+        self.measured = self.parts if isinstance(result.data, Samples) else [self]  # an operator mixes the parts
+
+    def _part(self, name: str, frames: np.ndarray) -> "View":
+        part = copy.copy(self)
+        Screen.__init__(part, self.result.channel(name), self.grid)
+        part.name, part.frames, part.scale = name, frames, self.scale_of(frames)
+        part.moves = part.result.spectrum.sizes["mode"] > 0
+        return part
 
     def _even_times(self, forecast: float | None) -> list[np.ndarray]:
         domain = self.result.domain
@@ -102,11 +106,15 @@ class View(Screen):
         return cadence / math.ceil(min(FEWEST_FRAMES, most) / round(frames))
 
     @cached_property
-    def spread(self) -> np.ndarray | None:
-        """The standard deviation of `frames`, if the fit has one."""
+    def spreads(self) -> list[Reel]:
+        """The standard deviation of each of the `reels` but a phase, if the fit has one. A vector's is that of both."""
         if self.result.posterior is None:
-            return None
-        return self.sky_errors[0] if self.is_sky else self.arrange(self.result.std(self.times, **self.where))
+            return []
+        std = self.sky_errors[0] if self.is_sky else self.arrange(self.result.std(self.times, **self.where))
+        return [
+            Reel("Standard deviation", each.frames, size_scale(each.frames, "cividis"), each.label)
+            for each in self.reels_of(std)
+        ]
 
     @cached_property
     @insulated()
@@ -144,12 +152,17 @@ class View(Screen):
         return np.interp(hours, self.nights.ravel(), np.add.outer(np.arange(len(self.nights)), [-0.42, 0.42]).ravel())
 
     @cached_property
-    def mean(self) -> np.ndarray:
+    def means(self) -> list[Reel]:
+        """Of the observed times, as one frame for each of the `reels`."""
         times = self.epochs
         if len(times) > _MEAN_FRAMES:
             # An even stride could keep step with a daily cycle.
             times = times[np.unique((np.arange(_MEAN_FRAMES) * _GOLDEN % 1 * len(times)).astype(int))]
-        return self.movie(times).mean(0)
+        return self.reels_of(self.movie(times).mean(-3, keepdims=True))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.means[0].frames[0]
 
     def on_grid(self, frames: np.ndarray) -> xr.DataArray:
         """The first frames of the view, with their coordinates."""
@@ -176,7 +189,7 @@ class View(Screen):
 
     def prepare(self) -> None:
         """Compute now what several pictures need, or each process that draws one would."""
-        for name in ("spread", "mean", "speeds", "ring_figures"):
+        for name in ("spreads", "means", "speeds", "ring_figures"):
             getattr(self, name)
 
     def label_of(self, frame: int) -> str:

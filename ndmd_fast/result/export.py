@@ -70,7 +70,7 @@ def default_times(result: "Result", path: str | os.PathLike[str]) -> np.ndarray:
     is_still = result.domain.kind == "sky" and is_still_by_night(result) and not result.domain.light_curve
     if suffix in FITS + DIFMAP and is_still and not is_jet(result):
         return np.array([result.times[night][[0, -1]].mean() for night in night_slices(result.times)])
-    return distinct_times(result)
+    return result.data.raster.time if getattr(result.data, "raster", None) else distinct_times(result)
 
 
 def _model_hour(result: "Result", path: str | os.PathLike[str], time: ArrayLike, has_options: bool) -> float:
@@ -131,6 +131,7 @@ def _fits(result: "Result", stokes: str, time: ArrayLike, grid: dict[str, Any], 
 
 
 def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:
+    raster = getattr(result.data, "raster", None)
     if np.iscomplexobj(fields[0]):  # CF has no complex numbers
         fields[:1] = [getattr(fields[0], part).rename(f"{fields[0].name}_{part}") for part in COMPLEX_PARTS]
     elif "variable" in fields[0].dims:
@@ -138,12 +139,17 @@ def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:
             each.sel(variable=name, drop=True).rename(variable_name(channel.domain) + "_std" * number).assign_attrs(own)
             for number, each in enumerate(fields)
             for name, channel in zip(result.data.channel_names, result._channels, strict=True)
-            for own in [value_attrs(channel.domain, ("{}", "standard deviation of {}")[number])]
+            for own in [
+                value_attrs(channel.domain, ("{}", "standard deviation of {}")[number])
+                | (raster.attrs.get(name, {}) if raster and not number else {})
+            ]
         ]
     count = 1 + len(result.channels)
     for movie, spread in zip(fields[:count], fields[count:], strict=False):
         movie.attrs["ancillary_variables"] = spread.name
     dataset = xr.Dataset({field.name: field for field in fields}, attrs=global_attrs(result))
+    if raster and raster.mask.dims == fields[0].dims[-2:]:  # the input's names, and not ours beside them
+        dataset = dataset.drop_vars({"x", "y", "time"} - {*raster.mask.coords, *fields[0].dims}, errors="ignore")
     for name, index in dataset.indexes.items():
         if not (index.is_unique and (index.is_monotonic_increasing or index.is_monotonic_decreasing)):
             dataset = dataset.drop_duplicates(name).sortby(name)  # CF asks for strictly monotonic axes

@@ -30,7 +30,7 @@ _FITTING = {
 }
 _RECIPE = {f"recipe.{field.name}": field.name for field in dataclasses.fields(Recipe)}
 _DEFAULTS = _FITTING | {"average": 0, "noise_fraction": 0, "noise_jy": 0}
-_DEFAULTS |= dict.fromkeys(("average_channels", "merge_channels", "deblur"), False)
+_DEFAULTS |= dict.fromkeys(("average_channels", "merge_channels", "speed", "deblur"), False)
 
 
 def check_names(names: Iterable[str]) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from ndmd_fast.atomic import atomic_path
 from ndmd_fast.report.folder import RESULT
+from ndmd_fast.report.markup import write_csv
 from ndmd_fast.survey.jobs import Job, Record
 from ndmd_fast.training.recipes import Recipe
 
@@ -89,10 +89,4 @@ def is_our_table(path: Path) -> bool:
 
 def write_table(table: pd.DataFrame, folder: Path) -> None:
     portable = table.assign(result=[path and Path(path).relative_to(folder).as_posix() for path in table["result"]])
-    with atomic_path(folder / TABLE) as scratch:
-        portable.astype(object).map(_inert).to_csv(scratch, index=False, errors="replace")
-
-
-def _inert(cell: Any) -> Any:
-    """Spreadsheets run text that starts like a formula; an apostrophe keeps it text."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    write_csv(portable, folder / TABLE)

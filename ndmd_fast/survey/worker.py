@@ -12,8 +12,8 @@ from ndmd_fast.data.checks import listening
 from ndmd_fast.errors import InputError
 from ndmd_fast.fitting import fit
 from ndmd_fast.host import silenced
-from ndmd_fast.report.display import has_errors, residual_rms, residuals
-from ndmd_fast.report.film import Reel, write_preview
+from ndmd_fast.report.display import has_errors, residual_rms, residuals, variables_of
+from ndmd_fast.report.film import write_preview
 from ndmd_fast.report.folder import CHECKPOINT, REPORT, RESULT
 from ndmd_fast.report.page import write_report_page
 from ndmd_fast.report.view import View
@@ -55,7 +55,7 @@ def _complete(job: Job) -> Record:
         result = _saved_result(job) or _fit(job)
     (job.folder / CHECKPOINT).unlink(missing_ok=True)
     view = View(result)
-    write_preview(Reel("", view.frames[: view.observed], view.scale), view.aspect, job.folder / PREVIEW)
+    write_preview(view.reels[0], view.observed, view.aspect, job.folder / PREVIEW)
     if job.wants_report:
         write_report_page(view, job.folder / REPORT)
     return {
@@ -102,13 +102,18 @@ def _uninflated_chi2(result: Result, settings: Settings) -> float:
     return result.chi2 * float(np.sum(squares / sigma**2) / np.sum(squares / result.data.sigma**2))
 
 
+def _typical(errors: list[float]) -> float:
+    """The geometric mean of the variables' errors, which ranks fits alike in any units."""
+    return float(math.prod(errors) ** (1 / len(errors)))
+
+
 def _scores(result: Result, settings: Settings) -> dict[str, Any]:
-    omega = result.spectrum["omega"].values
+    omega, parts = result.spectrum["omega"].values, variables_of(result).values()
     scores = {f"chi2_{term}": chi2 for term, chi2 in result.chi2_terms.items()} | {
         "chi2": result.chi2 if has_errors(result.data) else math.nan,
         "chi2_uninflated": _uninflated_chi2(result, settings) if has_errors(result.data) else math.nan,
-        "holdout_rmse": math.nan if result.holdout is None else float(result.holdout.attrs["rmse"]),
-        "residual_rms": residual_rms(result),
+        "holdout_rmse": _typical([math.nan if each.holdout is None else each.holdout.attrs["rmse"] for each in parts]),
+        "residual_rms": _typical([residual_rms(each) for each in parts]),
         "modes_found": len(omega),
         "omega": float(omega[0]) if len(omega) else math.nan,
         "seconds": result.provenance["seconds"],

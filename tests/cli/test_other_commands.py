@@ -79,7 +79,7 @@ def test_report_replaces_its_own_page_but_no_other(ndmd, files, monkeypatch):
     shutil.copy(files / "map.nc", "result.nc")
     Path("report.html").write_text("my notes")
     assert ndmd("report", ".").refused("report.html exists")
-    monkeypatch.setattr("ndmd_fast.report.page._panel_card", lambda *_: "")
+    monkeypatch.setattr("ndmd_fast.report.panels.Panel.draw_in", lambda *_: None)
     assert ndmd("report", ".", "--overwrite").status == 0
     assert ndmd("report", "result.nc", "--forecast", 0).status == 0
     assert "<h1>wind</h1>" in Path("report.html").read_text(encoding="utf-8")

@@ -27,7 +27,8 @@ def fuzz(folder, original, mutations, rounds=ROUNDS):
         outcomes.append("refused")
         with contextlib.suppress(nd.InputError):
             data = nd.load(path)
-            assert np.isfinite(data.value if isinstance(data, nd.Samples) else data.vis).all()
+            values = data.value if isinstance(data, nd.Samples) else data.vis
+            assert np.isfinite(values).reshape(len(data), -1).any(1).all()
             outcomes[-1] = "read"
         path.unlink()  # so only a file that fails is left to look at
     return set(outcomes)

@@ -10,7 +10,7 @@ from small_rings import SEEN, fit, nights_result
 
 from ndmd_fast import analysis, report, simulate
 from ndmd_fast.report import model_plots, style, tables
-from ndmd_fast.report.panels import model_panels
+from ndmd_fast.report.panels import motion_panels
 from ndmd_fast.report.view import View
 
 
@@ -44,7 +44,7 @@ def test_a_speed_comes_with_its_interval_and_a_light_curve_with_its_band():
 def test_a_moving_source_that_is_no_ring_has_no_cylinder_plot():
     data = simulate.observe(simulate.double_source(), **SEEN | {"start_hours": 12.6, "duration_hours": 1.6})
     view = View(fit(data, modes=4, gains=False), 32)
-    assert view.shows_motion and view.ring_figures is None and "motion" not in model_panels(view)
+    assert view.shows_motion and view.ring_figures is None and "motion" not in motion_panels(view)
 
 
 def test_the_interval_of_an_angle_passes_the_end_of_its_range():

@@ -10,7 +10,7 @@ from small_fields import sensor_result
 from small_fits import lattice_model, sky_result
 
 from ndmd_fast.report import sample_plots, style, visibility_plots, write_gif, write_report, write_summary
-from ndmd_fast.report.film import GIF_DPI, Reel
+from ndmd_fast.report.film import GIF_DPI
 from ndmd_fast.report.page import film_of
 from ndmd_fast.report.pictures import write_pictures
 from ndmd_fast.report.view import View
@@ -29,7 +29,7 @@ def test_east_is_on_the_left_and_north_at_the_top(tmp_path):
     assert tuple(view.extent) == pytest.approx((80, -80, -80, 80))
     write_gif(result, tmp_path / "movie.gif")
     with style.drawing():
-        box = film_of(view, Reel("", view.frames, view.scale)).backdrop(GIF_DPI)[1][0]
+        box = film_of(view).backdrop(GIF_DPI)[1][0]
     with Image.open(tmp_path / "movie.gif") as gif:
         shown = np.asarray(gif.convert("L").crop(box))
     assert np.argwhere(shown > 200).mean(0) / shown.shape == pytest.approx(3.5 / 16, abs=0.02)

@@ -21,23 +21,23 @@ from ndmd_fast.io.names import (
 )
 from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
-def with_role(table: Table, role: str, guess: Callable[[str], str | None] = role_of) -> list[str]:
+def with_role(table: RawTable, role: str, guess: Callable[[str], str | None] = role_of) -> list[str]:
     return [name for name in table.columns if guess(name) == role]
 
 
-def has_positions(table: Table, options: LoadOptions) -> bool:
+def has_positions(table: RawTable, options: LoadOptions) -> bool:
     """Whether any columns could be the position. Which they are may still be ambiguous."""
     roles = {loose_role_of(name) for name in table.columns}
     named = {plain(str(name)) for name in (options.x, options.y)} <= set(map(plain, table.columns))
     return named or {"longitude", "latitude"} <= roles or {"x", "y"} <= roles
 
 
-def has_times(table: Table, options: LoadOptions) -> bool:
+def has_times(table: RawTable, options: LoadOptions) -> bool:
     if options.time is not None:
         return plain(next(iter(as_list(options.time)), "")) in map(plain, table.columns)
     roles = {loose_role_of(name) for name in table.columns}
@@ -46,7 +46,7 @@ def has_times(table: Table, options: LoadOptions) -> bool:
     )
 
 
-def time_columns(table: Table, options: LoadOptions, numbers: NumberReader) -> list[str]:
+def time_columns(table: RawTable, options: LoadOptions, numbers: NumberReader) -> list[str]:
     if options.time is not None:
         if not 0 < len(names := as_list(options.time, table.columns)) <= len(_CALENDAR):
             raise InputError("time= takes the names of one to six columns")
@@ -86,14 +86,14 @@ def time_columns(table: Table, options: LoadOptions, numbers: NumberReader) -> l
     )
 
 
-def _is_clock(table: Table, name: str) -> bool:
+def _is_clock(table: RawTable, name: str) -> bool:
     """Whether a column holds times of day, such as 6:30, and no dates."""
     cells = table.columns[name]
     return cells.dtype.kind == "m" or any(":" in str(cell)[:3] for cell in cells[:100])
 
 
 def value_columns(
-    table: Table, options: LoadOptions, numbers: NumberReader, used: list[str]
+    table: RawTable, options: LoadOptions, numbers: NumberReader, used: list[str]
 ) -> tuple[list[str], list[str]]:
     """The columns of the values, and of their errors."""
     labels = list(table.columns)
@@ -104,7 +104,7 @@ def value_columns(
     return values, choose_errors(options, labels, {name: errors_of(name, errors) for name in values})
 
 
-def _value_candidates(table: Table, numbers: NumberReader, free: list[str]) -> list[str]:
+def _value_candidates(table: RawTable, numbers: NumberReader, free: list[str]) -> list[str]:
     numeric = [name for name in free if numbers.holds_numbers(name) or table.columns[name].dtype.kind == "c"]
     unknown = [name for name in numeric if role_of(name) is None or plain(name) == "t"]
     # A bare height or z is as often the reading.

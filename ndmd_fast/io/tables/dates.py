@@ -14,7 +14,7 @@ from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import loose_role_of, plain, role_of, split_units
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.table import Table, as_text
+from ndmd_fast.io.tables.table import RawTable, as_text
 
 _CLOCK = re.compile(
     r"(\d\d?)(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? ?(?:([ap])\.?m\.?)? ?(?:z|utc?|gmt)? ?([-+]\d\d(?::?\d\d)?)?"
@@ -50,7 +50,7 @@ _USUAL_PIVOT, _FIRST_UNLIKELY_YEAR = 69, 50
 _CLOCK_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 
-def read_times(table: Table, names: list[str], numbers: NumberReader, options: LoadOptions) -> np.ndarray:
+def read_times(table: RawTable, names: list[str], numbers: NumberReader, options: LoadOptions) -> np.ndarray:
     """Numbers or datetimes from one column, from date and time of day, or from year, month, day and so on."""
     if len(names) == 1:
         return _one_column(table, names[0], numbers, options)
@@ -79,7 +79,7 @@ def _durations(seconds: np.ndarray) -> np.ndarray:
     return pd.to_timedelta(np.round(seconds * 1e6), unit="us").to_numpy()
 
 
-def _one_column(table: Table, name: str, numbers: NumberReader, options: LoadOptions) -> np.ndarray:
+def _one_column(table: RawTable, name: str, numbers: NumberReader, options: LoadOptions) -> np.ndarray:
     cells, style = table.columns[name], options.date_format
     if cells.dtype.kind in "mM":
         return as_times(cells)
@@ -112,21 +112,21 @@ def _to_dates(cells: Any, style: str) -> np.ndarray:
     return dates.where((dates.year > 1677) & (dates.year < 2262)).to_numpy("M8[ns]", copy=True)
 
 
-def _checked(table: Table, name: str, numbers: NumberReader, cells: np.ndarray, dates: np.ndarray) -> np.ndarray:
+def _checked(table: RawTable, name: str, numbers: NumberReader, cells: np.ndarray, dates: np.ndarray) -> np.ndarray:
     for cell in cells[np.isnat(dates)]:
         if not numbers.is_blank(cell):
             raise _not_a_date(table, name, cell)
     return dates
 
 
-def _not_a_date(table: Table, name: str, cell: object) -> InputError:
+def _not_a_date(table: RawTable, name: str, cell: object) -> InputError:
     return InputError(
         f"{table.locate(name, cell)} is not a date from 1678 to 2261 in a known spelling; correct it, "
         "or describe it with date_format=, as in date_format='%d/%m/%Y %H:%M'"
     )
 
 
-def _by_format(table: Table, name: str, numbers: NumberReader, style: str) -> np.ndarray:
+def _by_format(table: RawTable, name: str, numbers: NumberReader, style: str) -> np.ndarray:
     index, distinct = pd.factorize(table.columns[name], use_na_sentinel=False)
     try:
         dates = _to_dates([cell if isinstance(cell, datetime) else as_text(cell) for cell in distinct], style)
@@ -135,7 +135,7 @@ def _by_format(table: Table, name: str, numbers: NumberReader, style: str) -> np
     return _checked(table, name, numbers, distinct, dates)[index]
 
 
-def _from_numbers(table: Table, name: str, values: np.ndarray, style: str | None) -> np.ndarray:
+def _from_numbers(table: RawTable, name: str, values: np.ndarray, style: str | None) -> np.ndarray:
     """Numbers stay numbers, unless they spell dates (20240131) or the column's name calls them dates."""
     index, distinct = pd.factorize(values)
     if style == "number" or not len(distinct):
@@ -170,7 +170,7 @@ def _guess_epoch(name: str, low: float, high: float) -> str | None:
     return style if loose_role_of(name) in ("date", "datetime") else None
 
 
-def _from_parts(table: Table, names: list[str], numbers: NumberReader) -> np.ndarray:
+def _from_parts(table: RawTable, names: list[str], numbers: NumberReader) -> np.ndarray:
     year, month, day = (numbers.read(names[n], codes=False) if names[n:] else np.ones(len(table)) for n in range(3))
     year = np.where((year >= 0) & (year < 100), year + 1900 + 100 * (year < _century_pivot(year, names[0])), year)
     parts = pd.DataFrame({"year": year, "month": month, "day": day})
@@ -202,7 +202,7 @@ def _century_pivot(years: np.ndarray, name: str) -> int:
     return int(short[widest])
 
 
-def _seconds_of_day(table: Table, name: str, numbers: NumberReader, unit_seconds: int) -> np.ndarray:
+def _seconds_of_day(table: RawTable, name: str, numbers: NumberReader, unit_seconds: int) -> np.ndarray:
     cells = table.columns[name]
     if cells.dtype.kind == "m":
         return cells / np.timedelta64(1, "s")
@@ -241,7 +241,7 @@ def _clock_seconds(text: str) -> float | None:
     return hour * 3600 + minute * 60 + second + float("0." + (match[4] or "0")) - ahead
 
 
-def _from_text(table: Table, name: str, cells: np.ndarray, order: str | None) -> np.ndarray:
+def _from_text(table: RawTable, name: str, cells: np.ndarray, order: str | None) -> np.ndarray:
     """Dates that are not in ISO 8601. Each distinct day and each time of day is read once."""
     day_texts, clock_texts = np.array([_day_and_clock(str(cell)) for cell in cells], object).T
     (index, written), (clock_index, clocks) = pd.factorize(day_texts), pd.factorize(clock_texts)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ndmd_fast.io import limits
 from ndmd_fast.io.empty import NothingToReadError
-from ndmd_fast.io.tables.table import Table, clean, cleaned, labelled
+from ndmd_fast.io.tables.table import RawTable, clean, cleaned, labelled
 
 
-def table_of(frame: pd.DataFrame | pd.Series) -> Table:
+def table_of(frame: pd.DataFrame | pd.Series) -> RawTable:
     """Named index levels, and an index of dates, count as columns."""
     frame = frame.to_frame(frame.name or "value") if isinstance(frame, pd.Series) else frame
     if frame.empty:

@@ -15,7 +15,7 @@ from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
 from ndmd_fast.io.tables.dates import are_dates
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.places import Coordinates, find_positions, read_sites
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 from ndmd_fast.io.units import units_in
 
 
@@ -24,7 +24,7 @@ def _keys(cells: np.ndarray) -> pd.Index:
     return pd.Index(cells).astype(str).str.casefold().str.removesuffix(".0").str.lstrip("0")
 
 
-def with_site_positions(table: Table, sites: Table, options: LoadOptions) -> Table:
+def with_site_positions(table: RawTable, sites: RawTable, options: LoadOptions) -> RawTable:
     """Add positions and covariates by station name, to a table with a station column or a column for each."""
     sites, places = read_sites(sites, options)
     if find_positions(table, LoadOptions()) is not None:
@@ -86,14 +86,14 @@ def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Coordinates)
     return rows
 
 
-def _by_station(table: Table, stations: list[str]) -> Table:
+def _by_station(table: RawTable, stations: list[str]) -> RawTable:
     """One row a reading, from one column a station."""
     if unplaced := [name for name in table.columns if name not in stations and loose_role_of(name) is None]:
         warn(f"left out {len(unplaced):,} columns that sites= does not list: {listed(unplaced)}")
     return _stacked(table, stations, "station")
 
 
-def with_a_time_column(table: Table, options: LoadOptions) -> Table:
+def with_a_time_column(table: RawTable, options: LoadOptions) -> RawTable:
     """One row a reading, if the table has a column for each date."""
     if options.time is not None or options.value is not None or has_times(table, options):
         return table
@@ -101,7 +101,7 @@ def with_a_time_column(table: Table, options: LoadOptions) -> Table:
     return _stacked(table, dates, "date") if len(dates) > 1 else table
 
 
-def _stacked(table: Table, names: list[str], kind: str) -> Table:
+def _stacked(table: RawTable, names: list[str], kind: str) -> RawTable:
     """The columns `names` as one of values, and their names as a column called `kind`."""
     stacked = set(names)
     rest = [name for name in table.columns if name not in stacked]

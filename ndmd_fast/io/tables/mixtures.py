@@ -10,7 +10,7 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import loose_role_of, words_of
 from ndmd_fast.io.readings import parts_levels
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 
 _QUANTITIES = {"element", "variable", "parameter", "param", "datatype", "pollutant", "analyte", "constituent"}
 _QUANTITIES |= {"quantity", "measurand", "determinand", "substance", "compound", "characteristic", "metric"}
@@ -37,7 +37,7 @@ def _kinds(cells: np.ndarray) -> list[str]:
     return [kind for kind in map(str, pd.unique(cells)) if kind not in ("", "nan")]
 
 
-def check_one_quantity(table: Table, others: list[str], rows: np.ndarray) -> None:
+def check_one_quantity(table: RawTable, others: list[str], rows: np.ndarray) -> None:
     for name in (name for name in others if _subject(name) in _QUANTITIES):
         kinds = _kinds(table.columns[name][rows])
         if len({kind.casefold() for kind in kinds}) > 1:
@@ -47,7 +47,7 @@ def check_one_quantity(table: Table, others: list[str], rows: np.ndarray) -> Non
             )
 
 
-def units_of_rows(table: Table, value: str, rows: np.ndarray) -> str:
+def units_of_rows(table: RawTable, value: str, rows: np.ndarray) -> str:
     """The units that a column beside the values gives, which must be one."""
     labels = list(table.columns)
     named = [name for name in labels if _subject(name) in _UNITS and table.columns[name].dtype == object]
@@ -64,7 +64,7 @@ def units_of_rows(table: Table, value: str, rows: np.ndarray) -> str:
     return ""
 
 
-def warn_of_labels(table: Table, others: list[str], rows: np.ndarray, where_and_when: np.ndarray) -> None:
+def warn_of_labels(table: RawTable, others: list[str], rows: np.ndarray, where_and_when: np.ndarray) -> None:
     """Look for a column of text that tells apart the readings of one place and time."""
     for name in others:
         cells = table.columns[name][rows]

@@ -13,7 +13,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import role_of
 from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.tables.angles import degrees_of
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 
 _NO_READING = re.compile(
     r"[-–—*/]*|na|n/a|n\.a\.?|-?nan|nat|<na>|null|none|nil|miss(ing)?|mm?|nd|n\.d\.|no ?data|\?|\.{1,3}|\\n"
@@ -38,7 +38,7 @@ _EVIDENCE_CELLS = 2000
 class NumberReader:
     """Reads the columns of one table as float64, with NaN where there is no reading."""
 
-    def __init__(self, table: Table, options: LoadOptions) -> None:
+    def __init__(self, table: RawTable, options: LoadOptions) -> None:
         self.table, self._decimal = table, options.decimal
         self._codes = {code.casefold() for code in as_list(options.missing)}
         self._starts = tuple(code[:-1] for code in self._codes if code.endswith("*") and code.strip("*"))

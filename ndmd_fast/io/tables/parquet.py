@@ -4,10 +4,10 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content, blaming_the_file, needing
 from ndmd_fast.io.tables.frames import table_of
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 
 
-def read_parquet(content: Content) -> Table:
+def read_parquet(content: Content) -> RawTable:
     with needing("a Parquet file", "parquet"):
         import pyarrow as pa
         import pyarrow.parquet as pq

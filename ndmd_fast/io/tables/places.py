@@ -13,7 +13,7 @@ from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import with_role
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.rows import without_notes
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 from ndmd_fast.io.units import converted, in_degrees, units_in, with_units
 
 
@@ -51,7 +51,7 @@ class Coordinates:
         return replace(self, x=x, y=y, x_name=x_name, y_name=y_name)
 
 
-def find_positions(table: Table, options: LoadOptions) -> PositionColumns | None:
+def find_positions(table: RawTable, options: LoadOptions) -> PositionColumns | None:
     x, y = (
         None if name is None else find(option, name, table.columns)
         for option, name in (("x", options.x), ("y", options.y))
@@ -67,14 +67,14 @@ def find_positions(table: Table, options: LoadOptions) -> PositionColumns | None
     return None
 
 
-def no_positions(table: Table) -> InputError:
+def no_positions(table: RawTable) -> InputError:
     return InputError(
         f"no columns are named like longitude and latitude, or x and y, among {listed(table.columns, 40)}; "
         "name them with x= and y=, or give the stations' positions with sites="
     )
 
 
-def read_sites(table: Table, options: LoadOptions) -> tuple[Table, Coordinates]:
+def read_sites(table: RawTable, options: LoadOptions) -> tuple[RawTable, Coordinates]:
     """A list of stations without its notes, and where they are."""
     if (positions := find_positions(table, options)) is None:
         raise InputError(f"in sites=, {no_positions(table)}".partition(";")[0] + "; rename them so")

@@ -13,11 +13,11 @@ from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.names import find, loose_role_of
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.numerals import NumberReader
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 
 
 def usable_rows(
-    table: Table, faults: dict[str, np.ndarray], notes: int = 0, asked: np.ndarray | None = None
+    table: RawTable, faults: dict[str, np.ndarray], notes: int = 0, asked: np.ndarray | None = None
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """The sound rows of those asked for, and a line for the history that counts the others by their first fault."""
     keep, counts = np.ones(len(table), bool), [f"{notes:,} of notes or comments"] if notes else []
@@ -35,7 +35,7 @@ def usable_rows(
     return keep, (line,)
 
 
-def without_notes(table: Table, options: LoadOptions, numeric: list[str]) -> tuple[Table, int]:
+def without_notes(table: RawTable, options: LoadOptions, numeric: list[str]) -> tuple[RawTable, int]:
     """Remove rows that are no readings: repeated headers, footnotes and totals.
 
     They have no digit in any of the `numeric` columns. Returns the rest of the table, and how many rows went.
@@ -63,7 +63,7 @@ def without_notes(table: Table, options: LoadOptions, numeric: list[str]) -> tup
     return table.take(~note), int(note.sum())
 
 
-def rows_where(table: Table, options: LoadOptions) -> Table:
+def rows_where(table: RawTable, options: LoadOptions) -> RawTable:
     for wanted, label in options.conditions().items():
         name = find("where", wanted, table.columns)
         cells, is_station = pd.Series(table.columns[name]), loose_role_of(name) == "station"

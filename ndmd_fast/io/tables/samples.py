@@ -20,13 +20,13 @@ from ndmd_fast.io.tables.mixtures import check_one_quantity, units_of_rows, warn
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.places import find_positions, no_positions
 from ndmd_fast.io.tables.rows import rows_where, usable_rows, without_notes
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 from ndmd_fast.io.tables.zones import with_zones
 
 _WIDEST_ZONE = np.timedelta64(14, "h")
 
 
-def read_samples(table: Table, options: LoadOptions, sites: Table | None) -> Samples:
+def read_samples(table: RawTable, options: LoadOptions, sites: RawTable | None) -> Samples:
     options.allow_only("a table of samples", *SAMPLE_OPTIONS, *TEXT_OPTIONS, "date_order", "date_format")
     table = with_a_time_column(rows_where(table, options), options)
     if sites is not None:
@@ -80,7 +80,7 @@ def read_samples(table: Table, options: LoadOptions, sites: Table | None) -> Sam
     )
 
 
-def _value(table: Table, label: str, options: LoadOptions, rows: np.ndarray) -> Quantity:
+def _value(table: RawTable, label: str, options: LoadOptions, rows: np.ndarray) -> Quantity:
     if is_direction(label):
         options = replace(options, missing=[*as_list(options.missing), "calm", "vrb", "999", "-999", "-99", "-9999"])
     cells = table.columns[label]
@@ -111,7 +111,7 @@ def _covariates(
 
 
 def _duplicates(
-    table: Table, others: list[str], rows: np.ndarray, places: np.ndarray, time: np.ndarray, fields: list[Quantity]
+    table: RawTable, others: list[str], rows: np.ndarray, places: np.ndarray, time: np.ndarray, fields: list[Quantity]
 ) -> np.ndarray:
     """Which of `rows` repeat another. Sensors of different names may share a place, and agree."""
     copies, keys = np.zeros(len(table), bool), row_keys(places, time)[rows]

@@ -18,7 +18,7 @@ _NO_UNIT = re.compile(r"(?!1/[a-z]|1e-\d$)[-+−(]?[.,]?\d|[NSEW] ?\d|(?!.*since
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """Named columns of stripped text. A sheet or a DataFrame gives numbers and datetimes too, alone or among text."""
 
     columns: dict[str, np.ndarray]
@@ -33,7 +33,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def take(self, rows: np.ndarray | slice) -> "Table":
+    def take(self, rows: np.ndarray | slice) -> "RawTable":
         return replace(
             self, columns={name: cells[rows] for name, cells in self.columns.items()}, lines=self.lines[rows]
         )
@@ -47,7 +47,7 @@ class Table:
         return f"{self.line_word} {self.lines[row]}: {str(cell)[:60]!r} in column {name!r}"
 
 
-def labelled(names: list[str], columns: list[np.ndarray], lines: np.ndarray, **details: Any) -> Table:
+def labelled(names: list[str], columns: list[np.ndarray], lines: np.ndarray, **details: Any) -> RawTable:
     """Blank and repeated names get labels of their own, and a first row with no number gives the units."""
     by_label: dict[str, np.ndarray] = {}
     for number, (name, cells) in enumerate(zip(names, columns, strict=True), 1):
@@ -55,7 +55,7 @@ def labelled(names: list[str], columns: list[np.ndarray], lines: np.ndarray, **d
         while label in by_label:
             label = f"{label} [column {number}]"
         by_label[label] = cells
-    table = Table(by_label, lines, **details)
+    table = RawTable(by_label, lines, **details)
     first = [str(cells[0]) if cells[0] == cells[0] else "" for cells in columns]  # NaN is an empty cell
     if len(table) < 2 or not any(first[1:]) or any(map(_NO_UNIT.match, first)):
         return table

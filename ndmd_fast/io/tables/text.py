@@ -15,7 +15,7 @@ from ndmd_fast.io.content import Content
 from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.headers import HEAD_ROWS, count_numbers, headers_in
-from ndmd_fast.io.tables.table import Table, clean, cleaned, labelled
+from ndmd_fast.io.tables.table import RawTable, clean, cleaned, labelled
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _UNDECODED = re.compile(r"\\x[89a-f][0-9a-f]")
@@ -25,7 +25,7 @@ _SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{1,40}[)\]])?)')
 _DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d{8}|\d+[-/.]\w+[-/.]\d+) +(\d\d?:\d\d\S*(?: [AP]M)?(?: UTC)?)(?!\S)", re.I)
 
 
-def read_text_table(content: Content, options: LoadOptions) -> Table:
+def read_text_table(content: Content, options: LoadOptions) -> RawTable:
     lines = _lines(content, options.encoding)
     filled = [at for at, line in enumerate(lines) if line.strip(" \t,;")]
     if not (head := [lines[at] for at in filled[:HEAD_ROWS]]):

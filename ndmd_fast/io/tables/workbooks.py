@@ -19,7 +19,7 @@ from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_positions, has_times
 from ndmd_fast.io.tables.frames import cells_of
 from ndmd_fast.io.tables.headers import HEAD_ROWS, headers_in
-from ndmd_fast.io.tables.table import Table, as_text, labelled
+from ndmd_fast.io.tables.table import RawTable, as_text, labelled
 
 _EXCEL_ROWS = 2**20
 _MAX_TABLES_ON_A_SHEET = 50
@@ -28,10 +28,10 @@ _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 class _Found(NamedTuple):
     sheet: str
-    table: Table
+    table: RawTable
 
 
-def read_workbook(content: Content, options: LoadOptions) -> tuple[Table, Table | None]:
+def read_workbook(content: Content, options: LoadOptions) -> tuple[RawTable, RawTable | None]:
     """The table of readings, and the workbook's own list of sites if the readings need one."""
     found, chosen = _tables(content, options)
     sites = [table for _, table in found if has_positions(table, options) and not has_times(table, options)]
@@ -43,13 +43,13 @@ def read_workbook(content: Content, options: LoadOptions) -> tuple[Table, Table 
     return table, sites[0] if len(sites) == 1 and not has_positions(table, options) else None
 
 
-def read_sites_workbook(content: Content) -> Table:
+def read_sites_workbook(content: Content) -> RawTable:
     found, _ = _tables(content, LoadOptions())
     placed = [each for each in found if has_positions(each.table, LoadOptions())]
     return _only([each for each in placed if not has_times(each.table, LoadOptions())] or placed or found, "sites")
 
 
-def _only(found: list[_Found], what: str) -> Table:
+def _only(found: list[_Found], what: str) -> RawTable:
     sheets = list(dict.fromkeys(each.sheet for each in found))
     if not found:
         raise NothingToReadError("the workbook or sheet has no table with a row of column names above its rows")
@@ -115,7 +115,7 @@ def _cells(sheet: Any) -> np.ndarray:
     return cells
 
 
-def _tables_side_by_side(cells: np.ndarray, options: LoadOptions) -> list[Table]:
+def _tables_side_by_side(cells: np.ndarray, options: LoadOptions) -> list[RawTable]:
     """The tables of a sheet. Blank columns part them, unless the parts have the same rows and other names."""
     spans = np.flatnonzero(np.diff(pd.notna(cells).any(axis=0), prepend=False, append=False)).reshape(-1, 2)
     parts = [_table(cells[:, start:stop], options) for start, stop in spans[:_MAX_TABLES_ON_A_SHEET]]
@@ -129,7 +129,7 @@ def _tables_side_by_side(cells: np.ndarray, options: LoadOptions) -> list[Table]
     return found
 
 
-def _table(cells: np.ndarray, options: LoadOptions) -> Table | None:
+def _table(cells: np.ndarray, options: LoadOptions) -> RawTable | None:
     """None for notes, or a chart's labels."""
     filled = np.flatnonzero(pd.notna(cells).any(axis=1))
     head = [list(map(as_text, row)) for row in cells[filled[:HEAD_ROWS]]]

@@ -9,14 +9,14 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io.clocks import in_utc, zone_named
 from ndmd_fast.io.names import role_of, words_of
 from ndmd_fast.io.readings import row_keys
-from ndmd_fast.io.tables.table import Table, as_text
+from ndmd_fast.io.tables.table import RawTable, as_text
 
 _ENDS_IN_A_ZONE = re.compile(r"(\d ?z|utc?|gmt|(:\d\d(\.\d+)?|[ap]m|utc|gmt) ?[-+]\d\d(:?\d\d)?)$", re.IGNORECASE)
 _ZONE_IN_A_NAME = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z])( ?[-+]\d[\d:]*)?", re.IGNORECASE)
 
 
 def with_zones(
-    table: Table, names: list[str], times: np.ndarray, x: np.ndarray, y: np.ndarray, geographic: bool
+    table: RawTable, names: list[str], times: np.ndarray, x: np.ndarray, y: np.ndarray, geographic: bool
 ) -> tuple[np.ndarray, str]:
     """The times that were read from `names`, and `Samples.time_units`. Dates come to UTC if the table gives a zone."""
     if times.dtype.kind != "M":
@@ -49,7 +49,7 @@ def with_zones(
     return utc, "UTC"
 
 
-def _zone_column(table: Table) -> str | None:
+def _zone_column(table: RawTable) -> str | None:
     for name, cells in table.columns.items():
         if role_of(name) == "zone" or "zone" in words_of(name):
             held = [text for text in map(as_text, pd.Series(cells).dropna().unique()[:100]) if text]

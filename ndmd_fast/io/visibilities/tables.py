@@ -16,7 +16,7 @@ from ndmd_fast.io.readings import row_keys
 from ndmd_fast.io.tables.dates import read_times
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.rows import usable_rows, without_notes
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 from ndmd_fast.io.visibilities.ehtim_arrays import ARRAY_COLUMNS, array_antennas, derotated, listed_antennas
 from ndmd_fast.io.visibilities.feed_rotation import DEROTATED
 from ndmd_fast.io.visibilities.hands import (
@@ -75,7 +75,7 @@ _SKY_POSITIONS = {
 }
 
 
-def _columns(table: Table) -> dict[str, str]:
+def _columns(table: RawTable) -> dict[str, str]:
     by_name = {plain(label): label for label in table.columns}
     found = {role: by_name[name] for role, names in _USUAL.items() for name in names[::-1] if name in by_name}
     if "day" in found and "time" not in found:
@@ -83,12 +83,12 @@ def _columns(table: Table) -> dict[str, str]:
     return found
 
 
-def holds_visibilities(table: Table) -> bool:
+def holds_visibilities(table: RawTable) -> bool:
     roles = _columns(table).keys()
     return {"u", "v"} <= roles and ({"station1", "station2"} <= roles or {"amplitude", "phase"} <= roles)
 
 
-def read_visibility_table(table: Table, options: LoadOptions) -> Visibilities:
+def read_visibility_table(table: RawTable, options: LoadOptions) -> Visibilities:
     options.allow_only("a table of visibilities", *TEXT_OPTIONS, "missing", "frequency_hz", "target")
     labels = _columns(table)
     parts = next((parts for parts in (("amplitude", "phase"), ("real", "imaginary")) if parts[0] in labels), ("vis",))
@@ -156,7 +156,7 @@ def read_visibility_table(table: Table, options: LoadOptions) -> Visibilities:
     return Visibilities(**columns, **metadata, history=(*chosen, *timing, *dropped))
 
 
-def _wanted_rows(table: Table, labels: dict[str, str], options: LoadOptions) -> tuple[Table, list[str]]:
+def _wanted_rows(table: RawTable, labels: dict[str, str], options: LoadOptions) -> tuple[RawTable, list[str]]:
     """The unflagged rows of one source, whatever the others hold, and a line for the history."""
     if "source" in labels:
         sources = pd.Index(table.columns[labels["source"]]).astype(str)
@@ -180,7 +180,7 @@ def _wanted_rows(table: Table, labels: dict[str, str], options: LoadOptions) -> 
 
 
 def _hours(
-    table: Table, labels: dict[str, str], units: str, numbers: NumberReader, options: LoadOptions
+    table: RawTable, labels: dict[str, str], units: str, numbers: NumberReader, options: LoadOptions
 ) -> tuple[np.ndarray, int | None, list[str]]:
     """Hours from 0 UT, the day that they count from if the rows give it, and a line for the history."""
     label = labels["time"]
@@ -227,7 +227,7 @@ def _intensity_columns(products: dict[str, Weighted], first: np.ndarray, second:
     return {"vis": np.where(total.weight > 0, total.value, np.nan), "sigma": total.sigma}
 
 
-def _stations(table: Table, time: np.ndarray, *labels: str) -> np.ndarray:
+def _stations(table: RawTable, time: np.ndarray, *labels: str) -> np.ndarray:
     """Both columns of names. One typed in two ways gets its usual spelling, unless the two observe together."""
     index, names = pd.factorize(np.stack([table.columns[label].astype(str) for label in labels], axis=1).ravel())
 
@@ -305,7 +305,7 @@ def read_obsdata(obs: Any, options: LoadOptions) -> Visibilities:
             "every Stokes I or parallel-hand visibility of the Obsdata is flagged or NaN; "
             "if the file has one hand only, load it with polrep='circ'"
         )
-    keep, dropped = usable_rows(Table({}, np.arange(len(rows)), "row"), _faults(columns))
+    keep, dropped = usable_rows(RawTable({}, np.arange(len(rows)), "row"), _faults(columns))
     return Visibilities(
         **{name: values[keep] for name, values in columns.items()},
         **cross_hand_fields([hand.take(keep) for hand in circular_cross_hands(products)]),

@@ -15,7 +15,7 @@ from small_rings import LEAKAGE, ORDERED, RING, SEEN, fit, leaky_result
 import ndmd_fast as nd
 from ndmd_fast import analysis, report, simulate
 from ndmd_fast.data.faraday import rotation_measure
-from ndmd_fast.report import ticks
+from ndmd_fast.report import reels
 
 ORBITING = simulate.polarise(simulate.ring_with_spot(), spiral=0.4)
 GRID = {"npix": 40, "fov_uas": 120}
@@ -158,7 +158,7 @@ def test_fits_has_q_and_u_on_its_stokes_axis(still, tmp_path):
 
 def test_ticks_point_east_of_north():
     frames = np.exp(2j * np.radians([0, 30]))[:, None, None] * np.ones((8, 8))
-    north, tilted = (each[0, 2:] - each[0, :2] for each in ticks.tick_strokes(frames))
+    north, tilted = (each[0, 2:] - each[0, :2] for each in reels.tick_strokes(frames))
     assert abs(north[0]) < 1e-9 and tilted[0] / tilted[1] == pytest.approx(np.tan(np.radians(30)))  # up and to the left
 
 
@@ -168,7 +168,7 @@ def test_the_page_and_the_gif_draw_ticks_and_the_loop(turning, tmp_path):
     strips = [ElementTree.fromstring(base64.b64decode(each)) for each in re.findall(r'svg\+xml;base64,([^"]+)', page)]
     assert "Mean polarisation" in page and "β₂" in page and [bool(each[0].get("d")) for each in strips] == [True] * 2
     report.write_gif(turning, tmp_path / "movie.gif")
-    colour = list(bytes.fromhex(ticks.TICK_COLOUR[1:]))
+    colour = list(bytes.fromhex(reels.TICK_COLOUR[1:]))
     with Image.open(tmp_path / "movie.gif") as gif:
         first, *_, last = ((np.array(each.convert("RGB")) == colour).all(-1) for each in ImageSequence.Iterator(gif))
     for half in np.array_split(np.array([first, first != last]), 2, axis=2):
