@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from matplotlib.colors import Normalize
 
 TICK_COLOUR = "#22b8f0"  # clear on every level of the sky's colour map
+_ARROW_COLOUR = "#1f2937"
 BLANK_COLOUR = "#d7dae0"  # of land; white is zero in a scale of two colours
 LEVELS = 204  # of a GIF's 256 colours; the rest are for text, and the last three are these
-BLANK, WHITE, TICK = 253, 254, 255
+BLANK, ARROW, TICK = 253, 254, 255
 _STROKES_ACROSS = 18
 _FAINTEST = 0.12  # of the strongest polarised intensity
 
@@ -51,12 +52,12 @@ class Reel(NamedTuple):
     title: str
     frames: np.ndarray  # (T, ny, nx)
     scale: ColourScale
-    label: str = ""  # of its colour bar
+    label: str = ""  # of its colour bar, with the units in brackets
     strokes: list[np.ndarray] | None = None  # of each frame
 
     @property
     def ink(self) -> str:
-        return TICK_COLOUR if self.scale.cmap in ("afmhot", "inferno") else "#ffffff"
+        return TICK_COLOUR if self.scale.cmap in ("afmhot", "inferno") else _ARROW_COLOUR
 
     def levels(self, frames: np.ndarray, cmaps: list[str]) -> np.ndarray:
         """Numbers in the `palette` of these colour maps."""
@@ -68,11 +69,11 @@ class Reel(NamedTuple):
     def picture(self, frame: int, size: tuple[int, int], cmaps: list[str]) -> Image.Image:
         """One frame and its strokes, in the `palette` of these colour maps."""
         coarse = self.levels(self.frames[frame], cmaps)
-        is_smooth = coarse.max() != BLANK and self.scale.cmap != "twilight"  # a coast and a phase have steps
+        is_smooth = coarse.max() != BLANK and self.scale.cmap != "hsv"  # a coast and a phase have steps
         picture = Image.fromarray(coarse).resize(size, Image.Resampling.BICUBIC if is_smooth else 0)
         picture = picture.point(np.arange(256).clip(coarse.min(), coarse.max()).tolist())  # a cubic overshoots
         if self.strokes:
-            draw_strokes(picture, self.strokes[frame], (0, 0, *size), TICK if self.ink == TICK_COLOUR else WHITE)
+            draw_strokes(picture, self.strokes[frame], (0, 0, *size), TICK if self.ink == TICK_COLOUR else ARROW)
         picture.putpalette(palette(cmaps).tobytes())
         return picture
 
@@ -83,7 +84,7 @@ def palette(cmaps: list[str]) -> np.ndarray:
     colours, count = np.full((256, 3), 255, np.uint8), LEVELS // len(cmaps)
     for number, name in enumerate(cmaps):
         colours[number * count :][:count] = colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3]
-    colours[[BLANK, TICK]] = [list(bytes.fromhex(colour[1:])) for colour in (BLANK_COLOUR, TICK_COLOUR)]
+    colours[BLANK:] = [list(bytes.fromhex(colour[1:])) for colour in (BLANK_COLOUR, _ARROW_COLOUR, TICK_COLOUR)]
     return colours
 
 
@@ -117,7 +118,8 @@ def arrow_strokes(flow: np.ndarray, fastest: float, aspect: float) -> list[np.nd
     rows, columns = ((shares * count).astype(int) for shares, count in zip((down, across), flow.shape[1:], strict=True))
     centres, strokes = across + 1j * aspect * down[:, None], []
     for frame in flow[:, rows[:, None], columns]:
-        half = (frame.conj() / np.maximum(abs(frame), fastest))[shown := np.isfinite(frame)] * 0.65 * spacing
+        arrows = frame[shown := np.isfinite(frame)].conj()
+        half = arrows / np.maximum(abs(arrows), fastest) * 0.65 * spacing
         tails = centres[shown] + np.outer([-1, 0.3 + 0.35j, 0.3 - 0.35j], half)
         ends = np.stack(np.broadcast_arrays(tails, centres[shown] + half), axis=-1)
         strokes.append(ends.view(float).reshape(-1, 4) / np.tile([1, aspect], 2))

@@ -150,16 +150,16 @@ class Screen:
     def reels_of(self, movie: np.ndarray, linear: np.ndarray | None = None) -> list[Reel]:
         """A vector is shown as arrows over its speed, a complex field as magnitude and phase, and the rest as is."""
         if np.iscomplexobj(movie):
-            size = Reel("magnitude", abs(movie), size_scale(abs(movie), "gray"), self.value_label)
+            size = Reel("magnitude", abs(movie), size_scale(abs(movie), "gray"), with_unit("magnitude", self.units))
             phase = np.where(size.frames > _FAINT * size.scale.high, np.angle(movie, deg=True), np.nan)
-            return [size, Reel("phase", phase, ColourScale("twilight", -180, 180), "phase (°)")]
+            return [size, Reel("phase", phase, ColourScale("hsv", -180, 180), "phase (°)")]
         if not (units := getattr(self.result.data, "variables", {})):
             ticks = None if linear is None else tick_strokes(linear)
             return [Reel(title_of(self.result.data), movie, self.scale_of(movie), self.value_label, ticks)]
         fields, reels = dict(zip(units, movie, strict=True)), []
         if (pair := vector_pair(list(units))) and units[pair[0]] == units[pair[1]]:
             flow = fields.pop(pair[0]) + 1j * fields.pop(pair[1])
-            scale, label = size_scale(abs(flow), "viridis"), with_unit("speed", units[pair[0]])
+            scale, label = size_scale(abs(flow), "YlOrRd"), with_unit("speed", units[pair[0]])
             reels.append(Reel(", ".join(pair), abs(flow), scale, label, arrow_strokes(flow, scale.high, self.aspect)))
         return reels + [Reel(name, z, colour_scale(z), with_unit(name, units[name])) for name, z in fields.items()]
 

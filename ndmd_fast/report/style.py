@@ -87,7 +87,7 @@ def shortened(text: str, most: int = 48) -> str:
 
 def show_image(ax: Axes, screen: Screen, image: np.ndarray, scale: ColourScale, *, axes: str = "xy") -> AxesImage:
     """`axes` names those that get ticks and a label."""
-    has_steps = scale.cmap == "twilight" or np.isnan(image).any()
+    has_steps = scale.cmap == "hsv" or np.isnan(image).any()
     shown = ax.imshow(
         image.clip(min=scale.low) if scale.is_log else image,
         matplotlib.colormaps[scale.cmap].with_extremes(bad=BLANK_COLOUR),

@@ -1,6 +1,7 @@
 """One figure that sums up a fit, and one that sets it beside a known truth."""
 
 import os
+import textwrap
 from functools import partial
 
 import numpy as np
@@ -43,19 +44,20 @@ def write_summary(view: View, path: str | os.PathLike[str]) -> list[Image.Image]
     frames = view.key_frames(6 if view.aspect > 0.7 else 4)
     width = min(10.4 / len(frames) - 0.05, 2.6)
     pitch = width * view.aspect + 0.15
-    top = 1.2 + len(reels) * pitch + 0.75 * view.moves
+    facts = [f"{name} {text}" for name, text in describe_quality(view.result).items()]
+    if count := len(view.result.warnings):
+        facts.append(f"{count} warning{'s' * (count > 1)} in the report")
+    lines = textwrap.wrap("  ·  ".join(facts), 160, max_lines=3) + textwrap.wrap(view.assumed, 160, max_lines=2)
+    head = 1.0 + 0.16 * len(lines)
+    top = head + 0.05 + len(reels) * pitch + 0.75 * view.moves
     with style.drawing():
         figure = style.new_figure(12.2, top + 3.1 * -(-len(panels) // _COLUMNS) - 0.3)
-        facts = [f"{name} {text}" for name, text in describe_quality(view.result).items()]
-        if count := len(view.result.warnings):
-            facts.append(f"{count} warning{'s' * (count > 1)} in the report")
         write = partial(figure.text, 0.75, transform=figure.dpi_scale_trans)
         write(figure.get_figheight() - 0.42, style.shortened(title_of(view.result.data), 80), size=16, weight="bold")
-        write(figure.get_figheight() - 0.66, style.shortened("  ·  ".join(facts), 170))
-        write(figure.get_figheight() - 0.84, style.shortened(view.assumed, 170), color=style.MODEL)
+        write(figure.get_figheight() - 0.58, "\n".join(style.shortened(line, 160) for line in lines), va="top")
         for number, reel in enumerate(reels):
             row = model_plots.frame_row(
-                figure, view, reel, frames, 1.15 + number * pitch, width, last=reel is reels[-1]
+                figure, view, reel, frames, head + number * pitch, width, last=reel is reels[-1]
             )
             if not number:
                 model_plots.title_frames(row, view, frames)

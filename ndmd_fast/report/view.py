@@ -13,9 +13,10 @@ from ndmd_fast.analysis.rings import Ring, find_ring
 from ndmd_fast.data import Samples
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.host import silenced
+from ndmd_fast.io.names import split_units
 from ndmd_fast.model import Posterior
 from ndmd_fast.report.reels import Reel, size_scale
-from ndmd_fast.report.screen import FEWEST_FRAMES, Screen
+from ndmd_fast.report.screen import FEWEST_FRAMES, Screen, with_unit
 from ndmd_fast.result import Result
 from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.grid import Grid
@@ -112,8 +113,8 @@ class View(Screen):
             return []
         std = self.sky_errors[0] if self.is_sky else self.arrange(self.result.std(self.times, **self.where))
         return [
-            Reel("Standard deviation", each.frames, size_scale(each.frames, "cividis"), each.label)
-            for each in self.reels_of(std)
+            Reel("Standard deviation", frames, size_scale(frames, "cividis"), with_unit("σ", split_units(label)[1]))
+            for _, frames, _, label, _ in self.reels_of(std)
         ]
 
     @cached_property
@@ -158,7 +159,8 @@ class View(Screen):
         if len(times) > _MEAN_FRAMES:
             # An even stride could keep step with a daily cycle.
             times = times[np.unique((np.arange(_MEAN_FRAMES) * _GOLDEN % 1 * len(times)).astype(int))]
-        return self.reels_of(self.movie(times).mean(-3, keepdims=True))
+        mean = (movie := self.movie(times)).mean(-3, keepdims=True)
+        return self.reels_of(abs(movie).mean(0) * np.exp(1j * np.angle(mean)) if np.iscomplexobj(movie) else mean)
 
     @property
     def mean(self) -> np.ndarray:
