@@ -177,8 +177,8 @@ class Samples:
         if np.iscomplexobj(self.value):
             columns |= {"value": self.value.real, "value_imag": self.value.imag}
         lists = {"warnings": self.warnings, "steps": self.history, "covariates": list(self.covariates)}
-        lists["covariate_units"] = self.covariate_units
-        attrs = {name: json.dumps(items) for name, items in (lists | {"variable_units": self.variables}).items()}
+        units = {"variable_units": self.variables, "covariate_units": self.covariate_units}
+        attrs = {name: json.dumps(items) for name, items in (lists | units).items()}
         attrs |= {f"label_{name}": getattr(self, name) for name in _LABELS} | {"kind": "samples"}
         dataset = self.raster.to_dataset() if self.raster else xr.Dataset()
         dataset = dataset.assign({name: (("row", "variable")[: each.ndim], each) for name, each in columns.items()})

@@ -95,7 +95,7 @@ def load(
         InputError: The data cannot be used. The message names the file, the cause and the remedy.
     """
     given = {name: option for name, option in locals().items() if name != "source"}
-    options = LoadOptions(**given | {"merge_channels": bool(merge_channels), "speed": bool(speed)})
+    options = replace(LoadOptions(**given), merge_channels=bool(merge_channels), speed=bool(speed))
     sources = source if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("the list of files is empty; check the pattern that made it")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ def as_fields(read: list[Quantity], errors: list[Quantity], options: LoadOptions
     units = as_list(options.units) if len(read) > 1 else []
     units = units if len(units) == len(read) else [options.units or ""] * len(read)
     fields = []
-    for each, given, error in zip(read, units, errors or [None] * len(read), strict=True):
+    for each, given, error in zip_longest(read, units, errors):
         sigma = error and sigma_in_units(error.values, error.units, each.values, each.units or given, error.name)
         fields.append(each._replace(units=given or each.units, sigma=sigma))
     by_label = {each.label: each for each in fields}

@@ -78,7 +78,7 @@ def modes_figure(view: View) -> Figure:
     lines = is_line(view.result)
     for column, mode in enumerate(modes):
         reach = float(np.nanmax(np.abs([mode.real, mode.imag]), initial=1e-30))
-        for row, (name, part) in enumerate((("Re", mode.real), ("Im", mode.imag + 0 * mode.real))):
+        for row, (name, part) in enumerate((("Re", mode.real), ("Im", mode.imag))):
             ax = style.place(figure, 0.75 + column * (width + 0.16), 0.45 + row * (height + 0.06), width, height)
             style.show_image(
                 ax, view, part, ColourScale("RdBu_r", -reach, reach), axes=("x" * row + "y") * (not column)

@@ -88,7 +88,7 @@ class MapGrid(Grid):
         return self.domain.value_scale * field.on_map(points[0, :, 0], points[:, 0, 1], points[..., 2:])
 
     def shown(self, array: xr.DataArray) -> xr.DataArray:
-        array.values[..., ~self.exists] = np.nan
+        array.values[..., ~self.exists] *= np.nan  # both parts, if it is complex
         array.attrs |= {"comment": self.assumed} if self.assumed else {}
         if not (self.raster and self._curved):
             return self.raster.relabelled(array) if self.raster else array

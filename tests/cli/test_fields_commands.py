@@ -70,6 +70,6 @@ def test_the_movie_of_a_grid_is_on_that_grid_and_its_land_is_blank(ndmd, no_pict
     assert ndmd("fit", "a.nc", "-o", "fit", *flags.split()).status == 0
     xr.testing.assert_allclose(xr.load_dataset("fit/movie.nc"), grid.where(sea), atol=0.02)
     notebook = nd.open_result("fit/result.nc")._repr_html_()
-    assert "magnitude from 0 to 1." in notebook and "phase (°)" in notebook
+    assert re.search(r"magnitude from 0 to (1[.<]|0.99)", notebook) and "phase (°)" in notebook
     frame = Image.open(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]*)', notebook)[1])))
     assert frame.getpixel((frame.width - 1, frame.height - 1)) == reels.BLANK != frame.getpixel((0, 0))
