@@ -52,7 +52,9 @@ def test_arrows_point_downwind_and_each_variable_has_its_sections(weather, tmp_p
     wind, temp = screen.reels_of(screen.movie([0.0]))
     assert (wind.label, temp.label) == ("speed (m/s)", "temp (K)") and abs(wind.frames - 6).max() < 0.2
     shaft = wind.strokes[0][0]
-    assert (shaft[2] - shaft[0]) / (shaft[1] - shaft[3]) == pytest.approx(screen.aspect, rel=0.05) and shaft[2] > shaft[0]
+    assert (shaft[2] - shaft[0]) / (shaft[1] - shaft[3]) == pytest.approx(screen.aspect, rel=0.05) and shaft[2] > shaft[
+        0
+    ]
     monkeypatch.setattr("ndmd_fast.report.panels.Panel.draw_in", lambda *_: None)
     write_report(result, tmp_path / "a.html", npix=8)
     page = (tmp_path / "a.html").read_text("utf-8")

@@ -35,7 +35,9 @@ def with_mask(dataset: xr.Dataset, options: LoadOptions, value: str, space: tupl
     if isinstance(given, xr.DataArray) and sizes.keys() <= set(given.dims):
         given = given.squeeze([dim for dim, size in given.sizes.items() if size == 1 and dim not in sizes], drop=True)
         if given.sizes.items() <= dataset[value].sizes.items():  # its rows may run the other way
-            given = given.reindex({dim: dataset[dim] for dim in sizes if dim in dataset.indexes}, method="nearest", tolerance=1e-4)
+            given = given.reindex(
+                {dim: dataset[dim] for dim in sizes if dim in dataset.indexes}, method="nearest", tolerance=1e-4
+            )
         mask = given.variable.to_base_variable()
     else:
         own = [dim for dim in dataset[value].dims if dim in sizes or np.ndim(given) == dataset[value].ndim]
