@@ -37,7 +37,9 @@ class Gaps:
                 space.tensor((each @ axis.at(axis.nodes).T[: each.shape[1]]) ** 2)
                 for each, axis in zip(bumps, space.axes, strict=True)
             )
-            self.levels.append(_Level(space.tensor(bumps[0]), space.tensor(bumps[1]), (down @ weights @ across.T)[:, None]))
+            self.levels.append(
+                _Level(space.tensor(bumps[0]), space.tensor(bumps[1]), (down @ weights @ across.T)[:, None])
+            )
             width *= 2
 
 
