@@ -36,8 +36,7 @@ def components(result: "Result") -> xr.Dataset:
         without redshift. Each has an `_error`, one standard deviation. `feature` holds the labels: C0 is the core,
         and a feature keeps its label from epoch to epoch. Where it was not seen, all are NaN.
     """
-    frames.require_sky(result)
-    if not is_still_by_night(result):
+    if getattr(getattr(result, "domain", None), "kind", None) != "sky" or not is_still_by_night(result):
         raise InputError("components need a fit of visibilities that is still within each night: a jet, or modes=0")
     data, notes, rng = result.data, result.provenance.get("notes", {}), np.random.default_rng(0)
     fringe_uas = frames.fringe_uas(result)

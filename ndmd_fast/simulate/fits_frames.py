@@ -6,14 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from astropy import units
 from astropy.io import fits
-from astropy.wcs import WCS
 from scipy import ndimage
 
 from ndmd_fast import host
 from ndmd_fast.errors import InputError
+from ndmd_fast.io.visibilities.uvfits_dates import mjd_of_card
 
 _SKY = ("RA", "GLON"), ("DEC", "GLAT")
 _TIMES = ("TIME", "UTC", "TAI", "TT", "MJD")
@@ -88,10 +89,11 @@ def _along(header: fits.Header, axis: int, kind: str) -> np.ndarray:
 def _day(header: fits.Header) -> float:
     """The modified Julian date, or NaN."""
     date = str(header.get("DATE-OBS") or header.get("DATE-AVG") or header.get("DATE-BEG") or "").strip()
-    if len(date) == 10 and "TIME-OBS" in header:
-        date += f"T{header['TIME-OBS']}" + ":00" * (str(header["TIME-OBS"]).count(":") == 1)
-    stated = [float(header[card]) for card in ("MJD", "MJD-OBS", "MJD-AVG", "MJD-BEG") if card in header]
-    return stated[0] if stated else WCS({"DATE-OBS": date}).wcs.mjdobs
+    if stated := [float(header[card]) for card in ("MJD", "MJD-OBS", "MJD-AVG", "MJD-BEG") if card in header]:
+        return stated[0]
+    clock = date[11:] or str(header.get("TIME-OBS", "00:00"))
+    elapsed = pd.to_timedelta(clock.rstrip("Z") + ":00" * (clock.count(":") < 2), errors="coerce")
+    return (mjd_of_card(date) or math.nan) + elapsed.total_seconds() / 86400
 
 
 def _stokes_plane(path: Path, codes: np.ndarray, wanted: str | None) -> int:
