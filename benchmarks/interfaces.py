@@ -372,10 +372,10 @@ def places(size):
     return path
 
 
-def command(name, words, sizes=(1, 10), needs="import torch, xarray"):
+def command(name, words, sizes=(1, 10), needs=("importing torch and xarray", "import torch, xarray")):
     def make(size):
         given = words(size)
-        return Job(partial(ndmd, name, *given), {f"`{needs}`": partial(python, needs, *given)})
+        return Job(partial(ndmd, name, *given), {needs[0]: partial(python, needs[1], *given)})
 
     row(f"ndmd {name}", make, sizes)
 
@@ -384,11 +384,11 @@ def to(path):
     return "-o", path, "--overwrite"
 
 
-FIT = "import ndmd_fast as nd; nd.fit(sys.argv[1], modes=0)"
-command("--help", lambda _: [], (1,), "pass")
+FIT = "a script with only the fit", "import ndmd_fast as nd; nd.fit(sys.argv[1], modes=0)"
+command("--help", lambda _: [], (1,), ("starting Python", "pass"))
 command("info", lambda size: [written("uvfits", size)])
 command("fit", lambda size: [written("uvfits", size), "--modes", 0, *to("fit")], needs=FIT)
-command("sweep", lambda _: [written("uvfits", 1), "--modes", 0, *to("sweep")], (1,), FIT)
+command("sweep", lambda _: [written("uvfits", 1), "--modes", 0, "-o", tempfile.mkdtemp(dir=".")], (1,), FIT)
 command("demo", lambda _: to("demo"), (1,))
 command("simulate", lambda size: ["turbulent_disk", "--cadence-seconds", 60 / size, *to("seen.uvfits")])
 command("render", lambda size: [saved(MOVIE), "--frames", 97 * size, "--std", "--beam", *to("out.fits")])

@@ -11,7 +11,7 @@ from ndmd_fast.errors import InputError
 
 _FWHM_IN_SIGMAS = math.sqrt(math.log(256))
 _UAS_PER_RADIAN = 3600e6 * 180 / math.pi
-_VALUES_AT_ONCE = 1 << 20
+_VALUES_AT_ONCE = 1 << 17
 _INSIDE_A_SITE = 0.01  # of the longest baseline
 _LONGEST_AXIS_RATIO = 10.0  # of an array that lies along a line
 
@@ -62,9 +62,17 @@ class Beam(NamedTuple):
 
     def restore(self, images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """From Jy/pixel to Jy/beam, on the last two axes (y, x)."""
-        from scipy.signal import fftconvolve
+        from scipy import fft
 
-        kernel = self.kernel(x, y)[None].astype(images.real.dtype)
-        frames, count = images.reshape(-1, len(y), len(x)), max(1, _VALUES_AT_ONCE // (len(y) * len(x)))
-        parts = (fftconvolve(frames[at : at + count], kernel, "same", (1, 2)) for at in range(0, len(frames), count))
-        return np.concatenate(list(parts)).reshape(images.shape)
+        if np.iscomplexobj(images):
+            return self.restore(images.real, x, y) + 1j * self.restore(images.imag, x, y)
+        kernel, (ny, nx) = self.kernel(x, y).astype(images.dtype), images.shape[-2:]
+        down, across = (length // 2 for length in kernel.shape)
+        # Half the kernel is padding enough: what wraps round falls outside the image.
+        size = fft.next_fast_len(ny + down), fft.next_fast_len(nx + across, real=True)
+        frames, response = images.reshape(-1, ny, nx), fft.rfft2(kernel, size)
+        restored, count = np.empty_like(frames), max(1, _VALUES_AT_ONCE // math.prod(size))
+        for part in (slice(at, at + count) for at in range(0, len(frames), count)):
+            padded = fft.irfft2(fft.rfft2(frames[part], size) * response, size)
+            restored[part] = padded[:, down : down + ny, across : across + nx]
+        return restored.reshape(images.shape)
