@@ -134,8 +134,8 @@ def corrupt(
     else:
         offsets = 0.06 * rng.normal(size=shape[1])
         offsets[rng.integers(shape[1])] += rng.normal(0, 0.25)
-        wander = rng.normal(size=shape).cumsum(0) * (2 if kind == "incoherent" else 0.03)
-        gains = offsets + spread(rng, 0.02, 0.1) * by_scan[0] + 1j * (10 * by_scan[1] + wander)
+        drift = rng.normal(size=shape).cumsum(0) * (2 if kind == "incoherent" else 0.03)
+        gains = offsets + spread(rng, 0.02, 0.1) * by_scan[0] + 1j * (10 * by_scan[1] + drift)
     vis *= np.exp(gains[index.frame, index.station1] + gains[index.frame, index.station2].conj())
     leaks = rng.normal(size=(2, shape[1], shape[1]))[:, index.station1, index.station2]  # errors that do not close
     vis *= 1 + spread(rng, 5e-4, 8e-3) * (leaks[0] + 1j * leaks[1])

@@ -245,7 +245,7 @@ class Visibilities:
         return np.array([right[first] + left[second].conj(), left[first] + right[second].conj()])
 
     def _divided(self, factor: np.ndarray) -> dict[str, Any]:
-        """Every hand over a factor for each row, and its σ with it."""
+        """Each product divided by a factor for each row, and its σ with it."""
         hands = {"vis": self.vis, "sigma": self.sigma} | self._cross_hands
         return {name: values / (abs(factor) if "sigma" in name else factor) for name, values in hands.items()}
 
@@ -259,7 +259,7 @@ class Visibilities:
     def average(self, seconds: float = 0.0, *, channels: bool = False) -> Visibilities:
         """Average complex visibilities with inverse-variance weights. All baselines of a bin get one time stamp.
 
-        Bins start afresh after each gap longer than a bin. A warning says when phases wander so much within bins that
+        Bins start afresh after each gap longer than a bin. A warning says when phases change so much within bins that
         amplitude is lost.
 
         Args:

@@ -36,11 +36,11 @@ def read_frames(path: Path, stokes: str | None, check_size: Callable[[tuple[int,
         header, cube = image.header.copy(), np.array(image.data, float).T
         header.extend(hdus[0].header, unique=True)
         beams, day = _beams_deg2(header, hdus), _day(header)
-    kinds, origins, names = (
+    types, origins, names = (
         [header.get(f"{card}{axis + 1}") or blank for axis in range(cube.ndim)]
         for card, blank in (("CTYPE", ""), ("CRVAL", 0), ("CUNIT", ""))
     )
-    kinds = [str(kind).upper().split("-")[0] for kind in kinds]
+    kinds = [str(kind).upper().split("-")[0] for kind in types]
     east, north = (next((k for k, kind in enumerate(kinds) if kind in _SKY[usual]), usual) for usual in (0, 1))
     skews = [f"{matrix}{a + 1}_{b + 1}" for matrix in ("PC", "CD") for a, b in ((east, north), (north, east))]
     if any(header.get(card) for card in (f"CROTA{north + 1}", *skews)):

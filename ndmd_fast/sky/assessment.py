@@ -16,7 +16,7 @@ from ndmd_fast.model import Domain, NeuralDMD, pixel_centres
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.result.calibration import calibrated
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.instrument import Instrument, SkyStart, gain_table
+from ndmd_fast.sky.instrument import Calibration, SkyStart, gain_table
 from ndmd_fast.sky.likelihood import VisibilityLikelihood
 from ndmd_fast.sky.terms import reduced_chi2
 from ndmd_fast.subject import Assessment
@@ -31,7 +31,7 @@ def assess(user: Imaging, start: Start, advise: Adviser) -> Assessment:
         # The scaling that fixed the flux becomes part of the model's unit.
         total = fitted.predict(fitted.locate(start.model.modes), start.model.dynamics(fitted.times))[2]
         domain = replace(domain, value_scale=domain.value_scale / float(total))
-    instrument = start.instrument if isinstance(start, SkyStart) else Instrument.as_given(data, user.gains)
+    instrument = start.instrument if isinstance(start, SkyStart) else Calibration.as_given(data, user.gains)
     sky = visibilities(user, domain, [start.model, *(model for model, _ in start.channels)])
     sky = sky + instrument.resolved_jy
     gains, freedom = instrument.solve_gains(data, sky[:, 0], user.options.host_backend)
@@ -58,7 +58,7 @@ def assess(user: Imaging, start: Start, advise: Adviser) -> Assessment:
     return _with_cross_hands(assessment, user, sky, instrument) if start.channels else assessment
 
 
-def _with_cross_hands(assessment: Assessment, user: Imaging, sky: np.ndarray, instrument: Instrument) -> Assessment:
+def _with_cross_hands(assessment: Assessment, user: Imaging, sky: np.ndarray, instrument: Calibration) -> Assessment:
     """With the leakage, the gains' ratios, and the χ² of RL and LR for the visibilities `sky` (N, I, Q or U)."""
     data, (rad_per_m2, error) = user.data, user.rotation_measure
     leakage, ratio = instrument.leakage_table(data), None

@@ -74,7 +74,7 @@ class Noise(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Instrument:
+class Calibration:
     """What a fit has learnt of it, at the user's own rows. Widths are (S,), or (E, S) if each epoch has its own."""
 
     slow: np.ndarray  # (T, S) the offsets and drifts of the log-amplitudes
@@ -87,7 +87,7 @@ class Instrument:
     gain_ratio: np.ndarray | None = None  # (T, S) complex
 
     @classmethod
-    def as_given(cls, data: Visibilities, priors: GainPriors) -> "Instrument":
+    def as_given(cls, data: Visibilities, priors: GainPriors) -> "Calibration":
         slow, resolved_jy = np.zeros((len(data.index.times), len(priors.phase))), np.zeros((len(data), 1))
         return cls(slow=slow, scatter=priors.amplitude, phase=priors.phase, sigma=data.sigma, resolved_jy=resolved_jy)
 
@@ -127,7 +127,7 @@ class Instrument:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SkyStart(Start):
-    instrument: Instrument
+    instrument: Calibration
 
 
 def gain_table(data: Visibilities, domain: Domain, gains: np.ndarray, name: str = "gains") -> xr.DataArray:

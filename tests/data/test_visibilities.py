@@ -93,7 +93,7 @@ def test_channels_stay_apart_unless_merged():
     assert len(merged.average(60)) == 3
 
 
-def test_wandering_phases_are_announced():
+def test_incoherent_phases_are_announced():
     phases = np.random.default_rng(2).uniform(0, 2 * np.pi, 72)
     with pytest.warns(UserWarning, match="averaging lost"):
         observed(np.arange(0, 240, 10), vis=np.exp(1j * phases)).average(60)

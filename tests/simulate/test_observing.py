@@ -56,7 +56,7 @@ def test_turbulence_is_one_movie_however_it_is_cut_and_loses_coherence():
     movie = scene.movie(hours, npix=32).values
     np.testing.assert_allclose(scene.movie(hours[41], npix=32)[0], movie[41])
     moving = movie - movie.mean(0)
-    memory = [(moving[lag:] * moving[:-lag]).mean() / moving.var() for lag in (1, 20)]
+    memory = [(moving[step:] * moving[:-step]).mean() / moving.var() for step in (1, 20)]
     assert memory[0] > 0.85 and abs(memory[1]) < 0.25
 
 

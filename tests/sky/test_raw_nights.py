@@ -1,4 +1,4 @@
-"""Nights with the flaws of real files, fitted with no options: what is learnt, what is doubted and what is said."""
+"""Nights with the flaws of real files, fitted with no options: what is learnt, and what is said."""
 
 import dataclasses
 import warnings
@@ -83,9 +83,9 @@ def test_an_honest_sigma_is_left_alone():
     assert preparation.sigma_scale == 1
 
 
-def test_phases_that_wander_within_a_scan_are_not_averaged():
-    wandering = dataclasses.replace(GAINS, coherent_scans=False)
-    data = simulate.observe(RING, target=simulate.M87, gains=wandering, seed=1, **NIGHT | {"duration_hours": 2})
+def test_phases_that_change_within_a_scan_are_not_averaged():
+    incoherent = dataclasses.replace(GAINS, coherent_scans=False)
+    data = simulate.observe(RING, target=simulate.M87, gains=incoherent, seed=1, **NIGHT | {"duration_hours": 2})
     assert Preparation(data).still_seconds == 0
 
 

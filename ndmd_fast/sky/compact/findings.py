@@ -6,13 +6,13 @@ from ndmd_fast.data.epochs import night_slices
 from ndmd_fast.sky.compact.draws import Draws
 from ndmd_fast.sky.compact.motion import Periodic
 from ndmd_fast.sky.compact.observation import Observation
-from ndmd_fast.sky.instrument import Instrument, Noise
+from ndmd_fast.sky.instrument import Calibration, Noise
 from ndmd_fast.sky.scatter import short_length
 
 _INTERVAL = (0.05, 0.5, 0.95)
 
 
-def instrument_of(observation: Observation, draws: Draws) -> Instrument:
+def instrument_of(observation: Observation, draws: Draws) -> Calibration:
     imaging, values, data = observation.imaging, draws.values, observation.imaging.data
     index, channels = data.index, 3 if draws.layout.polarised else 1
     tables, scatter = np.zeros((3, len(index.times), len(index.stations))), np.zeros(len(index.stations))
@@ -47,7 +47,7 @@ def instrument_of(observation: Observation, draws: Draws) -> Instrument:
     }
     gains = {"gain_offset": tables[0].mean(0), "gain_drift": tables[0].std(0), "gain_scatter": scatter}
     leaks = "leakage terms" in values
-    return Instrument(
+    return Calibration(
         slow=tables[0],
         scatter=scatter,
         phase=imaging.gains.phase,

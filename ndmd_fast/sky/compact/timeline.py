@@ -3,7 +3,7 @@
 import numpy as np
 
 _TOLERANCE = 0.01  # of a switch during any night. It multiplies only what differs between the nights
-_GAP_WEIGHT = 0.002  # between the nights, a straight line is wished for, so that the waves do not run wild there
+_GAP_WEIGHT = 0.002  # between the nights, a straight line is wished for, so that the waves stay small there
 _SAMPLES, _MOST_WAVES = 8, 200
 
 

@@ -17,7 +17,7 @@ _FRACTIONS = np.r_[0, np.geomspace(5e-4, 1, 34)]
 _SCALE_STEPS = np.exp(np.sinh(np.linspace(-1, 1, 41) * 5.5) / 16)  # fine near 1, and out to a factor 2,000
 
 
-class Calibration(NamedTuple):
+class GainFit(NamedTuple):
     loss: float
     model: Tensor  # (N,) with the offsets, but not the gains of each frame
     gains: Tensor  # (N,) the product of a row's two gains, without the offsets
@@ -50,7 +50,7 @@ class Errors:
         """The noise that is allowed for, over the thermal noise; 1 if that is not known."""
         return max(float((self.sigma / self.bins.sigma).median()) / (self.thermal_scale or math.inf), 1.0)
 
-    def calibrate(self, sky: Tensor, offsets: Tensor, start: Calibration | None) -> Calibration:
+    def calibrate(self, sky: Tensor, offsets: Tensor, start: GainFit | None) -> GainFit:
         """The best gains for the visibilities `sky`, and the loss with the gains integrated out."""
         with torch.enable_grad():
             model = (sky * offsets[self.bins.ends].sum(0).exp()).requires_grad_()
@@ -63,9 +63,9 @@ class Errors:
             (gradient,) = torch.autograd.grad(loss := solution.loss.sum(), model)
         first, second = solution.log_gains.flatten()[self.slots]
         total = float(loss.detach() + (offsets / self.offset_width).square().sum())
-        return Calibration(total, model.detach(), (first + second.conj()).exp(), gradient, solution)
+        return GainFit(total, model.detach(), (first + second.conj()).exp(), gradient, solution)
 
-    def learn_noise(self, fit: Calibration, parameters: float) -> None:
+    def learn_noise(self, fit: GainFit, parameters: float) -> None:
         predicted, used = fit.model * fit.gains, parameters + float(fit.solution.dof.sum())
         misses = self.bins.vis - predicted
         self.noise, self.sigma = self.noise_of(misses, used, self.bins.sigma, predicted.abs(), self.noise.scale)
@@ -93,7 +93,7 @@ class Errors:
         variance = noise.variance(sigma, level)
         return noise, (variance * ((tail + squares / variance) / (tail + 2)).clamp(min=1)).sqrt()
 
-    def learn_gains(self, fit: Calibration, offsets: Tensor, phase_variance: Tensor) -> None:
+    def learn_gains(self, fit: GainFit, offsets: Tensor, phase_variance: Tensor) -> None:
         """Set the widths of the priors to the scatter of the gains that were found."""
         found = fit.solution.log_gains
         amplitude = self._scatter(found.real, fit.solution.amplitude_variance, self.amplitude)
@@ -120,7 +120,7 @@ class GainProjection:
     then touch only the first part, and phase gains only the second.
     """
 
-    def __init__(self, errors: Errors, fit: Calibration):
+    def __init__(self, errors: Errors, fit: GainFit):
         bins, self.slots = errors.bins, errors.slots
         self.table = bins.frames, bins.stations
         self.snr = (fit.model * fit.gains).abs() / errors.sigma

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ndmd_fast.caching import cached_property
 from ndmd_fast.sky.jets.components import PARAMETERS, jacobian, unit_visibilities, visibilities
-from ndmd_fast.sky.jets.errors import Calibration, Errors, GainProjection
+from ndmd_fast.sky.jets.errors import Errors, GainFit, GainProjection
 from ndmd_fast.sky.jets.settings import SETTINGS
 
 _FLUX_TOLERANCE = 1e-3  # how closely a total flux that the user gave is kept
@@ -29,7 +29,7 @@ class Estimate:
         usual_sizes: Tensor,
         offsets: Tensor,
         flux_jy: float | None = None,
-        start: Calibration | None = None,
+        start: GainFit | None = None,
     ):
         self.errors, self.components, self.usual_sizes = errors, components, usual_sizes
         self.offsets, self.flux_jy = offsets, flux_jy

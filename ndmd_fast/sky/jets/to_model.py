@@ -12,7 +12,7 @@ from ndmd_fast.data.epochs import epoch_hours, epoch_slices
 from ndmd_fast.model import DirectSpectrum, NeuralDMD, Posterior
 from ndmd_fast.model.bumps import BumpModes
 from ndmd_fast.sky.imaging import Imaging
-from ndmd_fast.sky.instrument import Instrument, Noise, SkyStart
+from ndmd_fast.sky.instrument import Calibration, Noise, SkyStart
 from ndmd_fast.sky.jets.components import covariances, shifted
 from ndmd_fast.sky.jets.core import find_cores
 from ndmd_fast.sky.jets.ensemble import EpochImage, overlaps
@@ -113,10 +113,10 @@ def to_model(imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPolar
 
 def _instrument(
     imaging: Imaging, epochs: list[EpochImage], linear: list[EpochPolarisation], is_moved: bool
-) -> Instrument:
+) -> Calibration:
     """Each epoch has its own, as receivers change over the years. One that Ctrl-C came before keeps the priors."""
     data, index, priors = imaging.data, imaging.data.index, imaging.gains
-    spans, given = epoch_slices(data.time), Instrument.as_given(data, priors)
+    spans, given = epoch_slices(data.time), Calibration.as_given(data, priors)
     scatter, phase = (np.tile(each, (len(spans), 1)) for each in (priors.amplitude, priors.phase))
     sigma, noises = data.sigma.copy(), np.full((len(spans), 2), np.nan)
     leakage = np.full((LEAKAGE_DRAWS, *scatter.shape, 2), complex(np.nan, np.nan))
