@@ -1,5 +1,6 @@
 """A few problems of each random suite in benchmarks/, against bounds of two or three times the suite's mean error."""
 
+import dataclasses
 import importlib
 from pathlib import Path
 
@@ -51,3 +52,11 @@ def test_jets(suite, monkeypatch, kind, seeds, most_error):
     monkeypatch.setattr(jets, "NPIX", 192)
     found = medians([getattr(jets, kind)(seed) for seed in seeds])
     assert found["error"] < min(most_error, found.get("crossfade", 1)) and found.get("cover", 1) > 0.75
+
+
+def test_no_broad_component_hides_flux_to_mend_the_shortest_baseline(suite):
+    jets = suite("jet_suite")
+    data = jets.observe(jet := jets.Jet(3), np.zeros(1))[0]
+    is_shortest = data.index.baseline == data.index.baseline[np.hypot(data.u, data.v).argmin()]
+    result = nd.fit(dataclasses.replace(data, vis=data.vis * (1 + 0.08 * is_shortest)), imager="jet", progress=False)
+    assert float(result.movie(data.time[0]).sum()) < 1.35 * jet.clumps(0)[:, 0].sum()

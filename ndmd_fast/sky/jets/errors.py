@@ -32,6 +32,7 @@ class Errors:
         length, amplitude = bins.uv.norm(dim=1), bins.vis.abs()
         self.bins, self.backend, self.learnt = bins, backend, torch.tensor(~priors.is_given)
         self.flux_seen = float(amplitude[length <= length.quantile(0.05)].mean())
+        self.short_baseline = float(length.quantile(0.02))
         self.amplitude, self.phase = (torch.tensor(each).clamp(min=1e-6) for each in (priors.amplitude, priors.phase))
         self.offset_width = self.amplitude.clone()
         # If neighbouring rows do not show the noise, σ may be anything; still, it is not a millionth of the signal.

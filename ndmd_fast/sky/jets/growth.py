@@ -53,7 +53,10 @@ class Maps:
 def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: torch.Generator) -> Estimate:
     """With up to `most` new components: those that explain most of what the gains and the others cannot."""
     candidates = _candidates(estimate, maps)
-    candidates = candidates[((candidates[:, 1:3] - maps.centre).abs() < maps.field / 2).all(1)]
+    blanks, is_inside = SETTINGS.blanks, ((candidates[:, 1:3] - maps.centre).abs() < maps.field / 2).all(1)
+    places = core + SETTINGS.finest_field * (torch.rand(blanks, 2, generator=generator, dtype=torch.float64) - 0.5)
+    ones = places.new_ones(blanks)
+    candidates = torch.cat([round_components(ones, places, SETTINGS.widths[1] * ones), candidates[is_inside]])
     changes, absorbed = estimate.changes_by(candidates)
     overlap = (estimate.changes[0].T @ changes - estimate.changes[1].T @ absorbed) * estimate.reach[:, None]
     known = torch.column_stack([overlap, estimate.quadratic[1] * estimate.reach])
@@ -62,10 +65,13 @@ def grown(estimate: Estimate, maps: Maps, most: int, core: Tensor, generator: to
     gram = alone - known[:, :-1].T @ known[:, :-1]
     pull = estimate.pull.flatten() @ changes - known[:, -1] @ known[:, :-1]
 
-    needed, floor, best = _needed(estimate.components, candidates, core), 1e-9 * alone.diagonal() + 1e-300, 0.0
+    floor, best = 1e-9 * alone.diagonal() + 1e-300, 0.0
+    roughness = float((pull**2 / (gram.diagonal().clamp(min=0) + floor))[:blanks].mean())
+    needed = _needed(estimate.components, candidates, core, roughness)
+    needed[:blanks] = torch.inf
     jitter = (SETTINGS.jitter * torch.randn(len(candidates), generator=generator, dtype=torch.float32)).exp()
     chosen: list[int] = []
-    while len(chosen) < min(most, len(candidates)):
+    while len(chosen) < most:
         curvature = gram.diagonal().clamp(min=0) + floor
         worth = jitter * (pull.clamp(min=0) ** 2 / curvature - needed)
         pick = int(worth.argmax())
@@ -95,9 +101,12 @@ def _candidates(estimate: Estimate, maps: Maps) -> Tensor:
     return round_components(torch.ones_like(widths), places, widths)
 
 
-def _needed(components: Tensor, candidates: Tensor, core: Tensor) -> Tensor:
-    """The fall in χ² that each candidate must bring: more, if it lies far out, alone, or has an unusual size."""
-    on_jet, alone = (each**2 for each in SETTINGS.significance)
+def _needed(components: Tensor, candidates: Tensor, core: Tensor, roughness: float) -> Tensor:
+    """The fall in χ² that each candidate must bring: more, if it lies far out, alone, or has an unusual size.
+
+    `roughness` is the mean fall at a random place, which is 1 for white noise.
+    """
+    on_jet, alone = SETTINGS.significance[0] ** 2, SETTINGS.significance[1] ** 2 * max(roughness, 1)
     reach = 0.5 + components[:, 3].exp() + 0.15 * (components[:, 1:3] - core).norm(dim=1) + candidates[:, 3:4].exp()
     apart = (torch.cdist(candidates[:, 1:3], components[:, 1:3]) / reach).amin(1)
     distance = (candidates[:, 1:3] - core).norm(dim=1)

@@ -1,5 +1,7 @@
 """The best components and station offsets for one epoch, by Levenberg-Marquardt with the gains integrated out."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -34,13 +36,10 @@ class Estimate:
         self.errors, self.components, self.usual_sizes = errors, components, usual_sizes
         self.offsets, self.flux_jy = offsets, flux_jy
         self.fit = errors.calibrate(visibilities(components, errors.bins), offsets, start)
-        precisions = components.new_tensor([errors.flux_seen**-2, 0, 0, *[SETTINGS.shape_spread**-2] * 3])
-        self._precisions, self._deviations = precisions.expand_as(components), components.clone()
-        self._deviations[:, 3] -= usual_sizes
+        self._straying, self._straying_slopes = _straying(components, usual_sizes, errors)
         self._flux_weight = (_FLUX_TOLERANCE * flux_jy) ** -2 if flux_jy else 0.0
         self._excess = float(components[:, 0].sum()) - (flux_jy or 0.0)
-        prior = float((precisions * self._deviations**2).sum())
-        self.loss = self.fit.loss + prior + self._flux_weight * self._excess**2
+        self.loss = self.fit.loss + float(self._straying.square().sum()) + self._flux_weight * self._excess**2
 
     def but(self, components: Tensor | None = None, usual_sizes: Tensor | None = None) -> "Estimate":
         """With other components, or just under errors that have changed."""
@@ -95,9 +94,10 @@ class Estimate:
     def quadratic(self) -> tuple[Tensor, Tensor]:
         """Half the Gauss-Newton matrix, and minus half the gradient."""
         changes, absorbed = self.changes
-        precision = torch.cat([self._precisions.flatten(), self.errors.offset_width**-2])
-        matrix = _gram(changes) - _gram(absorbed) + precision.diag()
-        downhill = self.pull.flatten() @ changes - precision * torch.cat([self._deviations.flatten(), self.offsets])
+        slopes, offset_precision = self._straying_slopes, self.errors.offset_width**-2
+        matrix = _gram(changes) - _gram(absorbed) + torch.block_diag(*(slopes.mT @ slopes), offset_precision.diag())
+        uphill = torch.cat([(self._straying[:, None] @ slopes).flatten(), self.offsets * offset_precision])
+        downhill = self.pull.flatten() @ changes - uphill
         fluxes = slice(0, self.components.numel(), PARAMETERS)
         matrix[fluxes, fluxes] += self._flux_weight
         downhill[fluxes] -= self._flux_weight * self._excess
@@ -142,6 +142,20 @@ def refine(estimate: Estimate, steps: int, enough: float) -> Estimate:
         if small == 2:
             break
     return estimate
+
+
+def _straying(components: Tensor, usual_sizes: Tensor, errors: Errors) -> tuple[Tensor, Tensor]:
+    """How far flux, size and elongation lie from their priors, in σ: (K, 4), and its derivatives (K, 4, 6)."""
+    flux, size = components[:, 0], components[:, 3]
+    # A component that even the short baselines resolve could otherwise hold any flux, to mend their errors.
+    exponent = 2 * (math.pi * errors.short_baseline * size.exp()) ** 2
+    hidden = -torch.expm1(-exponent)
+    slopes = components.new_zeros(len(components), 4, PARAMETERS)
+    slopes[:, 0, 0] = (1 + hidden**2 / SETTINGS.hidden_share) / errors.flux_seen
+    slopes[:, 0, 3] = flux * 4 * hidden * (1 - hidden) * exponent / SETTINGS.hidden_share / errors.flux_seen
+    slopes[:, 1, 3] = slopes[:, 2, 4] = slopes[:, 3, 5] = 1 / SETTINGS.shape_spread
+    shapes = torch.column_stack([size - usual_sizes, components[:, 4:]]) / SETTINGS.shape_spread
+    return torch.column_stack([flux * slopes[:, 0, 0], shapes]), slopes
 
 
 def _positive(change: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ class JetSettings:
     size_at_core: float = 0.15
     opening: float = 0.08
     shape_spread: float = 0.8  # of log size and of elongation
+    hidden_share: float = 0.02  # of the flux, that a component may hold where no baseline sees it
     component_cost: float = 15.0  # what its six parameters take from −2 log evidence, roughly
 
     # The search for components.
@@ -21,6 +22,7 @@ class JetSettings:
     widths: tuple[float, ...] = (0.15, 0.4, 0.9, 2.0, 4.5)  # σ of the candidates
     finest_field: float = 96.0  # within which the narrowest are looked for
     significance: tuple[float, float] = (3.0, 5.0)  # σ: on the jet, and where noise has thousands of places to peak
+    blanks: int = 32  # random places that show how noisy the empty field of real data is
     usual_reach: float = 30.0  # further from the core, emission is ever less likely
     jitter: float = 0.35  # in the logarithm of a candidate's worth, by which independent fits take different paths
     most_components: int = 100
