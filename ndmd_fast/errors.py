@@ -1,4 +1,4 @@
-"""The exception and the warning that users may catch."""
+"""The exceptions and the warning that users may catch."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit ended, but should not be trusted as it stands. The message says what to change."""
+
+
+class NothingToReadError(InputError):
+    """A sound file that holds no measurement, or none of those asked for. It does not spoil a list of files."""

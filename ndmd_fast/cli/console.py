@@ -3,6 +3,7 @@
 import re
 import shlex
 import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +54,14 @@ def show_warning(message: Warning | str, *_origin: Any, **_named_origin: Any) ->
 
 
 def print_facts(facts: dict[str, str]) -> None:
-    facts = {encodable(name): encodable(text) for name, text in facts.items()}
-    width = max(map(len, facts))
-    for name, text in facts.items():
-        print_line(f"{name:<{width}}  {text}")
+    print_rows(facts.items())
+
+
+def print_rows(rows: Iterable[Sequence[str]]) -> None:
+    cells = [list(map(encodable, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print_line("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def print_line(text: str) -> None:
@@ -76,3 +81,10 @@ def protect_inputs(inputs: list[Path], outputs: list[Path]) -> None:
     for path in outputs:
         if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
             raise InputError(f"{path} is an input, and would be written over; choose another place with -o")
+
+
+def check_output(path: Path, suffixes: Sequence[str], inputs: list[Path], *, overwrite: bool) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    protect_inputs(inputs, [path])
+    refuse_existing(path, overwrite=overwrite)

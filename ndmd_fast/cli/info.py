@@ -7,7 +7,7 @@ import h5py
 import torch
 
 from ndmd_fast.cli import flags
-from ndmd_fast.cli.console import print_facts, with_flags
+from ndmd_fast.cli.console import print_facts, print_rows, with_flags
 from ndmd_fast.errors import InputError
 from ndmd_fast.kernels import describe_backends
 from ndmd_fast.report import display
@@ -43,8 +43,8 @@ def _describe(path: Path, settings: Settings) -> None:
     facts |= {f"warning {number}": with_flags(text) for number, text in enumerate(result.warnings, 1)}
     print_facts({"result": str(path)} | facts)
     if len(rows := display.spectrum_rows(result, _MODES_LISTED)) > 1:
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        print("", *("  ".join(map(str.rjust, row, widths)) for row in rows), sep="\n")
+        print()
+        print_rows(rows)
 
 
 def _is_result(path: Path) -> bool:

@@ -5,7 +5,7 @@ from argparse import Namespace
 import xarray as xr
 
 from ndmd_fast import analysis
-from ndmd_fast.cli.console import print_line, protect_inputs, refuse_existing
+from ndmd_fast.cli.console import check_output, print_line, print_rows
 from ndmd_fast.errors import InputError
 from ndmd_fast.host import silenced
 from ndmd_fast.report import tables
@@ -18,17 +18,12 @@ from ndmd_fast.result.netcdf import write_bytes
 def run(args: Namespace) -> int:
     source = result_file(args.result)
     if args.output:
-        if args.output.suffix.lower() != ".csv":
-            raise InputError(f"{args.output}: the name must end in .csv")
-        protect_inputs([source], [args.output])
-        refuse_existing(args.output, overwrite=args.overwrite)
+        check_output(args.output, [".csv"], [source], overwrite=args.overwrite)
     result = open_result(source)
     if result.domain.kind != "sky":
         raise InputError(f"{source} is no fit of visibilities, so it has nothing to measure; see `ndmd predict`")
     table, rows, note = _measured(result, args.table or ("components" if is_jet(result) else "ring"))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print_line("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    print_rows(rows)
     print_line(note)
     if args.output:
         frame = table.to_dataframe().dropna(how="all")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ndmd_fast.cli import flags
-from ndmd_fast.cli.console import protect_inputs, refuse_existing
+from ndmd_fast.cli.console import check_output
 from ndmd_fast.cli.times import listed_times
 from ndmd_fast.data.checks import as_number, listed
 from ndmd_fast.errors import InputError
@@ -32,10 +32,7 @@ _MOST_ROWS = 20_000_000
 def run(args: Namespace) -> int:
     source = result_file(args.result)
     path = args.output or source.with_name(PREDICTIONS)
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"{path}: the name must end in .csv")
-    protect_inputs([source, args.places], [path])
-    refuse_existing(path, overwrite=args.overwrite)
+    check_output(path, [".csv"], [source, args.places], overwrite=args.overwrite)
     result, options = open_result(source), LoadOptions(**flags.settings_from(args))
     try:
         table = read_text_table(args.places.read_bytes(), options)

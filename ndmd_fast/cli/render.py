@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ndmd_fast.cli.console import protect_inputs, refuse_existing
+from ndmd_fast.cli.console import check_output
 from ndmd_fast.cli.times import requested_times
 from ndmd_fast.data.checks import warn
 from ndmd_fast.data.epochs import dates_of
@@ -29,10 +29,7 @@ _MOST_GIF_FRAMES = 2000
 def run(args: Namespace) -> int:
     source = result_file(args.result)
     path = args.output or source.with_name(RENDERING)
-    if path.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{path}: the name must end in .nc (NetCDF), .fits, .h5 or .hdf5 (eht-imaging), .mod or .gif")
-    protect_inputs([source, *(Path(text) for _, text in args.covariates)], [path])
-    refuse_existing(path, overwrite=args.overwrite)
+    check_output(path, _SUFFIXES, [source, *(Path(text) for _, text in args.covariates)], overwrite=args.overwrite)
     if (args.x is None) != (args.y is None) or (args.x and (args.npix or args.fov_uas)):
         raise InputError("give both --x and --y, or else --npix and --fov-uas")
     grid: dict[str, Any] = {

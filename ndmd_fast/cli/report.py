@@ -2,8 +2,7 @@
 
 from argparse import Namespace
 
-from ndmd_fast.cli.console import protect_inputs, refuse_existing
-from ndmd_fast.errors import InputError
+from ndmd_fast.cli.console import check_output
 from ndmd_fast.report import write_report
 from ndmd_fast.report.folder import REPORT, RESULT, result_file
 from ndmd_fast.report.markup import is_our_page
@@ -13,11 +12,9 @@ from ndmd_fast.result import open_result
 def run(args: Namespace) -> int:
     source = result_file(args.result)
     path = args.output or (source.with_name(REPORT) if source.name == RESULT else source.with_suffix(".html"))
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path}: the name of a report must end in .html")
-    protect_inputs([source], [path])
     # A result's own report can always be made again, so replacing it loses nothing.
-    refuse_existing(path, overwrite=args.overwrite or (args.output is None and is_our_page(path)))
+    is_own = args.output is None and is_our_page(path)
+    check_output(path, [".html", ".htm"], [source], overwrite=args.overwrite or is_own)
     write_report(open_result(source), path, npix=args.npix, forecast=args.forecast, overwrite=True)
     print(f"Wrote {path}")
     return 0

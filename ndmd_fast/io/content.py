@@ -11,9 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io import archives, limits
-from ndmd_fast.io.empty import NothingToReadError
 
 Content = bytes | mmap.mmap
 

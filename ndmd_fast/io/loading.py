@@ -1,33 +1,38 @@
-"""`load`: finding the reader for a file or an object.
-
-Readers are imported when needed: astropy, pandas and xarray each take a noticeable part of a second.
-"""
-
-from __future__ import annotations
+"""`load`: finding the reader for a file or an object."""
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from ndmd_fast.data import Samples, Visibilities
 from ndmd_fast.data.checks import as_numbers, listening, warn
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io.archives import unpacked_measurement_set
 from ndmd_fast.io.combining import combine
-from ndmd_fast.io.content import Content, as_file, kind_of, read_content
-from ndmd_fast.io.empty import NothingToReadError
+from ndmd_fast.io.content import as_file, kind_of, read_content
+from ndmd_fast.io.grids.calendars import Origins
+from ndmd_fast.io.grids.files import open_grid
+from ndmd_fast.io.grids.samples import read_grid
+from ndmd_fast.io.hdf5 import is_uvh5
 from ndmd_fast.io.options import LoadOptions
+from ndmd_fast.io.quality_control import quality_controlled
+from ndmd_fast.io.tables.frames import read_parquet, table_of
+from ndmd_fast.io.tables.places import read_sites
+from ndmd_fast.io.tables.samples import read_samples
+from ndmd_fast.io.tables.table import RawTable
+from ndmd_fast.io.tables.text import read_text_table
+from ndmd_fast.io.tables.workbooks import read_sites_workbook, read_workbook
 from ndmd_fast.io.units import converted, units_in
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from ndmd_fast.io.grids.calendars import Origins
-    from ndmd_fast.io.tables.table import RawTable
+from ndmd_fast.io.visibilities.measurement_sets import read_measurement_set
+from ndmd_fast.io.visibilities.tables import holds_visibilities, read_obsdata, read_visibility_table
+from ndmd_fast.io.visibilities.uvfits import read_uvfits
+from ndmd_fast.io.visibilities.uvh5 import read_uvh5
 
 
 def load(
@@ -103,8 +108,6 @@ def load(
     with np.errstate(all="ignore"), listening() as heard:
         data = combine(parts := _load_all(sources, options), bounded=start is not None or end is not None)
         if isinstance(data, Samples) and not all(isinstance(each, Samples) for each in sources):
-            from ndmd_fast.io.quality_control import quality_controlled
-
             data = quality_controlled(data, options)
     said = tuple(dict.fromkeys([*(text for part in parts for text in part.warnings), *heard]))
     object.__setattr__(data, "warnings", said)  # as for `history` below
@@ -113,9 +116,6 @@ def load(
 
 def load_map(path: Path, name: str, x_name: str, y_name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
     """A covariate on a regular grid: x and y in the units of those names, its values (y, x), and their units."""
-    from ndmd_fast.io.grids.files import open_grid
-    from ndmd_fast.io.grids.samples import read_grid
-
     try:
         if (kind := kind_of(content := read_content(path))) not in ("netcdf", "hdf5", "grib"):
             raise InputError("a map must be NetCDF or GRIB")
@@ -179,82 +179,46 @@ def _brief(value: Any) -> str:
     return repr(value) if len(repr(value)) <= 200 and "\n" not in repr(value) else type(value).__name__
 
 
-def _is_a(source: Any, *names: str) -> bool:
-    """An isinstance that imports nothing."""
-    return any(kind.__name__ in names for kind in type(source).__mro__)
-
-
 def _read_file(path: Path, options: LoadOptions, origins: Origins) -> Visibilities | Samples:
     if os.path.isfile(path / "table.dat"):
-        return _read_measurement_set(path, options)
-    content = read_content(path)
-    kind = kind_of(content)
-    if kind == "fits":
-        from ndmd_fast.io.visibilities.uvfits import read_uvfits
-
-        return read_uvfits(content, options)
-    if kind == "packed set":
-        with unpacked_measurement_set(content) as folder:
-            return _read_measurement_set(folder, options)
-    if kind == "workbook":
-        from ndmd_fast.io.tables.workbooks import read_workbook
-
-        for name in options.given().keys() & {"delimiter", "encoding"}:
-            raise InputError(f"{name}= does not apply to a workbook; leave it out")
-        table, sites = read_workbook(content, options)
-        return _read_table(table, replace(options, sheet=None), sites)
-    if kind in ("text", "parquet"):
-        return _read_table(_table_in(content, kind, options), options)
-    return _read_arrays(path, content, kind, options, origins)
-
-
-def _read_measurement_set(folder: Path, options: LoadOptions) -> Visibilities:
-    from ndmd_fast.io.visibilities.measurement_sets import read_measurement_set
-
-    return read_measurement_set(folder, options)
-
-
-def _read_arrays(
-    path: Path, content: Content, kind: str, options: LoadOptions, origins: Origins
-) -> Visibilities | Samples:
-    if kind == "hdf5":
-        from ndmd_fast.io.hdf5 import is_uvh5
-        from ndmd_fast.io.visibilities.uvh5 import read_uvh5
-
-        with as_file(path, content) as file:
-            if is_uvh5(file):
-                return read_uvh5(file, options)
-    from ndmd_fast.io.grids.files import open_grid
-
+        return read_measurement_set(path, options)
+    match kind := kind_of(content := read_content(path)):
+        case "fits":
+            return read_uvfits(content, options)
+        case "packed set":
+            with unpacked_measurement_set(content) as folder:
+                return read_measurement_set(folder, options)
+        case "workbook":
+            for name in options.given().keys() & {"delimiter", "encoding"}:
+                raise InputError(f"{name}= does not apply to a workbook; leave it out")
+            table, sites = read_workbook(content, options)
+            return _read_table(table, replace(options, sheet=None), sites)
+        case "text" | "parquet":
+            return _read_table(read_text_table(content, options) if kind == "text" else read_parquet(content), options)
+        case "hdf5":
+            with as_file(path, content) as file:
+                if is_uvh5(file):
+                    return read_uvh5(file, options)
     with open_grid(path, content, kind, options) as dataset:
         return _read_dataset(dataset, options, origins)
 
 
-def _table_in(content: Content, kind: str, options: LoadOptions) -> RawTable:
-    from ndmd_fast.io.tables.parquet import read_parquet
-    from ndmd_fast.io.tables.text import read_text_table
-
-    return read_parquet(content) if kind == "parquet" else read_text_table(content, options)
-
-
 def _read_object(source: Any, options: LoadOptions, origins: Origins) -> Visibilities | Samples:
-    if _is_a(source, "Obsdata"):
-        from ndmd_fast.io.visibilities.tables import read_obsdata
-
+    if any(kind.__name__ == "Obsdata" for kind in type(source).__mro__):
         return read_obsdata(source, options)
-    if _is_a(source, "Series") and _is_a(source.index, "RangeIndex"):
+    if isinstance(source, pd.Series) and isinstance(source.index, pd.RangeIndex):
         source = source.to_numpy()
-    if isinstance(source, np.ndarray) and not source.dtype.names:
-        source = _as_snapshots(source)
-    if _is_a(source, "DataArray"):
-        if source.ndim == 1 and len(source.coords) <= 1:  # a single series
-            source = source.assign_coords(x=0.0, y=0.0) if source.dims[0] not in ("x", "y") else source
-        return _read_dataset(
-            source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name), options, origins
-        )
-    if _is_a(source, "Dataset") and hasattr(source, "data_vars"):
+    if isinstance(source, np.ndarray) and not source.dtype.names:  # times and places are numbered from 0
+        if not 1 <= source.ndim <= 3:
+            raise InputError(f"an array must be (time,), (time, points) or (time, y, x), not of shape {source.shape}")
+        source = xr.DataArray(source[:, *[None] * (3 - source.ndim)], dims=("time", "y", "x"))
+    if isinstance(source, xr.DataArray):
+        if source.ndim == 1 and len(source.coords) <= 1 and source.dims[0] not in ("x", "y"):  # a single series
+            source = source.assign_coords(x=0.0, y=0.0)
+        source = source.to_dataset(name="value" if source.name in (None, *source.coords) else source.name)
+    if isinstance(source, xr.Dataset):
         return _read_dataset(source, options, origins)
-    if (table := _table_of(source)) is not None:
+    if (table := table_of(source)) is not None:
         return _read_table(table, options)
     raise InputError(
         f"a {type(source).__name__} cannot be loaded; pass a path, a DataFrame, an xarray object or an "
@@ -262,45 +226,17 @@ def _read_object(source: Any, options: LoadOptions, origins: Origins) -> Visibil
     )
 
 
-def _as_snapshots(array: np.ndarray) -> xr.DataArray:
-    """A plain array, whose times and places are numbered from 0."""
-    import xarray as xr
-
-    if not 1 <= array.ndim <= 3:
-        raise InputError(f"an array must be (time,), (time, points) or (time, y, x), not of shape {array.shape}")
-    frames = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan) if np.ma.is_masked(array) else array
-    return xr.DataArray(frames[:, *[None] * (3 - array.ndim)], dims=("time", "y", "x"))
-
-
-def _table_of(source: Any) -> RawTable | None:
-    import pandas as pd
-
-    from ndmd_fast.io.tables.frames import table_of
-
-    if isinstance(source, dict) or (isinstance(source, np.ndarray) and source.dtype.names):
-        try:
-            source = pd.DataFrame(source)
-        except ValueError as error:
-            raise InputError(f"the columns do not make a table: {error}") from None
-    return table_of(source) if isinstance(source, pd.DataFrame | pd.Series) else None
-
-
 def _sites_table(sites: Any, encoding: str | None = None) -> RawTable:
-    from ndmd_fast.io.tables.table import RawTable
-    from ndmd_fast.io.tables.workbooks import read_sites_workbook
-
     if isinstance(sites, str | os.PathLike):
         try:
-            content = read_content(Path(os.path.expanduser(sites)))
-            kind = kind_of(content)
+            if (kind := kind_of(content := read_content(Path(os.path.expanduser(sites))))) == "workbook":
+                return read_sites_workbook(content)
             return (
-                read_sites_workbook(content)
-                if kind == "workbook"
-                else _table_in(content, kind, LoadOptions(encoding=encoding))
+                read_parquet(content) if kind == "parquet" else read_text_table(content, LoadOptions(encoding=encoding))
             )
         except InputError as error:
             raise InputError(f"in sites={os.fspath(sites)!r}, {error}") from None
-    if (table := _table_of(sites)) is not None:
+    if (table := table_of(sites)) is not None:
         return table
     pairs = as_numbers("sites", sites)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
@@ -309,9 +245,6 @@ def _sites_table(sites: Any, encoding: str | None = None) -> RawTable:
 
 
 def _read_table(table: RawTable, options: LoadOptions, own_sites: RawTable | None = None) -> Visibilities | Samples:
-    from ndmd_fast.io.tables.samples import read_samples
-    from ndmd_fast.io.visibilities.tables import holds_visibilities, read_visibility_table
-
     if options.value is None and holds_visibilities(table):
         return read_visibility_table(table, options)
     return read_samples(
@@ -320,11 +253,6 @@ def _read_table(table: RawTable, options: LoadOptions, own_sites: RawTable | Non
 
 
 def _read_dataset(dataset: xr.Dataset, options: LoadOptions, origins: Origins) -> Visibilities | Samples:
-    import xarray as xr
-
-    from ndmd_fast.io.grids.samples import read_grid
-    from ndmd_fast.io.tables.places import read_sites
-
     if "format_version" in dataset.attrs and "fit" in dataset.attrs:
         raise InputError("it is a saved fit, not data; open it with open_result, whose .data holds what was fitted")
     kind = str(dataset.attrs.get("kind"))
@@ -333,9 +261,5 @@ def _read_dataset(dataset: xr.Dataset, options: LoadOptions, origins: Origins) -
         return Samples.from_dataset(xr.decode_cf(dataset)) if kind == "samples" else Visibilities.from_dataset(dataset)
     if any({"scale_factor", "_FillValue", "_Unsigned"} & field.attrs.keys() for field in dataset.variables.values()):
         dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)  # opened without unpacking
-    return read_grid(
-        dataset,
-        options,
-        None if options.sites is None else read_sites(_sites_table(options.sites), LoadOptions())[1],
-        origins,
-    )
+    sites = None if options.sites is None else read_sites(_sites_table(options.sites), LoadOptions())[1]
+    return read_grid(dataset, options, sites, origins)

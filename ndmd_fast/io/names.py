@@ -3,7 +3,7 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 from ndmd_fast.data.checks import listed, warn
@@ -225,3 +225,24 @@ def errors_of(value: str, errors: list[str]) -> list[str]:
     of = {name: stem(name).rpartition("_")[0] for name in errors if name != value}
     own = [name for name in of if of[name] in (stem(value), stem(value).partition("_")[0])]
     return own or [name for name in of if role_of(of[name] or "std") == "sigma"]
+
+
+def choose_positions(
+    options: LoadOptions, labels: list[str], role: Callable[[str], str | None], among: list[str] | None = None
+) -> tuple[str, str, bool] | None:
+    """The labels of x and y, and whether they are longitude and latitude. Those `among` some are preferred."""
+
+    def candidates(option: str, wanted: str) -> list[str]:
+        if (given := getattr(options, option)) is not None:
+            return [find(option, given, labels)]
+        names = [label for label in labels if role(label) == wanted]
+        return [name for name in names if name in (among or ())] or names
+
+    for roles in (("longitude", "latitude"), ("x", "y")):
+        if all(found := list(map(candidates, "xy", roles))):
+            x, y = map(str, map(only, "xy", found))
+            if (role(x), role(y)) == ("latitude", "longitude") and options.geographic is not False:
+                raise InputError(f"x={x!r} and y={y!r} are the wrong way round: x is longitude and y is latitude")
+            named_so = (role(x), role(y)) == ("longitude", "latitude")
+            return x, y, named_so if options.geographic is None else options.geographic
+    return None

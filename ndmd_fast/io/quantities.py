@@ -13,6 +13,7 @@ from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import is_direction, is_ground, plain, speed_and_direction, vector_pair, words_of
 from ndmd_fast.io.options import LoadOptions, as_list
+from ndmd_fast.io.readings import count_repeats, row_keys
 from ndmd_fast.io.units import converted, sigma_in_units
 
 _COMES_FROM = re.compile(r"wind|\b(wdir|wd|drct|dd)\b")
@@ -45,6 +46,8 @@ def as_fields(read: list[Quantity], errors: list[Quantity], options: LoadOptions
     by_label = {each.label: each for each in fields}
     if pair := speed_and_direction(list(by_label)):
         speed, direction = map(by_label.pop, pair)
+        if options.speed:
+            return [speed, *by_label.values()]
         fields = [*_components(speed, direction), *by_label.values()]
         fields = fields if options.sigma else [each._replace(sigma=None) for each in fields]
     if len(fields) == 2 and (options.speed or options.dtype or vector_pair([each.name for each in fields])):
@@ -117,21 +120,29 @@ def _sound(field: Quantity) -> np.ndarray:
     return np.isfinite(field.values) & (field.sigma is None or (field.sigma > 0) & np.isfinite(field.sigma))
 
 
-def usable_covariates(found: list[Quantity], rows: np.ndarray, options: LoadOptions) -> list[Quantity]:
-    """Those without gaps at `rows`; and a depth that most of them have, since a reading without it has no place."""
+def usable_covariates(
+    found: list[Quantity], rows: np.ndarray, x: np.ndarray, y: np.ndarray, options: LoadOptions
+) -> list[Quantity]:
+    """Those without gaps at `rows`; and a reading's own depth if most have one, since without it they have no place."""
     usable = []
     for each in found:
         gaps = int(np.isnan(each.values[rows]).sum())
         fault = f"{each.name!r} is missing at {gaps:,} of {rows.sum():,} readings"
         if gaps and options.covariates is not None:
             raise InputError(f"the covariate {fault}; fill it in, or remove those readings")
-        if gaps and (is_ground(each.label) or 2 * gaps > rows.sum()):
+        if gaps and (2 * gaps > rows.sum() or _is_of_the_place(each, rows, row_keys(x[rows], y[rows]))):
             warn(f"{fault}, so it is no covariate; fill it in to use it, or pass covariates='none'")
             continue
         if gaps:
             warn(f"{fault}, which are left out; to keep them and ignore it, pass covariates='none'")
         usable.append(each)
     return usable
+
+
+def _is_of_the_place(height: Quantity, rows: np.ndarray, places: np.ndarray) -> bool:
+    if 2 * (repeats := count_repeats(places)) < len(places):  # too few places are read twice to tell
+        return is_ground(height.label)
+    return count_repeats(row_keys(places, height.values[rows])) == repeats
 
 
 def samples_of(

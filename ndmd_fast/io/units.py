@@ -1,6 +1,7 @@
 """Units as headers and attributes spell them, converted by astropy."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _SPELLINGS = {
     r"met(re|er)s?\b": "meter",
     r"\b(second|minute|hour|day|week|year|radian|degree|knot|mile|kelvin)s\b": r"\1",
     r" per ": "/",
+    r"[µμ]|micro": "u",
     r"\bsecs?\b": "s",
     r"\bhrs\b": "h",
     r"^feet$": "ft",
@@ -56,6 +58,12 @@ def converted(values: np.ndarray, given: str, wanted: str, what: str, *, spread:
             continue
     remedy = "make them agree" + ", or pass sigma='none'" * spread
     raise InputError(f"the units of {what}, {given!r}, cannot be converted to {wanted!r}; {remedy}")
+
+
+def are_same(first: str, second: str) -> bool:
+    with suppress(InputError):
+        return bool(np.allclose(converted(np.arange(2.0), first, second, ""), [0, 1], atol=0))
+    return False
 
 
 def sigma_in_units(sigma: np.ndarray, given: str, value: np.ndarray, wanted: str, name: str) -> np.ndarray:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from ndmd_fast.report import style
+from ndmd_fast.report.display import with_error
 from ndmd_fast.report.view import View
 
 _LOWEST_CONTOUR = 1 / 1024  # of the peak
@@ -48,9 +49,7 @@ def distance_against_time(ax: Axes, view: View) -> None:
     ax.plot(epochs, np.ones(len(epochs)), "|", color="white", markeredgewidth=1, transform=ax.get_xaxis_transform())
     if len(view.times) > view.observed:
         ax.axvline(epochs[-1], color="white", linestyle="--", linewidth=1)
-    for number in [] if view.speeds is None else view.speeds["feature"].values:
-        assert view.speeds is not None
-        feature = view.speeds.sel(feature=number)
+    for number, feature in view.features.items():
         seen = np.isfinite(feature["distance"].values)
         when, distance = epochs[seen], feature["distance"].values[seen]
         line = distance.mean() + float(feature["speed"]) * (when - when.mean())
@@ -64,18 +63,9 @@ def distance_against_time(ax: Axes, view: View) -> None:
 def speed_rows(view: View) -> list[list[str]]:
     """A header, then the features."""
     rows = [["feature", "epochs", "distance (mas)", "speed (mas/yr)", "left the core"]]
-    for number in [] if view.speeds is None else view.speeds["feature"].values:
-        assert view.speeds is not None
-        feature = view.speeds.sel(feature=number)
+    for number, feature in view.features.items():
         distance, error, ejection = feature["distance"], float(feature["speed_error"]), feature["ejection"].values
-        decimals = max(0, 1 - int(np.floor(np.log10(error))))
-        rows.append(
-            [
-                str(number),
-                str(int(feature["epochs"])),
-                f"{float(distance.min()):.2f} to {float(distance.max()):.2f}",
-                f"{float(feature['speed']):.{decimals}f} ± {error:.{decimals}f}",
-                "" if np.isnat(ejection) else str(ejection.astype("datetime64[M]")),
-            ]
-        )
+        span, left = f"{distance.min():.2f} to {distance.max():.2f}", ejection.astype("datetime64[M]")
+        speed = with_error(float(feature["speed"]), error)
+        rows.append([str(number), str(int(feature["epochs"])), span, speed, "" if np.isnat(left) else str(left)])
     return rows

@@ -133,9 +133,12 @@ class View(Screen):
         return np.sqrt(squares / count), np.sqrt(flux_squares / count)
 
     @cached_property
-    def speeds(self) -> xr.Dataset | None:
-        """Of the features of a jet with enough epochs."""
-        return analysis.apparent_speeds(self.result) if self.is_series and len(self.epochs) > 2 else None
+    def features(self) -> dict[int, xr.Dataset]:
+        """With their speeds, of a jet with enough epochs."""
+        if not self.is_series or len(self.epochs) < 3:
+            return {}
+        speeds = analysis.apparent_speeds(self.result)
+        return {number: speeds.sel(feature=number) for number in speeds["feature"].values}
 
     @cached_property
     def ridge(self) -> xr.DataArray:
@@ -191,7 +194,7 @@ class View(Screen):
 
     def prepare(self) -> None:
         """Compute now what several pictures need, or each process that draws one would."""
-        for name in ("spreads", "means", "speeds", "ring_figures"):
+        for name in ("spreads", "means", "features", "ring_figures"):
             getattr(self, name)
 
     def label_of(self, frame: int) -> str:

@@ -64,6 +64,21 @@ def test_gaps_in_a_covariate_that_was_not_asked_for():
         assert list(nd.load(table(temp=[1, 2, 3], depth=[10, None, 40])).covariates["depth"]) == [10, 40]
 
 
+def test_a_station_that_lacks_its_depth_stays():
+    wells = pd.concat([table(temp=[1, 2, 3], depth=[10, None, 40], time=time) for time in range(3)])
+    with pytest.warns(UserWarning, match="so it is no covariate"):
+        assert len(nd.load(wells)) == 9
+
+
+def test_a_flux_and_a_changing_height_are_fields_but_a_float_has_a_depth():
+    fields = [grid(), grid(name="rsds", positive="down"), grid(name="height", units="m")]
+    assert not nd.load(xr.merge(fields), value="sst").covariates
+    paths = {
+        name: (("float", "obs"), np.arange(6.0).reshape(2, 3) + 1) for name in ("lon", "lat", "time", "depth", "a")
+    }
+    assert list(nd.load(xr.Dataset(paths)).covariates) == ["depth"]
+
+
 def test_a_covariate_comes_from_the_sites_or_from_a_map():
     sites = table(station=["b", "a", "c"], **{"altitude (ft)": [20, 10, 30]}).drop(columns="time")
     data = nd.load(pd.DataFrame({"time": [0, 1], "a": [1, 2], "b": [3, 4]}), sites=sites)

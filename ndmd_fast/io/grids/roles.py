@@ -7,12 +7,21 @@ import pandas as pd
 import xarray as xr
 
 from ndmd_fast.data.checks import listed
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io import limits
-from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.grids.layouts import line_of
 from ndmd_fast.io.grids.variables import ancillaries, attribute, field_names, labels_of, role_in_dataset, with_role
-from ndmd_fast.io.names import choose_errors, choose_values, errors_of, find, is_height, is_level, only, plain
+from ndmd_fast.io.names import (
+    choose_errors,
+    choose_positions,
+    choose_values,
+    errors_of,
+    find,
+    is_height,
+    is_level,
+    only,
+    plain,
+)
 from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.readings import check_one_level, parts_levels, row_keys
 
@@ -49,7 +58,7 @@ def find_roles(dataset: xr.Dataset, options: LoadOptions) -> tuple[xr.Dataset, R
         limits.check_rows(dataset[name].size, f"values of {name}", "cut out a part first")
     dims = tuple(dict.fromkeys(dim for name in axes for dim in dataset[name].dims))
     values, errors = _find_values(dataset, options, axes, dims)
-    covariates = _find_covariates(dataset, options, values, [*axes, *values, *errors], dims)
+    covariates = _find_covariates(dataset, options, values, errors, axes, dims)
     if len(dims) == 1:
         covariates |= _levels_of_a_list(dataset, options, [*axes, *covariates.values()], values, dims)
     others = {dim: size for name in (*values, *errors) for dim, size in dataset[name].sizes.items() if dim not in dims}
@@ -84,29 +93,16 @@ def _names(dataset: xr.Dataset) -> str:
 
 
 def _find_positions(dataset: xr.Dataset, options: LoadOptions) -> tuple[str, str, bool] | None:
-    x, y = (
-        None if name is None else find(option, name, labels_of(dataset))
-        for option, name in (("x", options.x), ("y", options.y))
+    """Of several staggered grids, those of the one that the value lies on."""
+    labels = labels_of(dataset)
+    dims = set(
+        dataset[find("value", named[0], labels)].dims if (named := as_list(options.value, labels)) else dataset.dims
     )
-    for x_role, y_role in (("longitude", "latitude"), ("x", "y")):
-        xs, ys = ([given] if given else with_role(dataset, role) for given, role in ((x, x_role), (y, y_role)))
-        if xs and ys:
-            xs, ys = _under_the_value(dataset, xs, options), _under_the_value(dataset, ys, options)
-            x, y = str(only("x", xs)), str(only("y", ys))
-            named_so = (role_in_dataset(dataset[x]), role_in_dataset(dataset[y])) == ("longitude", "latitude")
-            if dataset[x].dtype.kind not in "iuf" or dataset[y].dtype.kind not in "iuf":
-                raise InputError(f"{x!r} and {y!r} must hold numbers to serve as positions; name others with x= and y=")
-            return x, y, named_so if options.geographic is None else options.geographic
-    return None
-
-
-def _under_the_value(dataset: xr.Dataset, positions: list[str], options: LoadOptions) -> list[str]:
-    """Of the positions of several staggered grids, those of the one that the value lies on."""
-    values = as_list(options.value)
-    if len(positions) < 2 or not values:
-        return positions
-    dims = set(dataset[find("value", values[0], labels_of(dataset))].dims)
-    return [name for name in positions if set(dataset[name].dims) <= dims] or positions
+    under = [name for name in labels if dataset[name].ndim and set(dataset[name].dims) <= dims]
+    found = choose_positions(options, labels, lambda name: role_in_dataset(dataset[name]), under)
+    if found and any(dataset[name].dtype.kind not in "iuf" for name in found[:2]):
+        raise InputError(f"{listed(found[:2])} must hold numbers to serve as positions; name others with x= and y=")
+    return found
 
 
 def _find_time(dataset: xr.Dataset, options: LoadOptions) -> str:
@@ -132,7 +128,7 @@ def _find_values(
         if name not in taken and field.dtype.kind in "iufc" and set(dims) <= set(field.dims)
     ]
     candidates = field_names(dataset, spanning)
-    candidates = [name for name in candidates if not _is_vertical(dataset[name], dims)] or candidates or spanning
+    candidates = [name for name in candidates if not _is_vertical(dataset, name, axes)] or candidates or spanning
     values = choose_values(options, labels_of(dataset), candidates)
     # sd is snow depth.
     errors = [
@@ -148,21 +144,23 @@ def _find_values(
     return values, choose_errors(options, labels_of(dataset), own)
 
 
-def _is_vertical(variable: xr.DataArray, dims: tuple) -> bool:
-    """Whether it is plainly a height or a depth. A name does not make one of a field over all the `dims` of a grid."""
-    if attribute(variable, "axis").upper() == "Z" or (variable.ndim < 3 and "positive" in variable.attrs):
+def _is_vertical(dataset: xr.Dataset, name: str, axes: tuple[str, ...]) -> bool:
+    """Whether it is plainly a height or a depth. A name makes one of no field that changes at fixed places."""
+    variable, (time, *place) = dataset[name], (set(dataset[axis].dims) for axis in axes)
+    has_sense = attribute(variable, "positive").lower() in ("up", "down")  # as a flux has too
+    if attribute(variable, "axis").upper() == "Z" or (has_sense and name in dataset.coords):
         return True
     if standard := attribute(variable, "standard_name").removesuffix("unknown"):
         return bool(_VERTICAL.fullmatch(standard))
-    is_field = len(dims) > 1 and set(dims) <= set(variable.dims)
-    return not is_field and is_height(str(variable.name), attribute(variable, "units"))
+    is_field = name in dataset.data_vars and time.difference(*place) & set(variable.dims)
+    return not is_field and is_height(name, attribute(variable, "units"))
 
 
 def _find_covariates(
-    dataset: xr.Dataset, options: LoadOptions, values: list[str], used: list[str], dims: tuple
+    dataset: xr.Dataset, options: LoadOptions, values: list[str], errors: list[str], axes: tuple[str, ...], dims: tuple
 ) -> dict[str, str]:
     """The variable of each covariate. By default they are the heights and depths, one for each set of dimensions."""
-    field = dataset[values[0]]
+    field, used = dataset[values[0]], (*axes, *values, *errors)
     labels = [
         name
         for name in labels_of(dataset)
@@ -174,7 +172,7 @@ def _find_covariates(
     for name in sorted(labels, key=lambda name: not is_height(name)):
         own = dataset[name]
         is_axis = is_level(name) and name in field.dims and name not in dims
-        if role_in_dataset(own) not in ("other", "sigma") and (is_axis or _is_vertical(own, dims)):
+        if role_in_dataset(own) not in ("other", "sigma") and (is_axis or _is_vertical(dataset, name, axes)):
             found.setdefault(frozenset(own.dims), name)
     return {name: name for name in found.values()}
 
@@ -185,7 +183,7 @@ def _levels_of_a_list(
     """What else tells apart the readings of one place and time, as in profiles, is a covariate too, or a fault."""
     along = [name for name in labels_of(dataset) if dataset[name].dims == dims and name not in values]
     for name in along:
-        if name not in axes and (is_level(name) or _is_vertical(dataset[name], dims)):
+        if name not in axes and (is_level(name) or _is_vertical(dataset, name, tuple(axes[:3]))):
             keys = row_keys(*(pd.factorize(dataset[axis].values)[0] for axis in axes if axis in along))
             cells = dataset[name].values
             if options.covariates is None and cells.dtype.kind in "iuf" and parts_levels(keys, cells):

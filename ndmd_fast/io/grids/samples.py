@@ -11,9 +11,8 @@ import xarray as xr
 
 from ndmd_fast.data import Samples
 from ndmd_fast.data.checks import as_number, listed
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io import limits
-from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.grids.calendars import Origins, decoded_times, without_jumps
 from ndmd_fast.io.grids.cells import VariableReader
 from ndmd_fast.io.grids.layouts import destaggered, expand_ragged_arrays
@@ -62,7 +61,7 @@ def read_grid(dataset: xr.Dataset, options: LoadOptions, sites: Coordinates | No
         raise NothingToReadError(
             f"{listed(roles.values)} has no valid readings, only NaN or fill values; choose another with value="
         )
-    covariates = usable_covariates(covariates, keep, options)
+    covariates = usable_covariates(covariates, keep, places["x"], places["y"], options)
     check_levels(dataset, roles, [roles.covariates[each.name] for each in covariates])
     for each in covariates:
         keep &= ~np.isnan(each.values)

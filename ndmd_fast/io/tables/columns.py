@@ -5,8 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from ndmd_fast.data.checks import listed
-from ndmd_fast.errors import InputError
-from ndmd_fast.io.empty import NothingToReadError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io.names import (
     choose_errors,
     choose_values,

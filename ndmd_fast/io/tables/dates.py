@@ -9,8 +9,7 @@ import pandas as pd
 
 from ndmd_fast.data.checks import warn
 from ndmd_fast.data.samples import as_times
-from ndmd_fast.errors import InputError
-from ndmd_fast.io.empty import NothingToReadError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io.names import loose_role_of, plain, role_of, split_units
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.numerals import NumberReader

@@ -1,8 +1,5 @@
 """Tables whose one column of values holds several quantities or units."""
 
-import re
-import unicodedata
-
 import numpy as np
 import pandas as pd
 
@@ -11,12 +8,12 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io.names import loose_role_of, words_of
 from ndmd_fast.io.readings import parts_levels
 from ndmd_fast.io.tables.table import RawTable
+from ndmd_fast.io.units import are_same
 
 _QUANTITIES = {"element", "variable", "parameter", "param", "datatype", "pollutant", "analyte", "constituent"}
 _QUANTITIES |= {"quantity", "measurand", "determinand", "substance", "compound", "characteristic", "metric"}
 _UNITS = {"unit", "units", "uom", "einheit"}
 _SUFFIXES = {"name", "code", "id", "label", "type"}
-_SPELLINGS = {r"\W|_|deg(rees?)?": "", "μ|micro": "u", r"^met(er|re)s?$": "m", "celsius": "c"}
 _MOST_KINDS = 50
 
 
@@ -24,13 +21,6 @@ def _subject(label: str) -> str:
     """ "ParameterName" and "pollutant_code" are about their first word, and "result_unit" about its last."""
     words = [word for word in words_of(label) if word not in _SUFFIXES]
     return words[-1] if words and (len(words) == 1 or words[-1] in _UNITS) else "".join(words)
-
-
-def _spelt_plainly(units: str) -> str:
-    text = unicodedata.normalize("NFKC", units).casefold()
-    for pattern, plain in _SPELLINGS.items():
-        text = re.sub(pattern, plain, text)
-    return text
 
 
 def _kinds(cells: np.ndarray) -> list[str]:
@@ -55,7 +45,7 @@ def units_of_rows(table: RawTable, value: str, rows: np.ndarray) -> str:
     own = [name for name in named if loose_role_of(value) == "value" and len(words_of(name)) == 1]
     for name in (beside or own)[:1]:
         kinds = _kinds(table.columns[name][rows])
-        if len({_spelt_plainly(kind) for kind in kinds}) > 1:
+        if not all(are_same(kinds[0], kind) for kind in kinds):
             raise InputError(
                 f"column {name!r} mixes several units ({listed(kinds)}); convert them, choose one with "
                 f"where={f'{name}={kinds[0]}'!r}, or if they mean the same, say which with units="

@@ -1,24 +1,22 @@
 """Where a table's rows are."""
 
-import itertools
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
-from ndmd_fast.io.names import find, loose_role_of, only, role_of
+from ndmd_fast.io.names import choose_positions, loose_role_of, role_of
 from ndmd_fast.io.options import LoadOptions
-from ndmd_fast.io.tables.columns import with_role
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.rows import without_notes
 from ndmd_fast.io.tables.table import RawTable
 from ndmd_fast.io.units import converted, in_degrees, units_in, with_units
 
 
-@dataclass(frozen=True)
-class PositionColumns:
+class PositionColumns(NamedTuple):
     """The columns that say where a row is."""
 
     x: str
@@ -52,19 +50,9 @@ class Coordinates:
 
 
 def find_positions(table: RawTable, options: LoadOptions) -> PositionColumns | None:
-    x, y = (
-        None if name is None else find(option, name, table.columns)
-        for option, name in (("x", options.x), ("y", options.y))
-    )
-    for guess, (x_role, y_role) in itertools.product((role_of, loose_role_of), (("longitude", "latitude"), ("x", "y"))):
-        xs, ys = ([given] if given else with_role(table, role, guess) for given, role in ((x, x_role), (y, y_role)))
-        if xs and ys:
-            x, y = str(only("x", xs)), str(only("y", ys))
-            if (guess(x), guess(y)) == ("latitude", "longitude") and options.geographic is not False:
-                raise InputError(f"x={x!r} and y={y!r} are the wrong way round: x is longitude and y is latitude")
-            named_so = (guess(x), guess(y)) == ("longitude", "latitude")
-            return PositionColumns(x, y, named_so if options.geographic is None else options.geographic)
-    return None
+    labels = list(table.columns)
+    found = choose_positions(options, labels, role_of) or choose_positions(options, labels, loose_role_of)
+    return found and PositionColumns(*found)
 
 
 def no_positions(table: RawTable) -> InputError:

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ndmd_fast.data.checks import listed, warn
-from ndmd_fast.errors import InputError
-from ndmd_fast.io.empty import NothingToReadError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io.names import find, loose_role_of
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.numerals import NumberReader

@@ -57,6 +57,7 @@ def read_samples(table: RawTable, options: LoadOptions, sites: RawTable | None) 
     faults[f"no positive {listed(error_names)}"] = asked & lacking(fields, or_errors=True)
     sound = asked & ~np.any(list(faults.values()), axis=0)
     covariates = _covariates(numbers, others, options, sound, row_keys(places.x, places.y, time)[sound])
+    covariates = usable_covariates(covariates, sound, places.x, places.y, options)
     for each in covariates:
         faults[f"no {each.name}"] = sound & np.isnan(each.values)
         sound &= ~np.isnan(each.values)
@@ -107,7 +108,7 @@ def _covariates(
             if options.covariates is not None:
                 raise
             warn(f"{label!r} is no covariate, since {error}")
-    return usable_covariates(found, rows, options)
+    return found
 
 
 def _duplicates(

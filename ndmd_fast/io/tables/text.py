@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ndmd_fast.data.checks import warn
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content
-from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.headers import HEAD_ROWS, count_numbers, headers_in
 from ndmd_fast.io.tables.table import RawTable, clean, cleaned, labelled

@@ -11,10 +11,9 @@ import pandas as pd
 
 from ndmd_fast import host
 from ndmd_fast.data.checks import listed
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import Content, blaming_the_file
-from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_positions, has_times
 from ndmd_fast.io.tables.frames import cells_of

@@ -33,7 +33,7 @@ class Feeds:
         self._to_sky = np.where(self._unsettled[:, None, None], np.eye(2), np.linalg.inv(axes))
         self._odd = np.zeros(len(held), bool)
         self._mixed: bool | None = None
-        self._doubt = ""
+        self._warning = ""
 
     def ideal(self, products: Products, first: np.ndarray, second: np.ndarray) -> tuple[Products, Products]:
         """The products to take Stokes I from, and those for the cross hands. `first` and `second` number stations."""
@@ -53,12 +53,12 @@ class Feeds:
             changes = np.where(odd[:, None, None], basis, changes)
         are_alike = _are(changes, changes[0]).all()
         if not is_whole and not are_alike:
-            self._doubt = (
+            self._warning = (
                 "the stations' linear feeds lie at different angles, and without all four products the baselines "
                 "between them lose amplitude; export all four"
             )
         elif is_whole and own == "XY" and self._unsettled.any():
-            self._doubt = (
+            self._warning = (
                 f"the linear feeds of {listed(self._stations[self._unsettled])} are set at an angle on mounts that "
                 "turn, and are taken as already calibrated to the sky's axes; if they are not, Q and U are wrong, "
                 "so apply the parallactic angle first, as with CASA's applycal(parang=True)"
@@ -69,7 +69,7 @@ class Feeds:
         # XX + YY does not change if all feeds turn alike, so it then outlives a flagged cross hand.
         return products if are_alike else changed, changed
 
-    def warn_of_doubts(self) -> None:
+    def give_warnings(self) -> None:
         odd = f"the feeds of {listed(self._stations[self._odd])} differ from the others' (linear against circular)"
         if self._mixed:
             warn(
@@ -81,8 +81,8 @@ class Feeds:
                 f"{odd}, and without all four products their baselines lose 29 % or more of the amplitude; "
                 "export all four, or use select(drop_stations=)"
             )
-        if self._doubt:
-            warn(self._doubt)
+        if self._warning:
+            warn(self._warning)
 
 
 def _linear_axes(feeds_deg: Mapping[str, float]) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from ndmd_fast import host
 from ndmd_fast.errors import InputError
@@ -15,37 +17,14 @@ from ndmd_fast.io.content import Content
 
 _BLOCK, _CARD = 2880, 80
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_COLUMN_DTYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
-_PLAIN_FORM = re.compile(r"([0-9]{0,6})([ABIJKED])")
 _END = re.compile(rb"END {5}")
-# Text with no quote in it and no ": ", which could make it a record; a truth value; a whole number; a real one.
-_PLAIN_CARD = re.compile(
-    r"[A-Z0-9_-]+ *= +(?:'((?:[ -&(-9;-~]|:(?! ))*)'|([TF])|([-+]?\d+)|([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?))"
-    r" *(?:/[ -~]*)?"
-)
 
 
 @lru_cache(maxsize=1024)
 def _value_of(text: str) -> Any:
-    """Importing astropy takes far longer than reading a file, so it is left for cards that are out of the ordinary."""
-    if not (card := _PLAIN_CARD.fullmatch(text)):
-        return _mended_value_of(text)
-    words, truth, whole, real = card.groups()
-    if words is not None:
-        return words.rstrip()
-    return truth == "T" if truth else int(whole) if whole else float(real.replace("D", "E"))
-
-
-def _mended_value_of(text: str) -> Any:
-    from astropy.io import fits
-
-    with host.silenced():
-        try:
-            card = fits.Card.fromstring(text)
-            card.verify("silentfix")
-            return card.value if isinstance(card.value, str | int | float) else None
-        except (fits.VerifyError, ValueError):
-            return None
+    with host.silenced(), suppress(fits.VerifyError, ValueError):
+        (card := fits.Card.fromstring(text)).verify("silentfix")
+        return card.value if isinstance(card.value, str | int | float) else None
 
 
 @dataclass(frozen=True)
@@ -56,7 +35,6 @@ class Unit:
     cards: dict[str, str]
     start: int
     data_start: int
-    _read_columns: dict[tuple[str, ...], dict[str, np.ndarray]] = field(default_factory=dict)
 
     def get(self, key: str) -> Any:
         """The value of a card; None if it is absent or unparsable."""
@@ -110,39 +88,6 @@ class Unit:
 
     def columns(self, *names: str) -> dict[str, np.ndarray]:
         """Those of the named columns that this table has, each as (rows, entries in a row)."""
-        if names not in self._read_columns:
-            self._read_columns[names] = self._plain_columns(names) or self._parse_columns(names)
-        return self._read_columns[names]
-
-    def _plain_columns(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-        """The columns of a sound binary table of unscaled numbers and text, and nothing for any other.
-
-        astropy takes as long over a table of antennas as all the rest of a small file takes.
-        """
-        scaled = any(key.startswith(("TSCAL", "TZERO")) for key in self.cards)
-        if (
-            scaled
-            or self.text("XTENSION") != "BINTABLE"
-            or len(self.shape) != 2
-            or not self.data_bytes >= math.prod(self.shape) > 0
-        ):
-            return {}
-        cells = np.frombuffer(self.content, "u1", math.prod(self.shape), self.data_start).reshape(self.shape[::-1])
-        columns, start = {}, 0
-        for number in range(1, min(self.count("TFIELDS", 0), 1000) + 1):
-            if not (form := _PLAIN_FORM.fullmatch(self.text(f"TFORM{number}"))):
-                return {}
-            repeats = int(form[1] or 1)
-            dtype = np.dtype(f"S{repeats}" if form[2] == "A" else _COLUMN_DTYPES[form[2]])
-            end = start + (repeats if form[2] == "A" else repeats * dtype.itemsize)
-            if (name := self.text(f"TTYPE{number}").upper()) in names and start < end <= self.shape[0]:
-                columns[name] = cells[:, start:end].copy().view(dtype)
-            start = end
-        return columns if start == self.shape[0] else {}
-
-    def _parse_columns(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-        from astropy.io import fits
-
         kind = fits.TableHDU if self.text("XTENSION") == "TABLE" else fits.BinTableHDU
         whole = self.content[self.start : self.data_start + self.data_bytes]
         try:

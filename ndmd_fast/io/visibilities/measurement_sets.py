@@ -11,16 +11,15 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import listed, warn
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io import limits
 from ndmd_fast.io.content import blaming_the_file, needing
-from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import LoadOptions, as_list
 from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
 from ndmd_fast.io.visibilities.frames import Frame
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
-from ndmd_fast.io.visibilities.stations import X_EAST_DEG, Telescope, distinct_names, stations_by_number
+from ndmd_fast.io.visibilities.stations import X_EAST_DEG, Telescope, distinct_names
 
 _CASA_PRODUCTS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 _DATA_COLUMNS = ("CORRECTED_DATA", "DATA", "MODEL_DATA")
@@ -82,33 +81,24 @@ def _read(open_table: Opener, options: LoadOptions) -> Visibilities:
     setups = {number: setup for number, setup in setups.items() if setup.window in windows}
     wanted &= np.isin(setup_of_row, list(setups))
 
-    days, ends = main.getcol("TIME") / 86400, np.stack([main.getcol("ANTENNA1"), main.getcol("ANTENNA2")])
-    keywords = main.getkeywords()
+    keywords, antennas = main.getkeywords(), open_table("ANTENNA")
     # The signs are those of UVFITS, unless pyuvdata kept its own: u and v negated, and the data conjugated.
     is_turned = not keywords.get("pyuvdata_flip_conj", not _was_written_by(open_table, "pyuvdata"))
-    u_seconds, v_seconds = (-1 if is_turned else 1) * main.getcol("UVW")[:, :2].T / common.LIGHT_M_PER_S
-    sound = np.isfinite(u_seconds + v_seconds) & (abs(days) < 1e6) & (ends >= 0).all(axis=0)
-    rows = common.usable_records(wanted, sound, ends[0] != ends[1])
-    of_setup = {number: np.flatnonzero(setup_of_row[rows] == number) for number in setups}
-    common.check_size(sum(len(of_setup[n]) * (1 if options.merge_channels else len(setups[n].hz)) for n in setups))
-    antennas = open_table("ANTENNA")
     names = distinct_names(range(antennas.nrows()), _antenna_names(antennas))
-    stations, (first, second) = stations_by_number(names, ends[:, rows])
-    telescopes = _telescopes(antennas, open_table("FEED"))
-    if keywords.get("pyuvdata_xorient") == "east":
-        telescopes = (each._replace(feeds_deg=X_EAST_DEG) for each in telescopes)
-    records = common.Records(
-        days=days[rows],
-        first=first,
-        second=second,
-        u_seconds=u_seconds[rows],
-        v_seconds=v_seconds[rows],
-        integration_seconds=main.getcol("INTERVAL")[rows],
-        stations=stations,
+    telescopes = _telescopes(antennas, open_table("FEED"), keywords.get("pyuvdata_xorient") == "east")
+    records, rows = common.Records.of(
+        wanted,
+        main.getcol("TIME") / 86400,
+        np.stack([main.getcol("ANTENNA1"), main.getcol("ANTENNA2")]),
+        (-1 if is_turned else 1) * main.getcol("UVW").T / common.LIGHT_M_PER_S,
+        main.getcol("INTERVAL"),
+        names={1: names},
         telescopes=dict(zip(names.values(), telescopes, strict=True)),
         bandwidth_hz=np.median([s.width_hz * (len(s.hz) if options.merge_channels else 1) for s in setups.values()]),
         hands_add_up=keywords.get("pyuvdata_polconv") == "sum",
     )
+    of_setup = {number: np.flatnonzero(setup_of_row[rows] == number) for number in setups}
+    common.check_size(sum(len(of_setup[n]) * (1 if options.merge_channels else len(setups[n].hz)) for n in setups))
     groups = {number: rows[own] for number, own in of_setup.items() if len(own)}
     column, weights, hand = _columns(main, list(groups.values()), options)
     spectrum = f"{weights}_SPECTRUM"  # which some programs add, and never fill
@@ -157,13 +147,15 @@ def _cell(table: Any, column: str, row: int, default: Any) -> Any:
     return table.getcell(column, row) if table.iscelldefined(column, row) else default
 
 
-def _telescopes(antennas: Any, feeds: Any) -> Iterator[Telescope]:
+def _telescopes(antennas: Any, feeds: Any, is_x_east: bool) -> Iterator[Telescope]:
     feeds_deg = {}
     for antenna, row in {antenna: row for row, antenna in enumerate(feeds.getcol("ANTENNA_ID"))}.items():
         letters = [letter.upper() or "?" for letter in _cell(feeds, "POLARIZATION_TYPE", row, ())]
         feeds_deg[antenna] = dict(zip(letters, np.degrees(_cell(feeds, "RECEPTOR_ANGLE", row, (0, 0))), strict=False))
     for row, mount in enumerate(antennas.getcol("MOUNT")):
-        yield Telescope(_cell(antennas, "POSITION", row, np.zeros(3)), mount, feeds_deg.get(row, {}))
+        yield Telescope(
+            _cell(antennas, "POSITION", row, np.zeros(3)), mount, X_EAST_DEG if is_x_east else feeds_deg.get(row, {})
+        )
 
 
 def _setups(open_table: Opener, numbers: list[int]) -> dict[int, _Setup]:

@@ -8,9 +8,8 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities, site_of
 from ndmd_fast.data.checks import listed, warn
-from ndmd_fast.errors import InputError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io import limits
-from ndmd_fast.io.empty import NothingToReadError
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.visibilities import coherence
 from ndmd_fast.io.visibilities.choices import Field
@@ -28,7 +27,7 @@ from ndmd_fast.io.visibilities.hands import (
 )
 from ndmd_fast.io.visibilities.joining import FAR_APART
 from ndmd_fast.io.visibilities.stamps import check_resolution, shared_stamps
-from ndmd_fast.io.visibilities.stations import Telescope, antennas_of
+from ndmd_fast.io.visibilities.stations import Telescope, antennas_of, stations_by_number
 
 LIGHT_M_PER_S = 299_792_458.0
 JD_OF_MJD_ZERO = 2_400_000.5
@@ -50,8 +49,30 @@ class Records:
     integration_seconds: np.ndarray  # NaN if the file does not say
     stations: list[str]
     telescopes: dict[str, Telescope]
-    bandwidth_hz: float  # of a typical row, once channels are merged if they are to be
+    bandwidth_hz: float = 0.0  # of a typical row, once channels are merged if they are to be
     hands_add_up: bool = False  # I = XX + YY, and not their mean
+
+    @classmethod
+    def of(
+        cls, wanted: np.ndarray, days: np.ndarray, ends: np.ndarray, uv_seconds: Any, seconds: Any, **about: Any
+    ) -> tuple["Records", np.ndarray]:
+        """The wanted records that are neither damaged nor autocorrelations, and their positions in the file.
+
+        `ends` (2, N) are antennas' numbers. `about` holds the last three fields, and for `stations_by_number` the
+        `names` and any `subarrays`.
+        """
+        sound = np.isfinite(uv_seconds[0] + uv_seconds[1]) & (abs(days) < 1e6) & (ends >= 0).all(axis=0)
+        if damaged := int((wanted & ~sound).sum()):
+            warn(f"dropped {damaged:,} of {len(wanted):,} records with no valid time, baseline or u, v")
+        if not len(rows := np.flatnonzero(wanted & sound & (ends[0] != ends[1]))):
+            raise NothingToReadError(
+                "it holds only autocorrelations or damaged records; imaging needs baselines between antennas"
+            )
+        subarrays, seconds = (np.broadcast_to(each, days.shape)[rows] for each in (about.pop("subarrays", 1), seconds))
+        stations, (first, second) = stations_by_number(about.pop("names"), ends[:, rows], subarrays)
+        return cls(
+            days[rows], first, second, uv_seconds[0][rows], uv_seconds[1][rows], seconds, stations, **about
+        ), rows
 
     def feed_angles_rad(self, target: Field, some: np.ndarray) -> np.ndarray:
         """(2, N) at the two ends of these records."""
@@ -66,17 +87,6 @@ class Block(NamedTuple):
     records: np.ndarray  # (N,)
     hz: np.ndarray  # (N, windows, channels)
     products: dict[str, Weighted]  # likewise
-
-
-def usable_records(wanted: np.ndarray, sound: np.ndarray, crossed: np.ndarray) -> np.ndarray:
-    """The positions of the wanted records that are neither damaged nor autocorrelations."""
-    if damaged := int((wanted & ~sound).sum()):
-        warn(f"dropped {damaged:,} of {len(wanted):,} records with no valid time, baseline or u, v")
-    if not len(rows := np.flatnonzero(wanted & sound & crossed)):
-        raise NothingToReadError(
-            "it holds only autocorrelations or damaged records; imaging needs baselines between antennas"
-        )
-    return rows
 
 
 def check_size(count: int) -> None:
@@ -122,7 +132,7 @@ def assemble(
             f"every {used} cross-correlation is flagged (weight zero or less, or not a number); the file has "
             f"{listed(reducer.present)}. Check the flagging before export"
         )
-    reducer.warn_of_doubts()
+    reducer.give_warnings()
 
     steps = [f"read {used} as Stokes I; left out {reducer.cells - len(kept):,} flagged visibilities", *notes]
     # Times are settled for the records, of which there may be far fewer than rows.
@@ -227,9 +237,9 @@ class _Reducer:
         group = np.unique(records.first[some] * 2**20 + records.second[some] + 1j * hz, return_inverse=True)[1]
         return holds_rotation(hands, records.feed_angles_rad(target, some), group)
 
-    def warn_of_doubts(self) -> None:
+    def give_warnings(self) -> None:
         warn_of_dropouts(self.dropouts, self._correlations)
-        self._feeds.warn_of_doubts()
+        self._feeds.give_warnings()
         warn_of_hands(self._hand_checks, list(self.used), f"read one with value={next(iter(self.used))!r}")
         if lost := coherence.describe(np.concatenate(self._channel_losses)):
             warn(

@@ -49,21 +49,17 @@ def distinct_names(numbers: Iterable[Any], names: list[str]) -> dict[Any, str]:
     }
 
 
-def numbered_stations(
-    names: list[str | None], numbers: list[int], expected: bool = True
+def stations_by_number(
+    tables: Mapping[int, Mapping[Any, str]], antennas: np.ndarray, subarrays: Any = 1
 ) -> tuple[list[str], np.ndarray]:
-    """The distinct stations, and the position of each antenna among them. One with no name goes by its number."""
-    unknown = sorted({number for name, number in zip(names, numbers, strict=True) if name is None})
-    if unknown and expected:
+    """The stations, and where each of `antennas` is among them. One that its subarray's table lacks gets a number."""
+    pairs, inverse = np.unique(subarrays * 2**32 + antennas.astype(np.int64), return_inverse=True)
+    places = [divmod(pair, 2**32) for pair in pairs.tolist()]
+    only = next(iter(tables.values())) if len(tables) == 1 else {}
+    named = [(tables.get(subarray, only).get(number), number) for subarray, number in places]
+    if tables and (unknown := sorted({number for name, number in named if name is None})):
         warn(f"antennas {listed(unknown)} are not in the file's antenna table, so they are named by their numbers")
-    taken = set(names)
-    filled = [name or f"{'#' * (str(number) in taken)}{number}" for name, number in zip(names, numbers, strict=True)]
+    taken = {name for name, _ in named}
+    filled = [name or f"{'#' * (str(number) in taken)}{number}" for name, number in named]
     stations, positions = np.unique(filled, return_inverse=True)
-    return stations.tolist(), positions
-
-
-def stations_by_number(names: dict[int, str], antennas: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The stations, and where each of `antennas` is among them."""
-    numbers, inverse = np.unique(antennas, return_inverse=True)
-    stations, positions = numbered_stations([names.get(number) for number in numbers.tolist()], numbers.tolist())
-    return stations, positions[inverse.reshape(antennas.shape)]
+    return stations.tolist(), positions[inverse.reshape(antennas.shape)]

@@ -8,8 +8,7 @@ import pandas as pd
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import as_number, listed, warn
-from ndmd_fast.errors import InputError
-from ndmd_fast.io.empty import NothingToReadError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io.names import plain, split_units
 from ndmd_fast.io.options import TEXT_OPTIONS, LoadOptions
 from ndmd_fast.io.readings import row_keys

@@ -23,18 +23,11 @@ from ndmd_fast.io.visibilities.records import (
     assemble,
     check_size,
     in_steps,
-    usable_records,
 )
 from ndmd_fast.io.visibilities.stations import Telescope
 from ndmd_fast.io.visibilities.uvfits_dates import modified_julian_dates, true_dates
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
-from ndmd_fast.io.visibilities.uvfits_tables import (
-    antenna_numbers,
-    channel_frequencies,
-    choose_target,
-    stations_of,
-    telescopes_of,
-)
+from ndmd_fast.io.visibilities.uvfits_tables import antenna_numbers, antenna_tables, channel_frequencies, choose_target
 
 MARK_CARDS = {"inflated": "INFLATED", "deblurred": "DEBLUR", "simulated": "SIMULATE"}
 _MIRROR = np.array([1, -1, 1])
@@ -54,25 +47,21 @@ def read_uvfits(content: Content, options: LoadOptions) -> Visibilities:
     check_size(int(observes.sum()) * len(windows) * (1 if options.merge_channels else groups.length("FREQ")))
 
     first, second, subarray = antenna_numbers(groups)
-    u_seconds, v_seconds = _baselines_seconds(groups)
-    days = modified_julian_dates(groups)
-    sound = np.isfinite(u_seconds + v_seconds) & (np.abs(days) < 1e6) & (first >= 0) & (second >= 0)
-    rows = usable_records(observes, sound, first != second)
-    days[sound] = true_dates(units, days[sound], subarray[sound])
-    stations, ends = stations_of(units, np.stack([first[rows], second[rows]]), subarray[rows])
-    frequencies, widths_hz, setup = channel_frequencies(units, groups, rows)
-    records = Records(
-        days=days[rows],
-        first=ends[0],
-        second=ends[1],
-        u_seconds=u_seconds[rows],
-        v_seconds=v_seconds[rows],
-        integration_seconds=groups.parameter("INTTIM")[rows] if groups.has("INTTIM") else np.full(len(rows), np.nan),
-        stations=stations,
-        telescopes=telescopes_of(units),
-        bandwidth_hz=np.median(widths_hz[:, windows]) * (groups.length("FREQ") if options.merge_channels else 1),
+    names, telescopes = antenna_tables(units)
+    records, rows = Records.of(
+        observes,
+        modified_julian_dates(groups),
+        np.stack([first, second]),
+        _baselines_seconds(groups),
+        groups.parameter("INTTIM") if groups.has("INTTIM") else np.nan,
+        names=names,
+        subarrays=subarray,
+        telescopes=telescopes,
         hands_add_up=units[0].text("POLCONV").lower() == "sum",
     )
+    frequencies, widths_hz, setup = channel_frequencies(units, groups, rows)
+    bandwidth_hz = np.median(widths_hz[:, windows]) * (groups.length("FREQ") if options.merge_channels else 1)
+    records = replace(records, days=true_dates(units, records.days, subarray[rows]), bandwidth_hz=bandwidth_hz)
     frequencies = (frequencies + offset_hz[:, None])[:, windows]
     weight_scale, products = _weight_scale(units[0]), _products(groups)
 
@@ -87,7 +76,7 @@ def read_uvfits(content: Content, options: LoadOptions) -> Visibilities:
         for some in in_steps(np.arange(len(rows)), groups.length("IF") * groups.length("FREQ")):
             yield Block(some, frequencies[setup[some]], {name: read(name, some) for name in products})
 
-    notes = [f"left out {int((observes & sound).sum()) - len(rows):,} autocorrelation groups"]
+    notes = [f"left out {int((observes & (first == second)).sum()):,} autocorrelation groups"]
     notes += [f"weights times {weight_scale:g}, as its history says"] * (weight_scale != 1)
     marks = {name: units[0].get(card) is True for name, card in MARK_CARDS.items()}
     data = assemble(records, blocks, target, options, notes, **marks)

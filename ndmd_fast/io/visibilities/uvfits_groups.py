@@ -5,8 +5,7 @@ import re
 
 import numpy as np
 
-from ndmd_fast.errors import InputError
-from ndmd_fast.io.empty import NothingToReadError
+from ndmd_fast.errors import InputError, NothingToReadError
 from ndmd_fast.io.visibilities.fits_units import Unit
 
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")

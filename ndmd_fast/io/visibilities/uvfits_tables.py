@@ -1,5 +1,7 @@
 """What the AIPS tables of a UVFITS file say of antennas, frequencies and sources."""
 
+from typing import Any
+
 import numpy as np
 
 from ndmd_fast.data.antennas import MOUNTS
@@ -8,7 +10,7 @@ from ndmd_fast.errors import InputError
 from ndmd_fast.io.visibilities.choices import Field, choose_fields
 from ndmd_fast.io.visibilities.fits_units import Unit
 from ndmd_fast.io.visibilities.frames import frame_of
-from ndmd_fast.io.visibilities.stations import LEAST_RADIUS_M, X_EAST_DEG, Telescope, distinct_names, numbered_stations
+from ndmd_fast.io.visibilities.stations import LEAST_RADIUS_M, X_EAST_DEG, Telescope, distinct_names
 from ndmd_fast.io.visibilities.uvfits_groups import Groups
 
 _OTHER_FEED = str.maketrans("RLXY", "LRYX")
@@ -51,33 +53,14 @@ def antenna_numbers(groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return first, second, groups.integers("SUBARRAY") if groups.has("SUBARRAY") else subarray + 1
 
 
-def stations_of(units: list[Unit], antennas: np.ndarray, subarrays: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The stations, and where each of `antennas` is among them, by its number in its subarray's AN table."""
-    tables = {unit.count("EXTVER", 1): _antenna_table(unit) for unit in reversed(units) if unit.name == "AIPS AN"}
-    if not tables:
-        warn("the file has no antenna table (it may have been cut short), so stations are named by their numbers")
-    only = next(iter(tables.values())) if len(tables) == 1 else {}
-    pairs, inverse = np.unique(subarrays * 2**32 + antennas, return_inverse=True)
-    places = [divmod(pair, 2**32) for pair in pairs.tolist()]
-    names = [tables.get(subarray, only).get(antenna) for subarray, antenna in places]
-    stations, numbers = numbered_stations(names, [antenna for _, antenna in places], expected=bool(tables))
-    return stations, numbers[inverse.reshape(antennas.shape)]
-
-
-def _antenna_columns(unit: Unit) -> dict[str, np.ndarray]:
-    table = unit.columns("ANNAME", "NOSTA", "STABXYZ", "MNTSTA", "POLTYA", "POLTYB", "POLAA", "POLAB")
-    return table if "ANNAME" in table else {}
-
-
-def _antenna_table(unit: Unit) -> dict[float, str]:
-    table = _antenna_columns(unit)
-    return distinct_names(_row_numbers(table, "NOSTA"), _texts(table["ANNAME"])) if table else {}
-
-
-def telescopes_of(units: list[Unit]) -> dict[str, Telescope]:
-    telescopes: dict[str, Telescope] = {}
-    for unit in reversed(units):
-        if unit.name != "AIPS AN" or not (table := _antenna_columns(unit)):
+def antenna_tables(units: list[Unit]) -> tuple[dict[int, dict[Any, str]], dict[str, Telescope]]:
+    """For each subarray, the name of each antenna number; and what the AN tables say of each name."""
+    names, telescopes = {}, {}
+    for unit in (unit for unit in reversed(units) if unit.name == "AIPS AN"):
+        table = unit.columns("ANNAME", "NOSTA", "STABXYZ", "MNTSTA", "POLTYA", "POLTYB", "POLAA", "POLAB")
+        own = distinct_names(_row_numbers(table, "NOSTA"), _texts(table["ANNAME"])) if "ANNAME" in table else {}
+        names[unit.count("EXTVER", 1)] = own
+        if not own:
             continue
         count = len(table["ANNAME"])
         x, y, z = _numbers(table, "STABXYZ", np.zeros((count, 3))).T
@@ -91,7 +74,7 @@ def telescopes_of(units: list[Unit]) -> dict[str, Telescope]:
         mounts = [dict(enumerate(MOUNTS)).get(code, "other") for code in codes]
         letters = [_texts(table.get(f"POLTY{feed}", np.full((count, 1), ""))) for feed in "AB"]
         angles_deg = [_numbers(table, f"POLA{feed}", np.zeros((count, 1)))[:, 0] for feed in "AB"]
-        for row, name in enumerate(_antenna_table(unit).values()):
+        for row, name in enumerate(own.values()):
             first = letters[0][row].upper()[:1] or "?"
             second = letters[1][row].upper()[:1] or first.translate(_OTHER_FEED)
             feeds_deg = {first: angles_deg[0][row]}
@@ -99,7 +82,9 @@ def telescopes_of(units: list[Unit]) -> dict[str, Telescope]:
             if first == "X" and units[0].text("XORIENT").lower() == "east":
                 feeds_deg = X_EAST_DEG
             telescopes[name] = Telescope(positions_m[row], mounts[row], feeds_deg)
-    return telescopes
+    if not names:
+        warn("the file has no antenna table (it may have been cut short), so stations are named by their numbers")
+    return names, telescopes
 
 
 def channel_frequencies(units: list[Unit], groups: Groups, rows: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -18,7 +18,7 @@ from ndmd_fast.io.visibilities import records as common
 from ndmd_fast.io.visibilities.choices import Field, choose_fields, choose_windows
 from ndmd_fast.io.visibilities.frames import Frame, frame_of
 from ndmd_fast.io.visibilities.hands import Weighted, product_names
-from ndmd_fast.io.visibilities.stations import X_EAST_DEG, Telescope, distinct_names, stations_by_number
+from ndmd_fast.io.visibilities.stations import X_EAST_DEG, Telescope, distinct_names
 
 _PLACE = ("cat_lon", "cat_lat", "cat_epoch")
 _DRIFTING = ("unprojected", "unphased", "drift", "driftscan")
@@ -57,7 +57,9 @@ def read_uvh5(path: Path, options: LoadOptions) -> Visibilities:
 def _read(header: _Group, data: _Group, options: LoadOptions) -> Visibilities:
     days, hz = header.get("time_array") - common.JD_OF_MJD_ZERO, header.get("freq_array").ravel()
     field_of_record = header.get("phase_center_id_array", np.zeros(len(days), int))
-    target, chosen = _target(header, np.unique(field_of_record).tolist(), options)
+    centres = _phase_centres(header)
+    fields = {number: _field(centres[number]) for number in np.unique(field_of_record).tolist()}
+    chosen = choose_fields(fields, options.target)
     observes = np.isin(field_of_record, chosen)
     window_of_channel = header.get("flex_spw_id_array", np.zeros(len(hz), int))
     windows = choose_windows(np.unique(window_of_channel).tolist(), options)
@@ -66,22 +68,17 @@ def _read(header: _Group, data: _Group, options: LoadOptions) -> Visibilities:
         int(observes.sum()) * (len(windows) if options.merge_channels else sum(map(len, channels.values())))
     )
 
-    # pyuvdata takes each baseline the other way round from UVFITS: u and v are negated, and the data conjugated.
-    u_seconds, v_seconds = -header.get("uvw_array")[:, :2].T / common.LIGHT_M_PER_S
-    ends = np.stack([header.get("ant_1_array"), header.get("ant_2_array")])
-    rows = common.usable_records(observes, np.isfinite(u_seconds + v_seconds) & (abs(days) < 1e6), ends[0] != ends[1])
     names = distinct_names(header.get("antenna_numbers").tolist(), header.get("antenna_names").tolist())
-    stations, (first, second) = stations_by_number(names, ends[:, rows])
     widths_hz = abs(np.broadcast_to(np.ravel(header.get("channel_width", 0.0)), hz.shape))
     row_widths_hz = [widths_hz[own].sum() if options.merge_channels else widths_hz[own[0]] for own in channels.values()]
-    records = common.Records(
-        days=days[rows],
-        first=first,
-        second=second,
-        u_seconds=u_seconds[rows],
-        v_seconds=v_seconds[rows],
-        integration_seconds=np.broadcast_to(header.get("integration_time", np.nan), days.shape)[rows],
-        stations=stations,
+    records, rows = common.Records.of(
+        observes,
+        days,
+        np.stack([header.get("ant_1_array"), header.get("ant_2_array")]),
+        # pyuvdata takes each baseline the other way round from UVFITS: u and v are negated, and the data conjugated.
+        -header.get("uvw_array").T / common.LIGHT_M_PER_S,
+        header.get("integration_time", np.nan),
+        names={1: names},
         telescopes=dict(zip(names.values(), _telescopes(header, len(names)), strict=False)),
         bandwidth_hz=np.median(row_widths_hz),
         hands_add_up=header.get("pol_convention", "") == "sum",
@@ -114,9 +111,8 @@ def _read(header: _Group, data: _Group, options: LoadOptions) -> Visibilities:
                 }
                 yield common.Block(some, np.broadcast_to(hz[own], (len(some), 1, len(own))), hands)
 
-    return common.assemble(
-        records, blocks, target, options, ["weights are samples × time × bandwidth, so only relative"]
-    )
+    notes = ["weights are samples × time × bandwidth, so only relative"]
+    return common.assemble(records, blocks, fields[chosen[0]], options, notes)
 
 
 def _relative(sizes: np.ndarray) -> np.ndarray:
@@ -138,13 +134,6 @@ def _telescopes(header: _Group, count: int) -> Iterator[Telescope]:
     else:
         feeds_deg = [X_EAST_DEG if header.get("x_orientation", "").lower() == "east" else {}] * count
     return map(Telescope, positions_m, mounts, feeds_deg)
-
-
-def _target(header: _Group, observed: list[int], options: LoadOptions) -> tuple[Field, list[int]]:
-    centres = _phase_centres(header)
-    fields = {number: _field(centres[number]) for number in observed}
-    chosen = choose_fields(fields, options.target)
-    return fields[chosen[0]], chosen
 
 
 def _field(centre: dict[str, Any]) -> Field:

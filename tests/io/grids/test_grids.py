@@ -161,10 +161,14 @@ def test_sites_outside_or_beside_a_hole(tmp_path):
         nd.load(grid, sites=[(100, 51)])
 
 
-@pytest.mark.parametrize(("engine", "unlimited"), [("scipy", []), ("scipy", ["time"]), ("h5netcdf", [])])
+@pytest.mark.parametrize(
+    ("engine", "unlimited"), [("scipy", []), ("scipy", ["time"]), ("netcdf4", []), ("h5netcdf", [])]
+)
 def test_truncated_files(tmp_path, engine, unlimited):
     path = tmp_path / "cut.nc"
-    field().to_netcdf(path, engine=engine, unlimited_dims=unlimited)
+    pytest.importorskip("netCDF4" if engine == "netcdf4" else engine)
+    form = "NETCDF3_64BIT_DATA" if engine == "netcdf4" else None
+    field().to_netcdf(path, engine=engine, format=form, unlimited_dims=unlimited)
     whole = path.read_bytes()
     assert_is_the_field(nd.load(path))
     for kept in (40, len(whole) // 2, len(whole) - 4):

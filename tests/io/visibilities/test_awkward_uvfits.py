@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from uvfits_files import FIRST, HOURS, JD, SECOND, VIS
 
 import ndmd_fast as nd
-from ndmd_fast.io.visibilities import coherence, fits_units
+from ndmd_fast.io.visibilities import coherence
 from ndmd_fast.io.visibilities.hands import Weighted
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -174,12 +174,3 @@ def test_two_pointings_of_one_name(path):
         nd.load(write(0.5), target="M87")
     for target in ("#2", 2):
         assert_allclose(nd.load(path, target=target).vis, VIS[3:])
-
-
-def test_cards_mean_what_astropy_takes_them_to():
-    texts = ["'M87     '", "' a/b'", "''", "'   '", "'O''Hara'", "'12:30:49'", "'AXIS.1: 2'", "'open", "M87", "'a\tb'"]
-    numbers = ["T", "F", "-0012", "+7", "1.", "-.5", "2.27D+11", "1E3", "1e-3", "1.0 E 3", "1E999", "(1, 2)", "NAN", ""]
-    for value in texts + numbers:
-        for card in (f"OBJECT  = {value}", f"OBJECT  = {value:>20} / it's [Hz]", f"OBJECT  ={value}/"):
-            ours, theirs = (read(card.ljust(80)) for read in (fits_units._value_of, fits_units._mended_value_of))
-            assert (ours, type(ours)) == (theirs, type(theirs)), card
