@@ -50,7 +50,6 @@ def _describe(path: Path, settings: Settings) -> None:
 def _is_result(path: Path) -> bool:
     try:
         with h5py.File(path) as file:
-            label = file.attrs.get("format")
-            return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)) == FORMAT
+            return FORMAT in str(file.attrs.get("format"))
     except (OSError, KeyError, RuntimeError):
         return False

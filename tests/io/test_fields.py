@@ -60,6 +60,8 @@ def test_gaps_in_a_covariate_that_was_not_asked_for():
     with pytest.warns(UserWarning, match="'elevation' is missing at 1 of 3 readings, so it is no covariate"):
         data = nd.load(table(temp=[1, 2, 3], elevation=["10", "unknown", "40"]))
     assert len(data) == 3 and not data.covariates
+    with pytest.warns(UserWarning, match="text such as '40 m', so it is no covariate"):
+        nd.load(table(temp=[1, 2, 3], elevation=["10 m", "20 m", "40 m"]))
     with pytest.warns(UserWarning, match="depth"):
         assert list(nd.load(table(temp=[1, 2, 3], depth=[10, None, 40])).covariates["depth"]) == [10, 40]
 

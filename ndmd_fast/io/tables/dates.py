@@ -1,7 +1,7 @@
 """Dates as people write them, under the one order of day and month that suits a whole column."""
 
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from ndmd_fast.data.checks import warn
 from ndmd_fast.data.samples import as_times
 from ndmd_fast.errors import InputError, NothingToReadError
+from ndmd_fast.io.clocks import zone_named
 from ndmd_fast.io.names import loose_role_of, plain, role_of, split_units
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.numerals import NumberReader
@@ -25,18 +26,8 @@ _DAY_AND_CLOCK = re.compile(
 )
 _CTIME = re.compile(r"(?<=\d) (\d\d:.+) (\d{4})$")  # the year after the time of day
 # With single spaces between the parts. A month stands for its first day.
-_IN_ANY_ORDER = (
-    "%Y %m %d",
-    "%Y%m%d",
-    "%Y %b %d",
-    "%d %b %Y",
-    "%b %d %Y",
-    "%b %d %y",
-    "%Y %m",
-    "%Y %b",
-    "%m %Y",
-    "%b %Y",
-)
+_IN_ANY_ORDER = ["%Y %m %d", "%Y%m%d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%b %d %y"]
+_IN_ANY_ORDER += ["%Y %m", "%Y %b", "%m %Y", "%b %Y"]
 _FORMATS = {
     "dmy": ("%d %m %Y", "%d %m %y", "%d %b %y", *_IN_ANY_ORDER),
     "mdy": ("%m %d %Y", "%m %d %y", "%d %b %y", *_IN_ANY_ORDER),
@@ -231,12 +222,10 @@ def _clock_seconds(text: str) -> float | None:
     if not match:
         return None
     hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
-    if hour > (12 if match[5] else 24) or minute > 59 or second > 60:
+    if hour > (12 if match[5] else 24) or minute > 59 or second > 60 or not (zone := zone_named(match[6] or "UTC")):
         return None
-    if match[5]:
-        hour = hour % 12 + 12 * (match[5] == "p")
-    zone = (match[6] or "+00").replace(":", "")
-    ahead = (int(zone[1:3]) * 3600 + int(zone[3:] or 0) * 60) * (-1 if zone[0] == "-" else 1)
+    hour = hour % 12 + 12 * (match[5] == "p") if match[5] else hour
+    ahead = (zone.utcoffset(None) or timedelta()).total_seconds()
     return hour * 3600 + minute * 60 + second + float("0." + (match[4] or "0")) - ahead
 
 

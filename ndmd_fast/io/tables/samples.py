@@ -96,9 +96,17 @@ def _covariates(
     table = numbers.table
     labels = {name: find("covariates", name, others) for name in options.named_covariates(others)}
     for name in others if options.covariates is None else ():
-        is_axis = is_level(name) and parts_levels(where_and_when, table.columns[name][rows])
-        if (is_axis or is_height(name, table.units_of(name))) and numbers.holds_numbers(name):
+        cells = table.columns[name]
+        if not (
+            is_height(name, table.units_of(name)) or (is_level(name) and parts_levels(where_and_when, cells[rows]))
+        ):
+            continue
+        if numbers.holds_numbers(name):
             labels[name] = name
+        elif cells.dtype == object and len(set(cells)) > 1:
+            warn(
+                f"{name!r} holds text such as {max(map(str, cells))[:40]!r}, so it is no covariate; write numbers alone"
+            )
     found = []
     for name, label in labels.items():
         try:

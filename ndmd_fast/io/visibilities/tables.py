@@ -9,7 +9,7 @@ import pandas as pd
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import as_number, listed, warn
 from ndmd_fast.errors import InputError, NothingToReadError
-from ndmd_fast.io.names import plain, split_units
+from ndmd_fast.io.names import plain
 from ndmd_fast.io.options import TEXT_OPTIONS, LoadOptions
 from ndmd_fast.io.readings import row_keys
 from ndmd_fast.io.tables.dates import read_times
@@ -57,7 +57,7 @@ _SCALES: dict[str, dict[str, float]] = {
     "phase": dict.fromkeys(("", "d", "deg", "degrees", "°"), np.pi / 180) | {"rad": 1},
 }
 _HOURS_PER = dict.fromkeys(("", "utc", "ut", "h", "hr", "hours"), 1.0) | dict.fromkeys(("s", "sec"), 1 / 3600)
-_HOURS_PER |= dict.fromkeys(("mjd", "jd", "d", "day", "days"), 24.0)
+_SCALES["time"] = _HOURS_PER | dict.fromkeys(("mjd", "jd", "d", "day", "days"), 24.0)
 # No count of hours into an observation starts within these spans, which all run from 1950 to 2130: (low, high, days
 # in a unit, zero in modified Julian days).
 _DAY_COUNTS = {
@@ -103,33 +103,30 @@ def read_visibility_table(table: RawTable, options: LoadOptions) -> Visibilities
     table, chosen = _wanted_rows(table, labels, options)
     numbers = NumberReader(table, options)
 
-    def read(role: str) -> np.ndarray:
-        scales = _SCALES.get(role.split()[-1], _JANSKYS)
-        units = (split_units(labels[role])[1] or table.units.get(labels[role], "")).casefold().strip("-")
+    def scale(role: str) -> float:
+        scales, units = _SCALES.get(role.split()[-1], _JANSKYS), table.units_of(labels[role]).casefold().strip("-")
         if units not in scales:
             raise InputError(f"column {labels[role]!r} is in {units!r}; convert it to {listed(filter(None, scales))}")
-        cells = table.columns[labels[role]]
-        return scales[units] * (
-            cells if role == "vis" and cells.dtype.kind == "c" else numbers.read(labels[role], codes=False)
-        )
+        return scales[units]
+
+    def read(role: str) -> np.ndarray:
+        is_complex = role == "vis" and table.columns[labels[role]].dtype.kind == "c"
+        return scale(role) * (table.columns[labels[role]] if is_complex else numbers.read(labels[role], codes=False))
 
     products = {
         name: Weighted.of_sigma(read(f"{name} amp") * np.exp(1j * read(f"{name} phase")), read(f"{name} sigma"))
         for name in others
     }
     columns: dict[str, Any] = {role: read(role) for role in ("u", "v")}
-    time_units = (split_units(labels["time"])[1] or table.units.get(labels["time"], "")).casefold().strip("-")
-    columns["time"], mjd, timing = _hours(table, labels, time_units, numbers, options)
+    columns["time"], mjd, timing = _hours(table, labels, scale("time"), numbers, options)
     columns["station1"], columns["station2"] = _stations(table, columns["time"], labels["station1"], labels["station2"])
     metadata = _metadata(table.preamble, options)
     if mjd is not None:
         metadata["mjd"] = mjd
-    if parts == ("vis",) and not circular:
-        columns |= {"vis": read("vis"), "sigma": read("sigma")}
-    elif "real" in parts:
-        columns |= {"vis": read("real") + 1j * read("imaginary"), "sigma": read("sigma")}
-    elif not circular:
-        columns |= {"vis": read("amplitude") * np.exp(1j * read("phase")), "sigma": read("sigma")}
+    if not circular:
+        first, second = read(parts[0]), read(parts[-1])
+        vis = first if parts == ("vis",) else first + 1j * second if "real" in parts else first * np.exp(1j * second)
+        columns |= {"vis": vis, "sigma": read("sigma")}
     if re.search(r"\bFRCAL: *0", table.preamble):
         if not ({"ra_deg", "mjd"} <= metadata.keys() and (circular or "V" in products)):
             raise InputError(
@@ -179,12 +176,10 @@ def _wanted_rows(table: RawTable, labels: dict[str, str], options: LoadOptions) 
 
 
 def _hours(
-    table: RawTable, labels: dict[str, str], units: str, numbers: NumberReader, options: LoadOptions
+    table: RawTable, labels: dict[str, str], unit_hours: float, numbers: NumberReader, options: LoadOptions
 ) -> tuple[np.ndarray, int | None, list[str]]:
     """Hours from 0 UT, the day that they count from if the rows give it, and a line for the history."""
     label = labels["time"]
-    if units not in _HOURS_PER:
-        raise InputError(f"column {label!r} is in {units!r}; convert it to {listed(filter(None, _HOURS_PER))}")
     numeric = numbers.holds_numbers(label)
     times = numbers.read(label, codes=False) if numeric else read_times(table, [label], numbers, options)
     kind, days = "dates", None
@@ -193,7 +188,7 @@ def _hours(
     elif counted := _as_days(times):
         kind, days = counted
     else:
-        times = times * (_HOURS_PER[units] if numeric else 1)
+        times = times * (unit_hours if numeric else 1)
         if "day" in labels and (counted := _as_days(numbers.read(labels["day"], codes=False))):
             whole_days = not (counted[1] % 1 > 0).any()
             kind, days = counted[0], counted[1] + whole_days * times / 24
