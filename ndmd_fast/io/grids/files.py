@@ -14,6 +14,7 @@ from ndmd_fast.data.checks import listed
 from ndmd_fast.errors import InputError
 from ndmd_fast.io.content import Content, as_file, blaming_the_file, packed_grids
 from ndmd_fast.io.grids.grib import open_grib
+from ndmd_fast.io.grids.netcdf_classic import check_classic
 from ndmd_fast.io.grids.variables import field_names, role_in_dataset
 from ndmd_fast.io.hdf5 import checked_groups
 from ndmd_fast.io.names import vector_pair
@@ -55,12 +56,8 @@ def _open_netcdf(path: Path, content: Content, stack: ExitStack, options: LoadOp
         return [opened(io.BytesIO(content) if path.suffix == ".gz" else path, engine="scipy")]
     if not find_spec("netCDF4"):
         raise InputError("it is in NetCDF's CDF-5 format, which needs `pip install netCDF4`")
-    import netCDF4
-
-    file = netCDF4.Dataset("in memory", memory=bytes(content))  # from a file, it would read a cut-off tail as zeros
-    for variable in file.variables.values():
-        variable[(-1,) * variable.ndim if variable.size else ...]
-    return [opened(xr.backends.NetCDF4DataStore(file))]
+    check_classic(content)
+    return [opened(path, engine="netcdf4")]
 
 
 def _with_axes(name: str, groups: dict[str, xr.Dataset]) -> xr.Dataset:

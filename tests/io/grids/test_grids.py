@@ -177,6 +177,15 @@ def test_truncated_files(tmp_path, engine, unlimited):
             nd.load(tmp_path / f"{kept}.nc")
 
 
+def test_a_damaged_cdf5_header_never_reaches_the_c_library(tmp_path):
+    pytest.importorskip("netCDF4")
+    field().to_netcdf(path := tmp_path / "a.nc", engine="netcdf4", format="NETCDF3_64BIT_DATA")
+    whole = path.read_bytes()
+    path.write_bytes(whole[:20] + b"\x7f\xff\xff\xf0" + whole[24:])  # the count of dimensions
+    with pytest.raises(nd.InputError, match="damaged within its header"):
+        nd.load(path)
+
+
 def test_a_header_that_claims_more_than_the_file_holds(tmp_path):
     with h5py.File(tmp_path / "hollow.nc", "w") as file:
         file.create_dataset("time", (10**11,), float, chunks=(100,))
