@@ -160,7 +160,9 @@ class Screen:
         if (pair := vector_pair(list(units))) and units[pair[0]] == units[pair[1]]:
             flow = fields.pop(pair[0]) + 1j * fields.pop(pair[1])
             scale, label = size_scale(abs(flow), "YlOrRd"), with_unit("speed", units[pair[0]])
-            reels.append(Reel(", ".join(pair), abs(flow), scale, label, arrow_strokes(flow, scale.high, self.aspect)))
+            arrows = arrow_strokes(flow, scale.high, self.aspect)
+            scale = scale._replace(high=1.3 * scale.high)  # the darkest colours would hide the arrows
+            reels.append(Reel(", ".join(pair), abs(flow), scale, label, arrows))
         return reels + [Reel(name, z, colour_scale(z), with_unit(name, units[name])) for name, z in fields.items()]
 
     def time_label(self, time: Any) -> str:
