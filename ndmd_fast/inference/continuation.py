@@ -140,7 +140,7 @@ class _Process:
     def __init__(self, clock: Clock, courses: np.ndarray) -> None:
         self._step, self.variance = clock.step, float(np.mean(courses**2)) + 1e-200
         some = clock.on_ticks(courses[clock.rows, :_PATTERNS_FOR_A_SPECTRUM]) / self.variance**0.5
-        self.autoregression = autoregression = Autoregression.fit(some, clock.ages, 1e-8)
+        self.autoregression = autoregression = Autoregression.fit(some, [slice(0, len(some.T))], clock.ages, 1e-8)[0]
         self.memory = max(len(autoregression.reflections), _LEAST_MEMORY)
         self._reach, fine = min(2 * len(some), _FARTHEST) + self.memory, 4
         power = autoregression.spectrum(count := fft.next_fast_len(max(4 * self._reach, 2048)))

@@ -131,10 +131,10 @@ class LineFit:
         """With the continuum learnt from what the lines leave."""
         series, ages = self.series, self.series.clock.ages
         groups = pattern_groups(len(self.scales))
-        continuum = [
-            _WHITE if white else Autoregression.fit(self.residual[:, g], ages, series.floor, SETTINGS.most_order)
-            for g in groups
-        ]
+        most = SETTINGS.most_order
+        continuum = (
+            [_WHITE] * len(groups) if white else Autoregression.fit(self.residual, groups, ages, series.floor, most)
+        )
         innovations = np.hstack(
             [each.whiten(self.residual[:, g], ages) for each, g in zip(continuum, groups, strict=True)]
         )
@@ -232,8 +232,9 @@ class LineFit:
             pairs = (self.amplitudes[1:, group] / self.scales[group]).reshape(count, 2, -1)
             # With amplitudes (a, b) on (cos, sin), α moves the model by t (a, b) and ω by t (b, −a).
             moves = np.stack([pairs, pairs[:, ::-1] * [[1], [-1]]], axis=1)
-            products = (moves.reshape(4 * count, -1) @ moves.reshape(4 * count, -1).T).reshape(count, 2, 2, count, 2, 2)
-            hessian += np.einsum("ipcjqd,icjd->ipjq", products, gram)
+            for c, d in np.ndindex(2, 2):
+                products = moves[:, :, c].reshape(2 * count, -1) @ moves[:, :, d].reshape(2 * count, -1).T
+                hessian += products.reshape(hessian.shape) * gram[:, None, c, :, None, d]
             gradient += np.einsum("ipcn,icn->ip", moves, (slopes.T @ self.innovations[:, group]).reshape(count, 2, -1))
         return hessian.reshape(2 * count, -1), gradient.ravel()
 

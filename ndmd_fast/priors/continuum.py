@@ -6,6 +6,7 @@ Its reflection coefficients have the prior N(0, c / mᵇ), with c and b set by e
 smooth spectrum, and a long one as many peaks as it can measure.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,23 +56,33 @@ class Autoregression:
     occam: float = 0.0
 
     @classmethod
-    def fit(cls, series: np.ndarray, ages: np.ndarray, floor: float, most: int = _MOST_ORDER) -> "Autoregression":
-        """By Burg's method, from series (T, n) of any sizes, each with white noise of variance `floor` added."""
-        orders = np.arange(1, min(most, 2 * (ages.max() + 1) // 5) + 1)
-        counts = len(ages) - np.searchsorted(np.sort(ages), orders)
-        measured, errors, forward = np.zeros(len(orders)), 1 / (counts * series.shape[1]), series.T.copy()
-        backward, broken = forward.copy(), ages[-1] + 1 < len(ages)
+    def fit(
+        cls, series: np.ndarray, groups: Sequence[slice], ages: np.ndarray, floor: float, most: int = _MOST_ORDER
+    ) -> list["Autoregression"]:
+        """One for each group of series (T, n) of any sizes, by Burg's method, with white noise of variance `floor`."""
+        orders, sizes = np.arange(1, min(most, 2 * (ages.max() + 1) // 5) + 1), [g.stop - g.start for g in groups]
+        counts, group = len(ages) - np.searchsorted(np.sort(ages), orders), np.repeat(np.arange(len(sizes)), sizes)
+        measured, errors, forward = np.zeros((len(sizes), len(orders))), 1 / np.outer(sizes, counts), series.T.copy()
+        backward, broken, ends = forward.copy(), ages[-1] + 1 < len(ages), np.full(len(sizes), len(orders))
         for order, count in zip(orders, counts, strict=True):
             forward, backward = forward[:, 1:], backward[:, :-1]
             if broken:
                 forward, backward = (each * (ages[order:] >= order) for each in (forward, backward))
             power = np.einsum("nt,nt->n", forward, forward) + np.einsum("nt,nt->n", backward, backward)
             cross = np.einsum("nt,nt->n", forward, backward)
-            measured[order - 1] = reflection = 2 * (cross / (power + 2 * floor * count)).mean()
+            measured[:, order - 1] = 2 * np.bincount(group, cross / (power + 2 * floor * count), len(sizes)) / sizes
+            reflection = measured[group, order - 1, None]
             forward, backward = forward - reflection * backward, backward - reflection * forward
-            if order in _CHECKED_ORDERS and np.mean((measured**2 / errors)[order // 2 : order]) < 1.3:
-                orders, measured, errors = orders[:order], measured[:order], errors[:order]
-                break
+            if order in _CHECKED_ORDERS:
+                ends[(ends > order) & ((measured**2 / errors)[:, order // 2 : order].mean(1) < 1.3)] = order
+                forward, backward, group = (each[ends[group] > order] for each in (forward, backward, group))
+                if not len(group):
+                    break
+        return [cls._shrunk(own[:end], error[:end]) for own, error, end in zip(measured, errors, ends, strict=True)]
+
+    @classmethod
+    def _shrunk(cls, measured: np.ndarray, errors: np.ndarray) -> "Autoregression":
+        orders = 1 + np.arange(len(measured))
         priors = np.multiply.outer(_SCALES, orders ** -_SLOPES[:, None]).reshape(_SCALES.size * _SLOPES.size, -1)
         prior = priors[(np.log1p(priors / errors) - np.log1p(-(measured**2)) / (priors + errors)).sum(1).argmin()]
         shares = prior / (prior + errors * (1 - measured**2))

@@ -76,14 +76,19 @@ class BandCovariance:
         """(B, P) the variance of what each station alone sees, noise apart."""
         return self.amplitudes[:, LOCAL, None] * self.levels[np.arange(len(self.amplitudes)).clip(max=1)]
 
-    def matrices(self, kernels: np.ndarray | None = None) -> np.ndarray:
+    def matrices(self) -> np.ndarray:
         """(B, P, P) covariances of the readings."""
-        kernels = self.kernels(self.positions) if kernels is None else kernels
-        matrices = np.tensordot(self.amplitudes[:, KERNELS], kernels, 1)
+        matrices = np.tensordot(self.amplitudes[:, KERNELS], self.kernels(self.positions), 1)
         matrices += self.amplitudes[:, COMMON, None, None]
         diagonal = np.einsum("bii->bi", matrices)
         diagonal += self.local + self.noise + 1e-11 * diagonal
         return matrices
+
+    def whiteners(self) -> np.ndarray:
+        """(B, P, P) the inverses W of the covariances' Cholesky factors. The precisions are WᵀW."""
+        from scipy.linalg import lapack
+
+        return np.array([lapack.dtrtri(factor.T)[0].T for factor in np.linalg.cholesky(self.matrices())])
 
 
 @dataclass(frozen=True, eq=False)

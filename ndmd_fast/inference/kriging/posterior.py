@@ -174,7 +174,7 @@ class _Kriging:
 
     def __init__(self, covariance: BandCovariance, members: np.ndarray, stations: int) -> None:
         self._covariance, self._used = covariance, np.flatnonzero(covariance.amplitudes.any(1))
-        self._whiteners = np.linalg.inv(np.linalg.cholesky(covariance.matrices()[self._used]))
+        self._whiteners = covariance.whiteners()[self._used]
         left = (covariance.local + covariance.noise).min(1) / covariance.amplitudes[:, KERNELS].sum(1).clip(1e-30)
         self._least_left = left.min()
         self._member = np.full(stations + 1, -1)

@@ -51,7 +51,8 @@ class Completion:
 
     def solve(self, prior: Prior, iterations: int, tolerance: float = 1e-3) -> None:
         basis, extra = self.basis, self._extra + self.wild
-        self.precision = np.linalg.inv(prior.covariance(basis, self.stations).matrices())
+        roots = prior.covariance(basis, self.stations).whiteners()
+        self.precision = roots.transpose(0, 2, 1) @ roots
         self._diagonal = basis.counts @ np.einsum("bii->bi", self.precision) / len(extra)
         free = extra * self._diagonal > 1e-4
         self.tables *= free[:, None]
@@ -64,7 +65,6 @@ class Completion:
         if self.errors.size:
             # The same random numbers in every round, so that the rounds settle and each starts near its answer.
             signs = 2.0 * np.random.default_rng(self._seed).integers(2, size=(2, *self.errors.shape), dtype=np.int8) - 1
-            roots = np.linalg.cholesky((self.precision + self.precision.transpose(0, 2, 1)) / 2).transpose(0, 2, 1)
             target[:, 1:] = basis.synthesise(basis.per_band(roots, signs[0])) + np.sqrt(weight) * signs[1]
 
         def apply(tables: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ _LEVEL_SPREAD = (0.4, 0.5)  # of a station's multiples, for its offset and for i
 
 _HIDDEN_SHARE = 0.3  # of the field's variance that the neighbours do not predict
 _LONGEST_STEP = 1.5
+_PROBES = 16
 _LOG_VARIANCE_RANGE = (-24.0, 16.0)
 _LOG_LENGTH_RANGE = (-9.0, 3.5)
 _NOISE = -6  # its place among the numbers; then come three lengths, and two for the stretch
@@ -47,6 +48,10 @@ class Evidence:
 
     stations: np.ndarray
     scatter: np.ndarray
+
+    def log_likelihood(self, basis: Basis, whiteners: np.ndarray) -> float:
+        volume = np.log(np.einsum("bii->bi", whiteners)).sum(1)
+        return float(basis.counts @ volume - 0.5 * np.vdot(whiteners @ self.scatter, whiteners))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +143,7 @@ class Prior:
         bends = penalty @ self.numbers - target
         stiffness = 1 / np.sqrt(1 + bends**2)
         gradient, information = -penalty.T @ (stiffness * bends), penalty.T @ (stiffness[:, None] * penalty)
-        for part in evidence:
-            self._add_score(basis, part, gradient, information)
+        before = sum(self._add_score(basis, part, gradient, information) for part in evidence) - (1 / stiffness).sum()
         if amplitudes_only:
             gradient[self._shared :] = information[self._shared :] = information[:, self._shared :] = 0
         # Damping each number that would move too far leaves the rest their whole step.
@@ -153,7 +157,6 @@ class Prior:
             bent = np.sqrt(1 + (penalty @ prior.numbers - target) ** 2).sum()
             return sum(prior._log_likelihood(basis, part) for part in evidence) - bent
 
-        before = score(self)
         for length in (1, 0.4, 0.15, 0.04):
             if (gain := score(trial := self.moved(length * step)) - before) > 0:
                 return trial, gain
@@ -168,50 +171,57 @@ class Prior:
         slopes = np.stack([np.zeros_like(diagonal), covariance.local + self.white * covariance.levels[1]])
         slopes[0, 0] = covariance.local[0]
         slopes[1, 0] -= covariance.local[0]
-        counts, stiffness = basis.counts[:, None], np.array(_LEVEL_SPREAD)[:, None] ** -2.0
-        log_levels = self.log_levels[:, stations]
-        stiffness = stiffness / (1 + (log_levels.clip(0) / 1.2) ** 2)  # a few stations are far worse
+        counts, stiffness = basis.counts[:, None], level_stiffness(log_levels := self.log_levels[:, stations])
         gradient = 0.5 * (slopes * (pulls - counts * diagonal)).sum(1) - stiffness * log_levels
         information = 0.5 * (counts * (slopes * diagonal) ** 2).sum(1) + stiffness
         return 0.7 * np.log1p((gradient / information).clip(-0.8, 10))
 
     def _log_likelihood(self, basis: Basis, evidence: Evidence) -> float:
-        matrices = self.covariance(basis, evidence.stations).matrices()
-        volume = np.log(np.einsum("bii->bi", np.linalg.cholesky(matrices))).sum(1)
-        return float(-basis.counts @ volume - 0.5 * np.vdot(np.linalg.inv(matrices), evidence.scatter))
+        return evidence.log_likelihood(basis, self.covariance(basis, evidence.stations).whiteners())
 
-    def _add_score(self, basis: Basis, evidence: Evidence, gradient: np.ndarray, information: np.ndarray) -> None:
+    def _add_score(self, basis: Basis, evidence: Evidence, gradient: np.ndarray, information: np.ndarray) -> float:
+        """Add these stations' gradient and Fisher information, and return their log likelihood."""
         covariance = self.covariance(basis, evidence.stations)
-        distance = distances(covariance.positions, covariance.positions)
-        kernels = covariance.kernels(covariance.positions)
-        slopes = correlation_slopes(distance, covariance.lengths[:3], kernels[:3])
-        up, x, y, *effects = (np.subtract.outer(axis, axis) / (distance + 1e-30) for axis in covariance.positions.T)
-        turns = -np.stack([*np.square(effects), up**2 + x**2 - y**2, 2 * x * y])
-        drift, shares = (
-            covariance.drift(covariance.positions).T,
-            covariance.drift(basis.table.places @ self.metric) ** 2,
-        )
-        drifts = 2 * (drift[:, None] * drift[..., None] - shares.mean(0)[:, None, None] * kernels[-1])
-        amplitudes, local, parts = covariance.amplitudes.copy(), covariance.local, len(covariance.amplitudes.T)
+        (matrices, mixes), whiteners = self._derivatives(basis, covariance), covariance.whiteners()
+        stations, parts = len(evidence.stations), len(covariance.amplitudes.T)
+        # The information only steers, so a few probes serve for its traces. The first is the common part's own.
+        probes = np.random.default_rng(0).normal(size=(stations, min(_PROBES, stations)))
+        weights = np.r_[1, np.full(len(probes.T) - 1, (stations - 1) / max(len(probes.T) - 1, 1))] ** 0.5
+        for band, (whitener, mix, count) in enumerate(zip(whiteners, mixes, basis.counts, strict=True)):
+            where, precision = np.r_[band * parts + np.arange(parts), self._shared : 0], whitener.T @ whitener
+            excess = precision @ evidence.scatter[band] @ precision - count * precision
+            gradient[where] += 0.5 * mix @ (matrices.reshape(len(matrices), -1) @ excess.ravel())
+            probes[:, 0] = whitener.sum(1)
+            pushed = matrices.reshape(-1, stations) @ (whitener.T @ (np.linalg.qr(probes)[0] * weights))
+            changes = whitener @ (mix @ pushed.reshape(len(matrices), -1)).reshape(-1, *probes.shape)
+            information[np.ix_(where, where)] += 0.5 * count * np.tensordot(changes, changes, [(1, 2), (1, 2)])
+        return evidence.log_likelihood(basis, whiteners)
+
+    def _derivatives(self, basis: Basis, covariance: BandCovariance) -> tuple[np.ndarray, np.ndarray]:
+        """Matrices (M, P, P), and the mixes (B, n, M) of them that are the derivatives of each band's covariance.
+
+        The n numbers are the band's own, and then the shared ones.
+        """
+        positions, amplitudes = covariance.positions, covariance.amplitudes.copy()
         amplitudes[0, COMMON] = np.exp(self.log_amplitudes[0, COMMON])
-        # The derivatives of a band's covariance by each of its own numbers and the shared ones, times its precision.
-        changes = np.empty((parts - self._shared, *distance.shape))
-        own = changes[:parts]
-        for band, precision in enumerate(np.linalg.inv(covariance.matrices(kernels))):
-            weights, count = amplitudes[band, MATERN, None, None], basis.counts[band]
-            own[COMMON] = amplitudes[band, COMMON] * precision.sum(1)[:, None]
-            own[KERNELS] = amplitudes[band, KERNELS, None, None] * (precision @ kernels)
-            own[LOCAL] = precision * local[band]
-            stretches = turns * (weights * slopes).sum(0)
-            changes[parts:_NOISE] = precision @ (stretches[:-2] + amplitudes[band, DRIFT].sum() * drifts)
-            changes[_NOISE] = precision * (self.white * covariance.levels[1])
-            changes[-5:-2] = precision @ (weights * slopes)
-            changes[-2:] = precision @ stretches[-2:]
-            excess = evidence.scatter[band] @ precision.T - count * np.eye(len(precision))
-            flat, where = changes.reshape(len(changes), -1), np.r_[band * parts + np.arange(parts), self._shared : 0]
-            gradient[where] += 0.5 * flat @ excess.ravel()
-            products = flat @ changes.transpose(0, 2, 1).reshape(flat.shape).T
-            information[np.ix_(where, where)] += 0.5 * count * products
+        distance, kernels = distances(positions, positions), covariance.kernels(positions)
+        slopes = correlation_slopes(distance, covariance.lengths[:3], kernels[:3])
+        up, x, y, *effects = (np.subtract.outer(axis, axis) / (distance + 1e-30) for axis in positions.T)
+        shares = np.mean(covariance.drift(basis.table.places @ self.metric) ** 2, axis=0)
+        matern, always, offset = amplitudes[:, MATERN].T, np.ones(len(amplitudes)), np.arange(len(amplitudes)) == 0
+        offsets, levels = map(np.diag, covariance.levels)
+        # For each number, its matrices and their weights in each band.
+        terms = [[(np.ones_like(distance), amplitudes[:, COMMON])]]
+        terms += [[pair] for pair in zip(kernels, amplitudes[:, KERNELS].T, strict=True)]
+        terms += [[(offsets, amplitudes[:, LOCAL] * offset), (levels, amplitudes[:, LOCAL] * ~offset)]]
+        for along, drift, share in zip(effects, covariance.drift(positions).T, shares, strict=True):
+            own = 2 * (np.outer(drift, drift) - share * kernels[-1]), amplitudes[:, DRIFT].sum(1)
+            terms += [[*zip(-(along**2) * slopes, matern, strict=True), own]]
+        terms += [[(levels, self.white * always)], *([pair] for pair in zip(slopes, matern, strict=True))]
+        terms += [list(zip(-turn * slopes, matern, strict=True)) for turn in (up**2 + x**2 - y**2, 2 * x * y)]
+        matrices, weights = map(np.array, zip(*(pair for own in terms for pair in own), strict=True))
+        owners = np.repeat(np.eye(len(terms)), list(map(len, terms)), axis=1)
+        return matrices, owners * weights.T[:, None]
 
     def _penalty(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and a target, such that matrix @ numbers − target should be of order one."""
@@ -236,6 +246,11 @@ class Prior:
         ]
         matrix = np.concatenate([part.reshape(-1, len(picks)) for part in rows])
         return matrix, np.r_[np.zeros(len(matrix) - 3), self.guess / _LENGTH_SPREAD]
+
+
+def level_stiffness(log_levels: np.ndarray) -> np.ndarray:
+    """The prior precision of each station's levels (2, P). It gives way upwards, since a few stations are far worse."""
+    return np.array(_LEVEL_SPREAD)[:, None] ** -2.0 / (1 + (log_levels.clip(0) / 1.2) ** 2)
 
 
 def first_prior(basis: Basis, stations: np.ndarray, filled: np.ndarray) -> Prior:

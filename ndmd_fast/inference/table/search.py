@@ -11,7 +11,7 @@ from ndmd_fast.inference.line_search import Lines, find_lines
 from ndmd_fast.inference.table import harmonics
 from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.completion import Completion
-from ndmd_fast.inference.table.hyperparameters import Prior, first_prior
+from ndmd_fast.inference.table.hyperparameters import Prior, first_prior, level_stiffness
 from ndmd_fast.inference.table.stacking import Blend, choose_blend
 from ndmd_fast.inference.table.table import Table
 from ndmd_fast.model.threads import one_blas_thread
@@ -55,12 +55,12 @@ Report = Callable[[Solution, float], None]  # the present solution, and the mean
 def search(table: Table, *, modes: int | None, seed: int, report: Report, lines: Lines | None = None) -> Solution:
     """`modes` is the most lines, or None for no limit. If `lines` are given, no others are sought."""
     learner = _Learner(table, seed, report)
-    learner.settle(_MOST_ROUNDS)
+    learner.settle(_MOST_ROUNDS // 5)  # enough to show the lines; without them the rest may never settle
     if lines is None:
         lines = _choose_lines(learner, modes)
     else:
         learner.change_basis(lines.rates, continuum=True)
-        learner.settle(_MOST_ROUNDS // 4)
+    learner.settle(_MOST_ROUNDS)
     if all(harmonics.leaves_only_noise(part, learner.prior) for part in learner.parts):
         learner.change_basis(lines.rates, continuum=False)
         learner.settle(_MOST_ROUNDS // 2)
@@ -85,7 +85,7 @@ def _choose_lines(learner: "_Learner", most: int | None) -> Lines:
 
 class _Learner:
     def __init__(self, table: Table, seed: int, report: Report) -> None:
-        self.basis, self._report = Basis(table, NO_LINES), report
+        self.basis, self._report, self._calm = Basis(table, NO_LINES), report, 0
         rng, everyone = np.random.default_rng(seed), np.arange(len(table.places))
         patches = Patches(table.places[:, :3]).all
         groups = [everyone]
@@ -102,22 +102,27 @@ class _Learner:
         return Solution(self.basis, self.prior, 0 * self.basis.lines)
 
     def settle(self, rounds: int) -> None:
+        if self._calm == 2:
+            return
         empty = 1 - np.mean([part.seen.mean() for part in self.parts])
-        enough = 0.05 + 2e-5 * sum(part.seen.sum() for part in self.parts)
-        drift, calm = np.zeros_like(self.prior.numbers), 0
+        enough = 0.05 + 6e-5 * sum(part.seen.sum() for part in self.parts)
+        drift = np.zeros_like(self.prior.numbers)
         for _ in range(rounds):
             before = self.prior
             self._solve()
             evidence = [part.evidence() for part in self.parts]
             log_levels = before.log_levels.copy()
             for part in self.parts:
-                log_levels[:, part.stations] = before.log_levels[:, part.stations] + part.review(before)
+                moved = before.log_levels[:, part.stations] + part.review(before)
+                # What the stations have in common is the amplitudes' to learn. Else the two trade it for many rounds.
+                log_levels[:, part.stations] = moved - np.average(moved, 1, level_stiffness(moved), keepdims=True)
             improved, gain = replace(before, log_levels=log_levels).improved(self.basis, evidence)
             step = improved.numbers - before.numbers
             self.prior = improved.moved(min(_MOMENTUM, empty) * np.where(step * drift > 0, drift, 0).clip(-1, 1))
             drift = self.prior.numbers - before.numbers
             self._report(self.solution(), self.parts[0].misfit(self.prior))
-            if (calm := (calm + 1) * (gain < enough * (1 - empty))) == 2:
+            self._calm = (self._calm + 1) * (gain < enough * (1 - empty))
+            if self._calm == 2:
                 break
         self._solve()
 
@@ -139,7 +144,7 @@ class _Learner:
             logs = logs[source]
             logs[1:] += np.log(signal / np.exp(logs).sum(1))[1:, None]
             self.prior = self.prior.with_amplitudes(logs)
-        self.basis = new
+        self.basis, self._calm = new, 0
         for part in self.parts:
             part.basis = new
 
