@@ -70,17 +70,15 @@ struct GainSolution {
 
 // The instructions of kernels/instructions.py, which explains them. An Index that names an array is its first node.
 constexpr float kLargestExponent = 40, kPhaseLeak = 0.5, kFastest = 5, kLongestStep = 0.4;
-constexpr int kPhaseIterations = 2;
+constexpr int kPhaseIterations = 2, kShortSum = 3;
 enum class Operation : Index { kLinear, kBilinear, kExp, kLog, kCos, kReciprocal, kProduct, kMovie, kMovieAdjoint, kMisfit };
 
-struct Term {
-  std::int32_t first, second;
-  float weight;
-};
+// Here a node is given by the place of its first float.
 struct Sums {
-  Index count;
-  const std::int32_t *out, *ends;  // (count)
-  const Term* terms;
+  Index count, short_ends[kShortSum];  // the sums of one term come first, then those of two, and so on
+  const std::uint32_t *out, *ends;     // (count)
+  const std::uint64_t* factors;        // (terms): first + 2³² second
+  const float* weights;                // (terms), or null if all are 1
 };
 
 struct Elementwise {
@@ -91,7 +89,7 @@ struct Elementwise {
 struct MatrixProduct {
   Index rows, columns, depth, out;
   Index left, left_row, left_step, right, right_step, right_column;
-  const float* table;  // takes the place of the nodes of `left`, unless it is null
+  const float* table;  // in place of `left`, unless null. For odd `columns` it is (packs of rows, depth, row in pack)
 };
 
 struct Movie {
@@ -134,6 +132,15 @@ struct Dynamics {
   double friction, stiffness, pace;
 };
 
+// A block of the mode network. The gradients of its layers are added to (kBlockParts, 2, width + 1 for the bias, width).
+constexpr Index kBlockParts = 4;
+struct Residual {
+  Index rows, width;            // the width is a multiple of 16
+  const float* hidden;          // (rows, width)
+  float *sums, *active;         // the same: the first layer before and after SiLU
+  const float *first, *second;  // (width, width) weights, which are transposed for the forward pass
+};
+
 struct Kernels {
   Index (*phase_row_length)(Index npix);
   void (*fill_phases)(const double* u, const double* v, Index rows, Index npix, float* phases);
@@ -154,6 +161,8 @@ struct Kernels {
   void (*gridded_backward)(GridPlan, const float* grad_vis, float* grad_frames, int threads);
   void (*evaluate_chains)(Program, int threads);
   void (*advance_chains)(Program, Dynamics, int threads);
+  void (*block_forward)(Residual, const float* first_bias, const float* second_bias, float* out, int threads);
+  void (*block_backward)(Residual, const float* grad_out, float* grad_hidden, float* grad_layers, int threads);
   int group, pack;
 };
 

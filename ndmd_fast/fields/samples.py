@@ -118,7 +118,8 @@ def _one_channel(
     sigma = None if data.sigma is None else transform.forward_spread(data.value, data.sigma)
     places = len(find_stations(data.x, data.y, data.geographic)[0])
     size = 1 if options.modes == 0 or np.ptp(values) == 0 else timeline.functions(len(data), places)
-    layout = Layout(data, timeline.frame_index, rows=1 + max(3 * size // 2, 2 * (options.modes or 0)))
+    rows = 1 + max(3 * size // 2, 2 * (options.modes or 0))
+    layout = Layout(data, timeline.frame_index, rows, effects=sum(len(each.heights) for each in covariates))
     domain = replace(_domain(data, values, sigma, transform, layout, timeline), covariates=covariates)
     anomalies, unit = values - domain.value_offset, domain.value_scale
     effects = domain.points(data.x, data.y, data.covariates)[:, 2:]
@@ -128,7 +129,15 @@ def _one_channel(
     if free and (layout.has_stations or 1 < size < len(timeline.times)):
         times, scaled_sigma = domain.scale_time(data.time), None if sigma is None else sigma / unit
         if tabulation := tabulate(
-            data.x, data.y, times, anomalies / unit, scaled_sigma, data.geographic, timeline, effects
+            data.x,
+            data.y,
+            times,
+            anomalies / unit,
+            scaled_sigma,
+            data.geographic,
+            timeline,
+            effects,
+            layout.has_stations,
         ):
             shape, view = layout.view(rows=2 * len(tabulation.table.clock.times))
             return fit_stations(tabulation, replace(domain, shape=shape, view=view), options, progress, lines)

@@ -15,7 +15,10 @@ FASTEST, LONGEST_STEP = 5.0, 0.4  # bound a parameter's velocity, so that no sud
 
 
 class Sums(NamedTuple):
-    """Node out[i] = Σ weight × first × second, over the terms from ends[i − 1] to ends[i]."""
+    """Node out[i] = Σ weight × first × second, over the terms from ends[i − 1] to ends[i].
+
+    Sums of one, two and three terms come first, in that order.
+    """
 
     out: np.ndarray
     ends: np.ndarray

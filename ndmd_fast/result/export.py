@@ -4,11 +4,13 @@ import io
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import torch
 import xarray as xr
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from ndmd_fast.data.checks import as_number
 from ndmd_fast.data.epochs import dates_of, epoch_slices, night_slices
@@ -16,6 +18,7 @@ from ndmd_fast.data.samples import COMPLEX_PARTS
 from ndmd_fast.errors import InputError
 from ndmd_fast.result.beam import Beam
 from ndmd_fast.result.fits_image import fits_bytes, pixel_step
+from ndmd_fast.result.frames import Frames
 from ndmd_fast.result.gaussians import difmap_bytes
 from ndmd_fast.result.grid import Grid
 from ndmd_fast.result.jet_traits import distinct_times, is_jet, is_still_by_night
@@ -67,7 +70,7 @@ def default_times(result: "Result", path: str | os.PathLike[str]) -> np.ndarray:
     is_still = result.domain.kind == "sky" and is_still_by_night(result) and not result.domain.light_curve
     if suffix in FITS + DIFMAP and is_still and not is_jet(result):
         return np.array([result.times[night][[0, -1]].mean() for night in night_slices(result.times)])
-    return distinct_times(result)
+    return result.data.raster.time if getattr(result.data, "raster", None) else distinct_times(result)
 
 
 def _model_hour(result: "Result", path: str | os.PathLike[str], time: ArrayLike, has_options: bool) -> float:
@@ -114,22 +117,24 @@ def _fits(result: "Result", stokes: str, time: ArrayLike, grid: dict[str, Any], 
     domain, axes = result.domain, Grid(result.domain, **grid)
     hours = np.unique(domain.unscale_time(domain.scale_time(time)))
 
-    def shown(images: xr.DataArray) -> np.ndarray:
-        return beam.restore(images.values, axes.x, axes.y) if beam else images.values
+    def shown(images: Tensor) -> Tensor:
+        return torch.from_numpy(beam.restore(images.numpy(), axes.x, axes.y)) if beam else images
 
-    def error(name: str, frames: np.ndarray) -> np.ndarray:
-        if not beam:
-            return result.std(hours, **grid, stokes=name).values
-        # Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored.
-        draws = (shown(result.sample_movies([hour], **grid, stokes=name))[:, 0] for hour in hours)
-        return np.array([np.sqrt(np.square(own - frame).mean(0)) for own, frame in zip(draws, frames, strict=True)])
+    def error(name: str) -> np.ndarray:
+        """Errors of neighbouring pixels cancel in a beam, so it is the draws that are restored."""
+        result._require_posterior(name)
+        spread = result._evaluated(
+            lambda frames, drawn: cast(Frames, frames).spread(drawn, shown), hours, axes, name, ""
+        )
+        return spread.values
 
-    planes = np.array([shown(result.movie(hours, **grid, stokes=name)) for name in stokes])
-    spread = np.array(list(map(error, stokes, planes))) if std else None
+    movies = np.array([result.movie(hours, **grid, stokes=name).values for name in stokes])
+    planes, spread = shown(torch.from_numpy(movies)).numpy(), np.array(list(map(error, stokes))) if std else None
     return fits_bytes(planes, spread, (hours, axes.y, axes.x), result.data, beam)
 
 
 def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:
+    raster = getattr(result.data, "raster", None)
     if np.iscomplexobj(fields[0]):  # CF has no complex numbers
         fields[:1] = [getattr(fields[0], part).rename(f"{fields[0].name}_{part}") for part in COMPLEX_PARTS]
     elif "variable" in fields[0].dims:
@@ -137,12 +142,17 @@ def _cf_netcdf(result: "Result", fields: list[xr.DataArray]) -> bytes:
             each.sel(variable=name, drop=True).rename(variable_name(channel.domain) + "_std" * number).assign_attrs(own)
             for number, each in enumerate(fields)
             for name, channel in zip(result.data.channel_names, result._channels, strict=True)
-            for own in [value_attrs(channel.domain, ("{}", "standard deviation of {}")[number])]
+            for own in [
+                value_attrs(channel.domain, ("{}", "standard deviation of {}")[number])
+                | (raster.attrs.get(name, {}) if raster and not number else {})
+            ]
         ]
     count = 1 + len(result.channels)
     for movie, spread in zip(fields[:count], fields[count:], strict=False):
         movie.attrs["ancillary_variables"] = spread.name
     dataset = xr.Dataset({field.name: field for field in fields}, attrs=global_attrs(result))
+    if raster and raster.mask.dims == fields[0].dims[-2:]:  # the input's names, and not ours beside them
+        dataset = dataset.drop_vars({"x", "y", "time"} - {*raster.mask.coords, *fields[0].dims}, errors="ignore")
     for name, index in dataset.indexes.items():
         if not (index.is_unique and (index.is_monotonic_increasing or index.is_monotonic_decreasing)):
             dataset = dataset.drop_duplicates(name).sortby(name)  # CF asks for strictly monotonic axes

@@ -87,15 +87,15 @@ def test_a_series_is_saved_whole_and_small_and_takes_dates(tmp_path):
 
 
 def test_ctrl_c_keeps_the_epochs_that_are_done_and_resumes_to_the_same_fit(tmp_path, monkeypatch):
-    data, imaged = series().select(time_max=24 * 400), []
+    data, imaged, image = series().select(time_max=24 * 400), [], epoch.Epoch.image
 
     def counted(task, *rest):
         imaged.append(task)
         if len(imaged) == 2:
             raise KeyboardInterrupt
-        return epoch.image_epoch(task, *rest)
+        return image(task, *rest)
 
-    monkeypatch.setattr("ndmd_fast.sky.jets.subject.image_epoch", counted)
+    monkeypatch.setattr(epoch.Epoch, "image", counted)
     stopped = fit(data, checkpoint=tmp_path / "state")
     assert stopped.provenance["interrupted"] and flux_near(first_frame(stopped), 0, 0) == pytest.approx(1, rel=0.05)
     resumed = fit(data, checkpoint=tmp_path / "state", resume=True)
@@ -113,6 +113,19 @@ def test_fits_side_by_side_give_the_image_and_the_history_of_one_thread():
     alone, together = (first_frame(result, npix=32).values for result in results)
     np.testing.assert_allclose(together, alone, atol=1e-5 * alone.max())
     np.testing.assert_allclose(*(result.history.chi2 for result in results), rtol=1e-6)
+
+
+def test_phases_too_fast_to_average_are_taken_out_of_large_data_first(monkeypatch):
+    data, index = observe(knots()), observe(knots()).index
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random((len(index.times), len(index.stations))))
+    monkeypatch.setattr(epoch, "SETTINGS", dataclasses.replace(epoch.SETTINGS, most_bins=len(data) // 2))
+    result = fit(dataclasses.replace(data, vis=data.vis * index.on_baselines(turns)), imager="jet")
+    assert flux_near(first_frame(result), *knots()[1, 1:3]) == pytest.approx(0.3, rel=0.1) and result.chi2 < 1.2
+
+
+def test_bins_are_shortened_for_a_compact_knot_far_from_the_core():
+    result = fit(observe(np.array([[1, 0, 0, 0.04], [0.5, 50, 20, 0.04]])), imager="jet", gains=False)
+    assert result.chi2 < 1.2
 
 
 def test_options_are_kept():
