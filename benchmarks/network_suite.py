@@ -38,10 +38,14 @@ class Network:
     flaws: tuple[str, ...] = ()
     unseen: int = UNSEEN
     geographic: bool = False
+    height: np.ndarray | None = None
+
+    def covariates(self, sites) -> dict:
+        return {} if self.height is None else {"covariates": {"height": self.height[sites]}}
 
     def samples(self) -> nd.Samples:
         step, site = np.nonzero(np.isfinite(self.readings[:-AHEAD, : -self.unseen]))
-        where = {"x": self.x[site], "y": self.y[site], "time": self.times[step]}
+        where = {"x": self.x[site], "y": self.y[site], "time": self.times[step], **self.covariates(site)}
         return nd.Samples(**where, value=self.readings[step, site], geographic=self.geographic)
 
 
@@ -124,6 +128,13 @@ def simulate(seed: int) -> Network:
     if has("plume", 0.2):  # something new begins in one corner
         near = np.exp(-(((places - places[0]) / _between(rng, 0.1, 0.3)) ** 2).sum(1))
         field += _between(rng, 1, 6) * np.outer(np.arange(len(times)) > rng.uniform(0.3, 0.9) * steps, near)
+    height = None
+    if seed % 3 == 2:  # a known height, whose effect bends, and changes with time and place; from a stream of its own
+        own = np.random.default_rng([seed, 1])
+        height = np.exp(0.5 * _terrain(own, places, _between(own, 0.02, 0.3), stretch))
+        lapse = 1 + _between(own, 0.1, 1) * _weather(own, places, times, _between(own, 0.5, 5), stretch)
+        field += _between(own, 0.3, 3) * lapse * (height + own.normal() * np.exp(-2 * height))
+        flaws.append("height")
     if has("gains", 0.5):
         field *= np.exp(0.15 * rng.normal(size=count))
     levels = _between(rng, 0.05, 0.5) * np.exp(0.6 * has("levels", 0.7) * rng.normal(size=count))
@@ -146,7 +157,7 @@ def simulate(seed: int) -> Network:
         gone |= (np.arange(len(times))[:, None] > first) & (np.arange(len(times))[:, None] < first + spell)
     gone[0, :known] &= ~gone[:steps, :known].all(0)
     gone[:, known:] = False
-    return Network(*(1e5 * places.T), times, np.where(gone, np.nan, field), kind, tuple(flaws))
+    return Network(*(1e5 * places.T), times, np.where(gone, np.nan, field), kind, tuple(flaws), height=height)
 
 
 def trial(network: Network, transform: str | None = "auto") -> Trial:
@@ -154,8 +165,8 @@ def trial(network: Network, transform: str | None = "auto") -> Trial:
     past, future = network.readings[:-AHEAD], network.readings[-AHEAD:, :known]
 
     def predict(sites, times):
-        x, y, when = np.broadcast_arrays(network.x[sites], network.y[sites], times[:, None])
-        return result.predict(x=x.ravel(), y=y.ravel(), time=when.ravel())
+        site, when = (each.ravel() for each in np.meshgrid(np.arange(len(network.x))[sites], times))
+        return result.predict(x=network.x[site], y=network.y[site], time=when, **network.covariates(site))
 
     def errors(truth, *guesses):
         misses = np.array([np.ravel(guess - truth) for guess in guesses])

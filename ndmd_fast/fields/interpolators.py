@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from ndmd_fast.inference.kriging.modes import chunks
 from ndmd_fast.inference.kriging.variogram import Variogram, fit_variogram
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.priors.covariance import distances
@@ -38,8 +39,13 @@ def _weights(known: np.ndarray, wanted: np.ndarray, variogram: Variogram) -> tup
         kriging = np.linalg.solve(variogram.matrix(known), variogram(distance).T).T
     else:
         distance, near = KDTree(known).query(wanted, _NEIGHBOURS)
-        systems = zip(known[near], variogram(distance), strict=True)
-        kriging = np.stack([np.linalg.solve(variogram.matrix(around), side) for around, side in systems])
+        kriging = np.empty(distance.shape)
+        for part in chunks(len(near), 256):
+            around = known[near[part]] - wanted[part, None]
+            squares = np.square(around).sum(2)
+            apart = np.sqrt((squares[:, None] + squares[..., None] - 2 * around @ around.transpose(0, 2, 1)).clip(0))
+            systems = variogram(apart) + variogram.nugget * np.eye(_NEIGHBOURS)
+            kriging[part] = np.linalg.solve(systems, variogram(distance[part])[..., None])[..., 0]
     kriging += (1 - kriging.sum(1, keepdims=True)) / near.shape[1]  # exactly unbiased, whatever the offset
     closeness = 1 / (distance**2 + (1e-9 * variogram.length) ** 2)
     return near, np.stack([closeness / closeness.sum(1, keepdims=True), kriging])

@@ -21,16 +21,16 @@ from ndmd_fast.training import Progress, Start, train
 _POOR_CHI2 = 2.0
 NO_BETTER_THAN_CONSTANT = (
     "The fit predicts unseen data no better than a constant does. Check the positions and the times, "
-    "and look for wild values such as missing-value codes."
+    "and look for stray values such as missing-value codes."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class LearntNoise:
-    """A typical reading's variance in the model's units, the samples that are wild, and a maker of `Result.noise`."""
+    """A typical reading's variance in the model's units, which samples are outliers, and a maker of `Result.noise`."""
 
     variance: float
-    wild: np.ndarray
+    outliers: np.ndarray
     table: Callable[[], xr.Dataset]
 
 

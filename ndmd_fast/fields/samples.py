@@ -63,7 +63,7 @@ def assess(data: Samples, options: Options, start: Start) -> Assessment:
         scaled, variance, trusted = field.double().cpu().numpy(), likelihood.learned_variance, np.ones(len(data), bool)
     else:
         points = PointSet(domain.points(data.x, data.y, data.covariates), domain.scale_time(data.time))
-        scaled, variance, trusted = evaluate(start.model, points), start.noise.variance, ~start.noise.wild
+        scaled, variance, trusted = evaluate(start.model, points), start.noise.variance, ~start.noise.outliers
     transform = domain.value_transform
     prediction, notes = transform.inverse(domain.value_offset + domain.value_scale * scaled), {}
     if data.sigma is None:
@@ -155,7 +155,7 @@ def _domain(
     offset, size = float(np.median(values)), float(np.ptp(values))
     if size:  # in units of the range first, since squares of very small or very large values leave float64
         relative = (values - offset) / size
-        reach = 10 * np.quantile(np.abs(relative[relative != 0]), 0.9)  # wild readings must not set the scale
+        reach = 10 * np.quantile(np.abs(relative[relative != 0]), 0.9)  # outliers must not set the scale
         relative = relative.clip(-reach, reach)
         offset, scale = offset + size * float(relative.mean()), size * float(relative.std())
     else:

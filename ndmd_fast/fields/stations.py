@@ -20,7 +20,7 @@ from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress
 
 _TYPICAL_ROUNDS = 20
-_MANY_WILD = 0.05
+_MANY_OUTLIERS = 0.05
 
 
 def fit_stations(
@@ -29,15 +29,12 @@ def fit_stations(
     """The posterior mean as a model, which needs no training. Any `lines` are taken as given."""
     table = tabulation.table
 
-    def make_modes(
-        metric: np.ndarray, close_share: float, terrain: Terrain | None, **arrays: np.ndarray
-    ) -> KrigedModes:
+    def make_modes(metric: np.ndarray, terrain: Terrain | None, **arrays: np.ndarray) -> KrigedModes:
         edges = np.array([domain.x_edges, domain.y_edges])
         box = [*edges.mean(1).tolist(), *(np.diff(edges)[:, 0] / 2).tolist()]
         return KrigedModes.from_arrays(
             box,
             domain.kind == "geographic",
-            close_share,
             terrain,
             origin=tabulation.origin,
             metric=np.r_[tabulation.axes @ metric[:3], metric[3:]],
@@ -46,7 +43,7 @@ def fit_stations(
 
     def finish(solution: Solution, draws: int, advance: Callable[[], None] = lambda: None) -> FieldStart:
         found = to_model(solution, make_modes, options.modes, draws, options.seed, advance)
-        wild = found.wild[tabulation.row, tabulation.station]
+        outliers = found.outliers[tabulation.row, tabulation.station]
         variance = float(np.median(found.noise)) + tabulation.repeatability
         return FieldStart(
             model=found.model,
@@ -54,11 +51,13 @@ def fit_stations(
             domain=domain,
             posterior=found.posterior,
             lines=Lines(solution.basis.lines, solution.rate_errors),
-            warnings=_warnings(tabulation, found, wild),
+            warnings=_warnings(tabulation, found, outliers),
             notes={"layout": "sites", **mode_counts(found.model, solution.basis.lines)}
-            | {"stations": len(found.noise), "wild_readings": int(wild.sum()), "terrain": found.terrain}
-            | {"kriging_share": solution.blend.kriging_share, "close_share": solution.blend.close_share},
-            noise=LearntNoise(variance, wild, partial(xr.Dataset, _noise_columns(tabulation, found, wild, domain))),
+            | {"stations": len(found.noise), "wild_readings": int(outliers.sum()), "terrain": found.terrain}
+            | {"kriging_share": solution.blend.kriging_share},
+            noise=LearntNoise(
+                variance, outliers, partial(xr.Dataset, _noise_columns(tabulation, found, outliers, domain))
+            ),
         )
 
     def report(solution: Solution, misfit: float) -> None:
@@ -75,24 +74,24 @@ def fit_stations(
     return finish(solution, options.recipe.posterior_draws, progress.advance)
 
 
-def _warnings(tabulation: Tabulation, found: Findings, wild: np.ndarray) -> tuple[str, ...]:
+def _warnings(tabulation: Tabulation, found: Findings, outliers: np.ndarray) -> tuple[str, ...]:
     warnings, values = [], tabulation.table.values
     if not found.converged:
         warnings.append(
             "The solver did not converge, so long gaps may be filled poorly. "
             "If the data are all but free of noise, give them a small sigma."
         )
-    if len(wild) >= 240 and found.unexplained > 0.9 * np.nanvar(np.where(found.wild, np.nan, values)):
+    if len(outliers) >= 240 and found.unexplained > 0.9 * np.nanvar(np.where(found.outliers, np.nan, values)):
         warnings.append(NO_BETTER_THAN_CONSTANT)
-    if wild.mean() > _MANY_WILD:
+    if outliers.mean() > _MANY_OUTLIERS:
         warnings.append(
-            f"{wild.mean():.0%} of the readings are far from all that surround them, and were given little weight. "
+            f"{outliers.mean():.0%} of the readings are far from all that surround them, and were given little weight. "
             "Look for missing-value codes and faulty stations; result.noise counts them for each station."
         )
     return tuple(warnings)
 
 
-def _noise_columns(tabulation: Tabulation, found: Findings, wild: np.ndarray, domain: Domain) -> dict[str, tuple]:
+def _noise_columns(tabulation: Tabulation, found: Findings, outliers: np.ndarray, domain: Domain) -> dict[str, tuple]:
     units = {"units": domain.units} if domain.units and domain.transform is None else {}
     columns = {
         "x": (tabulation.x, {"long_name": domain.x_name}),
@@ -103,6 +102,6 @@ def _noise_columns(tabulation: Tabulation, found: Findings, wild: np.ndarray, do
             {"long_name": "standard deviation of a reading"} | units,
         ),
         "readings": (np.bincount(tabulation.station), {"long_name": "number of readings"}),
-        "wild": (np.bincount(tabulation.station, wild).astype(int), {"long_name": "readings given little weight"}),
+        "wild": (np.bincount(tabulation.station, outliers).astype(int), {"long_name": "readings given little weight"}),
     }
     return {name: ("station", values, attrs) for name, (values, attrs) in columns.items()}

@@ -152,7 +152,7 @@ def _with_blank_rows(frames: np.ndarray, step: float) -> tuple[np.ndarray, np.nd
 
 
 def _slopes(times: np.ndarray, values: np.ndarray, station: np.ndarray, step: float) -> np.ndarray:
-    """Each reading's rate of change. The harmonic mean of the two sides is not carried away by one wild reading."""
+    """Each reading's rate of change. The harmonic mean of the two sides is not carried away by one outlier."""
     order = np.lexsort((times, station))
     rates = np.diff(values[order]) / np.diff(times[order]).clip(step / 2) * (np.diff(station[order]) == 0)
     before, after, slopes = np.r_[0, rates], np.r_[rates, 0], np.zeros(len(values))

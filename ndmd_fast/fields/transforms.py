@@ -53,11 +53,11 @@ def _best_name(values: np.ndarray, least_lean: float = _PLAINLY_SKEWED) -> str |
 
 
 def _lean(values: np.ndarray) -> float:
-    """A skewness from −1 to 1 that a few wild readings do not move."""
+    """A skewness from −1 to 1 that a few outliers do not move."""
     low, middle, high = np.quantile(values, [0.025, 0.5, 0.975])
     return float((high + low - 2 * middle) / (high - low)) if high > low else 0.0
 
 
 def _shift(values: np.ndarray) -> float:
-    """Zero if every reading is positive; or else a small reading, so that zeros do not become wild ones."""
+    """Zero if every reading is positive; or else a small reading, so that zeros do not become outliers."""
     return 0.0 if values.min() > 0 else float(np.quantile(values[values > 0], 0.05))

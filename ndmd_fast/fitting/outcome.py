@@ -36,7 +36,7 @@ _WARNINGS = {
 def conclude(data: Any, options: Options, start: Start, ending: Ending, progress: Progress) -> Result:
     model, posterior = start.model, start.posterior
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
-        raise InputError("the fit broke down, with weights that are not finite; look for wild values or σ in the data")
+        raise InputError("the fit broke down, with weights that are not finite; look for stray values or σ in the data")
     if callable(posterior):  # it may take a while, and someone who has pressed Ctrl-C is waiting
         posterior = None if ending is Ending.INTERRUPTED else posterior(model)
     with torch.no_grad():

@@ -1,4 +1,14 @@
-"""Which subject fits which kind of data."""
+"""Which solver takes which problem. The subject for the kind of data goes down its rows, and takes the first that fits.
+
+| Data         | If                                     | Prior                       | Solver                        |
+|--------------|----------------------------------------|-----------------------------|-------------------------------|
+| Any          | recipe="paper" or "neural"             | The paper's networks        | `training`: Adam, L-BFGS      |
+| Visibilities | The source spans many fringes          | `sky.jets`: components      | Their posterior mode          |
+| Visibilities | Otherwise                              | `sky.compact`               | `inference.langevin`          |
+| Samples      | Fixed stations report at shared times  | `priors.covariance`         | `inference.table`, kriging    |
+| Samples      | Otherwise                              | `priors.bands`              | `inference.matrix_free`       |
+| Measurements |                                        | `priors.bands`              | `inference.matrix_free`       |
+"""
 
 from importlib import import_module
 from typing import Any, cast

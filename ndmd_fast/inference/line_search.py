@@ -14,13 +14,7 @@ from ndmd_fast.priors.time_basis import NO_LINES
 
 _ENVELOPES = np.array([-20.0, -6.0, 0.0, 6.0])  # the α at which a new line is sought
 _REAL_RATES = np.array([-32.0, -16, -8, -4, -2, -1, 1, 2, 4, 8, 16])
-_FIRST_LINES, _MOST_GREEDY_LINES = 6, 24
-_OVERSAMPLING = 4
-_PATIENCE, _MOST_HOPS = 2, 5
 _EVIDENCE = attrgetter("evidence")
-_BACKGROUND_CYCLES = 16  # The background under a peak is the median over at least this many.
-_PROVEN = 0.1  # of the variance
-_CLEAR = 4.0  # standard errors of α. Fewer do not earn a trial.
 _TINY_RATE = 1e-3  # sets a rate free
 
 
@@ -49,14 +43,18 @@ def find_lines(series: Series, start: np.ndarray = NO_LINES, most: int | None = 
             fits.append(search.simplified(search.polished(cycles)))
         fits.append(search.with_peaks(max(fits, key=_EVIDENCE)))
     best = max(fits, key=_EVIDENCE)
-    if len(best.rates) < _MOST_GREEDY_LINES and (path := search.greedy(start)):
-        judged = path if white else [each.relearnt() for each in (*path[:_FIRST_LINES], *path[: _FIRST_LINES - 1 : -3])]
+    if len(best.rates) < SETTINGS.most_greedy_lines and (path := search.greedy(start)):
+        judged = (
+            path
+            if white
+            else [each.relearnt() for each in (*path[: SETTINGS.first_lines], *path[: SETTINGS.first_lines - 1 : -3])]
+        )
         fit = search.simplified(search.polished(max(judged, key=_EVIDENCE).rates))
         if fit.evidence > best.evidence:
             best = fit if white else search.with_peaks(fit)
         if not white and (proven := _proven(path, best)):
             best = proven.relearnt()
-    if not white and len(best.rates) > _FIRST_LINES and len(series.values) > 20 * series.values.shape[1]:
+    if not white and len(best.rates) > SETTINGS.first_lines and len(series.values) > 20 * series.values.shape[1]:
         # The lines set these patterns, so one continuum may show in several, and each of its peaks count twice.
         axes = np.linalg.eigh(best.residual.T @ best.residual)[1][:, ::-1]
         search = _Search(replace(series, values=series.values @ axes), most, white)
@@ -90,9 +88,9 @@ def _proven(path: list[LineFit], best: LineFit) -> LineFit | None:
         refit = LineFit(early, fit.rates, scales=path[-1].scales).refined(10)
         return float(np.mean(refit.residual[late] ** 2, axis=0).sum())
 
-    trials = [(missed(each), each) for each in path if each.residual.var(0).sum() < _PROVEN * whole]
+    trials = [(missed(each), each) for each in path if each.residual.var(0).sum() < SETTINGS.proven * whole]
     least = min((error for error, _ in trials), default=np.inf)
-    if least > _PROVEN * np.mean((series.values[late] - series.values[~late].mean(0)) ** 2, axis=0).sum():
+    if least > SETTINGS.proven * np.mean((series.values[late] - series.values[~late].mean(0)) ** 2, axis=0).sum():
         return None
     if missed(best) < 3 * least:
         return None
@@ -108,9 +106,9 @@ class _Search:
         self._stretch = np.searchsorted(clock.gaps.mean(1), clock.ticks)
         self._starts = np.flatnonzero(np.diff(self._stretch, prepend=-1))
         self._slots = np.round((clock.ticks - clock.ticks[self._starts][self._stretch]) / clock.step).astype(int)
-        self._size = fft.next_fast_len(_OVERSAMPLING * (self._slots.max() + 1), real=True)
+        self._size = fft.next_fast_len(SETTINGS.oversampling * (self._slots.max() + 1), real=True)
         self._omega = 2 * np.pi * fft.rfftfreq(self._size, clock.step)
-        self._cycle = _OVERSAMPLING * self._omega[1]  # the frequency of one turn in the longest stretch
+        self._cycle = SETTINGS.oversampling * self._omega[1]  # the frequency of one turn in the longest stretch
 
     def polished(self, rates: np.ndarray, like: LineFit | None = None) -> LineFit:
         """Refine the lines and the continuum in turn."""
@@ -136,9 +134,9 @@ class _Search:
         """
         fit = LineFit(self.series, start, scales=self._noise).relearnt(white=True)
         whole, path = self.series.values.var(0).sum(), [fit]
-        while len(fit.rates) < min(self.most, _MOST_GREEDY_LINES):
-            few, left = len(fit.rates) < _FIRST_LINES, fit.residual.var(0).sum() / (whole + 1e-300)
-            if not few and left > _PROVEN:
+        while len(fit.rates) < min(self.most, SETTINGS.most_greedy_lines):
+            few, left = len(fit.rates) < SETTINGS.first_lines, fit.residual.var(0).sum() / (whole + 1e-300)
+            if not few and left > SETTINGS.proven:
                 break
             trials = (self._aligned(fit.at(np.append(fit.rates, rate))) for rate in self.strongest(fit))
             refined = (each.refined(15 if few or left < 1e-3 else 2).relearnt(white=True) for each in trials)
@@ -154,7 +152,7 @@ class _Search:
         The evidence may fall at first, since the continuum keeps a peak until the last line in it is found.
         """
         fit, setbacks = best, 0
-        while setbacks < _PATIENCE and len(peaks := self._peaks(fit)[: self.most - len(fit.rates)]):
+        while setbacks < SETTINGS.patience and len(peaks := self._peaks(fit)[: self.most - len(fit.rates)]):
             before, fit = fit, self._pruned(self.polished(np.r_[fit.rates, peaks], fit))
             best, setbacks = (fit, 0) if fit.evidence > best.evidence else (best, setbacks + 1)
             if len(fit.rates) <= len(before.rates):
@@ -188,7 +186,7 @@ class _Search:
             return
         errors, unsteady = fit.errors(), (rates.real != 0) & (rates.imag != 0)
         clear = np.abs(rates.real) / errors.real
-        if (unclear := unsteady & (clear < _CLEAR)).any():
+        if (unclear := unsteady & (clear < SETTINGS.clear)).any():
             yield np.where(unclear, 1j * rates.imag, rates)
         for line in np.flatnonzero((rates.imag != 0) & (rates.imag < np.pi + np.abs(rates.real) / 2)):
             others, alpha = np.delete(rates, line), rates[line].real or -1.0
@@ -207,14 +205,14 @@ class _Search:
         for line in [each for each in np.argsort(clear) if unsteady[each]][:3]:
             yield np.where(np.arange(len(rates)) == line, 1j * rates.imag, rates)
         for omega in self.cycles().imag:
-            if (near := (np.abs(rates.imag - omega) < _CLEAR * errors.imag) & ~fit.is_cycle).sum() == 1:
+            if (near := (np.abs(rates.imag - omega) < SETTINGS.clear * errors.imag) & ~fit.is_cycle).sum() == 1:
                 yield np.where(near, 1j * omega, rates)
             elif omega not in rates.imag and len(rates) < self.most and self._shows(fit, omega):
                 yield np.append(rates, 1j * omega)
         # The score test, for each rate that is held. Levels that differ across a long gap are no sign of growth.
         hessian, gradient = fit.curvature(coherent=len(self._starts) == 1)
         held = np.c_[rates.real == 0, fit.is_cycle].ravel()
-        if (scores := held * np.abs(gradient) / np.sqrt(np.abs(hessian.diagonal()) + 1)).max() > _CLEAR:
+        if (scores := held * np.abs(gradient) / np.sqrt(np.abs(hessian.diagonal()) + 1)).max() > SETTINGS.clear:
             yield rates - _TINY_RATE * (np.arange(len(scores)) == scores.argmax()).astype(float).view(complex)
 
     def _shows(self, fit: LineFit, omega: float) -> bool:
@@ -247,7 +245,9 @@ class _Search:
         # Whitening shows weak lines on a steep spectrum, but the continuum has a notch for each strong one.
         residuals = self.series.root_weights * fit.residual, fit.innovations
         surprise, stretches = np.zeros(len(self._omega)), len(self._starts)
-        half = min(max(_OVERSAMPLING * _BACKGROUND_CYCLES // 4, len(surprise) // 400), len(surprise) // 2)
+        half = min(
+            max(SETTINGS.oversampling * SETTINGS.background_cycles // 4, len(surprise) // 400), len(surprise) // 2
+        )
         for power in map(self._periodogram, residuals):
             levels = np.median(sliding_window_view(power, 2 * half, axis=0)[::half], axis=2).T
             middles = half * np.arange(1, levels.shape[1] + 1)
@@ -256,8 +256,10 @@ class _Search:
             for group in fit.groups:
                 excess = (sums[:, group.stop - 1] / (group.stop * stretches)).clip(1)
                 surprise = np.maximum(surprise, group.stop * stretches * (excess - 1 - np.log(excess)))
-        peaks = surprise >= sliding_window_view(np.pad(surprise, _OVERSAMPLING), 2 * _OVERSAMPLING + 1).max(1)
-        peaks[: 2 * _OVERSAMPLING] = peaks[-1] = False
+        peaks = surprise >= sliding_window_view(
+            np.pad(surprise, SETTINGS.oversampling), 2 * SETTINGS.oversampling + 1
+        ).max(1)
+        peaks[: 2 * SETTINGS.oversampling] = peaks[-1] = False
         found = np.flatnonzero(peaks & (surprise > np.log(len(surprise))))
         return 1j * self._omega[found[np.argsort(-surprise[found])]]
 
@@ -267,7 +269,7 @@ class _Search:
             return fit
         middles, reach = self.series.clock.stretches.mean(1), self._omega[1]
         local = self.series.clock.ticks - middles[self._stretch]
-        for done in range(_MOST_HOPS):
+        for done in range(SETTINGS.most_hops):
             (hessian, gradient), rates = fit.curvature(coherent=False), fit.rates.copy()
             hessian = hessian[np.ix_(2 * free + 1, 2 * free + 1)] + np.eye(len(free)) / reach**2
             # Only once they are in phase do the stretches, each alone, tell where the best peak is.

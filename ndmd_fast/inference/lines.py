@@ -21,6 +21,14 @@ class LineSettings:
     """Rates are per window, and odds are natural logarithms."""
 
     most_lines: int = 80
+    first_lines: int = 6  # that are added one by one however little they explain
+    most_greedy_lines: int = 24
+    patience: int = 2  # batches of peaks that may lower the evidence
+    most_hops: int = 5
+    oversampling: int = 4
+    background_cycles: int = 16  # The background under a peak is the median over at least this many.
+    proven: float = 0.1  # of the variance, that lines may leave and still be tried as a forecast
+    clear: float = 4.0  # standard errors of α. Fewer do not earn a trial.
     most_patterns: int = 32
     most_values: int = 200_000  # ticks × patterns
     most_order: int = 64  # of the continuum's autoregression. A longer one can mimic lines.

@@ -25,14 +25,15 @@ def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return cdist(first, second)
 
 
+def matern(scaled: np.ndarray, kind: int) -> np.ndarray:
+    """The Matérn kernel of order 1/2, 3/2 or infinity, for `kind` 0, 1 or 2, at distances in its own length."""
+    decay = np.exp(-np.minimum(scaled**2 if kind == 2 else scaled, 40))  # smaller numbers would end as slow denormals
+    return decay * (1 + scaled) if kind == 1 else decay
+
+
 def correlations(distance: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Matérn kernels of order 1/2, 3/2 and infinity: (3, *distance.shape)."""
-    values = np.multiply.outer((-1 / lengths).astype(distance.dtype), distance)
-    linear = 1 - values[1]
-    values[2] *= -values[2]
-    np.exp(np.maximum(values, -40, out=values), out=values)  # smaller numbers would end as slow denormals
-    values[1] *= linear
-    return values
+    """The three kinds of `matern`: (3, *distance.shape)."""
+    return np.stack([matern(distance / length, kind) for kind, length in enumerate(lengths.tolist())])
 
 
 def correlation_slopes(distance: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> np.ndarray:

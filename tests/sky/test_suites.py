@@ -1,8 +1,5 @@
 """A few problems of each random suite in benchmarks/, against bounds of two or three times the suite's mean error."""
 
-import importlib
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -10,12 +7,6 @@ import ndmd_fast as nd
 
 pytestmark = pytest.mark.filterwarnings("ignore::ndmd_fast.FitWarning")
 FEW = nd.Recipe(chains=8, posterior_draws=16)
-
-
-@pytest.fixture
-def suite(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    return importlib.import_module
 
 
 def medians(scores):

@@ -16,7 +16,7 @@ from ndmd_fast.priors.covariance import COMMON, KERNELS, SAME_PLACE, BandCovaria
 
 _KERNELS_AT_ONCE = 1 << 16  # so that they stay in the cache
 _TILE_ERROR = 0.005  # of the noise
-_CLOSE_VARIANCE = 0.25  # Saved results depend on it.
+_CLOSE_VARIANCE = 0.25  # Only results of format 2 have a `close_share`.
 
 
 def close_covariance(covariance: BandCovariance) -> BandCovariance:
@@ -198,13 +198,11 @@ class KrigedModes(ModeField):
 
     @classmethod
     def from_arrays(
-        cls, box: Sequence[float], geographic: bool, close_share: float, terrain: Terrain | None, **arrays: np.ndarray
+        cls, box: Sequence[float], geographic: bool, terrain: Terrain | None, **arrays: np.ndarray
     ) -> "KrigedModes":
         """The arrays are the buffers: `origin` and `metric` take embedded places to the covariance's `positions`."""
         sizes = arrays["values"].shape, len(arrays["mixing"]), len(arrays["amplitudes"])
-        modes = cls(
-            *sizes, box, geographic, close_share, terrain.patterns.shape if terrain else (), len(arrays["metric"]) - 3
-        )
+        modes = cls(*sizes, box, geographic, 0.0, terrain.patterns.shape if terrain else (), len(arrays["metric"]) - 3)
         if terrain:
             arrays |= {f"terrain_{name}": array for name, array in vars(terrain).items()}
         modes.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmd_fast.priors.covariance import distances
+from ndmd_fast.priors.covariance import distances, matern
 
 _FITTED_READINGS, _SNAPSHOT_STATIONS = 1200, 64
 UNKNOWN_MEAN = 1e3  # its variance, in sills
@@ -25,8 +25,7 @@ class Variogram(NamedTuple):
         return self.correlation(distance) + UNKNOWN_MEAN
 
     def correlation(self, distance: np.ndarray) -> np.ndarray:
-        scaled = np.minimum(distance / self.length, 40)
-        return np.exp(-scaled) * (1 + scaled) if self.smooth else np.exp(-scaled)
+        return matern(distance / self.length, int(self.smooth))
 
     def matrix(self, places: np.ndarray) -> np.ndarray:
         return self(distances(places, places)) + self.nugget * np.eye(len(places))

@@ -1,7 +1,7 @@
-"""Filling the gaps of one patch of the table, and finding its wild readings.
+"""Filling the gaps of one patch of the table, and finding its outliers.
 
 A full table z has the precision Q, which is one matrix between stations for each band. A reading is z plus an extra
-error: none for most, an infinite one in a gap, and a large one if it is wild. Conjugate gradients solve for the
+error: none for most, an infinite one in a gap, and a large one if it is an outlier. Conjugate gradients solve for the
 entries that have any. Draws of the error of that solution stand in for the posterior covariance.
 """
 
@@ -11,14 +11,13 @@ from ndmd_fast.inference.conjugate_gradients import conjugate_gradients
 from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.hyperparameters import Evidence, Prior
 from ndmd_fast.inference.table.screening import screen
-
-_WILD = 5.0  # standard deviations from what the rest of the table says
+from ndmd_fast.inference.table.settings import SETTINGS
 
 
 class Completion:
     """Attributes:
     tables: (T, 1 + draws, P) the expected full table, and then draws of its error.
-    wild: (T, P) the extra variance given to wild readings.
+    outliers: (T, P) the extra variance given to outliers.
     precision: (B, P, P), under the prior of the last `solve`.
     """
 
@@ -28,7 +27,7 @@ class Completion:
         self.seen = ~np.isnan(table.values[:, stations])
         self.readings = np.nan_to_num(table.values[:, stations])
         self._extra = np.where(self.seen, 0.0 if table.extra is None else table.extra[:, stations], np.inf)
-        rough, self.wild, self._events = screen(table.values[:, stations], table.places[stations, :3])
+        rough, self.outliers, self._events = screen(table.values[:, stations], table.places[stations, :3])
         self.tables = np.zeros((len(rough), 1 + draws * bool(self._extra.any()), len(stations)))
         self.tables[:, 0] = rough
         self.converged = True
@@ -43,14 +42,14 @@ class Completion:
 
     @property
     def trusted(self) -> np.ndarray:
-        return self.seen & (self.wild == 0)
+        return self.seen & (self.outliers == 0)
 
     def drawn(self) -> np.ndarray:
         """A full table whose gaps are as rough as its readings."""
         return self.tables[:, :2].sum(1)
 
     def solve(self, prior: Prior, iterations: int, tolerance: float = 1e-3) -> None:
-        basis, extra = self.basis, self._extra + self.wild
+        basis, extra = self.basis, self._extra + self.outliers
         roots = prior.covariance(basis, self.stations).whiteners()
         self.precision = roots.transpose(0, 2, 1) @ roots
         self._diagonal = basis.counts @ np.einsum("bii->bi", self.precision) / len(extra)
@@ -91,11 +90,11 @@ class Completion:
         return Evidence(self.stations, np.stack([part.T @ part for part in parts]))
 
     def review(self, prior: Prior) -> np.ndarray:
-        """Mark the wild readings anew, and return a step for the stations' levels."""
+        """Mark the outliers anew, and return a step for the stations' levels."""
         basis = self.basis
         pulls = basis.per_band(self.precision, self._coefficients())
         self._pull = basis.synthesise(np.ascontiguousarray(pulls[:, 0]))
-        self._mark_wild(self._pull / self._diagonal)
+        self._mark_outliers(self._pull / self._diagonal)
         squares = np.stack([np.einsum("tdp,tdp->p", pulls[band], pulls[band]) for band in basis.bands])
         return prior.level_steps(basis, self.stations, self.precision, squares)
 
@@ -108,20 +107,20 @@ class Completion:
         noise = prior.covariance(self.basis, self.stations).noise
         return float(np.mean((noise * self._pull**2)[self.seen]))
 
-    def _mark_wild(self, surprise: np.ndarray) -> None:
+    def _mark_outliers(self, surprise: np.ndarray) -> None:
         """`surprise` is each entry of the full table less what all the other entries say of it."""
         miss = np.where(self.seen, self.readings - self.filled + surprise, 0)
         variance = 1 / self._diagonal + self._extra
         score = miss**2 / variance
         # In a storm every station is hard to predict, and none of them is at fault.
-        fresh, counts = np.where(self.wild > 0, 0, score), self.trusted.sum(1)
+        fresh, counts = np.where(self.outliers > 0, 0, score), self.trusted.sum(1)
         ranked = np.sort(fresh, axis=1)[np.arange(len(score)), -1 - np.minimum(counts // 5 + 1, score.shape[1] - 1)]
-        bar = _WILD**2 * np.maximum(ranked / 1.6, 1)[:, None]
-        # A wild reading makes its neighbours look wrong too, so only the worst around it is marked in one round.
+        bar = SETTINGS.outlier**2 * np.maximum(ranked / 1.6, 1)[:, None]
+        # An outlier makes its neighbours look wrong too, so only the worst around it is marked in one round.
         around = np.maximum(np.pad(fresh, [(1, 0), (0, 0)])[:-1], np.pad(fresh, [(0, 1), (0, 0)])[1:])
         worst = (fresh >= 0.7 * around) & (fresh >= 0.5 * fresh.max(1, keepdims=True))
-        wild = (score > bar) & (worst | (self.wild > 0)) & ~self._events
-        self.wild = np.where(wild, miss**2 * (1 - bar / np.maximum(score, bar)) ** 2, 0)
+        outliers = (score > bar) & (worst | (self.outliers > 0)) & ~self._events
+        self.outliers = np.where(outliers, miss**2 * (1 - bar / np.maximum(score, bar)) ** 2, 0)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

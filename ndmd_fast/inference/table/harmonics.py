@@ -5,9 +5,8 @@ import numpy as np
 from ndmd_fast.inference.lines import NEGLIGIBLE, Series
 from ndmd_fast.inference.table.completion import Completion
 from ndmd_fast.inference.table.hyperparameters import Prior
+from ndmd_fast.inference.table.settings import SETTINGS
 from ndmd_fast.priors.covariance import distances
-
-_CHANCE = 4.0  # standard errors of a correlation
 
 
 def series_of(completion: Completion, prior: Prior) -> Series:
@@ -42,6 +41,6 @@ def leaves_only_noise(completion: Completion, prior: Prior) -> bool:
     products += [rest * (rest.sum(1, keepdims=True) - rest) / 2**0.5]
     if seen.sum() < 100:
         return False  # too few to tell, and a continuum does no harm
-    return all(terms.sum() / 2**0.5 <= _CHANCE * np.linalg.norm(terms) for terms in products[1:]) and bool(
-        abs(products[0].sum()) <= _CHANCE * np.linalg.norm(products[0])
+    return all(terms.sum() / 2**0.5 <= SETTINGS.chance * np.linalg.norm(terms) for terms in products[1:]) and bool(
+        abs(products[0].sum()) <= SETTINGS.chance * np.linalg.norm(products[0])
     )

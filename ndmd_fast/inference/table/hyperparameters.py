@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from ndmd_fast.inference.table.basis import Basis
+from ndmd_fast.inference.table.settings import SETTINGS
 from ndmd_fast.inference.table.table import Table
 from ndmd_fast.priors.covariance import (
     COMMON,
@@ -24,21 +25,6 @@ from ndmd_fast.priors.covariance import (
     distances,
 )
 
-# The widths of the penalties, in natural logarithms of variances and lengths. Beyond one width they grow linearly.
-_MIX_DRIFT = 0.4  # of each part's share, from one band of the continuum to the next
-_MIX_TIE = 0.6  # of a share in the constant or a line, from that in the continuum's slowest band
-_MIX_SPREAD = 2.0  # of the shares, from being equal
-_SPECTRUM_BEND, _SPECTRUM_SLOPE = 0.4, 2.0
-_NOISE_SPREAD = 2.0  # of the noise, from the stations' own variance in the fastest band
-_LENGTH_SPREAD, _STRETCH_SPREAD = 0.8, 0.15
-_RELEVANCE, _RELEVANCE_SPREAD = 0.15, 1.0  # the distance that a unit of a covariate's effect counts as
-_LEVEL_SPREAD = (0.4, 0.5)  # of a station's multiples, for its offset and for its noise
-
-_HIDDEN_SHARE = 0.3  # of the field's variance that the neighbours do not predict
-_LONGEST_STEP = 1.5
-_PROBES = 16
-_LOG_VARIANCE_RANGE = (-24.0, 16.0)
-_LOG_LENGTH_RANGE = (-9.0, 3.5)
 _NOISE = -6  # its place among the numbers; then come three lengths, and two for the stretch
 
 
@@ -104,8 +90,8 @@ class Prior:
 
     def moved(self, step: np.ndarray) -> "Prior":
         numbers = self.numbers + step
-        numbers[: _NOISE + 1] = numbers[: _NOISE + 1].clip(*_LOG_VARIANCE_RANGE)
-        numbers[-5:-2] = numbers[-5:-2].clip(*_LOG_LENGTH_RANGE)
+        numbers[: _NOISE + 1] = numbers[: _NOISE + 1].clip(*SETTINGS.log_variance_range)
+        numbers[-5:-2] = numbers[-5:-2].clip(*SETTINGS.log_length_range)
         return replace(self, numbers=numbers)
 
     def with_white_noise(self, basis: Basis, precision: np.ndarray) -> "Prior":
@@ -120,7 +106,7 @@ class Prior:
         local = np.exp(logs[:, LOCAL])
         # Where the field is strong and rough, a station's own part is hidden in it, and may have come out as nothing.
         alone = np.median(1 / np.einsum("bii->bi", precision), axis=1)
-        hidden = _HIDDEN_SHARE * (alone - local - self.white - np.median(basis.table.floor)).clip(0)
+        hidden = SETTINGS.hidden_share * (alone - local - self.white - np.median(basis.table.floor)).clip(0)
         flat = min((local + hidden)[basis.first_continuum_band :].min(), local[-1])
         logs[:, LOCAL], numbers[_NOISE] = np.log(np.maximum(local - flat, 0.01 * local)), np.log(self.white + flat)
         return moved
@@ -150,8 +136,8 @@ class Prior:
         damping = np.full(len(gradient), 0.02)
         for _ in range(6):
             step = np.linalg.solve(information + np.diag(damping), gradient)
-            damping = np.where(np.abs(step) > _LONGEST_STEP, 3 * damping + 0.3, damping)
-        step /= max(1, np.abs(step).max() / _LONGEST_STEP)
+            damping = np.where(np.abs(step) > SETTINGS.longest_step, 3 * damping + 0.3, damping)
+        step /= max(1, np.abs(step).max() / SETTINGS.longest_step)
 
         def score(prior: Prior) -> float:
             bent = np.sqrt(1 + (penalty @ prior.numbers - target) ** 2).sum()
@@ -185,7 +171,7 @@ class Prior:
         (matrices, mixes), whiteners = self._derivatives(basis, covariance), covariance.whiteners()
         stations, parts = len(evidence.stations), len(covariance.amplitudes.T)
         # The information only steers, so a few probes serve for its traces. The first is the common part's own.
-        probes = np.random.default_rng(0).normal(size=(stations, min(_PROBES, stations)))
+        probes = np.random.default_rng(0).normal(size=(stations, min(SETTINGS.probes, stations)))
         weights = np.r_[1, np.full(len(probes.T) - 1, (stations - 1) / max(len(probes.T) - 1, 1))] ** 0.5
         for band, (whitener, mix, count) in enumerate(zip(whiteners, mixes, basis.counts, strict=True)):
             where, precision = np.r_[band * parts + np.arange(parts), self._shared : 0], whitener.T @ whitener
@@ -229,28 +215,28 @@ class Prior:
         table, first = picks[: self._shared].reshape(*self.log_amplitudes.shape, -1), basis.first_continuum_band
         size = table.mean(1)
         mix = table - size[:, None]
-        rows = [mix[:first] / _MIX_SPREAD]
+        rows = [mix[:first] / SETTINGS.mix_spread]
         if basis.continuum and len(table) > first:
             rows += [
-                mix[first:].mean(0) / _MIX_SPREAD,
-                np.diff(mix[first:], axis=0) / _MIX_DRIFT,
-                (mix[:first] - mix[first]) / _MIX_TIE,
-                np.diff(size[first:], 2, axis=0) / _SPECTRUM_BEND,
-                np.diff(size[first:], axis=0) / _SPECTRUM_SLOPE,
-                (picks[_NOISE] - table[-1, LOCAL]) / _NOISE_SPREAD,
+                mix[first:].mean(0) / SETTINGS.mix_spread,
+                np.diff(mix[first:], axis=0) / SETTINGS.mix_drift,
+                (mix[:first] - mix[first]) / SETTINGS.mix_tie,
+                np.diff(size[first:], 2, axis=0) / SETTINGS.spectrum_bend,
+                np.diff(size[first:], axis=0) / SETTINGS.spectrum_slope,
+                (picks[_NOISE] - table[-1, LOCAL]) / SETTINGS.noise_spread,
             ]
         rows += [
-            picks[self._shared : _NOISE] / _RELEVANCE_SPREAD,
-            picks[-2:] / _STRETCH_SPREAD,
-            picks[-5:-2] / _LENGTH_SPREAD,
+            picks[self._shared : _NOISE] / SETTINGS.relevance_spread,
+            picks[-2:] / SETTINGS.stretch_spread,
+            picks[-5:-2] / SETTINGS.length_spread,
         ]
         matrix = np.concatenate([part.reshape(-1, len(picks)) for part in rows])
-        return matrix, np.r_[np.zeros(len(matrix) - 3), self.guess / _LENGTH_SPREAD]
+        return matrix, np.r_[np.zeros(len(matrix) - 3), self.guess / SETTINGS.length_spread]
 
 
 def level_stiffness(log_levels: np.ndarray) -> np.ndarray:
     """The prior precision of each station's levels (2, P). It gives way upwards, since a few stations are far worse."""
-    return np.array(_LEVEL_SPREAD)[:, None] ** -2.0 / (1 + (log_levels.clip(0) / 1.2) ** 2)
+    return np.array(SETTINGS.level_spread)[:, None] ** -2.0 / (1 + (log_levels.clip(0) / 1.2) ** 2)
 
 
 def first_prior(basis: Basis, stations: np.ndarray, filled: np.ndarray) -> Prior:
@@ -259,12 +245,17 @@ def first_prior(basis: Basis, stations: np.ndarray, filled: np.ndarray) -> Prior
     moving = filled - filled.mean(0) if len(filled) > 3 else filled
     moving = moving - moving.mean(1, keepdims=True)
     choices = [(scales, *_best_length(table.places[stations] * scales, moving, 1)) for scales in _scalings(table)]
-    scales, _, length = min(choices, key=lambda choice: choice[1])
+    scales, cost, length = min(choices, key=lambda choice: choice[1])
+    smooth_cost, smooth_length = _best_length(table.places[stations] * scales, moving, 2)
     coefficients = basis.analyse(filled)
     power = np.array([np.mean(coefficients[band] ** 2) for band in basis.bands]) + 1e-6
-    guess = np.log([2 * length, length, _best_length(table.places[stations] * scales, moving, 2)[1]])
-    parts = 5 + (len(scales) > 3)
-    numbers = np.r_[np.repeat(np.log(power / parts), parts), 0 * scales[3:], np.log(power.min() / parts), guess, 0, 0]
+    guess = np.log([2 * length, length, smooth_length])
+    shares = np.full(parts := 5 + (len(scales) > 3), 1 / parts)
+    if smooth_cost < cost - len(stations):  # else the rougher kernels, which forgive a wrong length, may win for good
+        shares[[1, 2, LOCAL]] /= 100
+    numbers = np.r_[
+        np.log(np.outer(power, shares)).ravel(), 0 * scales[3:], np.log(power.min() * shares[LOCAL]), guess, 0, 0
+    ]
     return Prior(numbers, np.zeros((2, len(table.places))), scales, guess)
 
 
@@ -276,7 +267,7 @@ def _scalings(table: Table) -> list[np.ndarray]:
     if not table.same_units and 0 < 5 * spread.min() < spread.max():
         options.append(np.r_[1, spread.max() / spread])
     apart = [distances(places * scales, places * scales) for scales in options]
-    effects = np.full(table.places.shape[1] - 3, _RELEVANCE)
+    effects = np.full(table.places.shape[1] - 3, SETTINGS.relevance)
     return [
         np.r_[each / (np.median(d[d > 0]) if d.any() else 1), effects] for each, d in zip(options, apart, strict=True)
     ]

@@ -2,26 +2,23 @@
 
 import numpy as np
 
+from ndmd_fast.inference.table.settings import SETTINGS
 from ndmd_fast.priors.covariance import distances
-
-# In units of the upper quartile of the departures.
-_GROSS, _RARE = 20.0, 3.0
-_WITNESSES, _LEAST_SUPPORT = 4, 0.1  # a real event shows, at this share of its size, at one of so many neighbours
 
 
 def screen(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A full table by median polish, the extra variance of the gross errors, and the readings of events."""
     # A station may give a missing-value code more often than not, so its own median cannot be the first judge.
     level = _medians(values.reshape(-1, 1), 0)
-    gross = _stands_out(values - level, _GROSS) & ~_is_witnessed(values - level, values, places)
+    gross = _stands_out(values - level, SETTINGS.gross) & ~_is_witnessed(values - level, values, places)
     sound = np.where(gross, np.nan, values)
     by_station = _medians(sound, 0)
     for _ in range(2):
         by_time = _medians(sound - by_station, 1)
         by_station = _medians(sound - by_time, 0)
     rough, departure = by_time + by_station, sound - by_station
-    events = _stands_out(departure, _RARE) & _is_witnessed(departure, values, places)
-    gross |= _stands_out(sound - rough, _GROSS) & ~events
+    events = _stands_out(departure, SETTINGS.rare) & _is_witnessed(departure, values, places)
+    gross |= _stands_out(sound - rough, SETTINGS.gross) & ~events
     return np.where(np.isnan(values) | gross, rough, values), np.where(gross, (values - rough) ** 2, 0), events
 
 
@@ -33,8 +30,10 @@ def _stands_out(departures: np.ndarray, times: float) -> np.ndarray:
 def _is_witnessed(departures: np.ndarray, values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Whether a neighbour departs the same way. One with the very same value more likely shares a code."""
     witnessed = np.zeros(values.shape, bool)
-    for near in np.argsort(distances(places, places), axis=1).T[1 : 1 + _WITNESSES]:
-        witnessed |= (departures[:, near] * departures > _LEAST_SUPPORT * departures**2) & (values[:, near] != values)
+    for near in np.argsort(distances(places, places), axis=1).T[1 : 1 + SETTINGS.witnesses]:
+        witnessed |= (departures[:, near] * departures > SETTINGS.least_support * departures**2) & (
+            values[:, near] != values
+        )
     return witnessed
 
 

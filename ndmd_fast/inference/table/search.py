@@ -12,16 +12,11 @@ from ndmd_fast.inference.table import harmonics
 from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.completion import Completion
 from ndmd_fast.inference.table.hyperparameters import Prior, first_prior, level_stiffness
+from ndmd_fast.inference.table.settings import SETTINGS
 from ndmd_fast.inference.table.stacking import Blend, choose_blend
 from ndmd_fast.inference.table.table import Table
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.priors.time_basis import NO_LINES
-
-_SPREAD_STATIONS, _LEARNING_PATCHES = 128, 2
-_ITERATIONS = 12  # for each round; the next goes on from where it stopped
-_MOST_ROUNDS = 40
-_DRAWN_VALUES = 40_000
-_MOMENTUM = 0.6  # at most; the more of the table is empty, the more each round falls short
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +30,14 @@ class Solution:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         own = {"lines": self.basis.lines.view(float), "errors": self.rate_errors.view(float)}
-        kriging_share, variogram, close_share = self.blend
-        scalars = np.array([self.basis.continuum, kriging_share, *variogram, close_share], float)
+        kriging_share, variogram = self.blend
+        scalars = np.array([self.basis.continuum, kriging_share, *variogram], float)
         return self.prior.to_arrays() | own | {"scalars": scalars}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], table: Table) -> "Solution":
-        continuum, share, smooth, length, nugget, close_share = arrays["scalars"].tolist()
-        blend = Blend(share, Variogram(smooth, length, nugget), close_share)
+        continuum, share, smooth, length, nugget = arrays["scalars"].tolist()
+        blend = Blend(share, Variogram(smooth, length, nugget))
         basis = Basis(table, arrays["lines"].view(complex), continuum=bool(continuum))
         errors = arrays["errors"].view(complex)
         return cls(basis, Prior.from_arrays(arrays), errors, blend)
@@ -55,15 +50,15 @@ Report = Callable[[Solution, float], None]  # the present solution, and the mean
 def search(table: Table, *, modes: int | None, seed: int, report: Report, lines: Lines | None = None) -> Solution:
     """`modes` is the most lines, or None for no limit. If `lines` are given, no others are sought."""
     learner = _Learner(table, seed, report)
-    learner.settle(_MOST_ROUNDS // 5)  # enough to show the lines; without them the rest may never settle
+    learner.settle(SETTINGS.most_rounds // 5)  # enough to show the lines; without them the rest may never settle
     if lines is None:
         lines = _choose_lines(learner, modes)
     else:
         learner.change_basis(lines.rates, continuum=True)
-    learner.settle(_MOST_ROUNDS)
+    learner.settle(SETTINGS.most_rounds)
     if all(harmonics.leaves_only_noise(part, learner.prior) for part in learner.parts):
         learner.change_basis(lines.rates, continuum=False)
-        learner.settle(_MOST_ROUNDS // 2)
+        learner.settle(SETTINGS.most_rounds // 2)
     prior = learner.prior.with_white_noise(learner.basis, learner.parts[-1].precision)
     return Solution(learner.basis, prior, lines.errors, choose_blend(learner.parts[-1], prior))
 
@@ -76,7 +71,7 @@ def _choose_lines(learner: "_Learner", most: int | None) -> Lines:
         if found.agree(lines):
             break
         learner.change_basis(found.rates, continuum=True)
-        learner.settle(_MOST_ROUNDS // (8 if len(lines.rates) else 4))
+        learner.settle(SETTINGS.most_rounds // (8 if len(lines.rates) else 4))
         lines, power = found, np.exp(learner.prior.log_amplitudes).sum(1) * learner.basis.counts
         if power[1 : 1 + len(lines.rates)].sum() < 0.5 * power[1:].sum() and empty < 0.3:
             break
@@ -91,10 +86,10 @@ class _Learner:
         groups = [everyone]
         if len(patches) > 1:
             # Patches show the small scales, and stations from all over the network show the large ones.
-            chosen = np.linspace(0, len(patches), 2 * _LEARNING_PATCHES + 1)[1::2].astype(int)
-            groups = [rng.permutation(everyone)[:_SPREAD_STATIONS]]
-            groups += [patches[number].members[:_SPREAD_STATIONS] for number in chosen]
-        draws = int(np.clip(_DRAWN_VALUES // (len(table.clock.times) * sum(map(len, groups))), 1, 24))
+            chosen = np.linspace(0, len(patches), 2 * SETTINGS.learning_patches + 1)[1::2].astype(int)
+            groups = [rng.permutation(everyone)[: SETTINGS.learning_stations]]
+            groups += [patches[number].members[: SETTINGS.learning_stations] for number in chosen]
+        draws = int(np.clip(SETTINGS.learning_draws // (len(table.clock.times) * sum(map(len, groups))), 1, 24))
         self.parts = [Completion(self.basis, group, draws, seed + k) for k, group in enumerate(groups)]
         self.prior = first_prior(self.basis, groups[0], self.parts[0].filled)
 
@@ -105,7 +100,7 @@ class _Learner:
         if self._calm == 2:
             return
         empty = 1 - np.mean([part.seen.mean() for part in self.parts])
-        enough = 0.05 + 6e-5 * sum(part.seen.sum() for part in self.parts)
+        enough = 0.05 + SETTINGS.least_gain * sum(part.seen.sum() for part in self.parts)
         drift = np.zeros_like(self.prior.numbers)
         for _ in range(rounds):
             before = self.prior
@@ -118,7 +113,9 @@ class _Learner:
                 log_levels[:, part.stations] = moved - np.average(moved, 1, level_stiffness(moved), keepdims=True)
             improved, gain = replace(before, log_levels=log_levels).improved(self.basis, evidence)
             step = improved.numbers - before.numbers
-            self.prior = improved.moved(min(_MOMENTUM, empty) * np.where(step * drift > 0, drift, 0).clip(-1, 1))
+            self.prior = improved.moved(
+                min(SETTINGS.momentum, empty) * np.where(step * drift > 0, drift, 0).clip(-1, 1)
+            )
             drift = self.prior.numbers - before.numbers
             self._report(self.solution(), self.parts[0].misfit(self.prior))
             self._calm = (self._calm + 1) * (gain < enough * (1 - empty))
@@ -150,4 +147,4 @@ class _Learner:
 
     def _solve(self) -> None:
         for part in self.parts:
-            part.solve(self.prior, _ITERATIONS, tolerance=0.02)
+            part.solve(self.prior, SETTINGS.iterations, tolerance=0.02)

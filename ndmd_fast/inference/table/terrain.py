@@ -9,30 +9,24 @@ import numpy as np
 
 from ndmd_fast.inference.table.basis import Basis
 from ndmd_fast.inference.table.hyperparameters import Evidence, Prior
+from ndmd_fast.inference.table.settings import SETTINGS
 from ndmd_fast.priors.covariance import COMMON, Terrain
-
-_PATTERNS, _STATIONS_FOR_A_PATTERN = 4, 3  # On real networks, two to eight patterns gave much the same map.
-_ROUNDS = 6
-_LEAST_TOLD = 0.6  # Fainter patterns, at about 0.5, made real maps of rain and wind up to 0.5 % worse.
-_MOST_SMOOTH = 0.9  # A clean field of a few modes has fixed patterns too, but the smooth kernel maps those better.
-_OWN_SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.8])
-_LEVEL_VARIANCE = 0.2  # of a pattern's mean over the map, in units of its variance about that
 
 
 def find_terrain(basis: Basis, prior: Prior, evidence: Evidence) -> Terrain | None:
     """None unless the field is somewhat rough, and the table tells the course of at least one pattern well."""
-    count = min(_PATTERNS, len(evidence.stations) // _STATIONS_FOR_A_PATTERN)
+    count = min(SETTINGS.patterns, len(evidence.stations) // SETTINGS.stations_for_a_pattern)
     if not count or not basis.has_continuum:
         return None
     rough, medium, smooth, *_, own = basis.counts @ np.exp(prior.log_amplitudes[:, COMMON + 1 :])
-    if smooth > _MOST_SMOOTH * (rough + medium + smooth + own):
+    if smooth > SETTINGS.most_smooth * (rough + medium + smooth + own):
         return None
     factors = _Factors(basis, prior, evidence, count)
-    for done in range(_ROUNDS):
+    for done in range(SETTINGS.terrain_rounds):
         factors.improve_patterns()
         factors.improve_rest()
         factors.improve_courses()
-        if not done and factors.told().max() < _LEAST_TOLD:
+        if not done and factors.told().max() < SETTINGS.least_told:
             return None
     return factors.terrain()
 
@@ -83,7 +77,7 @@ class _Factors:
             kept = np.linalg.inv(identity + information @ covariance)
             duals = kept @ pull
             self.patterns[number], self.covariances[number] = covariance @ duals, covariance @ kept
-            self._weights[number] = np.r_[(1 - own) * duals, _LEVEL_VARIANCE * duals.sum()]
+            self._weights[number] = np.r_[(1 - own) * duals, SETTINGS.level_variance * duals.sum()]
 
     def improve_rest(self) -> None:
         explained = self._scatter @ self.readers @ self.patterns
@@ -104,12 +98,12 @@ class _Factors:
         return Terrain(self.patterns, self._weights, self.readers, amplitudes)
 
     def _covariance(self, own: float) -> np.ndarray:
-        return (1 - own) * self._kernel + own * np.eye(len(self._kernel)) + _LEVEL_VARIANCE
+        return (1 - own) * self._kernel + own * np.eye(len(self._kernel)) + SETTINGS.level_variance
 
     def _own_share(self, information: np.ndarray, pull: np.ndarray) -> float:
         """How much of a pattern is each station's own: a mean by the evidence, with the pattern's size left free."""
         error = np.linalg.inv(information)
-        measured, matrices = error @ pull, [self._covariance(own) + error for own in _OWN_SHARES]
+        measured, matrices = error @ pull, [self._covariance(own) + error for own in SETTINGS.own_shares]
         misfits = np.array([measured @ np.linalg.solve(matrix, measured) for matrix in matrices])
         costs = len(pull) * np.log(misfits.clip(1e-300)) + np.linalg.slogdet(matrices)[1]
-        return float(np.exp(np.average(np.log(_OWN_SHARES), weights=np.exp((costs.min() - costs) / 2))))
+        return float(np.exp(np.average(np.log(SETTINGS.own_shares), weights=np.exp((costs.min() - costs) / 2))))

@@ -12,17 +12,12 @@ from ndmd_fast.inference.kriging.patches import Patch, Patches
 from ndmd_fast.inference.kriging.posterior import COVERAGES, KrigedPosterior
 from ndmd_fast.inference.table.completion import Completion
 from ndmd_fast.inference.table.search import Solution
+from ndmd_fast.inference.table.settings import SETTINGS
 from ndmd_fast.inference.table.stacking import filled_by_time
 from ndmd_fast.inference.table.terrain import find_terrain
 from ndmd_fast.model import NeuralDMD
 from ndmd_fast.model.threads import one_blas_thread
 from ndmd_fast.priors.covariance import BandCovariance, Terrain
-
-_DRAWN_VALUES = 600_000
-_REVIEWS = 3
-_FREEDOM = 15  # of Student's t for readings at a station: real weather has spells that are wilder than the record's
-_MOST_MISSES = 200_000
-_MOST_TICKS_FOR_A_TIME = 6
 
 MakeModes = Callable[..., KrigedModes]  # takes the arrays of `KrigedModes`, with a metric for the table's places
 
@@ -31,7 +26,7 @@ MakeModes = Callable[..., KrigedModes]  # takes the arrays of `KrigedModes`, wit
 class Findings:
     """Attributes:
     offsets, noise: (P,) each station's lasting difference from the field around it, and its noise variance.
-    wild: (T, P) the readings that were mostly left out.
+    outliers: (T, P) the readings that were mostly left out.
     unexplained: The mean square error of a reading that is predicted from all the others.
     terrain: Whether fixed patterns were found, and mapped apart.
     """
@@ -40,7 +35,7 @@ class Findings:
     posterior: KrigedPosterior | None
     offsets: np.ndarray
     noise: np.ndarray
-    wild: np.ndarray
+    outliers: np.ndarray
     unexplained: float
     converged: bool
     terrain: bool
@@ -60,7 +55,7 @@ def to_model(
     posterior = sweep.posterior(model, draws) if draws else None
     noise = sweep.prior.covariance(solution.basis).noise
     terrain = sweep.terrain is not None
-    return Findings(model, posterior, sweep.offsets, noise, sweep.wild, sweep.unexplained, sweep.converged, terrain)
+    return Findings(model, posterior, sweep.offsets, noise, sweep.outliers, sweep.unexplained, sweep.converged, terrain)
 
 
 class _Sweep:
@@ -73,7 +68,7 @@ class _Sweep:
         self.fourier: Continuation | None = None
         self.sharp = np.zeros((1 + bool(solution.blend.kriging_share), self.basis.sharp, shape[1]), np.float32)
         self.waves, self.unknown, self.gaps = self.sharp[:, :0], np.zeros(0), np.zeros((2, *shape), np.float32)
-        self.offsets, self.wild = np.zeros(shape[1]), np.zeros(shape, bool)
+        self.offsets, self.outliers = np.zeros(shape[1]), np.zeros(shape, bool)
         self.unexplained, self.converged = 0.0, True
         self.terrain: Terrain | None = None
         self._misses: list[np.ndarray] = []
@@ -81,9 +76,9 @@ class _Sweep:
     def visit(self, patch: Patch, patches: int) -> None:
         basis, core, own = self.basis, patch.core, slice(patch.own)
         times, stations = basis.table.values.shape
-        draws = int(np.clip(_DRAWN_VALUES // (times * len(patch.members) * patches), 2, 32))
+        draws = int(np.clip(SETTINGS.drawn_values // (times * len(patch.members) * patches), 2, 32))
         part = Completion(basis, patch.members, draws, self._seed)
-        for _ in range(_REVIEWS):
+        for _ in range(SETTINGS.reviews):
             part.solve(self.prior, 30 if patches == 1 else 10, tolerance=0.03)
             self.prior.log_levels[:, patch.members] += part.review(self.prior)
         part.solve(self.prior, 200 if patches == 1 else 40, tolerance=0.003)
@@ -99,11 +94,11 @@ class _Sweep:
         self._add_rows(np.stack([part.drawn(), *tables], axis=1), patch, covariance)
         if part.errors.size:
             self._add_gaps(part, patch, covariance)
-        self.wild[:, core] = part.wild[:, own] > 0
+        self.outliers[:, core] = part.outliers[:, own] > 0
         self.unexplained += part.unexplained() * patch.own / stations
         self.converged &= part.converged
         misses = self._left_out_misses(part)[:, own][part.seen[:, own]]
-        self._misses.append(misses[:: 1 + len(misses) * patches // _MOST_MISSES])
+        self._misses.append(misses[:: 1 + len(misses) * patches // SETTINGS.most_misses])
 
     def _add_rows(self, tables: np.ndarray, patch: Patch, covariance: BandCovariance) -> None:
         """The rows of the modes at the patch's own stations, for all but the first of some full tables (T, n, P)."""
@@ -123,7 +118,9 @@ class _Sweep:
         courses = np.tensordot(series, patterns, 1)
         if self.fourier is None:
             # Readings that all but coincide differ by their noise, which only fine ticks can hold.
-            fine = min(1.5 * clock.step / np.diff(clock.times).min(), max(_MOST_TICKS_FOR_A_TIME, 256 / clock.size))
+            fine = min(
+                1.5 * clock.step / np.diff(clock.times).min(), max(SETTINGS.most_ticks_for_a_time, 256 / clock.size)
+            )
             self.fourier = Continuation(clock, courses[:, 0, 0], len(self.offsets), fine, self._most)
             self.waves = np.zeros((len(self.sharp), 2 * len(self.fourier.omega), len(self.offsets)), np.float32)
             self.unknown = np.zeros(len(self.fourier.ticks))
@@ -166,7 +163,6 @@ class _Sweep:
             metric=self.prior.metric,
             unstretch=np.linalg.inv(self.prior.metric) * self.prior.scales,
             plain=np.array([blend.kriging_share, *blend.variogram], float),
-            close_share=blend.close_share,
             terrain=self.terrain,
             **vars(self.prior.covariance(basis)),
         )
@@ -186,7 +182,7 @@ class _Sweep:
             alpha_error=errors.real,
             multiples=self._multiples(),
             seed=np.array(self._seed),
-            station_multiples=special.stdtrit(_FREEDOM, (1 + COVERAGES) / 2),
+            station_multiples=special.stdtrit(SETTINGS.freedom, (1 + COVERAGES) / 2),
         )
 
     def _multiples(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The share of the map that follows the nearest stations more closely than the learnt prior would."""
+"""The maps that are blended with the learnt prior's: ordinary kriging, and in results of format 2 a closer one."""
 
 from dataclasses import replace
 
@@ -29,16 +29,16 @@ def model():
     return quick_fit(DATA).model
 
 
-@pytest.mark.parametrize(("factor", "least", "most"), [(0.25, 0, 0), (1, 0, 0.35), (8, 0.8, 1)])
-def test_the_close_share_grows_as_the_prior_overrates_the_stations_own_variance(solution, factor, least, most):
+def test_kriging_takes_over_as_the_prior_overrates_the_stations_own_variance(solution):
     step = np.zeros_like(solution.prior.log_amplitudes)
-    step[:, LOCAL] = np.log(factor)
-    prior = solution.prior.moved(np.r_[step.ravel(), np.log(factor), np.zeros(5)])
-    assert least <= choose_blend(Completion(solution.basis, np.arange(60), 0, 0), prior).close_share <= most
+    step[:, LOCAL] = np.log(30)
+    prior = solution.prior.moved(np.r_[step.ravel(), np.log(30), np.zeros(5)])
+    share = choose_blend(Completion(solution.basis, np.arange(60), 0, 0), prior).kriging_share
+    assert solution.blend.kriging_share < 0.5 < share
 
 
 def test_a_checkpoint_keeps_the_blend(solution):
-    blend, table = solution.blend._replace(close_share=0.4), solution.basis.table
+    blend, table = solution.blend._replace(kriging_share=0.4), solution.basis.table
     arrays = replace(solution, blend=blend).to_arrays()
     assert Solution.from_arrays(arrays, table).blend == blend
 

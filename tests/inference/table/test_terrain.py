@@ -1,9 +1,12 @@
 """Fixed patterns that wax and wane, and their map between the stations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import ndmd_fast as nd
+from ndmd_fast.inference.table.settings import SETTINGS
 from ndmd_fast.priors.covariance import correlations, distances
 from ndmd_fast.result.storage import describe_model, rebuild_model
 
@@ -73,7 +76,7 @@ def test_offsets_alone_make_no_terrain_and_are_saved_as_before():
 
 
 def test_a_clean_smooth_field_of_a_few_modes_is_left_to_the_prior(monkeypatch):
-    monkeypatch.setattr("ndmd_fast.inference.table.terrain._LEAST_TOLD", 0)
+    monkeypatch.setattr("ndmd_fast.inference.table.terrain.SETTINGS", replace(SETTINGS, least_told=0))
     rng = np.random.default_rng(0)
     places = rng.random((KNOWN, 2))
     readings = rng.normal(size=(STEPS, 3)) @ np.cos(4 * rng.normal(size=(3, 2)) @ places.T + [[0], [1], [2]])
