@@ -45,7 +45,9 @@ def test_whitening_is_the_inverse_cholesky_factor_in_each_stretch():
 def test_the_order_follows_the_data():
     shocks, ages = np.random.default_rng(0).normal(size=(2000, 1)), np.arange(2000)
     assert np.abs(Autoregression.fit(shocks, [slice(0, 1)], ages, 0)[0].reflections).sum() < 0.1
-    found = Autoregression.fit(signal.lfilter([1], [1, -1.6, 0.9], shocks, axis=0), [slice(0, 1)], ages, 0)[0].reflections
+    found = Autoregression.fit(signal.lfilter([1], [1, -1.6, 0.9], shocks, axis=0), [slice(0, 1)], ages, 0)[
+        0
+    ].reflections
     assert found[:2] == pytest.approx([1.6 / 1.9, -0.9], abs=0.03) and np.abs(found[2:]).max(initial=0) < 0.06
 
 

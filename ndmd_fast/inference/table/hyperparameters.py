@@ -180,7 +180,7 @@ class Prior:
             probes[:, 0] = whitener.sum(1)
             pushed = matrices.reshape(-1, stations) @ (whitener.T @ (np.linalg.qr(probes)[0] * weights))
             changes = whitener @ (mix @ pushed.reshape(len(matrices), -1)).reshape(-1, *probes.shape)
-            information[np.ix_(where, where)] += 0.5 * count * np.tensordot(changes, changes, [(1, 2), (1, 2)])
+            information[np.ix_(where, where)] += 0.5 * count * np.tensordot(changes, changes, ((1, 2), (1, 2)))
         return evidence.log_likelihood(basis, whiteners)
 
     def _derivatives(self, basis: Basis, covariance: BandCovariance) -> tuple[np.ndarray, np.ndarray]:
