@@ -57,6 +57,7 @@ def read_samples(table: RawTable, options: LoadOptions, sites: RawTable | None) 
     faults[f"no positive {listed(error_names)}"] = asked & lacking(fields, or_errors=True)
     sound = asked & ~np.any(list(faults.values()), axis=0)
     covariates = _covariates(numbers, others, options, sound, row_keys(places.x, places.y, time)[sound])
+    covariates = usable_covariates(covariates, sound, places.x, places.y, options)
     for each in covariates:
         faults[f"no {each.name}"] = sound & np.isnan(each.values)
         sound &= ~np.isnan(each.values)
@@ -95,9 +96,17 @@ def _covariates(
     table = numbers.table
     labels = {name: find("covariates", name, others) for name in options.named_covariates(others)}
     for name in others if options.covariates is None else ():
-        is_axis = is_level(name) and parts_levels(where_and_when, table.columns[name][rows])
-        if (is_axis or is_height(name, table.units_of(name))) and numbers.holds_numbers(name):
+        cells = table.columns[name]
+        if not (
+            is_height(name, table.units_of(name)) or (is_level(name) and parts_levels(where_and_when, cells[rows]))
+        ):
+            continue
+        if numbers.holds_numbers(name):
             labels[name] = name
+        elif cells.dtype == object and len(set(cells)) > 1:
+            warn(
+                f"{name!r} holds text such as {max(map(str, cells))[:40]!r}, so it is no covariate; write numbers alone"
+            )
     found = []
     for name, label in labels.items():
         try:
@@ -107,7 +116,7 @@ def _covariates(
             if options.covariates is not None:
                 raise
             warn(f"{label!r} is no covariate, since {error}")
-    return usable_covariates(found, rows, options)
+    return found
 
 
 def _duplicates(
