@@ -227,7 +227,7 @@ def _stacked(value: Mapping[Any, Any], sigma: Any, units: Any, name: str) -> dic
     if len(variables) == 1:
         fields = {key: {} if key == "variables" else each[..., 0] for key, each in fields.items()}
     common, *others = set(variables.values())
-    return fields | {"units": "" if others else common, "name": ", ".join(variables) if name == "value" else name}
+    return fields | {"units": "" if others else common, "name": listed(variables, 6) if name == "value" else name}
 
 
 def _broadcast(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

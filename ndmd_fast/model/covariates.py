@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_KNOTS = 17
+_LEVELS, _STEPS = 9, 6  # quantiles, and knots from one to the next
 _BENDS = 0.5 ** np.arange(1, 4)  # the root mean squares of the effects that are not linear; the linear one has 1
 
 
@@ -18,13 +18,18 @@ class Covariate(NamedTuple):
     @classmethod
     def of(cls, name: str, values: np.ndarray) -> "Covariate":
         """A line, then the smoothest curves in the values' rank that a line cannot give."""
+        from scipy.interpolate import PchipInterpolator
+
         distinct = np.unique(values)
-        knots = distinct[np.unique(np.linspace(0, len(distinct) - 1, _KNOTS).round().astype(int))]
+        levels = distinct[np.unique(np.linspace(0, len(distinct) - 1, _LEVELS).round().astype(int))]
+        rank = np.linspace(0, 1, _STEPS * (len(levels) - 1) + 1)
+        # A few depths, far apart, need curves that also bend between them.
+        knots = PchipInterpolator(rank[::_STEPS], levels)(rank)
         line = (knots - knots.mean()) / np.ptp(knots)
         plain = np.c_[np.ones(len(knots)), line / line.std()] / len(knots) ** 0.5
-        orders = np.arange(1, len(knots))
-        cosines = np.cos(np.outer(np.linspace(0, np.pi, len(knots)), orders)) / orders**2
-        curves = np.linalg.svd(cosines - plain @ (plain.T @ cosines))[0].T[: len(knots) - 2]
+        orders = np.arange(1, len(levels))
+        cosines = np.cos(np.pi * np.outer(rank, orders)) / orders**2
+        curves = np.linalg.svd(cosines - plain @ (plain.T @ cosines))[0].T[: len(levels) - 2]
         heights = len(knots) ** 0.5 * np.array([plain[:, 1], *map(np.multiply, _BENDS, curves)])
         return cls(name, tuple(knots.tolist()), tuple(map(tuple, heights.tolist())))
 
