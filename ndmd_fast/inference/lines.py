@@ -21,6 +21,14 @@ class LineSettings:
     """Rates are per window, and odds are natural logarithms."""
 
     most_lines: int = 80
+    first_lines: int = 6  # that are added one by one however little they explain
+    most_greedy_lines: int = 24
+    patience: int = 2  # batches of peaks that may lower the evidence
+    most_hops: int = 5
+    oversampling: int = 4
+    background_cycles: int = 16  # The background under a peak is the median over at least this many.
+    proven: float = 0.1  # of the variance, that lines may leave and still be tried as a forecast
+    clear: float = 4.0  # standard errors of α. Fewer do not earn a trial.
     most_patterns: int = 32
     most_values: int = 200_000  # ticks × patterns
     most_order: int = 64  # of the continuum's autoregression. A longer one can mimic lines.
@@ -131,10 +139,10 @@ class LineFit:
         """With the continuum learnt from what the lines leave."""
         series, ages = self.series, self.series.clock.ages
         groups = pattern_groups(len(self.scales))
-        continuum = [
-            _WHITE if white else Autoregression.fit(self.residual[:, g], ages, series.floor, SETTINGS.most_order)
-            for g in groups
-        ]
+        most = SETTINGS.most_order
+        continuum = (
+            [_WHITE] * len(groups) if white else Autoregression.fit(self.residual, groups, ages, series.floor, most)
+        )
         innovations = np.hstack(
             [each.whiten(self.residual[:, g], ages) for each, g in zip(continuum, groups, strict=True)]
         )
@@ -232,8 +240,9 @@ class LineFit:
             pairs = (self.amplitudes[1:, group] / self.scales[group]).reshape(count, 2, -1)
             # With amplitudes (a, b) on (cos, sin), α moves the model by t (a, b) and ω by t (b, −a).
             moves = np.stack([pairs, pairs[:, ::-1] * [[1], [-1]]], axis=1)
-            products = (moves.reshape(4 * count, -1) @ moves.reshape(4 * count, -1).T).reshape(count, 2, 2, count, 2, 2)
-            hessian += np.einsum("ipcjqd,icjd->ipjq", products, gram)
+            for c, d in np.ndindex(2, 2):
+                products = moves[:, :, c].reshape(2 * count, -1) @ moves[:, :, d].reshape(2 * count, -1).T
+                hessian += products.reshape(hessian.shape) * gram[:, None, c, :, None, d]
             gradient += np.einsum("ipcn,icn->ip", moves, (slopes.T @ self.innovations[:, group]).reshape(count, 2, -1))
         return hessian.reshape(2 * count, -1), gradient.ravel()
 
