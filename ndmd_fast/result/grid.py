@@ -68,7 +68,8 @@ class Grid:
             )
         self.shape = len(self.y), len(self.x)
         self.exists = np.broadcast_to(True, self.shape)
-        if domain.kind != "sky" and max(np.abs(axis).max() for axis in self._scaled) > 1.5:
+        is_chosen = domain.kind != "sky" and not getattr(self, "raster", None)  # the input's own may be mostly land
+        if is_chosen and max(np.abs(axis).max() for axis in self._scaled) > 1.5:
             warn(
                 f"the grid reaches far beyond the data (x from {min(domain.x_edges):g} to {max(domain.x_edges):g}, "
                 f"y from {min(domain.y_edges):g} to {max(domain.y_edges):g}); they say little of it out there"

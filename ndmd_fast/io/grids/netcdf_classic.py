@@ -32,7 +32,7 @@ def check_classic(content: Content) -> None:
 
     records, lengths = take(), [take() for _ in named_items()]  # 0 marks the dimension of the records
     pass_attributes()
-    ends, record_ends, record_sizes = [0], [], []
+    ends, record_ends, record_sizes = [0], list[int](), list[int]()
     for _ in named_items():
         shape = [lengths[take()] for _ in range(take())][:64]
         pass_attributes()
