@@ -52,12 +52,12 @@ def _open_netcdf(path: Path, content: Content, stack: ExitStack, options: LoadOp
             if (serves and "group" not in options.conditions()) or "format_version" in root.attrs:
                 break
         return [_with_axes(name, groups) for name in groups] if len(groups) > 1 else [root]
-    check_classic(content)
-    if content[3] == 5 and not find_spec("netCDF4"):
+    if content[3] != 5:  # xarray takes a name that ends in .gz at its word, even once the file has been unpacked
+        return [opened(io.BytesIO(content) if path.suffix == ".gz" else path, engine="scipy")]
+    if not find_spec("netCDF4"):
         raise InputError("it is in NetCDF's CDF-5 format, which needs `pip install netCDF4`")
-    # xarray takes a name that ends in .gz at its word, even once the file has been unpacked.
-    source = io.BytesIO(content) if path.suffix == ".gz" and content[3] != 5 else path
-    return [opened(source, engine="netcdf4" if content[3] == 5 else "scipy")]
+    check_classic(content)
+    return [opened(path, engine="netcdf4")]
 
 
 def _with_axes(name: str, groups: dict[str, xr.Dataset]) -> xr.Dataset:

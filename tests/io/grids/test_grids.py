@@ -161,16 +161,29 @@ def test_sites_outside_or_beside_a_hole(tmp_path):
         nd.load(grid, sites=[(100, 51)])
 
 
-@pytest.mark.parametrize(("engine", "unlimited"), [("scipy", []), ("scipy", ["time"]), ("h5netcdf", [])])
+@pytest.mark.parametrize(
+    ("engine", "unlimited"), [("scipy", []), ("scipy", ["time"]), ("netcdf4", []), ("h5netcdf", [])]
+)
 def test_truncated_files(tmp_path, engine, unlimited):
     path = tmp_path / "cut.nc"
-    field().to_netcdf(path, engine=engine, unlimited_dims=unlimited)
+    pytest.importorskip("netCDF4" if engine == "netcdf4" else engine)
+    form = "NETCDF3_64BIT_DATA" if engine == "netcdf4" else None
+    field().to_netcdf(path, engine=engine, format=form, unlimited_dims=unlimited)
     whole = path.read_bytes()
     assert_is_the_field(nd.load(path))
     for kept in (40, len(whole) // 2, len(whole) - 4):
         (tmp_path / f"{kept}.nc").write_bytes(whole[:kept])
         with pytest.raises(nd.InputError, match="truncated"):
             nd.load(tmp_path / f"{kept}.nc")
+
+
+def test_a_damaged_cdf5_header_never_reaches_the_c_library(tmp_path):
+    pytest.importorskip("netCDF4")
+    field().to_netcdf(path := tmp_path / "a.nc", engine="netcdf4", format="NETCDF3_64BIT_DATA")
+    whole = path.read_bytes()
+    path.write_bytes(whole[:20] + b"\x7f\xff\xff\xf0" + whole[24:])  # the count of dimensions
+    with pytest.raises(nd.InputError, match="damaged within its header"):
+        nd.load(path)
 
 
 def test_a_header_that_claims_more_than_the_file_holds(tmp_path):
