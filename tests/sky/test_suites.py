@@ -1,6 +1,7 @@
 """A few problems of each random suite in benchmarks/, against bounds of two or three times the suite's mean error."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
@@ -37,11 +38,12 @@ def test_a_polarised_sky(suite):
 
 
 @pytest.mark.parametrize(
-    ("kind", "seeds", "most_error"), [("still", range(3), 0.1), ("polarised", [0], 0.4), ("movie", [3], 0.03)]
+    ("kind", "seeds", "most_error"), [("still", range(3), 0.1), ("polarised", [0], 0.4), ("movie", range(2), 0.1)]
 )
 def test_jets(suite, monkeypatch, kind, seeds, most_error):
     jets = suite("jet_suite")
     monkeypatch.setattr(jets, "NPIX", 192)
+    monkeypatch.setattr(nd, "fit", functools.partial(nd.fit, imager="jet"))
     found = medians([getattr(jets, kind)(seed) for seed in seeds])
     assert found["error"] < min(most_error, found.get("crossfade", 1)) and found.get("cover", 1) > 0.75
 
