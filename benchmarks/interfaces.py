@@ -81,7 +81,11 @@ def sky_fit(name, scene=SCENE, array="eht2017", gains=False, **options):
 
         def error(result):
             movie = result.movie(hours, npix=64, fov_uas=FOV_UAS)
-            return float(analysis.normalised_error(analysis.align(movie, truth) if gains else movie, truth).mean())
+            return float(
+                analysis.normalised_error(
+                    analysis.align(movie, truth, each_frame=True) if gains else movie, truth
+                ).mean()
+            )
 
         # The dense matrix of the large input would take gigabytes, so the rival always has the small one.
         step = rivals.paper_step(problems.Size(64, frames // size, len(data) // frames))
@@ -95,7 +99,7 @@ def sky_fit(name, scene=SCENE, array="eht2017", gains=False, **options):
 row(*sky_fit("fit:sky, turbulent"))
 row(*sky_fit("fit:sky, ngEHT with gains", array="ngeht", gains=True))
 row(*sky_fit("fit:sky, periodic", simulate.ring_with_spot(omega=6.1)), (1,))
-row(*sky_fit("fit:sky, still and polarised", simulate.polarise(simulate.still_ring()), gains=True, stokes="IQU"))
+row(*sky_fit("fit:sky, still and polarised", simulate.polarise(simulate.still_ring()), gains=True, stokes="IQU"), (1,))
 row(*sky_fit("fit:sky, neural recipe", recipe="neural"), (1,))
 row(*sky_fit("fit:sky, paper's recipe", recipe=replace(nd.Recipe.named("paper"), steps=20, zernike_steps=0)), (1,))
 
@@ -301,7 +305,11 @@ def measuring(call, source, size):
 
 for call in analysis.components, analysis.jet_profile, analysis.apparent_speeds:
     row(f"analysis:{call.__name__}", partial(measuring, call, "fit:jet, 1 and 10 epochs"), (10,))
-row("analysis:polarisation_figures", partial(measuring, analysis.polarisation_figures, "fit:sky, still and polarised"))
+row(
+    "analysis:polarisation_figures",
+    partial(measuring, analysis.polarisation_figures, "fit:sky, still and polarised"),
+    (1,),
+)
 
 
 @cache
