@@ -29,10 +29,10 @@ def anneal(
 ) -> Iterator[np.ndarray]:
     """Take `steps` at each variance, which `node` holds, and yield each chain's parent after them.
 
-    `data` counts the measurements. A chain that has broken down or is stuck is replaced at once. Unless it
+    `data` counts the measurements. A chain that has broken down, or stays far behind, is replaced. Unless it
     `weighs` them, the others all go on.
     """
-    count, log_weight, program = sampler.count, np.zeros(sampler.count), sampler.program
+    count, program, (log_weight, behind) = sampler.count, sampler.program, np.zeros((2, sampler.count))
     marks = np.linspace(SETTINGS.patience, np.count_nonzero(variances) - 1, SETTINGS.resamplings + 1).round()[1:]
     sampler.write(node, variances[0])
     for _ in range(SETTINGS.warmup_calls):
@@ -44,8 +44,11 @@ def anneal(
             raise InputError(
                 "the fit broke down, with values that are not finite; look for outliers or wrong σ in the data"
             )
+        # Each fall of the noise scatters the potentials for a while. To cull at once would leave a few chains at random.
+        above = potential > np.quantile(potential[sound], 0.25) + SETTINGS.stuck_above * data**0.5
+        behind = (behind + 1) * above
+        sound &= behind <= SETTINGS.patience
         if number >= SETTINGS.patience:
-            sound &= potential <= np.quantile(potential[sound], 0.25) + SETTINGS.stuck_above * data**0.5
             log_weight += slope * (variance - following) * bool(following)
         parents = np.arange(count)
         if weighs and number in marks:
@@ -54,7 +57,7 @@ def anneal(
             log_weight[:] = 0
         else:
             parents[~sound] = sampler.random.choice(parents[sound], (~sound).sum())
-        log_weight = log_weight[parents]
+        log_weight, behind = log_weight[parents], behind[parents]
         if (parents != np.arange(count)).any():
             sampler.replace(parents)
         yield parents
