@@ -32,6 +32,11 @@ class Observations(Protocol):
 @dataclass(frozen=True)
 class Settings:
     iterations: int = 20  # For each solve while the prior is still changing; later solves go on from where it stopped.
+    tolerance: float = 1e-2
+    steady_noise: float = 0.7
+    rounds: int = 4
+    it_draw: int = 14
+    reach: float = 1.5
     final_iterations: int = 150
     most_held_out: int = 4000
     # The first guess at the power of a band, over the next coarser one's: of a field, and of a covariate's effect.

@@ -108,7 +108,7 @@ def _settle(solver: Solver, report: Report, rounds: int = 12) -> Solver:
         solver.solve(SETTINGS.iterations)
         report(solver)
         error = _error(solver)
-        settled = number >= min(rounds, 5) - 1 and error > 0.98 * previous and solver.noise > 0.94 * noise
+        settled = number >= min(rounds, SETTINGS.rounds) - 1 and error > 0.98 * previous and solver.noise > SETTINGS.steady_noise * noise
         if settled or error < 5 * NEGLIGIBLE * solver.motion:
             break
     return solver
@@ -147,7 +147,8 @@ class _LineSelection:
         # Sparse data show the motion blurred, like a continuum, until its lines are in the basis. So they go first.
         series = self._view(self.broad)[1]
         sharp, lines = None, find_lines(series, most=self.most, white=True)
-        if len(lines.rates) < SETTINGS.few_lines or _unexplained(series, lines) < 0.1:
+        left = _unexplained(series, lines)
+        if left < 0.1 or (len(lines.rates) < SETTINGS.few_lines and left * self.broad.motion < _error(self.broad)):
             solver, lines = self._alternate(self.broad, lines, continuum=False)
             if len(lines.rates) <= SETTINGS.most_tried_lines and _error(solver) < 2 * _error(self.broad):
                 solver, lines = self._extended(*self._thinned(solver, lines))

@@ -120,6 +120,10 @@ class Solver:
         self.noise, self._gain = other.noise, other._gain
         self.band_noise = self.bands.mean(data.noise.expand_as(measured))
         self.variance = self.bands.fit(self.bands.mean(measured.square()), self.band_noise, self.variance)
+        if not self.problem.whole_frames:  # The view is faint where data are few, so the other's prior carries over.
+            overlap = self._tensor(self.functions.T @ (weights * other.functions)).square()
+            carried = self.bands.mean(torch.tensordot(overlap, other.prior_scale().square(), 1))
+            self.variance = np.maximum(self.variance, carried)
         share = self._spread(self.variance / (self.variance + self.band_noise))
         self.mean = share * measured
         if not self.problem.whole_frames:
@@ -142,9 +146,9 @@ class Solver:
         relevance = self._spread((1 - noise / moving.clip(noise)).repeat(len(power), axis=0))[0]
         return PseudoData(self.functions, measured, torch.full_like(relevance, noise), relevance)
 
-    def solve(self, iterations: int, tolerance: float = 3e-3) -> None:
+    def solve(self, iterations: int, tolerance: float | None = None) -> None:
         """Move `mean` to the posterior mean; for nonlinear data, towards it by up to three Gauss-Newton steps."""
-        scale = self.prior_scale()
+        scale, tolerance = self.prior_scale(), tolerance or SETTINGS.tolerance
         for _ in range(3):
             whitened, self.converged = self._conjugate_gradients(self._target, self.mean / scale, iterations, tolerance)
             if self.problem.observations.linear:
@@ -163,7 +167,7 @@ class Solver:
         """Update the prior and the noise from the present solution. `solve` must follow."""
         scale = self.prior_scale()
         twin_data = self._respond(scale * self._twin_signs) + self.noise**0.5 * self._twin_noise
-        self._twin, _ = self._conjugate_gradients(twin_data, self._twin, iterations, 3e-3)
+        self._twin, _ = self._conjugate_gradients(twin_data, self._twin, iterations, SETTINGS.tolerance)
         twin_misfit = float((self.used * (twin_data - self._respond(scale * self._twin))).square().sum())
         misfit = float((self.used * self.residuals()).square().sum())
         count = float(self.used.sum())
@@ -185,11 +189,18 @@ class Solver:
         # Noise far below the error at unseen points gains nothing, and the solves would converge ever more slowly.
         errors = self.held_out_errors()
         worthwhile = 0.25 * float(errors.mean()) if len(errors) >= 16 else 0.0
-        self.understated = misfit / (count - self.freedom) > 1.2 * max(worthwhile, self.problem.noise_floor)
+        unexplained = misfit / (count - self.freedom)
+        self.understated = unexplained > 1.2 * max(worthwhile, self.problem.noise_floor)
         # For nonlinear data, noise that falls slowly is the damping that keeps steps within reach of the tangent.
         fall = 30 if self.problem.observations.linear else 3
-        noise = max(misfit / (count - self.freedom), self.noise / fall, self.problem.noise_floor, worthwhile)
-        variance = self.bands.fit(power, self.band_noise, self.variance)
+        noise = max(unexplained, self.noise / fall, self.problem.noise_floor, worthwhile)
+        # A weak band shows mostly the noise, and must not claim again what the new noise explains.
+        ratios = power / (self.variance + self.band_noise)
+        pooled = np.average(ratios, weights=self.bands.counts / (1 + signal) ** 2) * noise / max(unexplained, 1e-30)
+        variance = self.bands.fit(power, self.band_noise * (signal + pooled) / (signal + 1), self.variance)
+        # Its variance is then a small difference, and may move only a little further than its power asks.
+        reach = SETTINGS.reach + 4 * abs(np.log(ratios + 1e-30))
+        variance = self.variance * np.exp(np.log(variance / self.variance).clip(-reach, reach))
         # Bands that alias on to each other all claim the same excess. Near the end, full steps would overshoot.
         variance = variance if noise < 0.3 * self.noise else self.variance**0.35 * variance**0.65
         band_noise = self.band_noise * noise / self.noise
@@ -199,13 +210,11 @@ class Solver:
 
     def draw(self, iterations: int) -> torch.Tensor:
         """One draw of the deviation from the posterior mean: the error that the solve makes on simulated data."""
-        scale = self.prior_scale()
-        truth = self._normal(self.mean.shape)
+        scale, truth = self.prior_scale(), self._normal(self.mean.shape)
         if self.problem.whole_frames:
             return truth * (scale**-2 + self._diagonal() / self.noise) ** -0.5
         data = self._respond(scale * truth) + self.noise**0.5 * self._normal(self.used.shape)
-        found, _ = self._conjugate_gradients(data, torch.zeros_like(truth), iterations, 1e-2)
-        return scale * (truth - found)
+        return scale * (truth - self._conjugate_gradients(data, torch.zeros_like(truth), iterations, 1e-2)[0])
 
     def residuals(self) -> torch.Tensor:
         return self.problem.observations.residuals(self.problem.space.expand(self.mean), self.dynamics)

@@ -78,7 +78,7 @@ class Converter:
         while len(draws) < most and (
             len(draws) < SETTINGS.fewest_draws or solver.iterations * size < SETTINGS.draw_work
         ):
-            draws.append(solver.draw(iterations=30 if solver.mean.numel() < 500_000 else 15))
+            draws.append(solver.draw(iterations=int(np.clip(SETTINGS.draw_work / 8 / size, SETTINGS.it_draw, 30))))
             advance()
         return torch.stack(draws)
 
