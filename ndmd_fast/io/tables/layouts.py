@@ -9,13 +9,13 @@ import pandas as pd
 from ndmd_fast.data.checks import listed, warn
 from ndmd_fast.errors import InputError
 from ndmd_fast.io import limits
-from ndmd_fast.io.names import loose_role_of, plain, role_of
+from ndmd_fast.io.names import is_height, loose_role_of, plain, role_of, stem
 from ndmd_fast.io.options import LoadOptions
 from ndmd_fast.io.tables.columns import has_times, time_columns, with_role
 from ndmd_fast.io.tables.dates import are_dates
 from ndmd_fast.io.tables.numerals import NumberReader
 from ndmd_fast.io.tables.places import Coordinates, find_positions, read_sites
-from ndmd_fast.io.tables.table import Table
+from ndmd_fast.io.tables.table import RawTable
 from ndmd_fast.io.units import units_in
 
 
@@ -24,8 +24,8 @@ def _keys(cells: np.ndarray) -> pd.Index:
     return pd.Index(cells).astype(str).str.casefold().str.removesuffix(".0").str.lstrip("0")
 
 
-def with_site_positions(table: Table, sites: Table, options: LoadOptions) -> Table:
-    """Add positions by station name, to a table with a station column or with a column for each station."""
+def with_site_positions(table: RawTable, sites: RawTable, options: LoadOptions) -> RawTable:
+    """Add positions and covariates by station name, to a table with a station column or a column for each."""
     sites, places = read_sites(sites, options)
     if find_positions(table, LoadOptions()) is not None:
         raise InputError("the table has positions of its own, so sites= does not apply; leave it out")
@@ -63,12 +63,15 @@ def with_site_positions(table: Table, sites: Table, options: LoadOptions) -> Tab
                 f"stations {listed(spellings)} report at one time, but sites= lists only one; add the rest"
             )
     names = ("longitude", "latitude") if places.geographic else ("x", "y")
-    return replace(
-        table,
-        columns=table.columns
-        | {axis: np.append(each, np.nan)[rows] for axis, each in zip(names, (places.x, places.y), strict=True)},
-        units=table.units | {"x": units_in(places.x_name), "y": units_in(places.y_name)},
-    )
+    added = dict(zip(names, (places.x, places.y), strict=True))
+    units = {"x": units_in(places.x_name), "y": units_in(places.y_name)}
+    wanted, own_names = set(map(stem, options.named_covariates())), set(map(stem, table.columns))
+    for label in labels:
+        is_height_of_site = options.covariates is None and is_height(label, sites.units_of(label))
+        if (is_height_of_site or stem(label) in wanted) and stem(label) not in own_names:
+            added[label], units[label] = sites.columns[label], sites.units_of(label)
+    columns = {name: np.append(each, "" if each.dtype == object else np.nan)[rows] for name, each in added.items()}
+    return replace(table, columns=table.columns | columns, units=table.units | units, of_sites=tuple(added))
 
 
 def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Coordinates) -> np.ndarray:
@@ -83,14 +86,14 @@ def _looked_up(stations: np.ndarray, listed_as: np.ndarray, places: Coordinates)
     return rows
 
 
-def _by_station(table: Table, stations: list[str]) -> Table:
+def _by_station(table: RawTable, stations: list[str]) -> RawTable:
     """One row a reading, from one column a station."""
     if unplaced := [name for name in table.columns if name not in stations and loose_role_of(name) is None]:
         warn(f"left out {len(unplaced):,} columns that sites= does not list: {listed(unplaced)}")
     return _stacked(table, stations, "station")
 
 
-def with_a_time_column(table: Table, options: LoadOptions) -> Table:
+def with_a_time_column(table: RawTable, options: LoadOptions) -> RawTable:
     """One row a reading, if the table has a column for each date."""
     if options.time is not None or options.value is not None or has_times(table, options):
         return table
@@ -98,7 +101,7 @@ def with_a_time_column(table: Table, options: LoadOptions) -> Table:
     return _stacked(table, dates, "date") if len(dates) > 1 else table
 
 
-def _stacked(table: Table, names: list[str], kind: str) -> Table:
+def _stacked(table: RawTable, names: list[str], kind: str) -> RawTable:
     """The columns `names` as one of values, and their names as a column called `kind`."""
     stacked = set(names)
     rest = [name for name in table.columns if name not in stacked]

@@ -96,16 +96,16 @@ def test_values_outside_the_valid_range_are_unobserved():
 
 def test_wind_speed_and_the_choice_of_variable():
     wind = xr.Dataset({"u10": field() * 3, "v10": field() * -4})
-    assert_allclose(nd.load(wind).value, 5 * field().values.ravel())
-    with pytest.raises(nd.InputError, match="value='u10,v10' for the speed"):
+    assert_allclose(nd.load(wind, speed=True).value, 5 * field().values.ravel())
+    with pytest.raises(nd.InputError, match="value='u10,v10' for the vector"):
         nd.load(wind.assign(t2m=field()))
     assert_is_the_field(nd.load(wind.assign(t2m=field()), value="T2M"))
 
 
-def test_levels_need_a_choice():
+def test_one_level_is_chosen():
     levels = xr.concat([field() * 0, field()], pd.Index([850, 500], name="level")).assign_attrs(units="K")
     with pytest.raises(nd.InputError, match="where='level=850'"):
-        nd.load(levels)
+        nd.load(levels, covariates=[])
     assert_is_the_field(nd.load(levels, where="level=500"))
 
 
@@ -161,10 +161,14 @@ def test_sites_outside_or_beside_a_hole(tmp_path):
         nd.load(grid, sites=[(100, 51)])
 
 
-@pytest.mark.parametrize(("engine", "unlimited"), [("scipy", []), ("scipy", ["time"]), ("h5netcdf", [])])
+@pytest.mark.parametrize(
+    ("engine", "unlimited"), [("scipy", []), ("scipy", ["time"]), ("netcdf4", []), ("h5netcdf", [])]
+)
 def test_truncated_files(tmp_path, engine, unlimited):
     path = tmp_path / "cut.nc"
-    field().to_netcdf(path, engine=engine, unlimited_dims=unlimited)
+    pytest.importorskip("netCDF4" if engine == "netcdf4" else engine)
+    form = "NETCDF3_64BIT_DATA" if engine == "netcdf4" else None
+    field().to_netcdf(path, engine=engine, format=form, unlimited_dims=unlimited)
     whole = path.read_bytes()
     assert_is_the_field(nd.load(path))
     for kept in (40, len(whole) // 2, len(whole) - 4):
@@ -210,7 +214,7 @@ def test_real_era5_wind(real_data, pattern):
     with xr.open_dataset(path) as era5:
         speed = np.hypot(*era5.data_vars.values())
         speed = speed.max("expver") if "expver" in speed.dims else speed
-    assert_allclose(nd.load(path).value, speed.sortby("latitude").values.ravel(), rtol=1e-6)
+    assert_allclose(nd.load(path, speed=True).value, speed.sortby("latitude").values.ravel(), rtol=1e-6)
 
 
 def test_grib(tmp_path):
