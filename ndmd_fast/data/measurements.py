@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ndmd_fast.data.checks import as_numbers, read_only, require
-from ndmd_fast.data.samples import as_times
+from ndmd_fast.data.samples import COMPLEX_PARTS, as_times
 from ndmd_fast.errors import InputError
 from ndmd_fast.terminal import encodable
 
@@ -50,16 +50,17 @@ def _unpack(packed: bytes) -> Any:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Measurements:
-    """What an instrument measured of a real-valued movie: `value ≈ operator(frames)`.
+    """What an instrument measured of a movie: `value ≈ operator(frames)`.
 
     Attributes:
-        operator: A differentiable torch function, linear or not, from float32 frames (time, ny, nx) to a real or
-            complex tensor shaped like `value`. A result file cannot hold it: there it is None.
+        operator: A differentiable torch function, linear or not, from frames (time, ny, nx) to a real or complex
+            tensor shaped like `value`. A result file cannot hold it: there it is None.
         value: The measurements, in any shape. NaN marks an entry that was not measured.
         time: The time of each frame: numbers in any unit, or datetimes.
         shape: (ny, nx), the pixels of a frame. The result's x and y count columns and rows from 0.
         sigma: Standard deviation of each value (of each real component, if complex), or None to have it estimated.
         initial: A number or a frame (ny, nx) at which a nonlinear fit starts. By default, the best constant.
+        dtype: `float` for float32 frames, or `complex` for complex64 frames and a complex movie.
         name, units: Labels of the movie.
         history: Where the data came from and what was done to them.
     """
@@ -73,6 +74,7 @@ class Measurements:
     name: str = "value"
     units: str = ""
     history: tuple[str, ...] = ()
+    dtype: Any = float
 
     def __post_init__(self) -> None:
         if self.operator is not None and not callable(self.operator):
@@ -84,18 +86,24 @@ class Measurements:
                 f"{MOST_MOVIE_VALUES:,} values; fit fewer frames at a time"
             )
         checked: dict[str, Any] = {"value": read_only(values), "time": read_only(time), "shape": shape}
+        checked["dtype"] = dtype = _dtype(self.dtype)
         if self.sigma is not None:
             sigma = _broadcast("sigma", self.sigma, values.shape)
             usable = np.isfinite(sigma) & (sigma > 0)
             require("sigma", sigma.ravel(), (usable | np.isnan(values)).ravel(), "positive and finite")
             checked["sigma"] = read_only(sigma)
         if self.initial is not None:
-            initial = _broadcast("initial", self.initial, shape)
+            initial = _broadcast("initial", self.initial, shape, dtype)
             require("initial", initial.ravel(), np.isfinite(initial).ravel(), "finite")
             checked["initial"] = read_only(initial)
         history = (self.history,) if isinstance(self.history, str) else tuple(map(str, self.history))
         for name, value in (checked | {"name": str(self.name), "units": str(self.units), "history": history}).items():
             object.__setattr__(self, name, value)
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """Of the real fields that a frame is made of; empty if it is just one."""
+        return COMPLEX_PARTS if self.dtype is complex else ()
 
     def __len__(self) -> int:
         return int((~np.isnan(self.value)).sum())
@@ -128,14 +136,14 @@ class Measurements:
         variables: dict[str, Any] = {name: ("row", row.ravel()) for name, row in rows.items() if row is not None}
         variables["time"] = ("frame", self.time)
         if self.initial is not None:
-            variables["initial"] = ("pixel", self.initial.ravel())
+            variables["initial"] = ("pixel", self.initial.ravel().view(float))
         fields = {
             "values_shape": self.value.shape,
             "shape": self.shape,
             "name": self.name,
             "units": self.units,
             "history": self.history,
-        }
+        } | ({"dtype": "complex"} if self.channel_names else {})
         return xr.Dataset(variables, attrs={"kind": "measurements", "fields": json.dumps(fields)})
 
     @classmethod
@@ -146,8 +154,10 @@ class Measurements:
             shape, values = fields.pop("values_shape"), dataset["real"].values
             if "imaginary" in dataset:
                 values = values + 1j * dataset["imaginary"].values
-            for name, size in (("sigma", shape), ("initial", fields["shape"])):
-                fields[name] = dataset[name].values.reshape(size) if name in dataset else None
+            if "sigma" in dataset:
+                fields["sigma"] = dataset["sigma"].values.reshape(shape)
+            if "initial" in dataset:
+                fields["initial"] = dataset["initial"].values.view(fields.get("dtype", float)).reshape(fields["shape"])
             return cls(operator=None, value=values.reshape(shape), time=dataset["time"].values, **fields)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the dataset does not hold complete measurements: {error}") from None
@@ -180,8 +190,16 @@ def _shape(given: Any) -> tuple[int, int]:
     return int(sides[0]), int(sides[1])
 
 
-def _broadcast(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-    numbers = as_numbers(name, given)
+def _dtype(given: Any) -> type:
+    """Python's, NumPy's and torch's types all have these words in their names."""
+    for dtype in (complex, float):
+        if dtype.__name__ in str(given):
+            return dtype
+    raise InputError(f"dtype must be float or complex, not {given!r}")
+
+
+def _broadcast(name: str, given: Any, shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
+    numbers = as_numbers(name, given, np.dtype(dtype).type)
     try:
         return np.broadcast_to(numbers, shape).copy()
     except ValueError:

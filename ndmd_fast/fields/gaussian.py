@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ndmd_fast.inference.matrix_free.problem import Problem, Response
 from ndmd_fast.likelihood.protocol import Likelihood, Score
-from ndmd_fast.model import NeuralDMD
 from ndmd_fast.priors.clock import Clock
 from ndmd_fast.priors.separable import SeparableSpace
 
@@ -85,11 +84,3 @@ class GaussianLikelihood(Likelihood):
         """The least `noise_variance` that a search should believe."""
         rounding = LEAST_NOISE_VARIANCE * float(self.weights.square().mean())
         return max(rounding, self.noise_variance) if self.sigma_known else rounding
-
-    @torch.no_grad()
-    def settle_noise(self, model: NeuralDMD) -> float:
-        """The reduced χ². An unknown noise level is first set to `learned_variance`, or to the misfit if larger."""
-        misfit = float(self.score(model).chi2) * self.noise_variance
-        if not self.sigma_known:
-            self.noise_variance = max(self.learned_variance, misfit)
-        return misfit / self.noise_variance

@@ -12,23 +12,25 @@ import torch
 import xarray as xr
 
 from ndmd_fast.data.measurements import Measurements
+from ndmd_fast.errors import InputError
 from ndmd_fast.fields.gaussian import Readings
 from ndmd_fast.fields.neural import first_model
 from ndmd_fast.fields.operator_checks import compare_adjoint, live_entries, phase_warnings, zero_warnings
 from ndmd_fast.fields.operator_likelihood import OperatorLikelihood
-from ndmd_fast.fields.operator_probe import Instrument, find_scales, runs_on
-from ndmd_fast.fields.outcome import FieldStart, assess_gaussian, choose_left_out, fit_quietly, holdout_scores
+from ndmd_fast.fields.operator_probe import Instrument, as_real, find_scales, runs_on
+from ndmd_fast.fields.outcome import FieldStart, chi2_warnings, choose_left_out, fit_quietly, holdout_scores, rms
 from ndmd_fast.fields.timeline import Timeline
 from ndmd_fast.inference.matrix_free.problem import Problem
-from ndmd_fast.model import Domain
+from ndmd_fast.model import Domain, pixel_centres
 from ndmd_fast.priors.separable import Axis, SeparableSpace, lattice_axis
 from ndmd_fast.subject import Assessment, Options
 from ndmd_fast.training import Progress, Start
-from ndmd_fast.training.neural import without_prior
 
 
 def begin(data: Measurements, options: Options, progress: Progress) -> Start:
     """Fit all the values. With `holdout`, fit a second time without some of them, and score that fit on those."""
+    if data.channel_names and (options.recipe.name != "fast" or options.recipe.steps):
+        raise InputError("the networks and steps= take only real frames; leave out the recipe, or dtype=complex")
     measured = live_entries(data, options.device)
     if not options.holdout:
         return _start(data, measured, options, progress)
@@ -36,7 +38,9 @@ def begin(data: Measurements, options: Options, progress: Progress) -> Start:
     out[measured] = choose_left_out(int(measured.sum()), options, "values")
     start = _start(data, measured, options, progress)
     progress.offer(lambda: start)
-    prediction = _predict(data, fit_quietly(partial(_start, data, measured & ~out), options, progress))[out]
+    prediction = _predict(data, fit_quietly(partial(_start, data, measured & ~out), options, progress), options.device)[
+        out
+    ]
     values = data.value[out]
     columns = {"index": np.flatnonzero(out), "value": values.real, "prediction": prediction.real}
     if np.iscomplexobj(values):
@@ -47,15 +51,24 @@ def begin(data: Measurements, options: Options, progress: Progress) -> Start:
 
 
 def assess(data: Measurements, options: Options, start: Start) -> Assessment:
-    start = without_prior(start)
-    assessment = assess_gaussian(start, _predict(data, start))
-    live = live_entries(data, options.device)
-    warnings = zero_warnings(data, live)
-    if cast(OperatorLikelihood, start.likelihood).linear:
-        instrument = Instrument(data, live, options.device)
+    live, prediction, notes = live_entries(data, options.device), _predict(data, start, options.device), {}
+    instrument, residuals = Instrument(data, live, options.device), (data.value - prediction)[live]
+    if (sigma := instrument.sigma) is None:
+        sigma = notes["estimated_sigma"] = max(start.notes.get("estimated_sigma", 1e-300), rms(as_real(residuals)))
+    chi2 = rms(as_real(residuals) / sigma) ** 2
+    warnings = chi2_warnings(chi2) + zero_warnings(data, live)
+    if start.notes["operator"] == "linear":
         instrument.gradient_factor = start.notes.get("gradient_factor", 1.0)
-        warnings += phase_warnings(instrument, (data.value - assessment.prediction)[live])
-    return replace(assessment, warnings=assessment.warnings + warnings)
+        warnings += phase_warnings(instrument, residuals)
+    return Assessment(
+        domain=start.domain,
+        channels=dict.fromkeys(data.channel_names[1:], start.domain),
+        chi2=chi2,
+        prediction=prediction,
+        holdout=cast(FieldStart, start).holdout,
+        warnings=warnings,
+        notes=notes,
+    )
 
 
 def _start(data: Measurements, measured: np.ndarray, options: Options, progress: Progress) -> FieldStart:
@@ -78,12 +91,15 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
         units=data.units,
     )
 
+    in_order = np.array_equal(timeline.frame_index, np.arange(len(data.time)))
+
     def setting(options: Options) -> tuple[Callable[[], Problem], OperatorLikelihood]:
         own, device = Instrument(data, measured, options.device), options.device
         own.gradient_factor, order = instrument.gradient_factor, torch.tensor(timeline.frame_index, device=device)
 
         def measure(movie: torch.Tensor) -> torch.Tensor:
-            return own(scales.offset + scales.scale * movie.index_select(0, order)) / scales.unit
+            frames = scales.scale * (movie if in_order else movie.index_select(0, order))
+            return own(frames.add_(scales.offset) if scales.offset else frames) / scales.unit
 
         readings = Readings(
             times=timeline.times,
@@ -100,8 +116,8 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
             rows, columns = (Axis.build(nodes, len(nodes)) for nodes in (y, x))
             pixels = len(y) * len(x)
             size = 1 if options.modes == 0 else timeline.functions(len(data.time) * pixels, pixels)
-            initial = None if scales.initial is None else likelihood.values.new_tensor(scales.initial.ravel())
-            space = SeparableSpace((rows, columns), y, x, data.shape, device)
+            space = SeparableSpace((rows, columns), y, x, data.shape, device, channels=len(data.channel_names) or 1)
+            initial = None if scales.initial is None else space.tensor(scales.initial).view(-1, *data.shape)
             return likelihood.problem(space, timeline.clock(size), initial=initial)
 
         return problem, likelihood
@@ -115,11 +131,11 @@ def _start(data: Measurements, measured: np.ndarray, options: Options, progress:
 
 
 @torch.no_grad()
-def _predict(data: Measurements, start: Start) -> np.ndarray:
+def _predict(data: Measurements, start: Start, device: torch.device) -> np.ndarray:
     """What the operator gives for the fitted movie, shaped like the values."""
-    likelihood = cast(OperatorLikelihood, without_prior(start).likelihood)
-    domain, device = start.domain, likelihood.times.device
+    domain, (y, x) = start.domain, (pixel_centres(count, device) for count in data.shape)
     dynamics = start.model.dynamics(torch.tensor(domain.scale_time(data.time), device=device))
-    movie = (dynamics @ likelihood.locate(start.model.modes)).unflatten(1, data.shape)
-    output = Instrument(data, ~np.isnan(data.value), device).raw(domain.value_offset + domain.value_scale * movie)
+    modes = torch.cat([model.modes.on_grid(x, y) for model, _ in ((start.model, None), *start.channels)], dim=1)
+    movie = domain.value_offset + domain.value_scale * torch.tensordot(dynamics, modes, 1)
+    output = Instrument(data, ~np.isnan(data.value), device).raw(movie)
     return output.numpy(force=True).astype(data.value.dtype).reshape(data.value.shape)

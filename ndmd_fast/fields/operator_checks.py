@@ -26,7 +26,7 @@ def live_entries(data: Measurements, device: torch.device) -> np.ndarray:
     measured = ~np.isnan(data.value)
     instrument, generator = Instrument(data, measured, device), torch.Generator().manual_seed(0)
     instrument.check()
-    first = None if data.initial is None else torch.tensor(data.initial, dtype=torch.float32)
+    first = None if instrument.initial is None else torch.tensor(instrument.initial, dtype=torch.float32)
     seen = np.full(data.value.shape, np.nan, data.value.dtype)
     changes, finite = np.zeros(seen.shape, bool), np.zeros(seen.shape, int)
     for level in (*_PROBE_LEVELS, *_PROBE_LEVELS[1:2], *(() if first is None else (first, first))):
@@ -106,7 +106,7 @@ def compare_adjoint(instrument: Instrument, scales: Scales) -> tuple[float, tupl
 @torch.no_grad()
 def phase_warnings(instrument: Instrument, residuals: np.ndarray) -> tuple[str, ...]:
     """For a linear operator: whether a complex still image explains residuals that no real one does."""
-    if not instrument.is_complex or len(residuals) < 200 or not residuals.any():
+    if instrument.data.channel_names or not instrument.is_complex or len(residuals) < 200 or not residuals.any():
         return ()
     device = instrument.device
     tangent = Tangent(instrument, torch.zeros(instrument.movie_shape, device=device, dtype=torch.float32), linear=True)
@@ -140,6 +140,5 @@ def phase_warnings(instrument: Instrument, residuals: np.ndarray) -> tuple[str, 
         return ()
     return (
         "The measurements fit an image with a phase far better than a real one, but frames are real, so this movie "
-        "is not its magnitude. Estimate the phase, as from the mean of the data over time, and multiply the frames "
-        "by exp(1j * phase) inside the operator.",
+        "is not its magnitude. Give the measurements dtype=complex.",
     )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ndmd_fast import ops
 from ndmd_fast.fields.gaussian import GaussianLikelihood, Readings
+from ndmd_fast.inference.matrix_free.solver import pull_back
 from ndmd_fast.model import ModeField, pixel_centres
 
 _MOST_SMALL_VALUES = 60_000  # in a pass of the operator; a second thread paid from about here
@@ -42,7 +43,7 @@ class OperatorLikelihood(GaussianLikelihood):
         return lambda modes, dynamics: self.weights * _Apply.apply(self._movie(modes, dynamics), tangent), target
 
     def _movie(self, modes: Tensor, dynamics: Tensor) -> Tensor:
-        return ops.synthesis(modes, dynamics, backend=self.backend).unflatten(1, self.shape)
+        return ops.synthesis(modes, dynamics, backend=self.backend).unflatten(1, (-1, self.shape[1]))
 
 
 class Tangent:
@@ -58,13 +59,13 @@ class Tangent:
         self._twice = None if linear else self._transposed_graph()
 
     def pull(self, vector: Tensor) -> Tensor:
-        gradient = torch.autograd.grad(self._output, self._point, vector, retain_graph=True)[0]
-        return gradient.nan_to_num(0, 0, 0)  # at a kink or a root, such as |z| at zero, no direction is better
+        gradient = pull_back(self._output, self._point, vector)
+        return gradient if self._linear else gradient.nan_to_num(0, 0, 0)  # at a kink, no direction is better
 
     def push(self, direction: Tensor) -> Tensor:
         if self._twice is not None:
-            return torch.autograd.grad(*self._twice, direction, retain_graph=True)[0].nan_to_num(0, 0, 0)
-        size = direction.abs().max().clamp(min=1e-30)
+            return pull_back(*self._twice, direction).nan_to_num(0, 0, 0)
+        size = torch.stack(direction.aminmax()).abs().max().clamp(min=1e-30)
         with torch.no_grad():
             if self._linear:
                 return (self._function(direction / size) - self._at_zero) * size
@@ -80,8 +81,8 @@ class Tangent:
         with torch.enable_grad():
             vector = torch.zeros_like(self._output, requires_grad=True)
             try:
-                pulled = torch.autograd.grad(self._output, self._point, vector, create_graph=True)[0]
-                pushed = torch.autograd.grad(pulled, vector, torch.ones_like(pulled), retain_graph=True)[0]
+                pulled = torch.autograd.grad(torch.dot(self._output, vector), self._point, create_graph=True)[0]
+                pushed = torch.autograd.grad(pulled.sum(), vector, retain_graph=True)[0]
             except RuntimeError:
                 return None
         # A hand-written backward pass can drop part of the graph without any error.

@@ -19,7 +19,8 @@ def as_real(values: np.ndarray) -> np.ndarray:
 
 
 def runs_on(data: Measurements, device: torch.device) -> bool:
-    frames = torch.ones((len(data.time), *data.shape), device=device, requires_grad=True, dtype=torch.float32)
+    dtype = torch.complex64 if data.channel_names else torch.float32
+    frames = torch.ones((len(data.time), *data.shape), device=device, requires_grad=True, dtype=dtype)
     try:
         return data.operator is not None and bool(data.operator(frames.clone()).device == device)
     except Exception:  # the user's code may raise anything
@@ -27,13 +28,19 @@ def runs_on(data: Measurements, device: torch.device) -> bool:
 
 
 class Instrument:
-    """The operator as a function from frames (T, ny, nx) to real numbers (N,), in the order of `value`."""
+    """The operator as a function from frames (T, ny, nx) to real numbers (N,), in the order of `value`.
+
+    A complex frame is held as its real part above its imaginary part: (T, 2 ny, nx).
+    """
 
     def __init__(self, data: Measurements, measured: np.ndarray, device: torch.device) -> None:
         """`measured` picks the entries of `data.value` to keep."""
         self.data, self.device, self.is_complex = data, device, np.iscomplexobj(data.value)
         self.gradient_factor = 1.0  # puts right a backward pass of the wrong size
-        self.movie_shape = (len(data.time), *data.shape)
+        self.movie_shape = (len(data.time), data.shape[0] * (len(data.channel_names) or 1), data.shape[1])
+        self.initial = data.initial
+        if data.channel_names and data.initial is not None:
+            self.initial = np.r_[data.initial.real, data.initial.imag]
         self._rows = None if measured.all() else torch.tensor(np.flatnonzero(measured), device=device)
         self.values = as_real(data.value[measured])
         self.sigma = None if data.sigma is None else np.repeat(data.sigma[measured], 1 + self.is_complex)
@@ -51,12 +58,14 @@ class Instrument:
             )
         if self.gradient_factor != 1 and frames.requires_grad:
             frames = frames.detach() + self.gradient_factor * (frames - frames.detach())
-        output = self.data.operator(frames.clone())  # it may work in place
+        # A copy, since the operator may work in place.
+        frames = torch.complex(*frames.chunk(2, dim=1)) if self.data.channel_names else frames.clone()
+        output = self.data.operator(frames)
         if not isinstance(output, Tensor):
             raise InputError(f"the operator returned {type(output).__name__}; it must return one torch tensor")
         if (tuple(output.shape) or (1,)) != self.data.value.shape:
             raise InputError(
-                f"the operator turns frames of shape {self.movie_shape} into shape {tuple(output.shape)}, "
+                f"the operator turns frames of shape {tuple(frames.shape)} into shape {tuple(output.shape)}, "
                 f"but value has shape {self.data.value.shape}"
             )
         if output.is_complex() != self.is_complex:
@@ -74,8 +83,8 @@ class Instrument:
                 raise
             except (RuntimeError, TypeError, ValueError, IndexError) as error:
                 raise InputError(
-                    f"the operator failed on a float32 torch tensor of shape {self.movie_shape} on "
-                    f"{self.device}, with gradients on: {error}"
+                    f"the operator failed on a {'complex64' if self.data.channel_names else 'float32'} torch tensor of "
+                    f"shape {(len(self.data.time), *self.data.shape)} on {self.device}, with gradients on: {error}"
                 ) from error
         if not output.requires_grad:
             raise InputError(
@@ -97,7 +106,7 @@ class Scales:
 @torch.no_grad()
 def find_scales(instrument: Instrument) -> Scales:
     """Units in which the movie and the measurements are of order one."""
-    data, device = instrument.data, instrument.device
+    device = instrument.device
     values = torch.tensor(instrument.values, device=device)
     sigma = instrument.sigma
     weights = 1.0 if sigma is None else torch.tensor(np.median(sigma) / sigma, device=device)
@@ -123,13 +132,13 @@ def find_scales(instrument: Instrument) -> Scales:
     if _is_linear(instrument, size * ripple):
         return Scales(0.0, size, misfit(zero) or 1.0, True, None)
 
-    if data.initial is None:
+    if instrument.initial is None:
         # Ripples, so that an operator that is blind to constants still shows how bright the frames must be.
         levels = [sign * 10.0**power for sign in (1, -1) for power in np.arange(-12, 12.1, 0.25)]
         misfits = np.array([misfit(level * (1 + 0.1 * ripple)) for level in levels])
-        first = np.full(data.shape, levels[int(np.argmax(misfits <= misfits.min() * (1 + 1e-6)))])
+        first = np.full(instrument.movie_shape[1:], levels[int(np.argmax(misfits <= misfits.min() * (1 + 1e-6)))])
     else:
-        first = data.initial
+        first = instrument.initial
     frames = zero + torch.tensor(first, dtype=torch.float32, device=device)
     if not np.isfinite(misfit(frames)):
         raise InputError(

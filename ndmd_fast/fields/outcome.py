@@ -12,10 +12,9 @@ import numpy as np
 import xarray as xr
 
 from ndmd_fast.errors import InputError
-from ndmd_fast.fields.gaussian import GaussianLikelihood
 from ndmd_fast.inference.line_search import Lines
 from ndmd_fast.model import NeuralDMD
-from ndmd_fast.subject import Assessment, Options
+from ndmd_fast.subject import Options
 from ndmd_fast.training import Progress, Start, train
 
 _POOR_CHI2 = 2.0
@@ -80,20 +79,6 @@ def holdout_scores(errors: np.ndarray, baseline: np.ndarray) -> dict[str, float]
     """`baseline` holds the errors of the simplest guess, for scale."""
     scores = {"rmse": rms(errors), "mae": float(np.abs(errors).mean()), "bias": float(errors.real.mean())}
     return scores | {"baseline_rmse": rms(baseline), "samples": len(errors)}
-
-
-def assess_gaussian(start: Start, prediction: np.ndarray) -> Assessment:
-    likelihood = cast(GaussianLikelihood, start.likelihood)
-    chi2 = likelihood.settle_noise(start.model)
-    notes = {} if likelihood.sigma_known else {"estimated_sigma": likelihood.unit * likelihood.noise_variance**0.5}
-    return Assessment(
-        domain=start.domain,
-        chi2=chi2,
-        prediction=prediction,
-        holdout=cast(FieldStart, start).holdout,
-        warnings=chi2_warnings(chi2),
-        notes=notes,
-    )
 
 
 def chi2_warnings(chi2: float) -> tuple[str, ...]:

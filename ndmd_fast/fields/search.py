@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ import torch
 from ndmd_fast.fields.gaussian import GaussianLikelihood
 from ndmd_fast.fields.outcome import NO_BETTER_THAN_CONSTANT, FieldStart, mode_counts
 from ndmd_fast.inference.line_search import Lines
-from ndmd_fast.inference.matrix_free.problem import Problem
+from ndmd_fast.inference.matrix_free.local import LocalSolver
+from ndmd_fast.inference.matrix_free.problem import SETTINGS, Problem
 from ndmd_fast.inference.matrix_free.search import Choice, search
 from ndmd_fast.inference.matrix_free.solver import Solver
 from ndmd_fast.inference.matrix_free.to_model import Converter
@@ -36,13 +36,13 @@ def first_model(
     notes: Mapping[str, Any],
     lines: Lines | None,
 ) -> FieldStart:
-    """What the recipe starts from. Only a search builds the `problem`, and records the `notes` on it."""
+    """What the recipe starts from. Only a search builds the `problem`."""
     recipe, modes, seed = options.recipe, options.modes, options.seed
     if recipe.start != "search":
-        return FieldStart(**vars(paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)))
+        paper = paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
+        return FieldStart(**vars(paper) | {"notes": {**notes, **paper.notes}})
     with torch_on_one_thread(likelihood.has_small_steps):
-        start = _searched(problem(), likelihood, domain, options, progress, lines)
-    return replace(start, notes={**notes, **start.notes})
+        return _searched(problem(), likelihood, domain, options, progress, notes, lines)
 
 
 @torch.no_grad()
@@ -53,6 +53,7 @@ def _searched(
     domain: Domain,
     options: Options,
     progress: Progress,
+    notes: Mapping[str, Any],
     lines: Lines | None,
 ) -> FieldStart:
     """The posterior mean as a model. It needs no refinement, so the trainer takes steps only if the recipe asks."""
@@ -63,15 +64,18 @@ def _searched(
         progress.stage("error bars", draws)
         posterior = converter.posterior(choice.errors, draws, progress.advance)
         likelihood.learned_variance = choice.solver.noise
+        (model, posterior), *further = converter.channels(posterior)
+        learnt = {} if likelihood.sigma_known else {"estimated_sigma": likelihood.unit * choice.solver.noise**0.5}
         return FieldStart(
-            model=converter.model,
-            likelihood=likelihood,
+            model=model,
+            likelihood=None if further else likelihood,
             domain=domain,
             posterior=posterior,
+            channels=tuple(further),
             lines=Lines(choice.solver.basis.lines, choice.errors),
             schedule=Schedule(steps=recipe.steps or 0, method="lbfgs"),
             warnings=_warnings(choice.solver),
-            notes=mode_counts(converter.model, choice.solver.basis.lines) | _notes(choice.solver),
+            notes={**notes, **mode_counts(model, choice.solver.basis.lines), **_notes(choice.solver), **learnt},
         )
 
     def report(solver: Solver) -> None:
@@ -91,6 +95,7 @@ def _searched(
 def _notes(solver: Solver) -> dict[str, Any]:
     return {
         "spatial_functions": int(np.prod(solver.problem.space.shape)),
+        "prior": "local" if isinstance(solver, LocalSolver) else "stationary",
         "degrees_of_freedom": round(solver.freedom),
     }
 
@@ -110,7 +115,7 @@ def _warnings(solver: Solver) -> tuple[str, ...]:
         problem.space.expand(torch.zeros_like(solver.mean[:1])), solver.dynamics[:, :1]
     )
     missed = solver.error / max(float(blank.square().mean()), 1e-30)
-    if float(blank.abs().max()) > 0 and problem.count >= 240 and missed > 0.9:
+    if float(blank.abs().max()) > 0 and problem.count >= SETTINGS.fewest_judged and missed > 0.9:
         found.append(NO_BETTER_THAN_CONSTANT)
     clock = problem.clock
     well_sampled = problem.count / np.prod(problem.space.shape) > 3 * clock.size

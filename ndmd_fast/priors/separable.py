@@ -112,6 +112,10 @@ class SeparableSpace:
             values = _SparseProduct.apply(values.T, *self._interpolation).T
         return values.reshape(len(coefficients), -1)
 
+    def analyse(self, images: torch.Tensor) -> torch.Tensor:
+        """The coefficients of images (..., ny, nx) on the grid that the axes were built for."""
+        return self._rows.T @ (images @ self._columns) / (len(self._rows) * len(self._columns))
+
     def on_lattice(self, coefficients: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
         """(..., Ky, Kx) -> (..., *shape) values at the pixel centres of a lattice on [-1, 1]²."""
         rows, columns = (self.tensor(axis.at(lattice_axis(n))) for axis, n in zip(self.axes, shape, strict=True))

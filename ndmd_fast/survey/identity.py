@@ -49,7 +49,9 @@ def _response(data: Measurements) -> str:
     probe = 0.1 + torch.from_numpy(rng.random((len(data.time), *data.shape), np.float32))
     try:
         assert data.operator is not None
-        response = np.nan_to_num(data.operator(probe).numpy(force=True)).ravel()
+        response = np.nan_to_num(
+            data.operator(probe * (1 + 0.5j) if data.channel_names else probe).numpy(force=True)
+        ).ravel()
     except Exception as error:  # the user's code; it may need a GPU that only the workers have
         return type(error).__name__
     return " ".join(f"{rng.normal(size=len(response)) @ response:.4g}" for _ in range(4))

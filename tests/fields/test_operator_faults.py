@@ -49,7 +49,7 @@ def test_entries_that_the_operator_zeroes_are_no_measurements():
     ("data", "message"),
     [
         (scan(fill=0), "exactly zero"),
-        (scan(TRUTH * np.exp(0.2j * (1 + X))), "with a phase"),
+        (scan(TRUTH * np.exp(0.2j * (1 + X))), "dtype=complex"),
         (scan(operator=lambda f: fourier(with_backward(lambda g: g + 0.3 * g.roll(1, 2))(f))), "not the adjoint"),
     ],
 )

@@ -9,6 +9,7 @@ from sensor_fields import quick_fit, rms
 
 import ndmd_fast as nd
 from ndmd_fast.fields.operator_likelihood import Tangent
+from ndmd_fast.inference.matrix_free import search
 
 SIDE, FRAMES = 16, 24
 TIMES = np.arange(36) / 10
@@ -46,6 +47,52 @@ def test_the_movie_is_recovered_and_forecast(operator, scale, kind):
     assert result.provenance["notes"]["operator"] == kind
     assert rms(result.movie(TIMES).values / scale - TRUTH) < 0.15 * MOTION
     assert rms(result.prediction - data.value) < 0.004 * rms(data.value)
+
+
+@pytest.mark.parametrize("bend", [lambda z: z, lambda z: z + 0.1 * z * z.abs()], ids=["linear", "nonlinear"])
+def test_complex_frames_give_a_complex_movie_and_are_saved(bend, tmp_path):
+    truth = TRUTH * np.exp(1j * (1 + _X + _Y**2))
+    value = scanner(bend(torch.tensor(truth[:FRAMES]))).numpy()
+    value += 0.002 * np.random.default_rng(1).normal(size=(*value.shape, 2)) @ [1, 1j]
+    data = nd.Measurements(
+        operator=lambda frames: scanner(bend(frames)),
+        value=value,
+        time=TIMES[:FRAMES],
+        shape=(SIDE, SIDE),
+        initial=0.5j,
+        dtype=complex,
+    )
+    result = quick_fit(data, recipe=nd.Recipe(posterior_draws=4))
+    assert rms(abs(result.movie(TIMES).values - truth)) < 0.15 * MOTION
+    assert result.provenance["notes"]["estimated_sigma"] == pytest.approx(0.002, rel=0.3)
+    result.save(tmp_path / "fit.nc")
+    saved = nd.open_result(tmp_path / "fit.nc")
+    assert saved.data.dtype is complex and saved.data.initial[0, 0] == 0.5j
+    np.testing.assert_array_equal(saved.sample_movies(2), result.sample_movies(2))
+    with pytest.raises(nd.InputError, match="only real frames"):
+        quick_fit(data, recipe="neural")
+
+
+def test_edges_and_local_motion_get_the_local_prior_and_error_bars_that_hold(monkeypatch):
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[-1:1:32j, -1:1:32j]
+    radius = 0.25 + 0.05 * rng.normal(size=(10, 1, 1))
+    truth = 0.4 * (np.maximum(abs(x), abs(y)) < 0.8) + 0.6 / (1 + np.exp((np.hypot(x - 0.2, y) - radius) / 0.02))
+    seen = (rng.random((10, 32, 1)) < 0.3) | (abs(np.fft.fftfreq(32, 1 / 32))[:, None] < 2)
+    value = np.fft.fft2(truth * np.exp(1j * x), norm="ortho") + 0.01 * rng.normal(size=(10, 32, 32, 2)) @ [1, 1j]
+    data = nd.Measurements(
+        operator=lambda frames: torch.fft.fft2(frames, norm="ortho"),
+        value=np.where(seen, value, np.nan),
+        time=np.arange(10),
+        shape=(32, 32),
+        dtype=complex,
+    )
+    result = quick_fit(data, recipe=nd.Recipe(posterior_draws=8))
+    error = rms(abs(result.movie().values - truth * np.exp(1j * x)))
+    assert result.provenance["notes"]["prior"] == "local"
+    assert result.provenance["notes"]["estimated_sigma"] == pytest.approx(0.01, rel=0.3)
+    assert 0.6 < error / rms(result.std().values) < 1.5
+    monkeypatch.setattr(search, "SETTINGS", replace(search.SETTINGS, fewest_judged=10**9))
+    assert error < 0.6 * rms(abs(quick_fit(data).movie().values - truth * np.exp(1j * x)))
 
 
 def test_an_initial_frame_chooses_between_solutions():
@@ -118,6 +165,8 @@ def test_the_tangent_is_right_even_without_second_derivatives(sine):
         ({"sigma": [1, 2]}, "sigma has shape"),
         ({"sigma": 0}, "positive"),
         ({"value": [np.nan]}, "no measurements"),
+        ({"dtype": int}, "float or complex"),
+        ({"initial": 1j}, "initial"),
         ({"time": []}, "one entry for each frame"),
     ],
 )

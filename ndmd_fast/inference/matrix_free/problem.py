@@ -30,28 +30,48 @@ class Observations(Protocol):
 
 
 @dataclass(frozen=True)
-class Settings:
-    iterations: int = 20  # For each solve while the prior is still changing; later solves go on from where it stopped.
-    tolerance: float = 1e-2
-    steady_noise: float = 0.7
-    rounds: int = 4
-    it_draw: int = 14
-    reach: float = 1.5
+class MatrixFreeSettings:
+    # Conjugate gradients. While the prior is still changing, each solve goes on from where the last one stopped.
+    iterations: int = 15
     final_iterations: int = 150
+    most_local_iterations: int = 40
+    tolerance: float = 1e-2  # of the objective, for each degree of freedom
+    final_tolerance: float = 3e-4
+
+    # Empirical Bayes.
+    falls: tuple[float, float] = (0.7, 0.3)  # of the first guess from band to band: for a field, and for an effect
+    rounds: tuple[int, int] = (4, 12)  # the fewest and the most, from a cold start
+    noise_falls: tuple[float, float] = (30, 3)  # at most, in a round: for linear data, and for others
+    least_noise: float = 0.25  # of the held-out error. Less gains nothing, and slows the solves.
+    reach: float = 1.5  # of a weak band's log variance, in a round
+    pace: float = 0.65  # of each step, once the noise has settled
+    understated: float = 9.0  # times a stated variance. The local prior's own estimate is too rough to overrule less.
+    local_start: float = 0.1  # of a pixel's noise, added to the first variances, since they rise slowly
+    local_rounds: tuple[int, int] = (8, 12)
+    local_pixels: float = 0.6  # The local prior pools over this width,
+    local_log_order: float = 0.3  # and over this range of frequency.
+
+    # Cross-validation.
     most_held_out: int = 4000
-    # The first guess at the power of a band, over the next coarser one's: of a field, and of a covariate's effect.
-    falls: tuple[float, float] = (0.7, 0.3)
+    fewest_judged: int = 240  # measurements; a twelfth of fewer tells nothing
+    clip: float = 0.95  # the quantile of an operator's squared errors
+    steady_error: float = 0.98  # Rounds end when one leaves this much of the error,
+    steady_noise: float = 0.7  # and this much of the noise.
+    clear_gain: float = 0.8  # The share of the error at which held-out data overrule the evidence.
     few_lines: int = 12  # More are tried without a continuum only if they explain nine tenths of the motion.
+    cheap_trial: int = 100_000  # coefficients. With more, lines that leave more than the error are not tried alone.
     most_tried_lines: int = 6  # that are each tried against the held-out data
-    clear_gain: float = 0.8  # The share of the held-out error at which those data overrule the evidence.
     most_alternations: int = 12
-    drawn_values: int = 6_000_000  # Keeps the draws in a result file to 24 MB.
-    draw_work: int = 40_000_000  # Values touched over all iterations: about two seconds.
-    fewest_draws: int = 8
     precision_of_whole_frames: float = 1e-9  # of their variance: no iteration adds its error to float32's
 
+    # Posterior draws.
+    fewest_draws: int = 8
+    draw_iterations: tuple[int, int] = (14, 30)  # for large fits, and for small ones
+    draw_work: int = 40_000_000  # Values touched over all iterations: about two seconds.
+    drawn_values: int = 6_000_000  # Keeps the draws in a result file to 24 MB.
 
-SETTINGS = Settings()
+
+SETTINGS = MatrixFreeSettings()
 
 
 @dataclass(frozen=True)
@@ -63,7 +83,7 @@ class Problem:
         noise_known: Whether that floor is the user's own statement of the noise.
         weight: (C,) the sum of squared responses to a channel of ones, or None to measure it for each function.
         count: The number of measurements.
-        initial: (C × P,) a still image on a grid from which nonlinear observations start, if not from zero.
+        initial: (C, ny, nx) a still image from which nonlinear observations start, if not from zero.
         whole_frames: Whether each point of a grid is read once at each time, with one weight. The coefficients are
             then measured independently, and nothing needs iterating.
         gaps: Where samples are scarce.

@@ -10,6 +10,7 @@ import torch
 
 from ndmd_fast.inference.line_search import Lines, find_lines, with_one_more
 from ndmd_fast.inference.lines import NEGLIGIBLE, LineFit, Series
+from ndmd_fast.inference.matrix_free.local import LocalSolver
 from ndmd_fast.inference.matrix_free.problem import SETTINGS, Problem
 from ndmd_fast.inference.matrix_free.solver import PseudoData, Solver
 from ndmd_fast.priors.time_basis import TimeBasis
@@ -32,14 +33,17 @@ class Choice:
             "mean": solver.mean.cpu().numpy(),
             "variance": solver.variance,
             "scalars": np.array([solver.basis.continuum, solver.noise, solver.freedom, solver.converged, solver.error]),
-        }
+        } | ({"local_variance": solver.local_variance.cpu().numpy()} if isinstance(solver, LocalSolver) else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], problem: Problem, seed: int) -> Choice:
         continuum, noise, freedom, converged, error = arrays["scalars"].tolist()
         basis = TimeBasis(problem.clock, arrays["lines"].view(complex), continuum=bool(continuum))
-        solver = Solver(problem, basis, torch.ones(problem.count, device=problem.device, dtype=torch.float32), seed)
+        kind = LocalSolver if "local_variance" in arrays else Solver
+        solver = kind(problem, basis, torch.ones(problem.count, device=problem.device, dtype=torch.float32), seed)
         solver.start_at(torch.tensor(arrays["mean"], device=problem.device), arrays["variance"], noise)
+        if isinstance(solver, LocalSolver):
+            solver.local_variance = problem.space.tensor(arrays["local_variance"])
         solver.freedom, solver.converged, solver.error = freedom, bool(converged), error
         return cls(solver, arrays["errors"].view(complex))
 
@@ -57,15 +61,18 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report, li
     if problem.whole_frames:
         return _at_once(problem, used, modes, seed, report, lines)
     used[np.random.default_rng(seed).permutation(count)[: min(count // 12, SETTINGS.most_held_out)]] = 0
-    solver = _settle(Solver(problem, TimeBasis(problem.clock), used, seed).start_cold(), report)
-    selection, lines = _LineSelection(solver, modes, report), lines if problem.clock.size > 1 else Lines()
+    broad = Solver(problem, TimeBasis(problem.clock), used, seed).start_cold()
+    image = problem.weight is None and linear and count >= SETTINGS.fewest_judged
+    _settle(broad, report, *SETTINGS.rounds)
+    selection, lines = _LineSelection(broad, modes, report), lines if problem.clock.size > 1 else Lines()
     solver, lines = selection.best() if lines is None else (selection.given(lines), lines)
+    solver = _with_local_prior(solver, broad, report) if image else solver
 
     solver.error, solver.used = _error(solver), torch.ones_like(used)
     if problem.noise_known and not solver.understated:
         solver.noise = max(problem.noise_floor, solver.noise / 100)
     for _ in range(1 if linear else 3):
-        solver.solve(SETTINGS.final_iterations if linear else 2 * SETTINGS.iterations, tolerance=3e-4)
+        solver.solve(SETTINGS.final_iterations if linear else 2 * SETTINGS.iterations, SETTINGS.final_tolerance)
         if solver.converged:
             break
     report(solver)
@@ -98,17 +105,29 @@ def _at_once(
     return Choice(solver, lines.errors)
 
 
-def _settle(solver: Solver, report: Report, rounds: int = 12) -> Solver:
+def _with_local_prior(stationary: Solver, broad: Solver, report: Report) -> Solver:
+    """The same lines beside a continuum, under the local prior, unless the `stationary` solution predicts as well."""
+    local = LocalSolver(broad.problem, TimeBasis(broad.problem.clock, stationary.basis.lines), broad.used, broad.seed)
+    _settle(local.start_near(stationary if stationary.basis.continuum else broad), report, *SETTINGS.local_rounds)
+    # By absolute errors, since a few squares may outweigh the rest, as those at the centre of k-space do.
+    return min(stationary, local, key=lambda solver: np.sqrt(solver.held_out_errors()).mean())
+
+
+def _settle(solver: Solver, report: Report, fewest: int, most: int) -> Solver:
     """Alternate solving and learning until neither the noise nor the held-out error moves."""
     solver.solve(SETTINGS.iterations)
     error = _error(solver)
-    for number in range(rounds if solver.problem.observations.linear else 2 * rounds):
+    for number in range(most if solver.problem.observations.linear else 2 * most):
         noise, previous = solver.noise, error
         solver.learn(SETTINGS.iterations)
         solver.solve(SETTINGS.iterations)
         report(solver)
         error = _error(solver)
-        settled = number >= min(rounds, SETTINGS.rounds) - 1 and error > 0.98 * previous and solver.noise > SETTINGS.steady_noise * noise
+        settled = (
+            number + 1 >= fewest
+            and error > SETTINGS.steady_error * previous
+            and solver.noise > SETTINGS.steady_noise * noise
+        )
         if settled or error < 5 * NEGLIGIBLE * solver.motion:
             break
     return solver
@@ -140,7 +159,7 @@ class _LineSelection:
         if not len(lines.rates):
             return self.broad
         sharp, both = (self._solved(self.broad, lines, continuum=continuum) for continuum in (False, True))
-        sharp = _settle(sharp, self.report, rounds=3)
+        sharp = _settle(sharp, self.report, 1, 3)
         return sharp if _no_worse(sharp, both) else both
 
     def best(self) -> tuple[Solver, Lines]:
@@ -148,7 +167,8 @@ class _LineSelection:
         series = self._view(self.broad)[1]
         sharp, lines = None, find_lines(series, most=self.most, white=True)
         left = _unexplained(series, lines)
-        if left < 0.1 or (len(lines.rates) < SETTINGS.few_lines and left * self.broad.motion < _error(self.broad)):
+        hopeful = self.broad.mean.numel() < SETTINGS.cheap_trial or left * self.broad.motion < _error(self.broad)
+        if left < 0.1 or (len(lines.rates) < SETTINGS.few_lines and hopeful):
             solver, lines = self._alternate(self.broad, lines, continuum=False)
             if len(lines.rates) <= SETTINGS.most_tried_lines and _error(solver) < 2 * _error(self.broad):
                 solver, lines = self._extended(*self._thinned(solver, lines))
@@ -208,7 +228,7 @@ class _LineSelection:
     def _solved(self, start: Solver, lines: Lines, *, continuum: bool) -> Solver:
         problem = start.problem
         solver = Solver(problem, TimeBasis(problem.clock, lines.rates, continuum=continuum), start.used, start.seed)
-        return _settle(solver.start_from(start, self._view(start)[0]), self.report, rounds=3 if continuum else 1)
+        return _settle(solver.start_from(start, self._view(start)[0]), self.report, 1, 3 if continuum else 1)
 
     def _view(self, solver: Solver) -> tuple[PseudoData, Series]:
         if solver.view is None:

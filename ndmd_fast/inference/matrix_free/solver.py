@@ -1,13 +1,13 @@
 """The linear-Gaussian solve for one basis in time, and the learning of its prior.
 
-Nothing is stored but coefficients. The evidence needs traces of the posterior covariance, and these come from a twin:
-data simulated from the current prior and solved in the same way. The prior is right when the twin's solution has as
-much power in each band as the data's, and leaves as large a residual.
+The coefficients of a Gaussian process are found by conjugate gradients, and its hyperparameters by empirical Bayes. The
+evidence needs traces of the posterior covariance, and these come from a replica: data simulated from the current prior
+and solved in the same way. The prior is right when the replica's solution has as much power in each band as the data's,
+and leaves as large a residual.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -85,27 +85,24 @@ class Solver:
         self.understated = False
         self.converged = False
         self._rng = np.random.default_rng(seed)
-        self._twin = torch.zeros_like(self.mean)
+        self._replica = torch.zeros_like(self.mean)
         self.view: tuple[PseudoData, Series] | None = None
         self._gain: torch.Tensor | None = None
 
     @cached_property
-    def _twin_signs(self) -> torch.Tensor:
-        """Signs in place of Gaussian draws: the same covariance, and no scatter in the twin's power."""
+    def _replica_signs(self) -> torch.Tensor:
+        """Signs in place of Gaussian draws: the same covariance, and no scatter in the replica's power."""
         return self._normal(self.mean.shape).sign()
 
     @cached_property
-    def _twin_noise(self) -> torch.Tensor:
+    def _replica_noise(self) -> torch.Tensor:
         return self._normal(self.used.shape).sign()
 
     def start_cold(self) -> Solver:
         """Begin by calling everything noise. From there the noise falls to the largest value that the data allow."""
         self.noise = max(float(self.residuals().square().mean()), self.problem.noise_floor)
         if self.problem.initial is not None:
-            initial = self.problem.initial
-            self.mean[:1] = _adjoint(
-                self.problem.space.expand, self.mean[:1], initial[None] / math.prod(self.problem.space.lattice)
-            )
+            self.mean[0] = self.problem.space.analyse(self.problem.initial)
         self._linearise()
         return self
 
@@ -121,13 +118,12 @@ class Solver:
         self.band_noise = self.bands.mean(data.noise.expand_as(measured))
         self.variance = self.bands.fit(self.bands.mean(measured.square()), self.band_noise, self.variance)
         if not self.problem.whole_frames:  # The view is faint where data are few, so the other's prior carries over.
-            overlap = self._tensor(self.functions.T @ (weights * other.functions)).square()
-            carried = self.bands.mean(torch.tensordot(overlap, other.prior_scale().square(), 1))
+            carried = self.bands.mean(torch.tensordot(self._overlap(other).square(), other.prior_scale().square(), 1))
             self.variance = np.maximum(self.variance, carried)
         share = self._spread(self.variance / (self.variance + self.band_noise))
         self.mean = share * measured
         if not self.problem.whole_frames:
-            self._twin = share * self._twin_signs
+            self._replica = share * self._replica_signs
         self._linearise()
         return self
 
@@ -146,9 +142,9 @@ class Solver:
         relevance = self._spread((1 - noise / moving.clip(noise)).repeat(len(power), axis=0))[0]
         return PseudoData(self.functions, measured, torch.full_like(relevance, noise), relevance)
 
-    def solve(self, iterations: int, tolerance: float | None = None) -> None:
+    def solve(self, iterations: int, tolerance: float = SETTINGS.tolerance) -> None:
         """Move `mean` to the posterior mean; for nonlinear data, towards it by up to three Gauss-Newton steps."""
-        scale, tolerance = self.prior_scale(), tolerance or SETTINGS.tolerance
+        scale = self.prior_scale()
         for _ in range(3):
             whitened, self.converged = self._conjugate_gradients(self._target, self.mean / scale, iterations, tolerance)
             if self.problem.observations.linear:
@@ -166,14 +162,14 @@ class Solver:
     def learn(self, iterations: int) -> None:
         """Update the prior and the noise from the present solution. `solve` must follow."""
         scale = self.prior_scale()
-        twin_data = self._respond(scale * self._twin_signs) + self.noise**0.5 * self._twin_noise
-        self._twin, _ = self._conjugate_gradients(twin_data, self._twin, iterations, SETTINGS.tolerance)
-        twin_misfit = float((self.used * (twin_data - self._respond(scale * self._twin))).square().sum())
+        replica_data = self._respond(scale * self._replica_signs) + self.noise**0.5 * self._replica_noise
+        self._replica, _ = self._conjugate_gradients(replica_data, self._replica, iterations, SETTINGS.tolerance)
+        replica_misfit = float((self.used * (replica_data - self._respond(scale * self._replica))).square().sum())
         misfit = float((self.used * self.residuals()).square().sum())
         count = float(self.used.sum())
-        self.freedom = float(np.clip(count - twin_misfit / self.noise, 0, count - 1))
+        self.freedom = float(np.clip(count - replica_misfit / self.noise, 0, count - 1))
 
-        # One twin says little of a band with few coefficients: there the diagonal approximation steadies it.
+        # One replica says little of a band with few coefficients: there the diagonal approximation steadies it.
         trust = self.bands.counts / (self.bands.counts + 4)
         signal = (
             self.variance
@@ -181,18 +177,17 @@ class Solver:
             / self.noise
             * (1 - self.freedom / count) ** 0.5
         )
-        found = trust * self.bands.mean(self._twin.square()) + (1 - trust) * signal / (1 + signal) + 1e-30
-        missed = trust * self.bands.mean((self._twin_signs - self._twin).square()) + (1 - trust) / (1 + signal)
+        found = trust * self.bands.mean(self._replica.square()) + (1 - trust) * signal / (1 + signal) + 1e-30
+        missed = trust * self.bands.mean((self._replica_signs - self._replica).square()) + (1 - trust) / (1 + signal)
         self.band_noise = self.variance * missed / found
         power = (self.variance + self.band_noise) * self.bands.mean((self.mean / scale).square()) / found
 
-        # Noise far below the error at unseen points gains nothing, and the solves would converge ever more slowly.
         errors = self.held_out_errors()
-        worthwhile = 0.25 * float(errors.mean()) if len(errors) >= 16 else 0.0
+        worthwhile = SETTINGS.least_noise * float(errors.mean()) if len(errors) >= 16 else 0.0
         unexplained = misfit / (count - self.freedom)
         self.understated = unexplained > 1.2 * max(worthwhile, self.problem.noise_floor)
         # For nonlinear data, noise that falls slowly is the damping that keeps steps within reach of the tangent.
-        fall = 30 if self.problem.observations.linear else 3
+        fall = SETTINGS.noise_falls[not self.problem.observations.linear]
         noise = max(unexplained, self.noise / fall, self.problem.noise_floor, worthwhile)
         # A weak band shows mostly the noise, and must not claim again what the new noise explains.
         ratios = power / (self.variance + self.band_noise)
@@ -200,9 +195,9 @@ class Solver:
         variance = self.bands.fit(power, self.band_noise * (signal + pooled) / (signal + 1), self.variance)
         # Its variance is then a small difference, and may move only a little further than its power asks.
         reach = SETTINGS.reach + 4 * abs(np.log(ratios + 1e-30))
-        variance = self.variance * np.exp(np.log(variance / self.variance).clip(-reach, reach))
         # Bands that alias on to each other all claim the same excess. Near the end, full steps would overshoot.
-        variance = variance if noise < 0.3 * self.noise else self.variance**0.35 * variance**0.65
+        pace = 1 if noise < 0.3 * self.noise else SETTINGS.pace
+        variance = self.variance * np.exp(pace * np.log(variance / self.variance).clip(-reach, reach))
         band_noise = self.band_noise * noise / self.noise
         kept = (variance / (variance + band_noise)) / (self.variance / (self.variance + self.band_noise))
         self.mean = self.mean * self._spread(kept.clip(max=1))
@@ -275,13 +270,17 @@ class Solver:
 
         solution = start.clone()
         steps = conjugate_gradients(
-            lambda x: pull(x, 0.0).neg_(), preconditioner, solution, pull(solution, target), _dot
+            lambda x: pull(x, 0.0).neg_(), preconditioner, solution, pull(solution, target), dot
         )
         for done, (size, fall) in enumerate(steps):
             if (converged := size < 1e-6 * enough or max(size, fall) < enough) or done == iterations:
                 break
             self.iterations += 1
         return solution, converged or size < 30 * enough
+
+    def _overlap(self, other: Solver) -> torch.Tensor:
+        """(J, J') the coefficients of another's functions of time on these."""
+        return self._tensor(self.functions.T * self.problem.clock.weights @ other.functions / len(self.functions))
 
     def _diagonal(self) -> torch.Tensor:
         """(C, Ky, Kx) the diagonal of AᵀA, approximately, which is the same for each function of time."""
@@ -308,7 +307,7 @@ class Solver:
 
     def _objective(self, coefficients: torch.Tensor, scale: torch.Tensor) -> float:
         misfit = self.used * self.problem.observations.residuals(self.problem.space.expand(coefficients), self.dynamics)
-        return _dot(misfit, misfit) / self.noise + float((coefficients / scale).square().sum())
+        return dot(misfit, misfit) / self.noise + float((coefficients / scale).square().sum())
 
     def _respond(self, coefficients: torch.Tensor) -> torch.Tensor:
         return self._response(self.problem.space.expand(coefficients), self.dynamics)
@@ -325,7 +324,7 @@ def _functions(basis: TimeBasis) -> np.ndarray:
     return basis.synthesise(np.eye(basis.size, size)) * np.sqrt(len(clock.times) / clock.weights)[:, None]
 
 
-def _dot(first: torch.Tensor, second: torch.Tensor) -> float:
+def dot(first: torch.Tensor, second: torch.Tensor) -> float:
     return float(torch.dot(first.reshape(-1), second.reshape(-1)))
 
 

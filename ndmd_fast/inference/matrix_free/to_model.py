@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,7 +12,7 @@ import torch
 from ndmd_fast.inference.continuation import Continuation, assemble, strongest_modes
 from ndmd_fast.inference.matrix_free.problem import SETTINGS
 from ndmd_fast.inference.matrix_free.solver import Solver
-from ndmd_fast.model import LatticeModes, Posterior
+from ndmd_fast.model import LatticeModes, NeuralDMD, Posterior
 from ndmd_fast.priors.separable import lattice_axis
 
 
@@ -71,14 +73,30 @@ class Converter:
         unknown = None if self._unknown is None else torch.tensor(self._unknown)
         return Posterior(modes.flatten(1, 2), omega, alpha, unknown=unknown)
 
+    def channels(self, posterior: Posterior | None) -> list[tuple[NeuralDMD, Posterior | None]]:
+        """The parts of a complex movie are models of their own. The effects of covariates stay in one."""
+        model, count = self.model, self._solver.mean.shape[1] - self._solver.problem.effects
+        return (
+            [(model, posterior)]
+            if count == 1
+            else [
+                (
+                    NeuralDMD(cast(LatticeModes, model.modes).channel(k), model.spectrum, model.fade, model.gaps),
+                    posterior and replace(posterior, modes=posterior.modes[:, k::count].contiguous()),
+                )
+                for k in range(count)
+            ]
+        )
+
     def _draws(self, most: int, advance: Callable[[], None]) -> torch.Tensor:
         solver = self._solver
         size = len(solver.used) + solver.mean.numel() + len(solver.dynamics) * solver.mean[0].numel() // 2
+        iterations = int(np.clip(SETTINGS.draw_work / SETTINGS.fewest_draws / size, *SETTINGS.draw_iterations))
         draws: list[torch.Tensor] = []
         while len(draws) < most and (
             len(draws) < SETTINGS.fewest_draws or solver.iterations * size < SETTINGS.draw_work
         ):
-            draws.append(solver.draw(iterations=int(np.clip(SETTINGS.draw_work / 8 / size, SETTINGS.it_draw, 30))))
+            draws.append(solver.draw(iterations))
             advance()
         return torch.stack(draws)
 
