@@ -53,9 +53,9 @@ def begin(data: Measurements, options: Options, progress: Progress) -> Start:
 def assess(data: Measurements, options: Options, start: Start) -> Assessment:
     live, prediction, notes = live_entries(data, options.device), _predict(data, start, options.device), {}
     instrument, residuals = Instrument(data, live, options.device), (data.value - prediction)[live]
-    if (sigma := instrument.sigma) is None:
-        sigma = notes["estimated_sigma"] = max(start.notes.get("estimated_sigma", 1e-300), rms(as_real(residuals)))
-    chi2 = rms(as_real(residuals) / sigma) ** 2
+    if instrument.sigma is None:
+        notes["estimated_sigma"] = max(start.notes.get("estimated_sigma", 1e-300), rms(as_real(residuals)))
+    chi2 = rms(as_real(residuals) / notes.get("estimated_sigma", instrument.sigma)) ** 2
     warnings = chi2_warnings(chi2) + zero_warnings(data, live)
     if start.notes["operator"] == "linear":
         instrument.gradient_factor = start.notes.get("gradient_factor", 1.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def first_model(
     recipe, modes, seed = options.recipe, options.modes, options.seed
     if recipe.start != "search":
         paper = paper_start(likelihood, domain, recipe, modes=modes, seed=seed, progress=progress)
-        return FieldStart(**vars(paper) | {"notes": {**notes, **paper.notes}})
+        return FieldStart(**vars(replace(paper, notes={**notes, **paper.notes})))
     with torch_on_one_thread(likelihood.has_small_steps):
         return _searched(problem(), likelihood, domain, options, progress, notes, lines)
 

@@ -40,25 +40,26 @@ class LocalSolver(Solver):
         self.local_variance += SETTINGS.local_start * other.noise / self._pixel_gain
         return self
 
-    def solve(self, iterations: int, tolerance: float = SETTINGS.tolerance) -> None:
+    def solve(self, iterations: int | None = None, tolerance: float | None = None) -> None:
+        most = SETTINGS.local_iterations[iterations is not None]
         images = self._solution(
-            self._target, self.noise, 0.0, self._images(), min(iterations, SETTINGS.most_local_iterations), tolerance
+            self._target, self.noise, 0.0, self._images(), most, tolerance or SETTINGS.local_tolerance
         )
         self.mean, self.converged = self.problem.space.analyse(images), True
 
-    def learn(self, iterations: int) -> None:
+    def learn(self) -> None:
         squares = self.residuals().square()
         held_out, fitted = squares[self.used == 0], squares[self.used > 0]
         # Clipped, or a few measurements would outweigh the rest, as the centre of k-space does.
         error, variance = float(held_out.clamp(max=held_out.quantile(SETTINGS.clip)).mean()), self.local_variance
         measured = error / self._pixel_gain * variance.new_tensor([1, 2]).view(2, 1, 1, 1, 1)
         self.local_variance = self._pooled(self._squares() + variance * measured / (variance + measured))
+        typical, floor = float(held_out.median()) / 0.455 + 1e-30, self.problem.noise_floor  # the median of χ²₁
         # A fit shrinks the residuals of its own data by the same factor as it swells those of others.
-        shrink = min(float(fitted.median() / held_out.median().clamp(min=1e-30)) ** 0.5, 1)
-        unexplained = float(held_out.median()) / 0.455 * shrink  # the median of χ²₁
-        least = max(SETTINGS.least_noise * error, self.problem.noise_floor)
-        self.understated = unexplained > max(1.2 * least, SETTINGS.understated * self.problem.noise_floor)
-        self.noise = least if self.problem.noise_known and not self.understated else max(unexplained, least)
+        shrink = min(float(fitted.median()) / 0.455 / typical, 1) ** 0.5
+        self.understated = shrink * typical > SETTINGS.understated * floor
+        stated = self.problem.noise_known and not self.understated
+        self.noise = max(floor if stated else min(self.noise, typical), SETTINGS.least_noise * error, floor)
         self.freedom = (1 - shrink) * len(fitted)
         self.variance = self.bands.mean(self.mean.square()) + 1e-16
 
@@ -75,7 +76,7 @@ class LocalSolver(Solver):
                 force,
                 torch.zeros_like(own),
                 iterations,
-                SETTINGS.tolerance,
+                SETTINGS.local_tolerance,
             )
         )
 
@@ -95,7 +96,7 @@ class LocalSolver(Solver):
         inverse = 1 / (self._pixel_gain / noise + value + 4 * slope)
         steps = conjugate_gradients(curvature, inverse, images, force - curvature(images, target), dot)
         for done, (size, fall) in enumerate(steps):
-            if done == most or size == 0 or max(size, fall) < 0.1 * tolerance * self.freedom:
+            if done == most or size == 0 or max(size, fall) < tolerance * self.freedom:
                 break
             self.iterations += 1
         return images

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -32,10 +33,13 @@ class Observations(Protocol):
 @dataclass(frozen=True)
 class MatrixFreeSettings:
     # Conjugate gradients. While the prior is still changing, each solve goes on from where the last one stopped.
-    iterations: int = 15
+    small: int = 100_000  # coefficients and measurements. The next three are for larger problems, and for smaller ones.
+    iterations: tuple[int, int] = (15, 40)
+    draw_iterations: tuple[int, int] = (14, 30)
+    tolerance: tuple[float, float] = (1e-2, 3e-3)  # of the objective, for each degree of freedom
     final_iterations: int = 150
-    most_local_iterations: int = 40
-    tolerance: float = 1e-2  # of the objective, for each degree of freedom
+    local_iterations: tuple[int, int] = (15, 40)  # of the local prior: in a round, and at the end
+    local_tolerance: float = 1e-3
     final_tolerance: float = 3e-4
 
     # Empirical Bayes.
@@ -59,14 +63,12 @@ class MatrixFreeSettings:
     steady_noise: float = 0.7  # and this much of the noise.
     clear_gain: float = 0.8  # The share of the error at which held-out data overrule the evidence.
     few_lines: int = 12  # More are tried without a continuum only if they explain nine tenths of the motion.
-    cheap_trial: int = 100_000  # coefficients. With more, lines that leave more than the error are not tried alone.
     most_tried_lines: int = 6  # that are each tried against the held-out data
     most_alternations: int = 12
     precision_of_whole_frames: float = 1e-9  # of their variance: no iteration adds its error to float32's
 
     # Posterior draws.
     fewest_draws: int = 8
-    draw_iterations: tuple[int, int] = (14, 30)  # for large fits, and for small ones
     draw_work: int = 40_000_000  # Values touched over all iterations: about two seconds.
     drawn_values: int = 6_000_000  # Keeps the draws in a result file to 24 MB.
 
@@ -102,3 +104,7 @@ class Problem:
     whole_frames: bool = False
     gaps: Gaps | None = None
     effects: int = 0
+
+    @property
+    def is_small(self) -> bool:
+        return self.clock.size * math.prod(self.space.shape) + self.count < SETTINGS.small

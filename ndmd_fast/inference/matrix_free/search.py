@@ -72,7 +72,7 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report, li
     if problem.noise_known and not solver.understated:
         solver.noise = max(problem.noise_floor, solver.noise / 100)
     for _ in range(1 if linear else 3):
-        solver.solve(SETTINGS.final_iterations if linear else 2 * SETTINGS.iterations, SETTINGS.final_tolerance)
+        solver.solve(SETTINGS.final_iterations if linear else SETTINGS.iterations[1], SETTINGS.final_tolerance)
         if solver.converged:
             break
     report(solver)
@@ -110,17 +110,18 @@ def _with_local_prior(stationary: Solver, broad: Solver, report: Report) -> Solv
     local = LocalSolver(broad.problem, TimeBasis(broad.problem.clock, stationary.basis.lines), broad.used, broad.seed)
     _settle(local.start_near(stationary if stationary.basis.continuum else broad), report, *SETTINGS.local_rounds)
     # By absolute errors, since a few squares may outweigh the rest, as those at the centre of k-space do.
-    return min(stationary, local, key=lambda solver: np.sqrt(solver.held_out_errors()).mean())
+    gains = stationary.held_out_errors() ** 0.5 - local.held_out_errors() ** 0.5
+    return local if gains.mean() > 2 * gains.std() / len(gains) ** 0.5 else stationary
 
 
 def _settle(solver: Solver, report: Report, fewest: int, most: int) -> Solver:
     """Alternate solving and learning until neither the noise nor the held-out error moves."""
-    solver.solve(SETTINGS.iterations)
+    solver.solve()
     error = _error(solver)
     for number in range(most if solver.problem.observations.linear else 2 * most):
         noise, previous = solver.noise, error
-        solver.learn(SETTINGS.iterations)
-        solver.solve(SETTINGS.iterations)
+        solver.learn()
+        solver.solve()
         report(solver)
         error = _error(solver)
         settled = (
@@ -167,7 +168,7 @@ class _LineSelection:
         series = self._view(self.broad)[1]
         sharp, lines = None, find_lines(series, most=self.most, white=True)
         left = _unexplained(series, lines)
-        hopeful = self.broad.mean.numel() < SETTINGS.cheap_trial or left * self.broad.motion < _error(self.broad)
+        hopeful = self.broad.problem.is_small or left * self.broad.motion < _error(self.broad)
         if left < 0.1 or (len(lines.rates) < SETTINGS.few_lines and hopeful):
             solver, lines = self._alternate(self.broad, lines, continuum=False)
             if len(lines.rates) <= SETTINGS.most_tried_lines and _error(solver) < 2 * _error(self.broad):

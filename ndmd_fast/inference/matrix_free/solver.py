@@ -142,7 +142,7 @@ class Solver:
         relevance = self._spread((1 - noise / moving.clip(noise)).repeat(len(power), axis=0))[0]
         return PseudoData(self.functions, measured, torch.full_like(relevance, noise), relevance)
 
-    def solve(self, iterations: int, tolerance: float = SETTINGS.tolerance) -> None:
+    def solve(self, iterations: int | None = None, tolerance: float | None = None) -> None:
         """Move `mean` to the posterior mean; for nonlinear data, towards it by up to three Gauss-Newton steps."""
         scale = self.prior_scale()
         for _ in range(3):
@@ -159,11 +159,11 @@ class Solver:
             if settled:
                 return
 
-    def learn(self, iterations: int) -> None:
+    def learn(self) -> None:
         """Update the prior and the noise from the present solution. `solve` must follow."""
         scale = self.prior_scale()
         replica_data = self._respond(scale * self._replica_signs) + self.noise**0.5 * self._replica_noise
-        self._replica, _ = self._conjugate_gradients(replica_data, self._replica, iterations, SETTINGS.tolerance)
+        self._replica, _ = self._conjugate_gradients(replica_data, self._replica)
         replica_misfit = float((self.used * (replica_data - self._respond(scale * self._replica))).square().sum())
         misfit = float((self.used * self.residuals()).square().sum())
         count = float(self.used.sum())
@@ -209,7 +209,9 @@ class Solver:
         if self.problem.whole_frames:
             return truth * (scale**-2 + self._diagonal() / self.noise) ** -0.5
         data = self._respond(scale * truth) + self.noise**0.5 * self._normal(self.used.shape)
-        return scale * (truth - self._conjugate_gradients(data, torch.zeros_like(truth), iterations, 1e-2)[0])
+        return scale * (
+            truth - self._conjugate_gradients(data, torch.zeros_like(truth), iterations, SETTINGS.tolerance[0])[0]
+        )
 
     def residuals(self) -> torch.Tensor:
         return self.problem.observations.residuals(self.problem.space.expand(self.mean), self.dynamics)
@@ -252,12 +254,13 @@ class Solver:
         return self._spread(np.sqrt(self.variance))
 
     def _conjugate_gradients(
-        self, target: torch.Tensor, start: torch.Tensor, iterations: int, tolerance: float
+        self, target: torch.Tensor, start: torch.Tensor, iterations: int | None = None, tolerance: float | None = None
     ) -> tuple[torch.Tensor, bool]:
         """Minimise |target − A s u|² / noise + |u|² over u, where s is the prior's scale.
 
         Stops once the objective is within about `tolerance` for each degree of freedom of its least value.
         """
+        iterations, tolerance = self._effort(iterations, tolerance)
         scale, weight = self.prior_scale(), self.used / self.noise
         preconditioner = Preconditioner(scale, self._diagonal() / self.noise, self.dynamics, self.problem.gaps)
         enough = tolerance * max(float((1 - preconditioner.diagonal).sum()), 1)
@@ -277,6 +280,10 @@ class Solver:
                 break
             self.iterations += 1
         return solution, converged or size < 30 * enough
+
+    def _effort(self, iterations: int | None, tolerance: float | None) -> tuple[int, float]:
+        small = self.problem.is_small
+        return iterations or SETTINGS.iterations[small], tolerance or SETTINGS.tolerance[small]
 
     def _overlap(self, other: Solver) -> torch.Tensor:
         """(J, J') the coefficients of another's functions of time on these."""

@@ -91,12 +91,11 @@ class Converter:
     def _draws(self, most: int, advance: Callable[[], None]) -> torch.Tensor:
         solver = self._solver
         size = len(solver.used) + solver.mean.numel() + len(solver.dynamics) * solver.mean[0].numel() // 2
-        iterations = int(np.clip(SETTINGS.draw_work / SETTINGS.fewest_draws / size, *SETTINGS.draw_iterations))
         draws: list[torch.Tensor] = []
         while len(draws) < most and (
             len(draws) < SETTINGS.fewest_draws or solver.iterations * size < SETTINGS.draw_work
         ):
-            draws.append(solver.draw(iterations))
+            draws.append(solver.draw(SETTINGS.draw_iterations[solver.problem.is_small]))
             advance()
         return torch.stack(draws)
 
