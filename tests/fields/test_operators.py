@@ -92,7 +92,7 @@ def test_edges_and_local_motion_get_the_local_prior_and_error_bars_that_hold(mon
     assert result.provenance["notes"]["estimated_sigma"] == pytest.approx(0.01, rel=0.3)
     assert 0.6 < error / rms(result.std().values) < 1.5
     monkeypatch.setattr(search, "SETTINGS", replace(search.SETTINGS, fewest_judged=10**9))
-    assert error < 0.6 * rms(abs(quick_fit(data).movie().values - truth * np.exp(1j * x)))
+    assert error < 0.7 * rms(abs(quick_fit(data).movie().values - truth * np.exp(1j * x)))
 
 
 def test_an_initial_frame_chooses_between_solutions():

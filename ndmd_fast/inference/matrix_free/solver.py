@@ -264,6 +264,9 @@ class Solver:
         scale, weight = self.prior_scale(), self.used / self.noise
         preconditioner = Preconditioner(scale, self._diagonal() / self.noise, self.dynamics, self.problem.gaps)
         enough = tolerance * max(float((1 - preconditioner.diagonal).sum()), 1)
+        if self.problem.weight is None and self.problem.is_small:
+            # An operator has gaps that no diagonal shows. The root is slower, but does not stall in them.
+            preconditioner.diagonal.sqrt_()
 
         def pull(whitened: torch.Tensor, data: torch.Tensor | float) -> torch.Tensor:
             with torch.enable_grad():
