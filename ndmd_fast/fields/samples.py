@@ -57,13 +57,14 @@ def assess(data: Samples, options: Options, start: Start) -> Assessment:
     if start.parts:
         parts = zip(data.channel_names, start.parts, strict=True)
         return merged_assessment(data, start, [assess(data.channel(name), options, part) for name, part in parts])
-    if start.noise is None:
-        likelihood = cast(SampleLikelihood, start.likelihood)
+    likelihood, noise = cast(SampleLikelihood, start.likelihood), start.noise
+    if noise is None and likelihood.points.grid:
         field = likelihood.predict(likelihood.locate(start.model.modes), start.model.dynamics(likelihood.times))
-        scaled, variance, trusted = field.double().cpu().numpy(), likelihood.learned_variance, np.ones(len(data), bool)
+        scaled = field.double().cpu().numpy()
     else:
         points = PointSet(domain.points(data.x, data.y, data.covariates), domain.scale_time(data.time))
-        scaled, variance, trusted = evaluate(start.model, points), start.noise.variance, ~start.noise.outliers
+        scaled = evaluate(start.model, points)
+    variance, trusted = (noise.variance, ~noise.outliers) if noise else (likelihood.learned_variance, slice(None))
     transform = domain.value_transform
     prediction, notes = transform.inverse(domain.value_offset + domain.value_scale * scaled), {}
     if data.sigma is None:

@@ -1,4 +1,4 @@
-"""The prior: a smooth table of variances over temporal and spatial frequency, fitted by evidence."""
+"""A stationary Gaussian process, as a smooth table of variances over temporal and spatial frequency."""
 
 from __future__ import annotations
 
@@ -7,10 +7,6 @@ import math
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse import linalg
-
-SMALLEST_VARIANCE = 1e-16
-LARGEST_VARIANCE = 1e4
 
 
 def octave_groups(count: int, first: int = 1, ratio: float = 1.5) -> np.ndarray:
@@ -28,7 +24,9 @@ class Bands:
         self.groups = (time_groups, np.arange(space_shape[0]), *map(octave_groups, space_shape[1:]))
         self.shape = tuple(int(groups[-1]) + 1 for groups in self.groups)
         self.counts = np.einsum("i,j,k,l->ijkl", *(np.bincount(groups) for groups in self.groups)).astype(float)
-        self._slope, self._curvature = (_differences(self.shape, sharp_groups, order) for order in (1, 2))
+        slopes, bends = (_differences(self.shape, sharp_groups, order) for order in (1, 2))
+        self.differences = sparse.vstack([slopes, bends]).tocsr()
+        self.is_slope = np.arange(self.differences.shape[0]) < slopes.shape[0]
 
     def mean(self, values: torch.Tensor) -> np.ndarray:
         """Average over each band."""
@@ -47,34 +45,6 @@ class Bands:
         """A first guess. Each channel has unit variance, which `falls` by some factor from one band to the next."""
         table = np.reshape(falls, (-1, 1, 1)) ** np.indices(self.shape)[[0, 2, 3]].sum(0)
         return table / table.sum((0, 2, 3), keepdims=True) / self.counts
-
-    def fit(self, power: np.ndarray, noise: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """The variances that best explain each band's mean `power`, measured with variance `noise`.
-
-        This is Whittle's likelihood with a penalty on curvature in log-log axes, so that the spectrum goes on as a
-        power law where it sinks below the noise.
-        """
-        counts, power, noise = self.counts.ravel(), power.ravel(), noise.ravel()
-        clear = power > noise * (1 + 6 / np.sqrt(counts))
-        bounds = np.log([SMALLEST_VARIANCE, LARGEST_VARIANCE])
-        log_variance = np.log(np.where(clear, power - noise, np.minimum(start.ravel(), power + noise))).clip(*bounds)
-        pull = 0.05 * self._slope.T @ self._slope
-        for _ in range(8):
-            variance = np.exp(log_variance)
-            share = variance / (variance + noise)
-            excess = power / (variance + noise) - 1
-            bend, slope = self._curvature @ log_variance, self._slope @ log_variance
-            # Huber weights let a real peak stand. The weak pull on the slope rules only where the data say nothing.
-            stiffness = 2 / np.sqrt(1 + bend**2)
-            gradient = self._curvature.T @ (stiffness * bend) + 0.05 * (self._slope.T @ (slope + 1))
-            gradient -= 0.5 * counts * share * excess
-            information = 0.5 * counts * share * (share + np.abs(excess) * (1 - share)) + 1e-2
-            hessian = sparse.diags(information) + self._curvature.T.multiply(stiffness) @ self._curvature + pull
-            step = linalg.cg(hessian, gradient, maxiter=40, M=sparse.diags(1 / hessian.diagonal()))[0]
-            log_variance = (log_variance - step.clip(-2, 2)).clip(*bounds)
-            if np.abs(step).max() < 0.1:
-                break
-        return np.exp(log_variance).reshape(self.shape)
 
 
 def _differences(shape: tuple[int, ...], sharp_groups: int, order: int) -> sparse.csr_matrix:

@@ -45,7 +45,9 @@ class TimeBasis:
         functions, triangle = np.linalg.qr(columns / sizes)
         functions, triangle = functions * np.sign(triangle[0, 0]), triangle * np.sign(triangle[0, 0])
         if self._cosines is not None and clock.size < count:  # too few cosines to hold the lines exactly
-            rest = np.linalg.qr(np.c_[self._cosines, functions[:, 1:]])[0][:, clock.size :]
+            rest = functions[:, 1 : 1 + count - clock.size]
+            for _ in range(2):  # Gram-Schmidt, twice for the sake of rounding
+                rest = np.linalg.qr(rest - self._cosines @ (self._cosines.T @ rest))[0]
             self._cosines = np.c_[self._cosines, rest]
         self.size = count if self._cosines is None else self._cosines.shape[1]
 

@@ -33,10 +33,12 @@ class Observations(Protocol):
 @dataclass(frozen=True)
 class MatrixFreeSettings:
     # Conjugate gradients. While the prior is still changing, each solve goes on from where the last one stopped.
-    small: int = 100_000  # coefficients and measurements. The next three are for larger problems, and for smaller ones.
+    small: int = 100_000  # coefficients and measurements. The next five are for larger problems, and for smaller ones.
     iterations: tuple[int, int] = (15, 40)
     draw_iterations: tuple[int, int] = (14, 30)
     tolerance: tuple[float, float] = (1e-2, 3e-3)  # of the objective, for each degree of freedom
+    fewest_rounds: tuple[int, int] = (4, 6)  # of empirical Bayes, from a cold start
+    steady_noise: tuple[float, float] = (0.7, 0.94)  # They go on while a round leaves less than this of the noise.
     final_iterations: int = 150
     local_iterations: tuple[int, int] = (15, 40)  # of the local prior: in a round, and at the end
     local_tolerance: float = 1e-3
@@ -44,14 +46,16 @@ class MatrixFreeSettings:
 
     # Empirical Bayes.
     falls: tuple[float, float] = (0.7, 0.3)  # of the first guess from band to band: for a field, and for an effect
-    rounds: tuple[int, int] = (4, 12)  # the fewest and the most, from a cold start
+    variances: tuple[float, float] = (1e-16, 1e4)  # the least and the most
+    stiffness: tuple[float, float] = (0.05, 2.0)  # of the log spectrum's slope, and of its curvature
+    most_rounds: int = 12
     noise_falls: tuple[float, float] = (30, 3)  # at most, in a round: for linear data, and for others
     least_noise: float = 0.25  # of the held-out error. Less gains nothing, and slows the solves.
     reach: float = 1.5  # of a weak band's log variance, in a round
     pace: float = 0.65  # of each step, once the noise has settled
     understated: float = 9.0  # times a stated variance. The local prior's own estimate is too rough to overrule less.
     local_start: float = 0.1  # of a pixel's noise, added to the first variances, since they rise slowly
-    local_rounds: tuple[int, int] = (8, 12)
+    fewest_local_rounds: int = 8
     local_pixels: float = 0.6  # The local prior pools over this width,
     local_log_order: float = 0.3  # and over this range of frequency.
 
@@ -59,8 +63,7 @@ class MatrixFreeSettings:
     most_held_out: int = 4000
     fewest_judged: int = 240  # measurements; a twelfth of fewer tells nothing
     clip: float = 0.95  # the quantile of an operator's squared errors
-    steady_error: float = 0.98  # Rounds end when one leaves this much of the error,
-    steady_noise: float = 0.7  # and this much of the noise.
+    steady_error: float = 0.98  # Rounds end when one leaves this much of the error.
     clear_gain: float = 0.8  # The share of the error at which held-out data overrule the evidence.
     few_lines: int = 12  # More are tried without a continuum only if they explain nine tenths of the motion.
     most_tried_lines: int = 6  # that are each tried against the held-out data

@@ -63,7 +63,7 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report, li
     used[np.random.default_rng(seed).permutation(count)[: min(count // 12, SETTINGS.most_held_out)]] = 0
     broad = Solver(problem, TimeBasis(problem.clock), used, seed).start_cold()
     image = problem.weight is None and linear and count >= SETTINGS.fewest_judged
-    _settle(broad, report, *SETTINGS.rounds)
+    _settle(broad, report, SETTINGS.fewest_rounds[problem.is_small])
     selection, lines = _LineSelection(broad, modes, report), lines if problem.clock.size > 1 else Lines()
     solver, lines = selection.best() if lines is None else (selection.given(lines), lines)
     solver = _with_local_prior(solver, broad, report) if image else solver
@@ -108,27 +108,23 @@ def _at_once(
 def _with_local_prior(stationary: Solver, broad: Solver, report: Report) -> Solver:
     """The same lines beside a continuum, under the local prior, unless the `stationary` solution predicts as well."""
     local = LocalSolver(broad.problem, TimeBasis(broad.problem.clock, stationary.basis.lines), broad.used, broad.seed)
-    _settle(local.start_near(stationary if stationary.basis.continuum else broad), report, *SETTINGS.local_rounds)
+    _settle(local.start_near(stationary if stationary.basis.continuum else broad), report, SETTINGS.fewest_local_rounds)
     # By absolute errors, since a few squares may outweigh the rest, as those at the centre of k-space do.
     gains = stationary.held_out_errors() ** 0.5 - local.held_out_errors() ** 0.5
     return local if gains.mean() > 2 * gains.std() / len(gains) ** 0.5 else stationary
 
 
-def _settle(solver: Solver, report: Report, fewest: int, most: int) -> Solver:
+def _settle(solver: Solver, report: Report, fewest: int, most: int = SETTINGS.most_rounds) -> Solver:
     """Alternate solving and learning until neither the noise nor the held-out error moves."""
     solver.solve()
-    error = _error(solver)
+    error, steady = _error(solver), SETTINGS.steady_noise[solver.problem.is_small]
     for number in range(most if solver.problem.observations.linear else 2 * most):
         noise, previous = solver.noise, error
         solver.learn()
         solver.solve()
         report(solver)
         error = _error(solver)
-        settled = (
-            number + 1 >= fewest
-            and error > SETTINGS.steady_error * previous
-            and solver.noise > SETTINGS.steady_noise * noise
-        )
+        settled = number + 1 >= fewest and error > SETTINGS.steady_error * previous and solver.noise > steady * noise
         if settled or error < 5 * NEGLIGIBLE * solver.motion:
             break
     return solver
@@ -172,7 +168,8 @@ class _LineSelection:
         if left < 0.1 or (len(lines.rates) < SETTINGS.few_lines and hopeful):
             solver, lines = self._alternate(self.broad, lines, continuum=False)
             if len(lines.rates) <= SETTINGS.most_tried_lines and _error(solver) < 2 * _error(self.broad):
-                solver, lines = self._extended(*self._thinned(solver, lines))
+                thin = self.broad.problem.is_small or _no_worse(solver, self.broad)
+                solver, lines = self._extended(*(self._thinned(solver, lines) if thin else (solver, lines)))
             if _no_worse(solver, self.broad):
                 sharp, kept = (solver, lines), find_lines(self._view(solver)[1], lines.rates, self.most)
                 if kept.agree(lines):

@@ -20,6 +20,7 @@ from ndmd_fast.inference.conjugate_gradients import conjugate_gradients
 from ndmd_fast.inference.lines import NEGLIGIBLE, Series
 from ndmd_fast.inference.matrix_free.preconditioner import Preconditioner
 from ndmd_fast.inference.matrix_free.problem import SETTINGS, Problem
+from ndmd_fast.inference.matrix_free.whittle import fit_variances
 from ndmd_fast.priors.bands import Bands
 from ndmd_fast.priors.clock import Clock
 from ndmd_fast.priors.time_basis import TimeBasis
@@ -116,7 +117,7 @@ class Solver:
         measured = torch.tensordot(self._tensor(self.functions.T @ (weights * data.design)), data.coefficients, 1)
         self.noise, self._gain = other.noise, other._gain
         self.band_noise = self.bands.mean(data.noise.expand_as(measured))
-        self.variance = self.bands.fit(self.bands.mean(measured.square()), self.band_noise, self.variance)
+        self.variance = fit_variances(self.bands, self.bands.mean(measured.square()), self.band_noise, self.variance)
         if not self.problem.whole_frames:  # The view is faint where data are few, so the other's prior carries over.
             carried = self.bands.mean(torch.tensordot(self._overlap(other).square(), other.prior_scale().square(), 1))
             self.variance = np.maximum(self.variance, carried)
@@ -192,7 +193,7 @@ class Solver:
         # A weak band shows mostly the noise, and must not claim again what the new noise explains.
         ratios = power / (self.variance + self.band_noise)
         pooled = np.average(ratios, weights=self.bands.counts / (1 + signal) ** 2) * noise / max(unexplained, 1e-30)
-        variance = self.bands.fit(power, self.band_noise * (signal + pooled) / (signal + 1), self.variance)
+        variance = fit_variances(self.bands, power, self.band_noise * (signal + pooled) / (signal + 1), self.variance)
         # Its variance is then a small difference, and may move only a little further than its power asks.
         reach = SETTINGS.reach + 4 * abs(np.log(ratios + 1e-30))
         # Bands that alias on to each other all claim the same excess. Near the end, full steps would overshoot.
