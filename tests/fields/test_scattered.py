@@ -70,3 +70,13 @@ def test_a_wide_cloud_is_filled_from_its_edges():
     result = quick_fit(nd.Samples(x=x[seen], y=y[seen], time=t[seen], value=value[seen]))
     movie = result.movie(t[:, 0, 0], x=x[0, 0], y=y[0, :, 0]).values
     assert rms((movie - truth)[~seen]) < 0.1 * truth.std()
+
+
+def test_slow_standing_waves_without_noise_are_found_on_a_large_sparse_grid():
+    """At first the evidence finds no line in so short and clean a record, and lines must be tried all the same."""
+    t, y, x = np.meshgrid(np.arange(37) / 24, *[np.linspace(0, 1, 72)] * 2, indexing="ij")
+    waves = [(4, 3), (3, 2), (2, 1)]
+    truth = sum(np.sin(m * np.pi * x) * np.sin(n * np.pi * y) * np.cos(np.pi * np.hypot(m, n) * t) for m, n in waves)
+    seen = (np.random.default_rng(5).random(t.shape) < 0.12) & (t <= 1)
+    result = quick_fit(nd.Samples(x=x[seen], y=y[seen], time=t[seen], value=truth[seen]))
+    assert rms(result.movie(t[25:, 0, 0], x=x[0, 0], y=y[0, :, 0]).values - truth[25:]) < 0.01

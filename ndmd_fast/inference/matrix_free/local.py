@@ -42,10 +42,7 @@ class LocalSolver(Solver):
 
     def solve(self, iterations: int | None = None, tolerance: float | None = None) -> None:
         most = SETTINGS.local_iterations[iterations is not None]
-        images = self._solution(
-            self._target, self.noise, 0.0, self._images(), most, tolerance or SETTINGS.local_tolerance
-        )
-        self.mean, self.converged = self.problem.space.analyse(images), True
+        self.mean, self.converged = self._solution(self._target, self.noise, 0.0, self._images(), most), True
 
     def learn(self) -> None:
         squares = self.residuals().square()
@@ -69,20 +66,11 @@ class LocalSolver(Solver):
         own, down, across = self._normal(torch.Size([_TERMS, *self._images().shape]))
         force = _add_divergence(value * own, (slope * down)[..., 1:, :], (slope * across)[..., 1:])
         noise = max(self.noise, self.error)  # what the prior misses is noise to it too
-        return self.problem.space.analyse(
-            self._solution(
-                noise**0.5 * self._normal(self.used.shape),
-                noise,
-                force,
-                torch.zeros_like(own),
-                iterations,
-                SETTINGS.local_tolerance,
-            )
-        )
+        data = noise**0.5 * self._normal(self.used.shape)
+        return self._solution(data, noise, force, torch.zeros_like(own), iterations)
 
-    def _solution(
-        self, target: Tensor, noise: float, force: Tensor | float, images: Tensor, most: int, tolerance: float
-    ) -> Tensor:
+    def _solution(self, target: Tensor, noise: float, force: Tensor | float, images: Tensor, most: int) -> Tensor:
+        """The coefficients after up to `most` steps from these `images`."""
         weight, (value, slope) = self.used / noise, 1 / (_TERMS * self.local_variance)
 
         def curvature(images: Tensor, data: Tensor | float = 0.0) -> Tensor:
@@ -96,10 +84,10 @@ class LocalSolver(Solver):
         inverse = 1 / (self._pixel_gain / noise + value + 4 * slope)
         steps = conjugate_gradients(curvature, inverse, images, force - curvature(images, target), dot)
         for done, (size, fall) in enumerate(steps):
-            if done == most or size == 0 or max(size, fall) < tolerance * self.freedom:
+            if done == most or size == 0 or max(size, fall) < SETTINGS.local_tolerance * self.freedom:
                 break
             self.iterations += 1
-        return images
+        return self.problem.space.analyse(images)
 
     def _images(self) -> Tensor:
         return self.problem.space.expand(self.mean).view(*self.mean.shape[:2], *self.problem.space.lattice)

@@ -163,9 +163,10 @@ class _LineSelection:
         # Sparse data show the motion blurred, like a continuum, until its lines are in the basis. So they go first.
         series = self._view(self.broad)[1]
         sharp, lines = None, find_lines(series, most=self.most, white=True)
-        left = _unexplained(series, lines)
-        hopeful = self.broad.problem.is_small or left * self.broad.motion < _error(self.broad)
-        if left < 0.1 or (len(lines.rates) < SETTINGS.few_lines and hopeful):
+        # A line holds two patterns, so a few of them must leave at least the rest.
+        power, few = series.values.var(0), min(SETTINGS.few_lines, (series.clock.size - 1) // 3)
+        hopeful = (power - series.floor)[2 * few :].sum() / power.sum() * self.broad.motion < _error(self.broad)
+        if (len(lines.rates) < SETTINGS.few_lines and hopeful) or _unexplained(series, lines) < 0.1:
             solver, lines = self._alternate(self.broad, lines, continuum=False)
             if len(lines.rates) <= SETTINGS.most_tried_lines and _error(solver) < 2 * _error(self.broad):
                 thin = self.broad.problem.is_small or _no_worse(solver, self.broad)
