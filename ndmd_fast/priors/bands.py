@@ -20,13 +20,17 @@ def octave_groups(count: int, first: int = 1, ratio: float = 1.5) -> np.ndarray:
 class Bands:
     """Groups coefficients (J, C, Ky, Kx) into bands of like frequency, each with one variance."""
 
-    def __init__(self, time_groups: np.ndarray, sharp_groups: int, space_shape: tuple[int, int, int]) -> None:
+    def __init__(
+        self, time_groups: np.ndarray, sharp_groups: int, space_shape: tuple[int, int, int], effects: int
+    ) -> None:
+        """The last channels hold the `effects` of covariates."""
         self.groups = (time_groups, np.arange(space_shape[0]), *map(octave_groups, space_shape[1:]))
         self.shape = tuple(int(groups[-1]) + 1 for groups in self.groups)
         self.counts = np.einsum("i,j,k,l->ijkl", *(np.bincount(groups) for groups in self.groups)).astype(float)
         slopes, bends = (_differences(self.shape, sharp_groups, order) for order in (1, 2))
         self.differences = sparse.vstack([slopes, bends]).tocsr()
         self.is_slope = np.arange(self.differences.shape[0]) < slopes.shape[0]
+        self.is_effect = np.indices(self.shape)[1] >= self.shape[1] - effects
 
     def mean(self, values: torch.Tensor) -> np.ndarray:
         """Average over each band."""
@@ -41,9 +45,9 @@ class Bands:
             values = values.index_select(axis, torch.as_tensor(self.groups[axis], device=device))
         return values
 
-    def red_spectrum(self, falls: np.ndarray) -> np.ndarray:
-        """A first guess. Each channel has unit variance, which `falls` by some factor from one band to the next."""
-        table = np.reshape(falls, (-1, 1, 1)) ** np.indices(self.shape)[[0, 2, 3]].sum(0)
+    def red_spectrum(self, falls: tuple[float, float]) -> np.ndarray:
+        """A first guess of order one, which `falls` from each band to the next: in a field, and in an effect."""
+        table = np.where(self.is_effect, falls[1], falls[0]) ** np.indices(self.shape)[[0, 2, 3]].sum(0)
         return table / table.sum((0, 2, 3), keepdims=True) / self.counts
 
 

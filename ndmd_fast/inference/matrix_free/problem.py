@@ -48,6 +48,7 @@ class MatrixFreeSettings:
     falls: tuple[float, float] = (0.7, 0.3)  # of the first guess from band to band: for a field, and for an effect
     variances: tuple[float, float] = (1e-16, 1e4)  # the least and the most
     stiffness: tuple[float, float] = (0.05, 2.0)  # of the log spectrum's slope, and of its curvature
+    effect_price: float = 0.03  # in log evidence, for each e-fold of a band. Else idle effects take in the noise.
     most_rounds: int = 12
     noise_falls: tuple[float, float] = (30, 3)  # at most, in a round: for linear data, and for others
     least_noise: float = 0.25  # of the held-out error. Less gains nothing, and slows the solves.

@@ -72,12 +72,10 @@ class Solver:
         self.functions, self._tensor = _functions(basis), problem.space.tensor
         size = self.functions.shape[1]
         groups = np.repeat(np.arange(len(basis.counts)), basis.counts)[:size]
-        self.bands = Bands(groups, basis.first_continuum_band, problem.space.shape)
+        self.bands = Bands(groups, basis.first_continuum_band, problem.space.shape, problem.effects)
         self.dynamics = self._tensor(self.functions)
         self.mean = torch.zeros(size, *problem.space.shape, device=problem.device, dtype=torch.float32)
-        self.variance = self.bands.red_spectrum(
-            np.repeat(SETTINGS.falls, [problem.space.shape[0] - problem.effects, problem.effects])
-        )
+        self.variance = self.bands.red_spectrum(SETTINGS.falls)
         self.noise = 1.0
         self.band_noise = np.ones(self.bands.shape)
         self.freedom = 0.0

@@ -24,6 +24,7 @@ def fit_variances(bands: Bands, power: np.ndarray, noise: np.ndarray, start: np.
         strain = differences @ np.log(variance) + bands.is_slope
         stiffness = np.where(bands.is_slope, SETTINGS.stiffness[0], SETTINGS.stiffness[1] / np.sqrt(1 + strain**2))
         gradient = transposed @ (stiffness * strain) - 0.5 * counts * share * excess
+        gradient += SETTINGS.effect_price * bands.is_effect.ravel()
         information, step = 0.5 * counts * share * (share + np.abs(excess) * (1 - share)) + 1e-2, 0 * gradient
 
         def hessian(change: np.ndarray) -> np.ndarray:
