@@ -62,6 +62,9 @@ def search(problem: Problem, *, modes: int | None, seed: int, report: Report, li
         return _at_once(problem, used, modes, seed, report, lines)
     used[np.random.default_rng(seed).permutation(count)[: min(count // 12, SETTINGS.most_held_out)]] = 0
     broad = Solver(problem, TimeBasis(problem.clock), used, seed).start_cold()
+    if problem.weight is None:  # A copy, as in the transform of a real image, would give a held-out value away.
+        _, value, copies = broad.residuals().abs().unique(return_inverse=True, return_counts=True)
+        used[(copies[value] == 2) & torch.isin(value, value[used == 0])] = 0
     image = problem.weight is None and linear and count >= SETTINGS.fewest_judged
     _settle(broad, report, SETTINGS.fewest_rounds[problem.is_small])
     selection, lines = _LineSelection(broad, modes, report), lines if problem.clock.size > 1 else Lines()
