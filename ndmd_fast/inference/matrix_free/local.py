@@ -4,8 +4,9 @@ Each function of time has an image c. At each pixel its value and its gradient h
 
     −2 log p(c) = Σ (c² / u + |∇c|² / v) / 3.
 
-Expectation maximisation sets u and v to the posterior mean squares about that pixel, at like frequencies and in all the
-channels. As in approximate message passing, the error at held-out data gives the noise with which a pixel is measured.
+A complex image is first turned by the smoothed phase of the still one, so that its second part is mostly small.
+Expectation maximisation sets u and v to the posterior mean squares about that pixel, at like frequencies. As in
+approximate message passing, the error at held-out data gives the noise with which a pixel is measured.
 """
 
 from __future__ import annotations
@@ -28,13 +29,14 @@ class LocalSolver(Solver):
     """For linear measurements of all the pixels.
 
     Attributes:
-        local_variance: (2, J, 1, ny, nx) u and v.
+        local_variance: (2, J, C, ny, nx) u and v.
     """
 
     def start_near(self, other: Solver) -> LocalSolver:
         self.mean = torch.tensordot(self._overlap(other), other.mean, 1)
         self.noise, self._gain = other.noise, other._gain
         self._linearise()
+        self.find_phase()
         self.local_variance = self._pooled(self._squares())
         self.local_variance += self.local_variance.mean((3, 4), keepdim=True)
         self.local_variance += SETTINGS.local_start * other.noise / self._pixel_gain
@@ -49,6 +51,7 @@ class LocalSolver(Solver):
         held_out, fitted = squares[self.used == 0], squares[self.used > 0]
         # Clipped, or a few measurements would outweigh the rest, as the centre of k-space does.
         error, variance = float(held_out.clamp(max=held_out.quantile(SETTINGS.clip)).mean()), self.local_variance
+        self.find_phase()
         measured = error / self._pixel_gain * variance.new_tensor([1, 2]).view(2, 1, 1, 1, 1)
         self.local_variance = self._pooled(self._squares() + variance * measured / (variance + measured))
         typical, floor = float(held_out.median()) / 0.455 + 1e-30, self.problem.noise_floor  # the median of χ²₁
@@ -75,7 +78,9 @@ class LocalSolver(Solver):
 
         def curvature(images: Tensor, data: Tensor | float = 0.0) -> Tensor:
             with torch.enable_grad():
-                model = self._response((point := images.detach().requires_grad_()).flatten(1), self.dynamics)
+                model = self._response(
+                    self._turned(point := images.detach().requires_grad_(), 1).flatten(1), self.dynamics
+                )
             total = pull_back(model, point, weight * (model.detach() - data)).addcmul_(value, images)
             return _add_divergence(
                 total, images.diff(dim=2).mul_(slope[..., 1:, :]), images.diff().mul_(slope[..., 1:])
@@ -87,22 +92,39 @@ class LocalSolver(Solver):
             if done == most or size == 0 or max(size, fall) < SETTINGS.local_tolerance * self.freedom:
                 break
             self.iterations += 1
-        return self.problem.space.analyse(images)
+        return self.problem.space.analyse(self._turned(images, 1))
+
+    def find_phase(self) -> None:
+        still = self._smoothed(
+            self.problem.space.on_lattice(self.mean[0], self.problem.space.lattice), SETTINGS.phase_pixels
+        )
+        phase = torch.atan2(still[-1], still[0])
+        self._cosine, self._sines = phase.cos(), torch.stack([-phase.sin(), phase.sin()])
+
+    def _turned(self, images: Tensor, sign: int) -> Tensor:
+        if images.shape[1] == 1:
+            return images
+        return (self._cosine * images).addcmul_(self._sines, images.flip(1), value=sign)
+
+    def _smoothed(self, images: Tensor, pixels: float) -> Tensor:
+        rows, columns = (self._tensor(_average(np.arange(count) / pixels)) for count in images.shape[-2:])
+        return rows @ (images @ columns.T)
 
     def _images(self) -> Tensor:
-        return self.problem.space.expand(self.mean).view(*self.mean.shape[:2], *self.problem.space.lattice)
+        images = self.problem.space.expand(self.mean).view(*self.mean.shape[:2], *self.problem.space.lattice)
+        return self._turned(images, -1)
 
     def _squares(self) -> Tensor:
-        """Of the values and of the differences, as the mean over the channels."""
+        """Of the values and of the differences."""
         images = self._images()
         slopes = pad(images.diff(dim=2).square(), (0, 0, 1, 0)) + pad(images.diff().square(), (1, 0))
-        return torch.stack([images.square(), slopes / 2]).mean(2, keepdim=True) + 1e-20
+        squares = torch.stack([images.square(), slopes / 2]) + 1e-20
+        return squares.lerp(squares.mean(2, keepdim=True), SETTINGS.local_sharing)
 
     def _pooled(self, squares: Tensor) -> Tensor:
         """Averaged over the nearest pixels; and in shape, though not in level, over the continuum's nearest orders."""
-        rows, columns = (self._tensor(_average(np.arange(n) / SETTINGS.local_pixels)) for n in squares.shape[3:])
         orders = np.r_[-10 * np.arange(self.basis.sharp, 0, -1), np.log(self.basis.orders + 0.5)]
-        squares = rows @ (squares @ columns.T)
+        squares = self._smoothed(squares, SETTINGS.local_pixels)
         level = squares.mean((3, 4), keepdim=True)
         shapes = self._tensor(_average(orders / SETTINGS.local_log_order)) @ (squares / level).flatten(2)
         return level * shapes.view_as(squares)

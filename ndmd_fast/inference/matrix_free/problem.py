@@ -57,6 +57,8 @@ class MatrixFreeSettings:
     understated: float = 9.0  # times a stated variance. The local prior's own estimate is too rough to overrule less.
     local_start: float = 0.1  # of a pixel's noise, added to the first variances, since they rise slowly
     fewest_local_rounds: int = 8
+    phase_pixels: float = 2.0
+    local_sharing: float = 0.1  # of the variances, between the two parts of a complex image
     local_pixels: float = 0.6  # The local prior pools over this width,
     local_log_order: float = 0.3  # and over this range of frequency.
 

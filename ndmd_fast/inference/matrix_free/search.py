@@ -44,6 +44,7 @@ class Choice:
         solver.start_at(torch.tensor(arrays["mean"], device=problem.device), arrays["variance"], noise)
         if isinstance(solver, LocalSolver):
             solver.local_variance = problem.space.tensor(arrays["local_variance"])
+            solver.find_phase()
         solver.freedom, solver.converged, solver.error = freedom, bool(converged), error
         return cls(solver, arrays["errors"].view(complex))
 
