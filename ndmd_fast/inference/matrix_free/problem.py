@@ -48,6 +48,7 @@ class MatrixFreeSettings:
     falls: tuple[float, float] = (0.7, 0.3)  # of the first guess from band to band: for a field, and for an effect
     variances: tuple[float, float] = (1e-16, 1e4)  # the least and the most
     stiffness: tuple[float, float] = (0.05, 2.0)  # of the log spectrum's slope, and of its curvature
+    effect_price: float = 0.03  # in log evidence, for each e-fold of a band. Else idle effects take in the noise.
     most_rounds: int = 12
     noise_falls: tuple[float, float] = (30, 3)  # at most, in a round: for linear data, and for others
     least_noise: float = 0.25  # of the held-out error. Less gains nothing, and slows the solves.
@@ -56,6 +57,8 @@ class MatrixFreeSettings:
     understated: float = 9.0  # times a stated variance. The local prior's own estimate is too rough to overrule less.
     local_start: float = 0.1  # of a pixel's noise, added to the first variances, since they rise slowly
     fewest_local_rounds: int = 8
+    phase_pixels: float = 2.0
+    local_sharing: float = 0.1  # of the variances, between the two parts of a complex image
     local_pixels: float = 0.6  # The local prior pools over this width,
     local_log_order: float = 0.3  # and over this range of frequency.
 
