@@ -44,7 +44,7 @@ def anneal(
             raise InputError(
                 "the fit broke down, with values that are not finite; look for outliers or wrong σ in the data"
             )
-        # Each fall of the noise scatters the potentials for a while. To cull at once would leave a few chains at random.
+        # Each fall of the noise scatters the potentials for a while, so to cull at once would be to cull at random.
         above = potential > np.quantile(potential[sound], 0.25) + SETTINGS.stuck_above * data**0.5
         behind = (behind + 1) * above
         sound &= behind <= SETTINGS.patience

@@ -17,7 +17,7 @@ class Covariate(NamedTuple):
 
     @classmethod
     def of(cls, name: str, values: np.ndarray) -> "Covariate":
-        """A line, then the smoothest curves in the values' rank that a line cannot give."""
+        """A line, then the lowest polynomials in the values' rank that a line cannot give."""
         from scipy.interpolate import PchipInterpolator
 
         distinct = np.unique(values)
@@ -28,8 +28,8 @@ class Covariate(NamedTuple):
         line = (knots - knots.mean()) / np.ptp(knots)
         plain = np.c_[np.ones(len(knots)), line / line.std()] / len(knots) ** 0.5
         orders = np.arange(1, len(levels))
-        cosines = np.cos(np.pi * np.outer(rank, orders)) / orders**2
-        curves = np.linalg.svd(cosines - plain @ (plain.T @ cosines))[0].T[: len(levels) - 2]
+        bends = np.polynomial.legendre.legvander(2 * rank - 1, len(orders))[:, 1:] / orders**2
+        curves = np.linalg.svd(bends - plain @ (plain.T @ bends))[0].T[: len(levels) - 2]
         heights = len(knots) ** 0.5 * np.array([plain[:, 1], *map(np.multiply, _BENDS, curves)])
         return cls(name, tuple(knots.tolist()), tuple(map(tuple, heights.tolist())))
 

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import ndmd_fast as nd
+from ndmd_fast.sky.imaging import Imaging
+from ndmd_fast.sky.jets import suits
+from ndmd_fast.subject import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::ndmd_fast.FitWarning")
 FEW = nd.Recipe(chains=8, posterior_draws=16)
@@ -54,3 +57,10 @@ def test_no_broad_component_hides_flux_to_mend_the_shortest_baseline(suite):
     is_shortest = data.index.baseline == data.index.baseline[np.hypot(data.u, data.v).argmin()]
     result = nd.fit(dataclasses.replace(data, vis=data.vis * (1 + 0.08 * is_shortest)), imager="jet", progress=False)
     assert float(result.movie(data.time[0]).sum()) < 1.35 * jet.clumps(0)[:, 0].sum()
+
+
+@pytest.mark.parametrize("seed", [0, 141])
+def test_a_jet_that_looks_compact_in_its_fullest_epoch_goes_to_the_jet_imager(suite, seed):
+    jets = suite("jet_suite")
+    data = jets.observe(jet := jets.Jet(seed), np.arange(4) * 0.7 / jet.speed)[0]
+    assert suits(Imaging(data, Options(backend="cpu")))

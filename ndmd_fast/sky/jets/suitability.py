@@ -17,6 +17,7 @@ from ndmd_fast.sky.scatter import short_rows
 from ndmd_fast.subject import Options
 
 _FEWEST_STATIONS, _FEWEST_ROWS = 5, 100
+_MOST_EPOCHS = 5  # that are looked at. Knots come and go, so a jet may look compact in some
 _SHORT_SHARE = 0.2  # of the longest baseline: unless a tenth are shorter, a field of many fringes cannot be imaged
 _WIDE_SHARE = 0.7  # of its flux, or less, that a source many fringes across shows at a tenth of the longest
 # By whether it is that wide: the least share of its flux that a core shows on the longest baselines, and the share of
@@ -28,13 +29,16 @@ _POOREST_WEIGHTS = 3.0  # by which σ may be too small, if the data cannot tell
 
 
 def suits(imaging: Imaging) -> bool:
-    """Yes if the best epoch is still, with a core and flux beyond the compact field, on an array that can image that.
+    """Yes if one of the best epochs is still, with a core and flux beyond the compact field, on an array that can image that.
 
     Only the visibilities count. The options do not, nor the frequency, nor the dates.
     """
-    data = imaging.data
-    rows = max(epoch_slices(data.time), key=lambda rows: rows.stop - rows.start)
-    data = data._take(rows, "one epoch") if rows.stop - rows.start < len(data) else data
+    data, options = imaging.data, Options(backend=imaging.options.host_backend)
+    epochs = sorted(epoch_slices(data.time), key=lambda rows: rows.start - rows.stop)[:_MOST_EPOCHS]
+    return any(_shows_jet(data._take(rows, "one epoch") if len(epochs) > 1 else data, options) for rows in epochs)
+
+
+def _shows_jet(data: Visibilities, options: Options) -> bool:
     if len(data.index.stations) < _FEWEST_STATIONS or len(data) < _FEWEST_ROWS or not data.vis.any():
         return False
     apart = ~short_rows(data)
@@ -46,7 +50,7 @@ def suits(imaging: Imaging) -> bool:
     if np.median(amplitude[length > 0.5]) < _CORE_SHARE[is_wide] * total:
         return False
     with torch.no_grad(), torch_on_one_thread():
-        unexplained, far = _quick_look(data, Options(backend=imaging.options.host_backend))
+        unexplained, far = _quick_look(data, options)
     return unexplained < _MOVING_SHARE[is_wide] and far > _FAR_SHARE
 
 
