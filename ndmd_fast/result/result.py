@@ -62,7 +62,7 @@ class Result:
         noise: What the fit learnt about the errors of the data; None if it took them as given.
         rivals: Other results that fit about as well and look different. Often empty.
         history: Loss and χ² at each step.
-        warnings: Reasons to doubt the fit, and what to change.
+        warnings: What may be wrong with the fit, and what to change.
         provenance: Options, versions, the data's origin, and what the fit chose.
     """
 
@@ -292,9 +292,9 @@ class Result:
 
     def __repr__(self) -> str:
         count = len(self.model.fade)
-        doubts = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" if self.warnings else ""
+        warned = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" if self.warnings else ""
         return encodable(
-            f"<Result: {count} dynamic mode{'s' * (count != 1)}, χ² {self.chi2:.3g}{doubts}, of {self.data!r}>"
+            f"<Result: {count} dynamic mode{'s' * (count != 1)}, χ² {self.chi2:.3g}{warned}, of {self.data!r}>"
         )
 
     def _repr_html_(self) -> str:

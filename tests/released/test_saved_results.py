@@ -1,7 +1,7 @@
 """Results that a release saved open whole. Never write these files again.
 
 Each .npz holds what that release itself gave for the result of the same name: through `figures` for format version 1,
-and through `version2_figures` for version 2. Those of version 2 keep only a few posterior draws, to be small.
+and through `version2_figures` and `version3_figures` for the later ones, which keep only a few draws, to be small.
 """
 
 from pathlib import Path
@@ -44,6 +44,17 @@ def version2_figures(result):
     return {name: np.asarray(values) for name, values in found.items()}
 
 
+def version3_figures(result):
+    found = version2_figures(result) | {"alpha_error": result.spectrum["alpha_error"]}
+    if result.leakage is not None:
+        found |= {"leakage": result.leakage.to_dataarray(), "calibrated": result.calibrated().rl}
+    if getattr(result.data, "raster", None):
+        found |= {"own_grid": (movie := result.movie()), **{f"own_{dim}": movie[dim] for dim in movie.dims}}
+    if result.domain.covariates:
+        found["high"] = result.movie(result.times[0], 4, covariates={"height": 0.9})
+    return {name: np.asarray(values) for name, values in found.items()}
+
+
 def opened_and_checked(stem, describe, parts, folder):
     """The stored result, and the same after it is saved anew."""
     result, expected = nd.open_result(HERE / f"{stem}.nc"), np.load(HERE / f"{stem}.npz")
@@ -80,3 +91,19 @@ def test_a_version_1_result_gives_what_its_release_gave(name, parts, tmp_path):
 )
 def test_a_version_2_result_gives_what_its_release_gave(name, parts, tmp_path):
     opened_and_checked(f"version2_{name}", version2_figures, parts, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*was not given")
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [
+        ("polarised", {"Q", "U_std", "leakage", "gains"}),
+        ("movie", {"std", "draws"}),
+        ("jet", {"std", "gains"}),
+        ("vector", {"high", "held_out", "predicted_high", "noise_sigma"}),
+        ("grid", {"high", "own_grid", "own_north", "std"}),
+        ("complex", {"std"}),
+    ],
+)
+def test_a_version_3_result_gives_what_its_release_gave(name, parts, tmp_path):
+    opened_and_checked(f"version3_{name}", version3_figures, parts, tmp_path)

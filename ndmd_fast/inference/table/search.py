@@ -50,7 +50,7 @@ Report = Callable[[Solution, float], None]  # the present solution, and the mean
 def search(table: Table, *, modes: int | None, seed: int, report: Report, lines: Lines | None = None) -> Solution:
     """`modes` is the most lines, or None for no limit. If `lines` are given, no others are sought."""
     learner = _Learner(table, seed, report)
-    learner.settle(SETTINGS.most_rounds // 5)  # enough to show the lines; without them the rest may never settle
+    learner.settle(SETTINGS.most_rounds)
     if lines is None:
         lines = _choose_lines(learner, modes)
     else:
