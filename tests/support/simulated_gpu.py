@@ -47,8 +47,12 @@ def waits_for_device(operator, arguments, options):
     return name in _WAITING or sized_by_data or torch.Tag.data_dependent_output in operator.tags
 
 
+def _memory(tensor):
+    return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
+
+
 def _on_gpu(tensor):
-    return getattr(tensor.untyped_storage(), "on_gpu", False)
+    return getattr(_memory(tensor), "on_gpu", False)
 
 
 def _is_gpu(device):
@@ -163,7 +167,7 @@ class SimulatedGPU(TorchFunctionMode):
     @staticmethod
     def _place(result, on_gpu):
         for tensor in tensors_in(result):
-            tensor.untyped_storage().on_gpu = on_gpu
+            _memory(tensor).on_gpu = on_gpu
         return result
 
 

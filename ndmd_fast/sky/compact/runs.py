@@ -39,6 +39,11 @@ class Run(NamedTuple):
         systematic = max(self.draws.median("systematic") - SETTINGS.usual_systematic, 0)
         return math.hypot(self.draws.median("floor"), systematic)
 
+    @property
+    def all_noise(self) -> float:
+        """For setting two sources against each other, since a poor one may hide its misses in the usual error."""
+        return math.hypot(self.draws.median("floor"), self.draws.median("systematic"))
+
 
 @dataclass
 class Runner:

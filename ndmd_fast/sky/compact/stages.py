@@ -54,7 +54,7 @@ class Stages:
                     return periodic.draws
                 # Harmonics that are not rigid can mimic turbulence, so they must do as well as the continuum.
                 last = self._last(continuum)
-                return (periodic if periodic.noise < SETTINGS.periodic_excess * last.noise else last).draws
+                return (periodic if periodic.all_noise < SETTINGS.periodic_excess * last.all_noise else last).draws
         return self._last(continuum).draws
 
     def _still(self) -> Run:

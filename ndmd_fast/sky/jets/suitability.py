@@ -29,7 +29,7 @@ _POOREST_WEIGHTS = 3.0  # by which σ may be too small, if the data cannot tell
 
 
 def suits(imaging: Imaging) -> bool:
-    """Yes if one of the best epochs is still, with a core and flux beyond the compact field, on an array that can image that.
+    """Yes if a good epoch is still, with a core and flux beyond the compact field, on an array that can image that.
 
     Only the visibilities count. The options do not, nor the frequency, nor the dates.
     """
