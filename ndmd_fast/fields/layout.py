@@ -44,9 +44,6 @@ class Side:
     def scale(self, positions: np.ndarray) -> np.ndarray:
         return (positions - np.mean(self.edges)) / self.half_width
 
-    def unscale(self, scaled: np.ndarray) -> np.ndarray:
-        return np.mean(self.edges) + scaled * self.half_width
-
 
 class Layout:
     """The places of a set of samples.

@@ -39,15 +39,15 @@ def begin(data: Samples, options: Options, progress: Progress) -> Start:
     progress.offer(lambda: start)
 
     def predict() -> dict[str, np.ndarray]:
-        kept, found = data._take(~out, "left some out"), {}
+        kept, found = data._take(~out, "left some out"), []
+        covariates = {name: values[out] for name, values in data.covariates.items()}
         rest = cast(FieldStart, fit_quietly(partial(_start, kept), options, progress))
         for name, part in zip(kept.channel_names or [""], rest.parts or [rest], strict=True):
             judged = assess(own := kept.channel(name) if name else kept, options, part)
             predictor = Predictor(part.model.cpu(), part.domain, part.posterior, own, judged.prediction, judged.notes)
-            covariates = {key: values[out] for key, values in data.covariates.items()}
             at = predictor.at(data.x[out], data.y[out], data.time[out], covariates, COVERAGE)
-            found[name or "value"] = np.array([at["value"], at["low"], at["high"]])
-        return {"predictions": np.array(list(found.values()))}
+            found.append([at["value"], at["low"], at["high"]])
+        return {"predictions": np.array(found)}
 
     return replace(start, holdout=holdout_table(data, out, progress.remember("holdout", predict)["predictions"]))
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from ndmd_fast.data import Visibilities
 from ndmd_fast.data.checks import as_number
+from ndmd_fast.data.units import FWHM_PER_SIGMA, RADIANS_PER_UAS
 from ndmd_fast.errors import InputError
 
-_FWHM_IN_SIGMAS = math.sqrt(math.log(256))
-_UAS_PER_RADIAN = 3600e6 * 180 / math.pi
 _VALUES_AT_ONCE = 1 << 17
 _INSIDE_A_SITE = 0.01  # of the longest baseline
 _LONGEST_AXIS_RATIO = 10.0  # of an array that lies along a line
@@ -31,7 +30,7 @@ class Beam(NamedTuple):
         uv = np.stack([data.u, data.v])
         moments, axes = np.linalg.eigh(uv * weight @ uv.T / weight.sum())
         moments = moments.clip(min=moments[1] / _LONGEST_AXIS_RATIO**2)
-        major, minor = (_FWHM_IN_SIGMAS / (2 * np.pi * np.sqrt(moments)) * _UAS_PER_RADIAN).tolist()
+        major, minor = (FWHM_PER_SIGMA / (2 * np.pi * np.sqrt(moments)) / RADIANS_PER_UAS).tolist()
         return cls(major, minor, (math.degrees(math.atan2(axes[0, 0], axes[1, 0])) + 90) % 180 - 90)
 
     @classmethod
@@ -58,7 +57,7 @@ class Beam(NamedTuple):
         east, north, angle = offsets[0], offsets[1][:, None], math.radians(self.angle_deg)
         along = (east * math.sin(angle) + north * math.cos(angle)) / self.major_uas
         across = (east * math.cos(angle) - north * math.sin(angle)) / self.minor_uas
-        return np.exp(-0.5 * _FWHM_IN_SIGMAS**2 * (along**2 + across**2))
+        return np.exp(-0.5 * FWHM_PER_SIGMA**2 * (along**2 + across**2))
 
     def restore(self, images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """From Jy/pixel to Jy/beam, on the last two axes (y, x)."""
